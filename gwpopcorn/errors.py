@@ -1,0 +1,32 @@
+"""The error and the warning that gwpopcorn raises, and the wording they share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+__all__ = ["InputError", "PopcornWarning", "check_choice", "warn"]
+
+
+class InputError(ValueError):
+    """A file, Dataset or setting cannot be used. The message names it and says why."""
+
+
+class PopcornWarning(UserWarning):
+    """The work went ahead, but something may affect how far its result can be trusted."""
+
+
+def warn(message: str) -> None:
+    """Issue a `PopcornWarning`."""
+    warnings.warn(message, PopcornWarning, stacklevel=3)
+
+
+def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:
+    """Raise `InputError`, with the nearest valid name, unless `name` is among `choices`."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    if name in by_lower_case.values():
+        return
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    raise InputError(
+        f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(by_lower_case.values())}."
+    )

@@ -1,0 +1,1 @@
+"""From likelihoods to posteriors and Bayes factors."""

@@ -1,0 +1,1 @@
+"""The likelihoods of the searches, and the mixture and kernels that they share."""

@@ -1,0 +1,1 @@
+"""Spectral shapes, populations, detector response and waveforms."""

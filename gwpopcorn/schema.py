@@ -1,0 +1,266 @@
+"""The variables of the spectra and result Datasets, declared once.
+
+Validation, the units and descriptions stored in files, and the data-model page of the manual all
+come from these declarations.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gwpopcorn.errors import InputError
+
+__all__ = [
+    "RESULT",
+    "SCHEMA_VERSION",
+    "SPECTRA",
+    "SPECTRA_ATTRIBUTES",
+    "ComplexArray",
+    "FloatArray",
+    "Variable",
+    "baseline_names",
+    "build",
+    "check_spectra",
+    "check_values",
+    "check_version",
+    "is_result",
+    "source_of",
+]
+
+FloatArray = NDArray[np.float64]
+ComplexArray = NDArray[np.complex128]
+
+SCHEMA_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable or coordinate of a Dataset.
+
+    Parameters
+    ----------
+    dims
+        Its dimensions, in the order in which gwpopcorn writes them. Readers accept any order.
+    values
+        What it may hold. Numbers must also be finite.
+    """
+
+    name: str
+    dims: tuple[str, ...]
+    units: str
+    description: str
+    values: Literal["real", "complex", "non-negative", "positive", "flag", "text"] = "real"
+    required: bool = False
+    coordinate: bool = False
+
+
+def _by_name(*variables: Variable) -> dict[str, Variable]:
+    return {variable.name: variable for variable in variables}
+
+
+# fmt: off
+_GPS_START = Variable(
+    "gps_start", ("segment",), "s", "GPS start of the segment, a multiple of its duration",
+    required=True, coordinate=True)
+
+SPECTRA = _by_name(
+    Variable("auto_power", ("segment", "frequency", "detector"), "1/Hz",
+             "one-sided power, (2/T) mean |d|^2 over the bin", "non-negative", required=True),
+    Variable("cross_power", ("segment", "frequency", "baseline"), "1/Hz",
+             "one-sided cross-power, (2/T) mean conj(d_1) d_2 over the bin", "complex",
+             required=True),
+    Variable("noise_power", ("segment", "frequency", "detector"), "1/Hz",
+             "noise power spectral density; without `segment` if it is the same in all",
+             "positive", required=True),
+    Variable("n_averages", ("frequency",), "1",
+             "Fourier bins averaged in the bin: the paper's M, less any notched", "non-negative",
+             required=True),
+    Variable("observing", ("segment", "detector"), "1",
+             "whether the detector has data in the segment; its powers are 0 where it has none",
+             "flag"),
+    Variable("injected_omega", ("segment",), "1",
+             "simulations only: energy density of the bursts in the segment; no search reads it",
+             "non-negative"),
+    _GPS_START,
+    Variable("frequency", ("frequency",), "Hz", "mean frequency of the bin", "positive",
+             required=True, coordinate=True),
+    Variable("detector", ("detector",), "", "detector name, such as H1", "text", required=True,
+             coordinate=True),
+    Variable("baseline", ("baseline",), "", "detector pair, such as H1-L1", "text", required=True,
+             coordinate=True),
+)
+
+SPECTRA_ATTRIBUTES = {
+    "schema_version": "version of this layout",
+    "segment_duration": "length T of a segment, in s",
+    "frequency_resolution": "width M/T of a bin, in Hz",
+    "colocated": "1 for co-located, co-aligned detectors, 0 for the real sites",
+}
+
+RESULT = _by_name(
+    Variable("ln_bayes_factor", (), "1", "ln evidence for signal and noise against noise alone",
+             required=True),
+    Variable("ln_bayes_factor_error", (), "1", "estimated numerical error of `ln_bayes_factor`"),
+    Variable("posterior", ("the parameters",), "1",
+             "posterior density on the grid, per unit of each parameter", required=True),
+    Variable("omega_gw_posterior", ("omega_gw",), "1", "marginal posterior density of omega_gw"),
+    Variable("summary", ("parameter", "statistic"), "1",
+             "median, lower and upper (central 90%), and upper_limit (95%)", required=True),
+    Variable("segment_ln_bayes_factor", ("segment",), "1",
+             "ln evidence that the segment holds a burst of the inferred population"),
+    Variable("signal_probability", ("segment",), "1",
+             "posterior probability that the segment holds a burst"),
+    Variable("point_estimate", (), "1", "SSC: the cross-correlation estimate of omega_gw"),
+    Variable("sigma", (), "1", "SSC: standard deviation of `point_estimate`"),
+    _GPS_START,
+    Variable("duty_cycle", ("duty_cycle",), "1", "probability that a segment holds a burst",
+             coordinate=True),
+    Variable("omega_burst", ("omega_burst",), "1",
+             "mean energy density of a burst at the reference frequency", coordinate=True),
+    Variable("omega_gw", ("omega_gw",), "1",
+             "time-averaged energy density at the reference frequency", coordinate=True),
+    Variable("parameter", ("parameter",), "", "name of the parameter", "text", coordinate=True),
+    Variable("statistic", ("statistic",), "", "name of the statistic", "text", coordinate=True),
+)
+# fmt: on
+
+_KINDS = {"complex": "fciu", "flag": "biuf", "text": "UOST"}
+
+
+def baseline_names(detectors: Sequence[str]) -> list[str]:
+    """Name every pair of `detectors`, in the order of `itertools.combinations`."""
+    return [f"{first}-{second}" for first, second in combinations(detectors, 2)]
+
+
+def build(
+    declared: Mapping[str, Variable], fields: Mapping[str, Any], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """Assemble a Dataset with the units and descriptions of `SPECTRA` or `RESULT`.
+
+    A field is a ``(dims, array)`` pair, or an array in the declared order of dimensions. One with
+    fewer dimensions than declared lacks the leading ones.
+    """
+    data, coords = {}, {}
+    for name, field in fields.items():
+        variable = declared[name]
+        if not isinstance(field, tuple):
+            field = (variable.dims[len(variable.dims) - np.ndim(field) :], field)
+        labels = {"description": variable.description}
+        if variable.units:
+            labels["units"] = variable.units
+        (coords if variable.coordinate else data)[name] = (*field, labels)
+    return xr.Dataset(data, coords, {"schema_version": SCHEMA_VERSION, **attrs})
+
+
+def source_of(dataset: xr.Dataset) -> str:
+    """Return what to call `dataset` in a message: its file, if it came from one."""
+    return str(dataset.encoding.get("source", "the Dataset"))
+
+
+def is_result(dataset: xr.Dataset) -> bool:
+    """Tell a result from spectra."""
+    return "ln_bayes_factor" in dataset.variables
+
+
+def check_version(dataset: xr.Dataset) -> None:
+    """Raise `InputError` unless this release understands the layout of `dataset`."""
+    version = dataset.attrs.get("schema_version")
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(
+            f"{source_of(dataset)} has no valid attribute 'schema_version' (found {version!r}); "
+            f"gwpopcorn Datasets have schema_version = {SCHEMA_VERSION}"
+        )
+    if version > SCHEMA_VERSION:
+        raise InputError(
+            f"{source_of(dataset)} has schema version {version}, and this release reads up to "
+            f"version {SCHEMA_VERSION}: upgrade gwpopcorn"
+        )
+
+
+def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
+    """Check the layout of a spectra Dataset, without reading its large arrays.
+
+    Returns the Dataset with any dimension restored that a scalar ``sel`` or ``isel`` dropped.
+    """
+    if not isinstance(spectra, xr.Dataset):
+        raise InputError(
+            f"expected a spectra Dataset, from compute_spectra, simulate or load, "
+            f"not a {type(spectra).__name__}"
+        )
+    source = source_of(spectra)
+    if is_result(spectra):
+        raise InputError(f"{source} holds the result of a search, not spectra")
+    for variable in SPECTRA.values():
+        if variable.required and variable.name not in spectra.variables:
+            raise InputError(f"{source} lacks the variable {variable.name!r}")
+    for name, meaning in SPECTRA_ATTRIBUTES.items():
+        if name not in spectra.attrs:
+            raise InputError(f"{source} lacks the attribute {name!r} ({meaning})")
+    check_version(spectra)
+    for name in ("segment_duration", "frequency_resolution"):
+        value = spectra.attrs[name]
+        if not isinstance(value, int | float | np.number) or not 0 < float(value) < np.inf:
+            raise InputError(f"{source}: {name!r} must be a positive number, not {value!r}")
+    if spectra.attrs["colocated"] not in (0, 1):
+        raise InputError(f"{source}: the attribute 'colocated' must be 0 or 1")
+
+    spectra = _restore_dimensions(spectra)
+    for variable in SPECTRA.values():
+        if variable.name in spectra.variables:
+            _check_layout(variable, spectra[variable.name], source)
+    for dim in ("segment", "frequency"):
+        if spectra.sizes[dim] == 0:
+            raise InputError(f"{source} is empty along {dim!r}")
+    spectra.encoding["source"] = source
+    return spectra
+
+
+def _restore_dimensions(spectra: xr.Dataset) -> xr.Dataset:
+    spectra = spectra.copy()
+    for dim in ("segment", "frequency", "detector", "baseline"):
+        if dim in spectra.dims:
+            continue
+        if dim == "segment":
+            spectra = spectra.drop_vars(dim, errors="ignore")
+        for name, variable in SPECTRA.items():
+            if dim in variable.dims and name in spectra.variables:
+                array = spectra.variables[name]
+                spectra[name] = array.set_dims([dim, *array.dims])
+    return spectra
+
+
+def _check_layout(variable: Variable, array: xr.DataArray, source: str) -> None:
+    found, declared = set(array.dims), set(variable.dims)
+    # Noise may be the same in every segment, and xr.concat repeats such variables along `segment`.
+    if variable.name in ("noise_power", "n_averages"):
+        found, declared = found - {"segment"}, declared - {"segment"}
+    if found != declared:
+        raise InputError(
+            f"{source}: {variable.name!r} has dimensions {array.dims}, not {variable.dims}"
+        )
+    if array.dtype.kind not in _KINDS.get(variable.values, "fiu"):
+        raise InputError(
+            f"{source}: {variable.name!r} has type {array.dtype}, but holds {variable.values} values"
+        )
+
+
+def check_values(name: str, values: NDArray[Any], source: str) -> None:
+    """Raise `InputError` if `values`, of the spectra variable `name`, break its declaration."""
+    rule = SPECTRA[name].values
+    if rule == "text" or values.size == 0:
+        return
+    # Any NaN or infinity survives a sum, which is quicker than a test of each value.
+    if not np.isfinite(values.sum()):
+        fault = "NaN" if np.isnan(values).any() else "an infinite value"
+        raise InputError(f"{source}: {name!r} holds {fault}")
+    if rule in ("non-negative", "positive") and (lowest := values.min()) <= 0:
+        if lowest < 0:
+            raise InputError(f"{source}: {name!r} holds a negative value, {lowest:.3g}")
+        if rule == "positive":
+            hint = " (strain powers underflow in float32)" if values.dtype == np.float32 else ""
+            raise InputError(f"{source}: {name!r} holds a zero, but must be positive{hint}")

@@ -1,0 +1,1 @@
+"""Simulated data, as strain or directly as spectra."""
