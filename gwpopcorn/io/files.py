@@ -1,0 +1,80 @@
+"""Checks on paths, and writes that never leave half a file."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gwpopcorn.errors import InputError
+
+__all__ = ["PathLike", "atomic_write", "check_readable", "check_writable"]
+
+PathLike = str | os.PathLike[str]
+
+
+def check_readable(path: PathLike) -> Path:
+    """Return `path` as a `Path`, or raise `InputError` unless it is a file with something in it."""
+    path = Path(path).expanduser()
+    try:
+        with path.open("rb") as file:
+            head = file.read(256)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder, not a file") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+    if not head:
+        raise InputError(f"{path} is empty")
+    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise InputError(f"{path} is a web page, not data: its download probably failed")
+    return path
+
+
+def check_writable(path: PathLike) -> Path:
+    """Return `path` as a `Path`, or raise `InputError` if no file can be written there.
+
+    Nothing is left behind, so this can be called before long work starts.
+    """
+    path = Path(path).expanduser()
+    try:
+        target = Path(os.path.realpath(path))
+        if target.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {target.parent}")
+        # A rename would replace these without complaint.
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"cannot write {path}: it is read-only")
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+    return path
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path, whose file becomes `path` if the block ends without an error.
+
+    The temporary file has the same name as `path`, so writers that go by the suffix work.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written. Any earlier file at `path` is then untouched.
+    """
+    path = check_writable(path)
+    target = Path(os.path.realpath(path))
+    try:
+        # Beside the target, because a rename is atomic only within one file system.
+        with tempfile.TemporaryDirectory(prefix=".gwpopcorn-", dir=target.parent) as folder:
+            temporary = Path(folder) / path.name
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error

@@ -1,0 +1,120 @@
+"""Spectra and results as netCDF4 files."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn import schema
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import PathLike, atomic_write, check_readable
+
+__all__ = ["is_gwpopcorn_file", "load", "save"]
+
+
+def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write spectra or a result to a netCDF4 file.
+
+    Parameters
+    ----------
+    dataset
+        From `compute_spectra`, `simulate` or `search`, or spectra built by hand.
+    path
+        The file to write. An earlier file is replaced only once the new one is complete.
+
+    Raises
+    ------
+    InputError
+        If `load` would refuse the Dataset, or the file cannot be written.
+    """
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(f"save takes a Dataset and then a path, not a {type(dataset).__name__}")
+    _validate(dataset)
+    # Chunk sizes and types remembered from an earlier file need not suit this Dataset.
+    stored = dataset.drop_encoding()
+    # netCDF has no boolean attributes.
+    stored.attrs = {
+        name: int(value) if isinstance(value, bool | np.bool_) else value
+        for name, value in dataset.attrs.items()
+    }
+    encoding = {name: {"_FillValue": None} for name in stored.variables}
+    with atomic_write(path) as temporary:
+        try:
+            stored.to_netcdf(temporary, engine="netcdf4", auto_complex=True, encoding=encoding)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot write {path}: {error}") from error
+        except RuntimeError as error:
+            # The netCDF library hides the system's reason behind "HDF error".
+            raise InputError(f"cannot write {path}: {error}. Is the disk full?") from error
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Read spectra or a result into memory.
+
+    Parameters
+    ----------
+    path
+        A file written by `save`.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, from a newer release, or holds no valid spectra or result.
+    """
+    path = check_readable(path)
+    try:
+        dataset = xr.load_dataset(
+            path, engine="netcdf4", auto_complex=True, decode_times=False, decode_timedelta=False
+        )
+    except (OSError, RuntimeError, ValueError, KeyError, AttributeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{path} is not a netCDF file, or is truncated or damaged ({reason})"
+        ) from error
+    dataset = dataset.drop_encoding()
+    dataset.attrs = _plain(dataset.attrs)
+    dataset.encoding["source"] = str(path)
+    if "schema_version" not in dataset.attrs:
+        raise InputError(
+            f"{path} holds neither gwpopcorn spectra nor a result: it has no attribute "
+            f"'schema_version'. Strain files are read with read_strain."
+        )
+    _validate(dataset)
+    return dataset
+
+
+def is_gwpopcorn_file(path: PathLike) -> bool:
+    """Tell a file of spectra or a result from anything else, such as strain in HDF5."""
+    import h5py
+
+    try:
+        with h5py.File(check_readable(path), "r") as file:
+            return "schema_version" in file.attrs
+    except (OSError, InputError):
+        return False
+
+
+def _plain(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
+    """Turn NumPy scalars back into the Python numbers that were saved."""
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in attrs.items()
+    }
+
+
+def _validate(dataset: xr.Dataset) -> None:
+    # First, since a newer layout may lack variables that this one requires.
+    schema.check_version(dataset)
+    source = schema.source_of(dataset)
+    if schema.is_result(dataset):
+        for variable in schema.RESULT.values():
+            # A result without evidence for each segment has no segments to label.
+            if variable.required and not variable.coordinate and variable.name not in dataset:
+                raise InputError(f"{source} lacks the variable {variable.name!r}")
+        return
+    schema.check_spectra(dataset)
+    for name in schema.SPECTRA:
+        # Lazy arrays are checked when a search reads them, so that saving computes them once.
+        if name in dataset.variables and dataset[name].chunks is None:
+            schema.check_values(name, dataset[name].values, source)

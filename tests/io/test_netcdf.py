@@ -1,0 +1,113 @@
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+from gwpopcorn import InputError, load, save, schema
+from gwpopcorn.io.files import atomic_write, check_writable
+from gwpopcorn.io.netcdf import is_gwpopcorn_file
+
+
+@pytest.fixture
+def spectra():
+    rng = np.random.default_rng(0)
+    fields = {
+        "auto_power": 1e-46 * rng.random((5, 3, 2)),
+        "cross_power": 1e-46 * (rng.random((5, 3, 1)) + 1j * rng.random((5, 3, 1))),
+        "noise_power": np.full((3, 2), 1e-46),
+        "n_averages": np.full(3, 16),
+        "observing": rng.random((5, 2)) > 0.3,
+        "gps_start": 1e9 + 4.0 * np.arange(5),
+        "frequency": np.array([22.0, 26.0, 30.0]),
+        "detector": ["H1", "L1"],
+        "baseline": ["H1-L1"],
+    }
+    attrs = {"segment_duration": 4.0, "frequency_resolution": 4.0, "colocated": 0, "note": "ξ"}
+    return schema.build(schema.SPECTRA, fields, attrs)
+
+
+@pytest.fixture
+def result():
+    fields = {
+        "ln_bayes_factor": 3.5,
+        "posterior": (("omega_gw",), np.ones(3)),
+        "omega_gw": np.arange(3.0),
+        "summary": np.ones((1, 2)),
+        "parameter": ["omega_gw"],
+        "statistic": ["median", "upper_limit"],
+    }
+    return schema.build(schema.RESULT, fields, {"method": "ssc", "priors": "{}", "empty": ""})
+
+
+@pytest.mark.parametrize("kind", ["spectra", "result"])
+def test_round_trip_is_identical(kind, request, tmp_path):
+    dataset, path = request.getfixturevalue(kind), tmp_path / "out.nc"
+    save(dataset, path)
+    loaded = load(path)
+    xr.testing.assert_identical(loaded, dataset)
+    assert all(loaded[name].dtype == dataset[name].dtype for name in dataset.variables)
+    assert all(type(loaded.attrs[name]) is type(value) for name, value in dataset.attrs.items())
+    assert loaded.encoding["source"] == str(path)
+    assert is_gwpopcorn_file(path)
+    assert set(xr.load_dataset(path).variables) == set(dataset.variables)
+    # HDF5 refuses to truncate a file that this process still has open.
+    h5py.File(path, "w").close()
+
+
+def test_a_selection_of_loaded_spectra_can_replace_its_file(spectra, tmp_path):
+    path = tmp_path / "out.nc"
+    save(spectra, path)
+    save(load(path).isel(segment=[1, 3]).chunk(segment=1), path)
+    xr.testing.assert_identical(load(path), spectra.isel(segment=[1, 3]))
+
+
+def test_a_failed_write_leaves_the_earlier_file_alone(spectra, tmp_path):
+    path = tmp_path / "out.nc"
+    save(spectra, path)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=r"out\.nc"):
+        save(spectra.assign_attrs(bad={"a": 1}), path)
+
+    def fill_the_disk():
+        with atomic_write(path) as temporary:
+            temporary.write_text("half")
+            raise OSError(28, "No space left on device")
+
+    with pytest.raises(InputError, match="No space left"):
+        fill_the_disk()
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_unwritable_paths_are_found_early(tmp_path):
+    with pytest.raises(InputError, match="no folder"):
+        check_writable(tmp_path / "missing" / "out.nc")
+    with pytest.raises(InputError, match="is a folder"):
+        check_writable(tmp_path)
+    check_writable(tmp_path / "out.nc")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda d: d.drop_vars("noise_power"), "noise_power"),
+        (lambda d: d.assign(auto_power=-d.auto_power), "negative"),
+        (lambda d: d.assign(cross_power=d.cross_power * np.nan), "NaN"),
+        (lambda d: d.assign_attrs(schema_version=99), "upgrade"),
+        (lambda d: d.drop_attrs(), "schema_version"),
+    ],
+)
+def test_invalid_spectra_are_refused_by_name(spectra, spoil, cause, tmp_path):
+    spoil(spectra).to_netcdf(tmp_path / "bad.nc", auto_complex=True)
+    with pytest.raises(InputError, match=rf"bad\.nc.*{cause}"):
+        load(tmp_path / "bad.nc")
+
+
+def test_a_truncated_file_is_refused(spectra, tmp_path):
+    path = tmp_path / "out.nc"
+    save(spectra, path)
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(InputError, match=r"out\.nc.*truncated"):
+        load(path)
+    assert not is_gwpopcorn_file(path)
