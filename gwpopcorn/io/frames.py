@@ -1,0 +1,97 @@
+"""Writing strain as GWF frame files."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import PathLike, atomic_write, check_writable
+from gwpopcorn.io.formats import quiet_lal
+from gwpopcorn.io.stretches import Stretch, as_stretches
+from gwpopcorn.progress import steps
+
+__all__ = ["write_frames"]
+
+# 4096 s at 4096 Hz, the size of a GWOSC file.
+_MAX_SECONDS = 4096
+_MAX_SAMPLES = 2**24
+
+
+def write_frames(
+    strain: Mapping[str, Any], folder: PathLike, *, progress: bool = False
+) -> list[Path]:
+    """Write strain as GWF files named like ``H-H1_GWPOPCORN-1000000000-4096.gwf``.
+
+    Each file holds at most 4096 s of one detector, in a channel like ``H1:GWPOPCORN-STRAIN``.
+
+    Parameters
+    ----------
+    strain
+        For each detector a gwpy ``TimeSeries``, or a list of them.
+    folder
+        Where to write. It is made if need be.
+    progress
+        Show a progress bar.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files, by detector and then by time.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be written. No partial file is left.
+    """
+    folder = Path(folder).expanduser()
+    frames: dict[Path, tuple[str, Stretch]] = {}
+    for detector, stretches in as_stretches(strain).items():
+        for piece in (piece for stretch in stretches for piece in _split(stretch)):
+            start = math.floor(piece.start)
+            name = f"{detector[0]}-{detector}_GWPOPCORN-{start}-{math.ceil(piece.end) - start}.gwf"
+            if folder / name in frames:
+                raise InputError(f"two stretches of {detector} would both be written to {name}")
+            frames[folder / name] = (f"{detector}:GWPOPCORN-STRAIN", piece)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
+    paths = [check_writable(path) for path in frames]
+    for path in steps(paths, "Writing frames", progress):
+        _write(path, *frames[path])
+    return paths
+
+
+def _split(stretch: Stretch) -> list[Stretch]:
+    seconds = max(1, min(_MAX_SECONDS, int(_MAX_SAMPLES / stretch.rate)))
+    size = round(seconds * stretch.rate)
+    return [
+        Stretch(
+            stretch.start + first / stretch.rate,
+            stretch.rate,
+            stretch.values[first : first + size],
+            stretch.source,
+        )
+        for first in range(0, len(stretch.values), size)
+    ]
+
+
+def _write(path: Path, channel: str, stretch: Stretch) -> None:
+    from gwpy.timeseries import TimeSeries
+
+    series = TimeSeries(
+        np.asarray(stretch.values, dtype=np.float64),
+        t0=stretch.start,
+        sample_rate=stretch.rate,
+        name=channel,
+        channel=channel,
+        copy=False,
+    )
+    with atomic_write(path) as temporary, quiet_lal():
+        try:
+            series.write(str(temporary), format="gwf")
+        except RuntimeError as error:
+            raise InputError(f"cannot write {path}: {error}") from error

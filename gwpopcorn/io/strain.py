@@ -1,0 +1,155 @@
+"""Strain from GWF frames, GWOSC HDF5 and gwpy HDF5, read through gwpy."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.formats import open_strain_file
+from gwpopcorn.io.stretches import Stretch, join
+from gwpopcorn.progress import steps
+
+__all__ = ["Strain", "read_strain"]
+
+_Paths = PathLike | Iterable[PathLike]
+
+_FLAG_CHANNEL = re.compile(r"MASK|STATE|FLAG|VETO|(?<![A-Z])(DQ|ODC)(?![A-Z])", re.IGNORECASE)
+_STRAIN_CHANNEL = re.compile(r"STRAIN|HOFT|:h_\d+Hz", re.IGNORECASE)
+_DETECTOR = re.compile(r"(?<![A-Z0-9])(H1|H2|L1|V1|K1|G1|I1)(?![A-Z0-9])")
+
+
+class Strain(dict[str, Any]):
+    """A dict of each detector's strain that remembers, in `inputs`, the files it came from."""
+
+    inputs: tuple[str, ...] = ()
+
+
+def read_strain(
+    paths: _Paths | Mapping[str, _Paths],
+    *,
+    channels: str | Sequence[str] | None = None,
+    progress: bool = False,
+) -> Strain:
+    """Read detector strain from files.
+
+    Parameters
+    ----------
+    paths
+        GWF, GWOSC HDF5 or gwpy HDF5 files, in any order. Where neither a file's contents nor its
+        name tell the detector, give a mapping such as ``{"H1": "a.hdf5", "L1": "b.hdf5"}``.
+    channels
+        The channels or HDF5 datasets to read. Needed only if a file has several candidates for
+        one detector.
+    progress
+        Show a progress bar.
+
+    Returns
+    -------
+    dict
+        For each detector a gwpy ``TimeSeries``, or a ``TimeSeriesList`` if its data have gaps.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, leaves its channel or detector in doubt, or disagrees with
+        another where they overlap.
+    """
+    from gwpy.timeseries import TimeSeries, TimeSeriesList
+
+    named: Iterable[tuple[str | None, _Paths]] = (
+        [(str(name).upper(), entry) for name, entry in paths.items()]
+        if isinstance(paths, Mapping)
+        else [(None, paths)]
+    )
+    files = [
+        (given, check_readable(path))
+        for given, entry in named
+        for path in ([entry] if isinstance(entry, str | os.PathLike) else entry)
+    ]
+    if not files:
+        raise InputError("no strain files were given")
+    wanted = [channels] if isinstance(channels, str) else list(channels or [])
+
+    stretches, channel_of, seen = defaultdict(list), {}, set()
+    for given, path in steps(files, "Reading strain", progress):
+        with open_strain_file(path) as file:
+            seen.update(file.channels)
+            for detector, channel in _choose(path, file.channels, wanted, given).items():
+                channel_of[detector] = channel
+                stretches[detector].append(Stretch.from_series(file.read(channel), str(path)))
+    if missing := [channel for channel in wanted if channel not in seen]:
+        raise InputError(f"no file has the channel {missing[0]!r}. They have: {_listed(seen)}")
+
+    strain = Strain()
+    strain.inputs = tuple(dict.fromkeys(str(path) for _, path in files))
+    for detector in sorted(stretches):
+        name = channel_of[detector]
+        series = [
+            TimeSeries(
+                stretch.values,
+                t0=stretch.start,
+                sample_rate=stretch.rate,
+                name=name,
+                channel=name if name.startswith(f"{detector}:") else None,
+                copy=False,
+            )
+            for stretch in join(stretches.pop(detector))
+        ]
+        strain[detector] = series[0] if len(series) == 1 else TimeSeriesList(*series)
+    return strain
+
+
+def _choose(
+    path: Path, available: Sequence[str], wanted: Sequence[str], given: str | None
+) -> dict[str, str]:
+    """Pick one channel for each detector in a file."""
+    if wanted:
+        candidates = [name for name in available if name in wanted]
+    else:
+        candidates = [name for name in available if not _FLAG_CHANNEL.search(name)]
+        candidates = [name for name in candidates if _STRAIN_CHANNEL.search(name)] or candidates
+    if given and len(candidates) > 1:
+        candidates = [name for name in candidates if _channel_detector(name) in (given, None)]
+    if not candidates:
+        sought = f"none of the channels {_listed(wanted)}" if wanted else "no strain channel"
+        whose = f" for {given}" if given else ""
+        raise InputError(f"{path} has {sought}{whose}. It has: {_listed(available)}")
+
+    by_detector = defaultdict(list)
+    for name in candidates:
+        by_detector[given or _channel_detector(name) or _file_detector(path)].append(name)
+    for detector, names in by_detector.items():
+        if len(names) > 1:
+            raise InputError(
+                f"{path} has several channels that could be the strain of {detector}: "
+                f"{_listed(names)}. Name the channel to read."
+            )
+    return {detector: names[0] for detector, names in by_detector.items()}
+
+
+def _channel_detector(channel: str) -> str | None:
+    if prefix := re.match(r"([A-Z]\d):", channel.upper()):
+        return prefix[1]
+    found = set(_DETECTOR.findall(channel.upper()))
+    return found.pop() if len(found) == 1 else None
+
+
+def _file_detector(path: Path) -> str:
+    # The V1 of LOSC_4_V1 is a release number, not Virgo.
+    found = set(_DETECTOR.findall(re.sub(r"OSC_\w*?\d+_V\d", "", path.name.upper())))
+    if len(found) != 1:
+        raise InputError(
+            f"{path} does not say which detector it is from. Put one name such as H1 in the "
+            f"file's name, or in Python call read_strain({{'H1': path, ...}})."
+        )
+    return found.pop()
+
+
+def _listed(names: Iterable[str], limit: int = 20) -> str:
+    ordered = sorted(names)
+    more = f" and {len(ordered) - limit} more" if len(ordered) > limit else ""
+    return (", ".join(ordered[:limit]) or "no time series") + more

@@ -1,0 +1,133 @@
+"""Evenly sampled stretches of strain as plain arrays, and how they join."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwpopcorn.errors import InputError
+
+__all__ = ["Stretch", "as_stretches", "join"]
+
+# A GPS time in double precision is good to 0.24 microseconds, and a difference to twice that.
+_TIME_TOLERANCE = 5e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Samples with no gap between them.
+
+    Parameters
+    ----------
+    start
+        GPS time of the first sample.
+    rate
+        Samples per second.
+    source
+        What to call the stretch in a message.
+    """
+
+    start: float
+    rate: float
+    values: NDArray[Any]
+    source: str
+
+    @classmethod
+    def from_series(cls, series: Any, source: str) -> "Stretch":
+        """View a gwpy TimeSeries, without copying its samples."""
+        from gwpy.timeseries import TimeSeries
+
+        if not isinstance(series, TimeSeries):
+            raise InputError(f"{source} must be a gwpy TimeSeries, not a {type(series).__name__}")
+        if series.dtype.kind not in "fiu":
+            raise InputError(f"{source} holds {series.dtype} values, but strain is real")
+        if series.size == 0:
+            raise InputError(f"{source} holds no samples")
+        try:
+            start, step = float(series.x0.to_value("s")), float(series.dx.to_value("s"))
+        except (ValueError, AttributeError) as error:
+            raise InputError(f"{source} is not evenly sampled in time: {error}") from error
+        if not (math.isfinite(start) and 0 < step < math.inf):
+            raise InputError(f"{source} starts at {start} and has samples {step} s apart")
+        # The reciprocal of a rounded step can miss a whole rate in its last digit.
+        return cls(start, float(f"{1 / step:.14g}"), series.value, source)
+
+    @property
+    def end(self) -> float:
+        """GPS time one sample after the last."""
+        return self.start + len(self.values) / self.rate
+
+    def index(self, gps: float) -> int:
+        """Return the index of the sample nearest to `gps`, which may lie outside the stretch."""
+        return math.floor((gps - self.start) * self.rate + 0.5)
+
+
+def as_stretches(strain: Mapping[str, Any]) -> dict[str, list[Stretch]]:
+    """Turn each detector's gwpy TimeSeries, or list of them, into stretches in order of time."""
+    if not isinstance(strain, Mapping):
+        raise InputError(
+            f"strain must map detector names to gwpy TimeSeries, as read_strain returns, "
+            f"not be a {type(strain).__name__}"
+        )
+    stretches: dict[str, list[Stretch]] = {}
+    for key, entry in strain.items():
+        # A TimeSeriesDict is keyed by channel, such as H1:GDS-CALIB_STRAIN.
+        detector = str(key).partition(":")[0].upper()
+        if not detector.isalnum():
+            raise InputError(f"{key!r} is not a detector name, such as 'H1'")
+        if detector in stretches:
+            raise InputError(f"the strain has more than one entry for {detector}")
+        pieces = entry if isinstance(entry, list | tuple) else [entry]
+        if not pieces:
+            raise InputError(f"the strain of {detector} holds no samples")
+        stretches[detector] = join(
+            Stretch.from_series(piece, f"the strain of {detector}") for piece in pieces
+        )
+    return dict(sorted(stretches.items()))
+
+
+def join(stretches: Iterable[Stretch]) -> list[Stretch]:
+    """Sort one detector's stretches, and merge those that adjoin or repeat each other.
+
+    Raises
+    ------
+    InputError
+        If two of them cover the same time with different samples.
+    """
+    groups: list[list[Stretch]] = []
+    for stretch in sorted(stretches, key=lambda stretch: stretch.start):
+        if not groups or stretch.start > groups[-1][-1].end + _TIME_TOLERANCE:
+            groups.append([stretch])
+            continue
+        last = groups[-1][-1]
+        first = last.index(stretch.start)
+        misfit = abs(stretch.start - last.start - first / last.rate)
+        same_grid = stretch.rate == last.rate and misfit <= _TIME_TOLERANCE
+        if not same_grid and first >= len(last.values):
+            groups.append([stretch])
+            continue
+        shared = last.values[first : first + len(stretch.values)]
+        if not (
+            same_grid and np.array_equal(shared, stretch.values[: len(shared)], equal_nan=True)
+        ):
+            raise InputError(
+                f"{last.source} and {stretch.source} both cover GPS {stretch.start:.3f} to "
+                f"{min(last.end, stretch.end):.3f}, with different samples"
+            )
+        if len(shared) < len(stretch.values):
+            groups[-1].append(stretch)
+    return [_merge(group) for group in groups]
+
+
+def _merge(group: list[Stretch]) -> Stretch:
+    head = group[0]
+    if len(group) == 1:
+        return head
+    parts, length = [], 0
+    for stretch in group:
+        parts.append(stretch.values[length - head.index(stretch.start) :])
+        length += len(parts[-1])
+    return replace(head, values=np.concatenate(parts))

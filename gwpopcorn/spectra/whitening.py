@@ -1,0 +1,230 @@
+"""Whitening one detector's strain within one block.
+
+The filter is a zero-phase FIR whose response ``W(f)`` is close to ``1 / sqrt(PSD)`` in the band
+and falls to zero outside it. The response is known exactly, so the powers return to strain units
+however rough the PSD behind it was: that PSD only sets the weights within a bin.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, signal
+
+from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.resampling import decimate, decimation_factor, predict
+from gwpopcorn.spectra.segments import Run
+
+__all__ = ["Whitener"]
+
+# Length of the filter and of the Welch windows, in s. Shorter would widen the notches at lines,
+# and longer would carry a loud glitch further into its neighbours.
+_FILTER_SECONDS = 4
+# The memory of the model that continues data past an edge, and the data it is fitted to, in s.
+_MODEL_SECONDS = 0.5
+_FIT_SECONDS = 12
+# Periodogram values that go into each point of the continuum.
+_CONTINUUM_AVERAGES = 200
+# Width, in steps of 1/4 Hz, of the running median that lines are measured against.
+_LINE_BASELINE = 33
+# A known curve is sampled this many times more finely than the filter resolves.
+_CURVE_OVERSAMPLING = 16
+
+
+@dataclass(frozen=True, eq=False)
+class _Spectrum:
+    """The transform of a padded run, cut off at the Nyquist frequency of the working rate.
+
+    `length`, `first` and `trusted` count samples at that rate: in all, before the first segment,
+    and those whose filtered values draw on data or its continuation alone.
+    """
+
+    values: ComplexArray
+    length: int
+    first: int
+    trusted: slice
+    n_segments: int
+
+
+class Whitener:
+    """The filters for data with `size` samples in a segment.
+
+    The rate falls twice: by a whole factor in time, and then to the working rate by dropping the
+    top of the Fourier transform.
+    """
+
+    def __init__(self, bins: Bins, size: int) -> None:
+        self.bins = bins
+        duration = bins.segment_duration
+        self.f_stop = bins.f_high + max(0.1 * bins.f_high, 4)
+        self.factor = decimation_factor(size, duration, self.f_stop)
+        self.decimated_size = size // self.factor
+        # Every `step` decimated samples become `kept` working samples.
+        self.step = math.gcd(self.decimated_size, 16)
+        needed = 2 * self.f_stop * duration / self.decimated_size
+        self.kept = min(self.step, fft.next_fast_len(math.ceil(needed * self.step), real=True))
+        self.size = self.decimated_size // self.step * self.kept
+        self.rate = self.size / duration
+        self.n_taps = 2 * math.ceil(_FILTER_SECONDS * self.rate / 2)
+        self.frequencies = fft.rfftfreq(self.n_taps, 1 / self.rate)
+
+    def whiten(
+        self, runs: Sequence[Run], curve: NoiseCurve | None
+    ) -> tuple[list[ComplexArray], FloatArray]:
+        """Whiten `runs` with a known `curve`, or else with their own spectrum.
+
+        Returns
+        -------
+        fourier, response
+            For each run that has segments, ``W(f) d(f)`` of shape (segment, Fourier bin); and
+            ``W(f)``, which is zero if the data have no noise to measure.
+        """
+        # Runs with no segment of this block still help to measure the noise.
+        wanted = [run for run in runs if run.segments or curve is None]
+        spectra = [spectrum for run in wanted if (spectrum := self._transform(run))]
+        psd = self._measure(spectra) if curve is None else self._resolve(curve)
+        taps = self._taps(psd)
+        fourier = []
+        for spectrum in spectra:
+            if spectrum.n_segments:
+                stream = self._filter(spectrum, taps)[spectrum.first :]
+                segments = stream[: spectrum.n_segments * self.size].reshape(-1, self.size)
+                fourier.append(fft.rfft(segments)[:, self.bins.fourier_slice] / self.rate)
+        return fourier, _response(taps, self.size)[self.bins.fourier_slice]
+
+    def expected_auto_power(self, curve: NoiseCurve) -> FloatArray:
+        """Return the mean auto-power, in each bin, of noise that follows `curve`.
+
+        It is the harmonic mean of the curve, except near lines that the filter resolves in part.
+        """
+        length = _CURVE_OVERSAMPLING * max(self.n_taps, self.size)
+        taps = self._taps(self._resolve(curve))
+        frequencies = fft.rfftfreq(length, 1 / self.rate)
+        covariance = fft.irfft(_response(taps, length) ** 2 * curve(frequencies), length)
+        # A segment with no window weights each lag by the share of it that overlaps.
+        lags = np.arange(-self.size, self.size)
+        windowed = covariance[lags] * (1 - np.abs(lags) / self.size)
+        band = self.bins.fourier_slice
+        whitened = self.bins.average(_response(windowed, self.size)[band])
+        return whitened / self.bins.average(_response(taps, self.size)[band] ** 2)
+
+    def _transform(self, run: Run) -> _Spectrum | None:
+        rate = self.decimated_size / self.bins.segment_duration
+        passband = self.f_stop / (rate * self.factor)
+        values, first = decimate(run.values, self.factor, run.first, passband)
+        reach = math.ceil(self.n_taps / 2 / self.kept) * self.step
+        if not len(values) or (not run.segments and len(values) < 4 * reach):
+            return None
+
+        before = after = np.empty(0)
+        if run.segments:
+            order, n_fit = round(_MODEL_SECONDS * rate), round(_FIT_SECONDS * rate)
+            last = first + len(run.segments) * self.decimated_size
+            if first < reach:
+                before = predict(values[:n_fit][::-1], reach - first, order)[::-1]
+            if last + reach > len(values):
+                after = predict(values[-n_fit:], last + reach - len(values), order)
+        # Trimmed so that segments start on a sample at the working rate too.
+        first, skip = divmod(first + len(before), self.step)
+        padded = np.concatenate([before, values, after])[skip:]
+        padded -= padded.mean()
+
+        n_steps = fft.next_fast_len(-(-len(padded) // self.step), real=True)
+        length = n_steps * self.kept
+        transform = fft.rfft(padded, n_steps * self.step)[: length // 2 + 1]
+        transform *= self.kept / self.step
+        half = self.n_taps // 2
+        trusted = slice(half, len(padded) // self.step * self.kept - half)
+        return _Spectrum(transform, length, first * self.kept, trusted, len(run.segments))
+
+    def _filter(self, spectrum: _Spectrum, taps: FloatArray) -> FloatArray:
+        product = spectrum.values * _response(taps, spectrum.length)
+        return fft.irfft(product, spectrum.length, overwrite_x=True)
+
+    def _passband(self) -> FloatArray:
+        """Return a response that is flat a little past the band, as a segment's leakage needs."""
+        f_low, f_high = self.bins.f_low, self.bins.f_high
+        height = np.interp(self.frequencies, [0.7 * f_low, 0.9 * f_low], [0, 1])
+        if self.f_stop <= self.rate / 2:
+            corner = f_high + 0.25 * (self.f_stop - f_high)
+            height *= np.interp(self.frequencies, [corner, self.f_stop - 1], [1, 0])
+        return np.sin(np.pi / 2 * height) ** 2
+
+    def _taps(self, psd: FloatArray) -> FloatArray:
+        """Design the filter, with lag 0 at index ``n_taps // 2``."""
+        gain = np.divide(self._passband(), np.sqrt(psd), out=np.zeros_like(psd), where=psd > 0)
+        return fft.fftshift(fft.irfft(gain)) * signal.get_window("hann", self.n_taps)
+
+    def _band(self) -> slice:
+        low, high = np.searchsorted(self.frequencies, [self.bins.f_low, self.bins.f_high])
+        return slice(low, max(high, low + 1))
+
+    def _floor_outside(self, psd: FloatArray) -> FloatArray:
+        """Raise `psd` beyond the band to its edge values, lest an empty region be amplified."""
+        band = self._band()
+        psd[: band.start] = np.maximum(psd[: band.start], psd[band.start])
+        psd[band.stop :] = np.maximum(psd[band.stop :], psd[band.stop - 1])
+        return psd
+
+    def _resolve(self, curve: NoiseCurve) -> FloatArray:
+        """Smooth a known curve to the filter's resolution, so that narrow lines are notched."""
+        offsets = np.linspace(-2, 2, 4 * _CURVE_OVERSAMPLING + 1)
+        weights = np.cos(np.pi / 4 * offsets) ** 4
+        around = curve(self.frequencies[:, None] + offsets * self.frequencies[1])
+        return self._floor_outside(around @ weights / weights.sum())
+
+    def _measure(self, spectra: Sequence[_Spectrum]) -> FloatArray:
+        """Return the shape of the PSD, from a median Welch estimate of the band-passed data."""
+        if not spectra:
+            return np.zeros_like(self.frequencies)
+        band_pass = self._taps(np.ones_like(self.frequencies))
+        window = signal.get_window("hann", self.n_taps)
+        periodograms = []
+        for spectrum in spectra:
+            start, stop = spectrum.trusted.start, spectrum.trusted.stop
+            # A run shorter than the window borrows from its continuation.
+            short = max(0, self.n_taps - (stop - start) + 1) // 2
+            stream = self._filter(spectrum, band_pass)[start - short : stop + short]
+            frames = fft.rfft(
+                sliding_window_view(stream, self.n_taps)[:: self.n_taps // 2] * window
+            )
+            periodograms.append(frames.real**2 + frames.imag**2)
+        ordered = np.ascontiguousarray(np.concatenate(periodograms).T)
+        ordered.sort()
+        count = ordered.shape[1]
+        median = (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
+        psd = median * 2 / (math.log(2) * self.rate * (window @ window))
+        band = self._band()
+        if not np.all(psd[band] > 0):
+            return np.zeros_like(psd)
+        # Undo the band-pass where it is mild, so that its roll-off is not whitened away.
+        psd /= np.maximum(self._passband(), 1e-3) ** 2
+        psd[band] = _continuum_and_lines(psd[band], count)
+        return self._floor_outside(psd)
+
+
+def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:
+    """Smooth a median of `count` periodograms across frequency, except at its lines.
+
+    The scatter of a raw estimate would give the Fourier bins of a bin unequal weights, and so
+    fewer than M degrees of freedom.
+    """
+    ln_psd = np.log(psd)
+    baseline = ndimage.median_filter(ln_psd, _LINE_BASELINE, mode="mirror")
+    # The logarithm of the median of n exponential variates scatters by 1 / (ln 2 sqrt(n)).
+    is_line = ln_psd - baseline > 3 / (math.log(2) * math.sqrt(count))
+    width = min(max(_CONTINUUM_AVERAGES // count, 5), _LINE_BASELINE, len(psd) - 1) | 1
+    if width < 3:
+        return psd
+    continuum = signal.savgol_filter(np.where(is_line, baseline, ln_psd), width, polyorder=1)
+    return np.exp(np.where(is_line, ln_psd, continuum))
+
+
+def _response(taps: FloatArray, length: int) -> FloatArray:
+    """Return the response of centred, symmetric `taps` at the frequencies of a `length` rfft."""
+    lags = np.arange(len(taps)) - len(taps) // 2
+    return fft.rfft(np.bincount(lags % length, taps, minlength=length)).real
