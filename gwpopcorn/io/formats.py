@@ -1,14 +1,17 @@
 """The strain file formats: how each is recognised, lists its channels and is read by gwpy."""
 
+import os
+import re
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from gwpopcorn.errors import InputError
 
-__all__ = ["StrainFile", "open_strain_file", "quiet_lal"]
+__all__ = ["StrainFile", "is_whole_frame_file", "open_strain_file", "quiet_lal"]
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,10 @@ def open_strain_file(path: Path) -> Iterator[StrainFile]:
         raise InputError(f"{path} is neither a GWF frame file nor an HDF5 file")
     try:
         if is_frame:
-            with quiet_lal():
-                yield _frame_file(path)
+            if not is_whole_frame_file(path):
+                raise InputError(f"{path} is truncated: it lacks a frame file's closing record")
+            with quiet_lal(), _literal_name(path) as name:
+                yield _frame_file(name)
         else:
             with h5py.File(path, "r") as file:
                 yield _hdf5_file(path, file)
@@ -63,11 +68,36 @@ def quiet_lal() -> Iterator[None]:
         lal.ClobberDebugLevel(level)
 
 
-def _frame_file(path: Path) -> StrainFile:
+def is_whole_frame_file(path: Path) -> bool:
+    """Tell whether a GWF file ends as it should. LALFrame crashes on one that does not."""
+    with path.open("rb") as file:
+        header = file.read(14)
+        if file.seek(0, os.SEEK_END) < 100:
+            return False
+        file.seek(-64, os.SEEK_END)
+        tail = file.read()
+    # The closing record opens with its own length, which depends on the version of the format.
+    order: Literal["little", "big"] = "little" if header[12:] == b"\x34\x12" else "big"
+    return any(int.from_bytes(tail[-size:][:8], order) == size for size in range(32, 65))
+
+
+@contextmanager
+def _literal_name(path: Path) -> Iterator[str]:
+    """Yield a name for `path` that LALFrame, which takes names as patterns, will find."""
+    name = str(path.absolute())
+    if not re.search(r"[][*?:\\]", name):
+        yield name
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder) / "strain.gwf"
+        link.symlink_to(name)
+        yield str(link)
+
+
+def _frame_file(name: str) -> StrainFile:
     from gwpy.io.gwf import get_channel_names
     from gwpy.timeseries import TimeSeries
 
-    name = str(path.absolute())
     return StrainFile(
         get_channel_names(name), lambda channel: TimeSeries.read(name, channel, format="gwf")
     )

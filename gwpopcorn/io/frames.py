@@ -9,7 +9,7 @@ import numpy as np
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
-from gwpopcorn.io.formats import quiet_lal
+from gwpopcorn.io.formats import is_whole_frame_file, quiet_lal
 from gwpopcorn.io.stretches import Stretch, as_stretches
 from gwpopcorn.progress import steps
 
@@ -95,3 +95,5 @@ def _write(path: Path, channel: str, stretch: Stretch) -> None:
             series.write(str(temporary), format="gwf")
         except RuntimeError as error:
             raise InputError(f"cannot write {path}: {error}") from error
+        if not is_whole_frame_file(temporary):
+            raise InputError(f"cannot write {path}: it came out short. Is the disk full?")
