@@ -107,7 +107,7 @@ def compute_spectra(
     # Each test leaves a mask of the segments, for each detector, that have passed so far.
     passed = {"NaN or infinite samples": powers.finite}
     if estimate in ("local", "stationary"):
-        passed["no noise"] = powers.auto.all(axis=1)
+        passed["no noise"] = np.asarray(powers.auto.all(axis=1))
         noise_power, usable = _measured_noise(estimate, powers, passed["no noise"], numbers, bins)
         passed["too little data to estimate the noise"] = usable
     else:

@@ -29,6 +29,8 @@ _MODEL_SECONDS = 0.5
 _FIT_SECONDS = 12
 # Periodogram values that go into each point of the continuum.
 _CONTINUUM_AVERAGES = 200
+# Its least width, in steps of 1/4 Hz. A finer filter starts to whiten away chance fluctuations.
+_NARROWEST = 9
 # Width, in steps of 1/4 Hz, of the running median that lines are measured against.
 _LINE_BASELINE = 33
 # A known curve is sampled this many times more finely than the filter resolves.
@@ -217,7 +219,7 @@ def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:
     baseline = ndimage.median_filter(ln_psd, _LINE_BASELINE, mode="mirror")
     # The logarithm of the median of n exponential variates scatters by 1 / (ln 2 sqrt(n)).
     is_line = ln_psd - baseline > 3 / (math.log(2) * math.sqrt(count))
-    width = min(max(_CONTINUUM_AVERAGES // count, 5), _LINE_BASELINE, len(psd) - 1) | 1
+    width = min(max(_CONTINUUM_AVERAGES // count, _NARROWEST), _LINE_BASELINE, len(psd) - 1) | 1
     if width < 3:
         return psd
     continuum = signal.savgol_filter(np.where(is_line, baseline, ln_psd), width, polyorder=1)
