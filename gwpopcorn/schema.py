@@ -32,7 +32,7 @@ __all__ = [
     "source_of",
 ]
 
-FloatArray = NDArray[np.float64]
+FloatArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complex128]
 
 SCHEMA_VERSION = 1
@@ -83,6 +83,11 @@ SPECTRA = _by_name(
     Variable("observing", ("segment", "detector"), "1",
              "whether the detector has data in the segment; its powers are 0 where it has none",
              "flag"),
+    Variable("template_overlap", ("segment", "detector"), "1",
+             "DSI: 4 df Re sum(conj(h) d / PSD), for the known chirp h at 1 Mpc"),
+    Variable("template_norm", ("segment", "detector"), "1",
+             "DSI: the known chirp's squared SNR at 1 Mpc; without `segment` if the same in all",
+             "non-negative"),
     Variable("injected_omega", ("segment",), "1",
              "simulations only: energy density of the bursts in the segment; no search reads it",
              "non-negative"),
@@ -145,7 +150,8 @@ def build(
     A field is a ``(dims, array)`` pair, or an array in the declared order of dimensions. One with
     fewer dimensions than declared lacks the leading ones.
     """
-    data, coords = {}, {}
+    data: dict[str, Any] = {}
+    coords: dict[str, Any] = {}
     for name, field in fields.items():
         variable = declared[name]
         if not isinstance(field, tuple):
@@ -221,23 +227,22 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
 
 
 def _restore_dimensions(spectra: xr.Dataset) -> xr.Dataset:
-    spectra = spectra.copy()
-    for dim in ("segment", "frequency", "detector", "baseline"):
-        if dim in spectra.dims:
-            continue
-        if dim == "segment":
-            spectra = spectra.drop_vars(dim, errors="ignore")
-        for name, variable in SPECTRA.items():
-            if dim in variable.dims and name in spectra.variables:
-                array = spectra.variables[name]
-                spectra[name] = array.set_dims([dim, *array.dims])
-    return spectra
+    lost = [
+        dim for dim in ("segment", "frequency", "detector", "baseline") if dim not in spectra.dims
+    ]
+    variables = {name: array for name, array in spectra.variables.items() if name not in lost}
+    for name in SPECTRA.keys() & spectra.variables.keys():
+        array = spectra.variables[name]
+        missing = [dim for dim in SPECTRA[name].dims if dim in lost]
+        variables[name] = array.set_dims([*missing, *array.dims]) if missing else array
+    coords = {name: variables.pop(name) for name in spectra.coords if name in variables}
+    return xr.Dataset(variables, coords, spectra.attrs)
 
 
 def _check_layout(variable: Variable, array: xr.DataArray, source: str) -> None:
     found, declared = set(array.dims), set(variable.dims)
     # Noise may be the same in every segment, and xr.concat repeats such variables along `segment`.
-    if variable.name in ("noise_power", "n_averages"):
+    if variable.name in ("noise_power", "n_averages", "template_norm"):
         found, declared = found - {"segment"}, declared - {"segment"}
     if found != declared:
         raise InputError(
@@ -245,7 +250,7 @@ def _check_layout(variable: Variable, array: xr.DataArray, source: str) -> None:
         )
     if array.dtype.kind not in _KINDS.get(variable.values, "fiu"):
         raise InputError(
-            f"{source}: {variable.name!r} has type {array.dtype}, but holds {variable.values} values"
+            f"{source}: {variable.name!r} has type {array.dtype}, not {variable.values} values"
         )
 
 

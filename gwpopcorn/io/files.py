@@ -2,13 +2,13 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from gwpopcorn.errors import InputError
 
-__all__ = ["PathLike", "atomic_write", "check_readable", "check_writable"]
+__all__ = ["PathLike", "atomic_write", "check_readable", "check_writable", "make_folder"]
 
 PathLike = str | os.PathLike[str]
 
@@ -32,7 +32,7 @@ def check_readable(path: PathLike) -> Path:
     return path
 
 
-def check_writable(path: PathLike) -> Path:
+def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Return `path` as a `Path`, or raise `InputError` if no file can be written there.
 
     Nothing is left behind, so this can be called before long work starts.
@@ -40,6 +40,8 @@ def check_writable(path: PathLike) -> Path:
     path = Path(path).expanduser()
     try:
         target = Path(os.path.realpath(path))
+        if any(os.path.realpath(source) == str(target) for source in inputs):
+            raise InputError(f"cannot write {path}: it is one of the inputs")
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
         if not target.parent.is_dir():
@@ -52,6 +54,17 @@ def check_writable(path: PathLike) -> Path:
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
+    return path
+
+
+def make_folder(path: PathLike) -> Path:
+    """Make the folder `path` if need be, or raise `InputError` if files cannot be written there."""
+    path = Path(path).expanduser()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise InputError(f"cannot write in the folder {path}: {error.strerror}") from error
     return path
 
 

@@ -1,6 +1,8 @@
 """Spectra and results as netCDF4 files."""
 
-from collections.abc import Hashable
+import json
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from gwpopcorn import schema
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, atomic_write, check_readable
 
-__all__ = ["is_gwpopcorn_file", "load", "save"]
+__all__ = ["is_gwpopcorn_file", "load", "load_spectra", "save"]
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -82,6 +84,56 @@ def load(path: PathLike) -> xr.Dataset:
         )
     _validate(dataset)
     return dataset
+
+
+def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
+    """Read spectra from one file, or from several with the same settings and different times."""
+    parts = [schema.check_spectra(load(path)) for path in paths]
+    if len(parts) == 1:
+        return parts[0]
+    first = parts[0]
+    for path, part in zip(paths[1:], parts[1:], strict=True):
+        differing = [
+            name for name in schema.SPECTRA_ATTRIBUTES if part.attrs[name] != first.attrs[name]
+        ]
+        differing += [
+            dim
+            for dim in ("frequency", "detector", "baseline")
+            if not np.array_equal(part[dim], first[dim])
+        ]
+        if differing:
+            raise InputError(f"{path} and {paths[0]} differ in {', '.join(differing)}")
+    if any("observing" in part for part in parts):
+        for part in parts:
+            if "observing" not in part:
+                part["observing"] = xr.ones_like(
+                    part["auto_power"].isel(frequency=0, drop=True), bool
+                )
+    shared = [name for name in first.data_vars if all(name in part for part in parts)]
+    joined = xr.concat(
+        [part[shared] for part in parts],
+        "segment",
+        "different",
+        coords="minimal",
+        compat="equals",
+        combine_attrs="drop_conflicts",
+    )
+    times, counts = np.unique(joined["gps_start"], return_counts=True)
+    if counts.max() > 1:
+        time = times[counts.argmax()]
+        holders = [
+            str(path) for path, part in zip(paths, parts, strict=True) if time in part["gps_start"]
+        ]
+        raise InputError(f"{' and '.join(holders)} overlap, at GPS {time:.14g}")
+    dropped: Counter[str] = Counter()
+    for part in parts:
+        dropped.update(json.loads(part.attrs.get("seconds_dropped", "{}")))
+    joined.attrs |= {
+        "seconds_used": len(times) * first.attrs["segment_duration"],
+        "seconds_dropped": json.dumps(dropped),
+    }
+    joined.encoding["source"] = ", ".join(map(str, paths))
+    return joined
 
 
 def is_gwpopcorn_file(path: PathLike) -> bool:

@@ -122,7 +122,8 @@ class Whitener:
         if not len(values) or (not run.segments and len(values) < 4 * reach):
             return None
 
-        before = after = np.empty(0)
+        before: FloatArray = np.empty(0)
+        after = before
         if run.segments:
             order, n_fit = round(_MODEL_SECONDS * rate), round(_FIT_SECONDS * rate)
             last = first + len(run.segments) * self.decimated_size

@@ -1,0 +1,89 @@
+"""How real detectors respond to a source, with their geometry taken from LAL."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from astropy.constants import c
+from numpy.typing import ArrayLike
+from scipy.special import spherical_jn
+
+from gwpopcorn.errors import check_choice
+from gwpopcorn.schema import ComplexArray, FloatArray
+
+__all__ = ["antenna_pattern", "overlap_reduction", "source_response"]
+
+
+@cache
+def _geometry(detector: str) -> tuple[FloatArray, FloatArray]:
+    """Return the response tensor, and the position in light-seconds, in Earth-fixed axes."""
+    import lal
+
+    check_choice("detector", detector, lal.cached_detector_by_prefix)
+    site = lal.cached_detector_by_prefix[detector]
+    return np.array(site.response, dtype=float), np.array(site.location) / c.value
+
+
+def antenna_pattern(
+    detector: str, longitude: FloatArray, latitude: FloatArray, polarisation: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return F+, Fx and the arrival time at `detector` less that at the Earth's centre, in s.
+
+    The source is overhead at `longitude` (right ascension less sidereal time) and `latitude`.
+    """
+    tensor, position = _geometry(detector)
+    sin_lon, cos_lon = np.sin(longitude), np.cos(longitude)
+    sin_lat, cos_lat = np.sin(latitude), np.cos(latitude)
+    toward = np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat])
+    west = np.array([sin_lon, -cos_lon, np.zeros_like(sin_lon)])
+    north = np.array([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat])
+    axis = (west + 1j * north) * np.exp(-1j * polarisation)
+    pattern = (axis * (tensor @ axis)).sum(axis=0)
+    return pattern.real, pattern.imag, -position @ toward
+
+
+def source_response(
+    detectors: Sequence[str], uniforms: FloatArray
+) -> tuple[ComplexArray, FloatArray]:
+    """Return the complex gains and the delays, (source, detector), of isotropic binaries.
+
+    Each row of `uniforms` holds four numbers in [0, 1) that set a source's direction,
+    polarisation and inclination. A detector records ``gain * exp(-2 pi i f delay)`` times the
+    burst. Over sources, ``|gain|^2`` averages to 1.
+    """
+    longitude, polarisation = 2 * np.pi * uniforms[:, 0], np.pi * uniforms[:, 2]
+    latitude, cos_inclination = np.arcsin(2 * uniforms[:, 1] - 1), 2 * uniforms[:, 3] - 1
+    plus, cross, delay = np.stack(
+        [antenna_pattern(name, longitude, latitude, polarisation) for name in detectors], axis=1
+    )
+    gain = plus * (1 + cos_inclination**2) / 2 + 1j * cross * cos_inclination
+    return gain.T / (2 / 5), delay.T
+
+
+def overlap_reduction(baseline: str, frequency: ArrayLike) -> FloatArray:
+    """Return the overlap reduction function of a pair of detectors.
+
+    Parameters
+    ----------
+    baseline
+        The pair, such as ``"H1-L1"``.
+    frequency
+        In Hz.
+
+    Examples
+    --------
+    >>> overlap_reduction("H1-L1", [0, 50]).round(2)
+    array([-0.89, -0.2 ])
+    """
+    first, _, second = baseline.partition("-")
+    (d1, x1), (d2, x2) = _geometry(first), _geometry(second)
+    distance = np.linalg.norm(x2 - x1)
+    s = (x2 - x1) / distance if distance > 0 else np.zeros(3)
+    # The closed form of Allen and Romano (1999), with a floor that makes j_n(x) / x^n finite.
+    x = np.maximum(2 * np.pi * np.abs(frequency) * distance, 1e-6)
+    j0, j1, j2 = (spherical_jn(n, x) / x**n for n in range(3))
+    return (
+        (5 * j0 - 10 * j1 + 5 * j2) * np.sum(d1 * d2)
+        + (-10 * j0 + 40 * j1 - 50 * j2) * (s @ d1 @ d2 @ s)
+        + (2.5 * j0 - 25 * j1 + 87.5 * j2) * (s @ d1 @ s) * (s @ d2 @ s)
+    )

@@ -1,0 +1,208 @@
+"""Waveforms of merging binaries: the paper's analytic chirp, and any of PyCBC's.
+
+Both give h+ and hx with the merger at t = 0. Transforms follow NumPy's sign, so delaying a
+waveform by t multiplies it by ``exp(-2 pi i f t)``.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from astropy import constants, units
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.schema import ComplexArray, FloatArray
+
+__all__ = ["AnalyticChirp", "PyCBCWaveform", "Waveform"]
+
+_SOLAR_MASS = (constants.GM_sun / constants.c**3).value  # in s
+_MEGAPARSEC = (units.Mpc / constants.c).to_value(units.s)
+
+
+@runtime_checkable
+class Waveform(Protocol):
+    """A binary's two polarisations, at `distance` in Mpc and with angles in radians."""
+
+    def frequency_domain(
+        self,
+        frequency: ArrayLike,
+        distance: float = 1.0,
+        inclination: float = np.pi / 2,
+        phase: float = 0.0,
+    ) -> ComplexArray:
+        """Return h+(f) and hx(f), in 1/Hz, at positive frequencies in Hz."""
+        ...
+
+    def time_domain(
+        self,
+        time: ArrayLike,
+        distance: float = 1.0,
+        inclination: float = np.pi / 2,
+        phase: float = 0.0,
+    ) -> FloatArray:
+        """Return h+(t) and hx(t), at times in s from the merger."""
+        ...
+
+
+@dataclass(frozen=True)
+class _Binary:
+    mass_1: float = 30.0
+    mass_2: float = 30.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.mass_1 < np.inf and 0 < self.mass_2 < np.inf):
+            raise InputError(f"masses must be positive, not {self.mass_1} and {self.mass_2}")
+
+    @property
+    def _chirp_time(self) -> float:
+        """G Mc / c^3, in s."""
+        return (self.mass_1 * self.mass_2) ** 0.6 / (self.mass_1 + self.mass_2) ** 0.2 * _SOLAR_MASS
+
+    def time_to_merger(self, frequency: float) -> float:
+        """Return the time left, in s and to leading order, when the wave has `frequency`."""
+        return 5 / 256 * self._chirp_time ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3)
+
+
+@dataclass(frozen=True)
+class AnalyticChirp(_Binary):
+    """The leading-order inspiral of the paper, which never merges: its power is f^(-7/3).
+
+    Parameters
+    ----------
+    mass_1, mass_2
+        In solar masses, as seen at the detector.
+    """
+
+    def frequency_domain(
+        self,
+        frequency: ArrayLike,
+        distance: float = 1.0,
+        inclination: float = np.pi / 2,
+        phase: float = 0.0,
+    ) -> ComplexArray:
+        """Return h+(f) and hx(f), in 1/Hz, in the stationary-phase approximation."""
+        x = np.pi * self._chirp_time * np.asarray(frequency, dtype=float)
+        size = np.sqrt(5 * np.pi / 24) * self._chirp_time**2 / (distance * _MEGAPARSEC)
+        wave = size * x ** (-7 / 6) * np.exp(1j * (phase + np.pi / 4 - 3 / 128 * x ** (-5 / 3)))
+        cosine = np.cos(inclination)
+        return np.array([(1 + cosine**2) / 2 * wave, -1j * cosine * wave])
+
+    def time_domain(
+        self,
+        time: ArrayLike,
+        distance: float = 1.0,
+        inclination: float = np.pi / 2,
+        phase: float = 0.0,
+    ) -> FloatArray:
+        """Return h+(t) and hx(t). They diverge towards the merger, and are 0 from then on.
+
+        The frequency diverges too, so samples of the last millisecond are aliased.
+        """
+        left = -np.asarray(time, dtype=float)
+        tau = np.where(left > 0, left, 1) / (5 * self._chirp_time)
+        size = (left > 0) * self._chirp_time / (distance * _MEGAPARSEC) * tau**-0.25
+        angle, cosine = phase - 2 * tau ** (5 / 8), np.cos(inclination)
+        return size * np.array([(1 + cosine**2) / 2 * np.cos(angle), cosine * np.sin(angle)])
+
+
+@dataclass(frozen=True)
+class PyCBCWaveform(_Binary):
+    """A waveform from PyCBC, with inspiral, merger and ringdown if the approximant has them.
+
+    Parameters
+    ----------
+    mass_1, mass_2
+        In solar masses, as seen at the detector.
+    approximant
+        Any of PyCBC's time- or frequency-domain approximants.
+    spin_1, spin_2
+        Dimensionless spins along the orbital axis.
+    """
+
+    approximant: str = "IMRPhenomD"
+    spin_1: float = 0.0
+    spin_2: float = 0.0
+
+    def __post_init__(self) -> None:
+        from pycbc import waveform
+
+        super().__post_init__()
+        names = {*waveform.fd_approximants(), *waveform.td_approximants()}
+        check_choice("approximant", self.approximant, sorted(names))
+
+    def _generate(
+        self, domain: str, distance: float, inclination: float, phase: float, **grid: float
+    ) -> Any:
+        from pycbc import waveform
+
+        try:
+            return getattr(waveform, f"get_{domain}_waveform")(
+                approximant=self.approximant,
+                mass1=self.mass_1,
+                mass2=self.mass_2,
+                spin1z=self.spin_1,
+                spin2z=self.spin_2,
+                distance=distance,
+                inclination=inclination,
+                coa_phase=phase / 2,  # PyCBC's is the orbit's phase, which is half the wave's
+                **grid,
+            )
+        except (RuntimeError, ValueError) as error:
+            raise InputError(f"PyCBC cannot make {self!r}: {error}") from error
+
+    def frequency_domain(
+        self,
+        frequency: ArrayLike,
+        distance: float = 1.0,
+        inclination: float = np.pi / 2,
+        phase: float = 0.0,
+    ) -> ComplexArray:
+        """Return h+(f) and hx(f), in 1/Hz, at consecutive multiples of a frequency step."""
+        from pycbc import waveform
+
+        frequency = np.asarray(frequency, dtype=float)
+        step = np.ptp(frequency) / (len(frequency) - 1) if frequency.size > 1 else frequency.item()
+        index = np.round(frequency / step).astype(int)
+        if index.min() < 1 or not np.allclose(index * step, frequency, rtol=1e-9, atol=0):
+            raise InputError("PyCBC waveforms need frequencies that are multiples of one step")
+        source = (distance, inclination, phase)
+        wave = np.zeros((2, index.max() + 1), dtype=complex)
+        if self.approximant in waveform.fd_approximants():
+            grid = {"delta_f": step, "f_lower": frequency.min(), "f_final": frequency.max() + step}
+            for row, series in zip(wave, self._generate("fd", *source, **grid), strict=True):
+                row[: len(series)] = series.numpy()[: len(row)]
+            return wave[:, index]
+        # Folding the whole waveform into one period samples its transform, however long it is.
+        size = 2 ** int(np.ceil(np.log2(max(4 * frequency.max(), self._sample_rate) / step)))
+        grid = {"delta_t": 1 / (size * step), "f_lower": 0.7 * frequency.min()}
+        for row, series in zip(wave, self._generate("td", *source, **grid), strict=True):
+            tapered = series.taper_timeseries(location="TAPER_START").numpy()
+            folded = np.bincount(np.arange(len(series)) % size, tapered, size)
+            shift = np.exp(-2j * np.pi * step * np.arange(len(row)) * float(series.start_time))
+            row[:] = np.fft.rfft(folded)[: len(row)] * shift * grid["delta_t"]
+        return wave[:, index]
+
+    @property
+    def _sample_rate(self) -> float:
+        """Enough samples a second to hold the ringdown."""
+        return 2 ** np.ceil(np.log2(max(0.6 / ((self.mass_1 + self.mass_2) * _SOLAR_MASS), 2048)))
+
+    def time_domain(
+        self,
+        time: ArrayLike,
+        distance: float = 1.0,
+        inclination: float = np.pi / 2,
+        phase: float = 0.0,
+    ) -> FloatArray:
+        """Return h+(t) and hx(t), at times in s from the merger."""
+        time = np.asarray(time, dtype=float)
+        # Start early enough that the approximant's own taper is over by the first time.
+        f_lower = (self.time_to_merger(1) / (1 - 1.5 * min(time.min(), 0))) ** (3 / 8)
+        grid = {"delta_t": 1 / self._sample_rate, "f_lower": f_lower}
+        splines = [
+            CubicSpline(series.sample_times.numpy(), series.numpy(), extrapolate=False)
+            for series in self._generate("td", distance, inclination, phase, **grid)
+        ]
+        return np.nan_to_num([spline(time) for spline in splines])
