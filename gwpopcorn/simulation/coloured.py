@@ -1,0 +1,159 @@
+"""The paper's scenarios with the spectrum of an inspiral: Gaussian bursts, and chirps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.physics.snr import noise_for_snr
+from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.waveforms import AnalyticChirp
+from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.simulation.toy import Fields, Plan, Toy
+from gwpopcorn.simulation.wishart import complex_normal, wishart
+from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.templates import KnownChirp
+
+__all__ = ["Chirps", "StochasticBursts"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Coloured(Toy):
+    f_low: float = 20.0
+    f_high: float = 256.0
+    coarse_grain: int = 16
+    mass: float = 30.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.band.f_high > self.sample_rate / 2:
+            raise InputError(
+                f"f_high, {self.f_high:g} Hz, is above the Nyquist frequency of the sample rate, "
+                f"{self.sample_rate:g} Hz"
+            )
+
+    @cached_property
+    def band(self) -> Bins:
+        return Bins(self.segment_duration, self.f_low, self.f_high, self.coarse_grain)
+
+    @cached_property
+    def template(self) -> KnownChirp:
+        return KnownChirp(AnalyticChirp(self.mass, self.mass), self.band)
+
+    @property
+    def spectrum(self) -> PowerLaw:
+        return PowerLaw()
+
+    @cached_property
+    def noise_power(self) -> float:
+        return noise_for_snr(
+            self.segment_snr,
+            self.omega_burst,
+            spectrum=self.spectrum,
+            segment_duration=self.segment_duration,
+            f_low=self.f_low,
+            f_high=self.f_high,
+        )
+
+    @cached_property
+    def bins(self) -> tuple[FloatArray, FloatArray]:
+        return self.band.frequency, self.band.n_averages.astype(float)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {
+            "frequency_resolution": self.band.frequency_resolution,
+            "f_low": self.f_low,
+            "f_high": self.f_high,
+            "coarse_grain": self.coarse_grain,
+            **self.template.attrs,
+        }
+
+    @cached_property
+    def constants(self) -> Fields:
+        norm = self.template.overlap(self.template.fourier) / self.noise_power
+        return {**super().constants, "template_norm": np.full(len(self.detectors), norm)}
+
+    def _samples(self, fourier: ComplexArray) -> FloatArray:
+        """Return the periodic strain whose transform within the band is `fourier`."""
+        padded = np.zeros((len(fourier), self.segment_samples // 2 + 1), dtype=complex)
+        padded[:, self.band.fourier_slice] = fourier * self.sample_rate
+        return fft.irfft(padded, self.segment_samples)
+
+    def measure(self, strain: FloatArray) -> Fields:
+        fourier = fft.rfft(strain)[..., self.band.fourier_slice] / self.sample_rate
+        auto, cross = self.band.powers(fourier)
+        overlap = self.template.overlap(fourier) / self.noise_power
+        return {"auto_power": auto, "cross_power": cross, "template_overlap": overlap}
+
+    def _chirp_amplitude(self, plan: Plan) -> FloatArray:
+        """Return the multiple of the template, in each segment, that can be drawn directly."""
+        return np.zeros_like(plan.omega)
+
+    def draw(self, plan: Plan) -> tuple[Fields, NDArray[np.bool_]]:
+        # In each bin, one of the M dimensions lies along the template, and the rest is Wishart.
+        rng, m = self.stream("spectra", plan.chunk), self.bins[1]
+        auto, cross = wishart(rng, len(plan.omega), len(self.detectors), m - 1)
+        along = complex_normal(rng, auto.shape)
+        power = self.band.average(np.abs(self.template.fourier) ** 2) * 2 / self.segment_duration
+        length = np.sqrt(m * power / self.noise_power)
+        amplitude, root = self._chirp_amplitude(plan), np.sqrt(plan.level.T)
+        present = amplitude > 0
+        along[:, present] += (amplitude / root)[:, present, None] * length
+        auto += along.real**2 + along.imag**2
+        for row, (first, second) in zip(cross, combinations(along, 2), strict=True):
+            row += first.conj() * second
+        overlap = 2 * root * np.einsum("msk,k->ms", along.real, length)
+        fields = {**self.powers(plan, auto, cross), "template_overlap": overlap.T}
+        return fields, (plan.omega > 0) & ~present
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticBursts(_Coloured):
+    """Gaussian bursts with Omega(f) proportional to f^alpha, of `omega_max` at `r_min`."""
+
+    omega_max: float = 2.61
+    alpha: float = 2 / 3
+
+    @property
+    def spectrum(self) -> PowerLaw:
+        """The bursts' spectral shape."""
+        return PowerLaw(self.alpha)
+
+    @property
+    def nearest_omega(self) -> float:
+        """The energy density of a burst at `r_min`."""
+        return self.omega_max
+
+    def bursts(self, rng: np.random.Generator, count: int) -> FloatArray:
+        """Return bursts of energy density 1, (burst, sample)."""
+        power = self.spectrum.power(self.band.fine_frequencies)
+        noise = complex_normal(rng, (count, len(power)))
+        return self._samples(noise * np.sqrt(power * self.segment_duration / 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chirps(_Coloured):
+    """Edge-on chirps of two black holes of `mass` each, which merge as their segment ends."""
+
+    @cached_property
+    def _omega_at_1_mpc(self) -> float:
+        return self.template.omega(self.spectrum)
+
+    @property
+    def nearest_omega(self) -> float:
+        """The energy density of a chirp at `r_min`."""
+        return self._omega_at_1_mpc / self.r_min**2
+
+    def bursts(self, rng: np.random.Generator, count: int) -> FloatArray:
+        """Return chirps of energy density 1, (burst, sample)."""
+        chirp = self._samples(self.template.fourier[None] / np.sqrt(self._omega_at_1_mpc))
+        return np.repeat(chirp, count, axis=0)
+
+    def _chirp_amplitude(self, plan: Plan) -> FloatArray:
+        return (plan.omega > 0) * self.colocated / plan.distance

@@ -1,0 +1,74 @@
+"""Glitches: short noise transients in one detector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["GLITCHES", "LONGEST", "GlitchKind"]
+
+LONGEST = 2.0  # s; every glitch has died away this far from its centre
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _wave(rng: np.random.Generator, envelope: FloatArray, cycles: FloatArray) -> FloatArray:
+    return envelope * np.cos(2 * np.pi * (cycles + rng.random()))
+
+
+def _gaussian(x: FloatArray) -> FloatArray:
+    return np.exp(-np.minimum(x**2, 200))
+
+
+def _blip(rng: np.random.Generator, time: FloatArray) -> FloatArray:
+    """A sine-Gaussian of a few cycles."""
+    frequency, quality = _log_uniform(rng, 25, 200), _log_uniform(rng, 2, 12)
+    width = quality / (np.sqrt(2) * np.pi * frequency)
+    return _wave(rng, _gaussian(time / width), frequency * time)
+
+
+def _scattering(rng: np.random.Generator, time: FloatArray) -> FloatArray:
+    """Scattered light: an arch that rises to a low frequency and falls again."""
+    top, half = rng.uniform(24, 50), rng.uniform(0.8, LONGEST)
+    angle = np.pi / 2 * np.clip(time / half, -1, 1)
+    return _wave(rng, np.cos(angle) ** 2, top * half * 2 / np.pi * np.sin(angle))
+
+
+def _whistle(rng: np.random.Generator, time: FloatArray) -> FloatArray:
+    """A V-shaped sweep through the band."""
+    bottom, width = _log_uniform(rng, 20, 60), rng.uniform(0.1, 0.4)
+    rate = rng.uniform(30, 70) / width
+    return _wave(rng, _gaussian(time / width), time * (bottom + rate * np.abs(time) / 2))
+
+
+def _comb(rng: np.random.Generator, time: FloatArray) -> FloatArray:
+    """A short buzz of separate harmonics."""
+    fundamental, envelope = rng.uniform(21, 45), _gaussian(time / rng.uniform(0.2, 0.5))
+    return np.sum([_wave(rng, envelope, n * fundamental * time) for n in (1, 3, 5)], axis=0)
+
+
+@dataclass(frozen=True)
+class GlitchKind:
+    """A family of glitch shapes, with SNRs whose density falls as SNR^-2 between two limits."""
+
+    shape: Callable[[np.random.Generator, FloatArray], FloatArray]
+    """Draws a waveform of any amplitude, at times in s from the glitch's centre."""
+    snr_range: tuple[float, float]
+
+    def draw_snr(self, rng: np.random.Generator) -> float:
+        """Draw a matched-filter SNR."""
+        low, high = self.snr_range
+        return 1 / rng.uniform(1 / high, 1 / low)
+
+
+GLITCHES = {
+    "blip": GlitchKind(_blip, (6, 200)),
+    "scattering": GlitchKind(_scattering, (6, 200)),
+    "loud": GlitchKind(_blip, (100, 5000)),
+    "whistle": GlitchKind(_whistle, (6, 200)),
+    "comb": GlitchKind(_comb, (6, 200)),
+}

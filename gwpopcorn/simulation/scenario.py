@@ -1,0 +1,100 @@
+"""What every simulated scenario has in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from numbers import Integral
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.simulation.glitches import GLITCHES
+
+__all__ = ["Scenario"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(ABC):
+    """The settings of a simulation, which make any stretch of it on demand.
+
+    Random numbers come from streams tied to the seed and to fixed stretches of the run, so the
+    data do not depend on how the work is split.
+    """
+
+    seed: int
+    n_segments: int = 40_000
+    gps_start: float = 1_400_000_000
+    segment_duration: float = 4.0
+    sample_rate: float = 512.0
+    detectors: tuple[str, ...] = ("H1", "L1")
+    drift: float = 0.0
+    glitch_rate: float = 0.0
+    glitch_kinds: tuple[str, ...] = ("blip",)
+
+    def __post_init__(self) -> None:
+        for name, least in (("n_segments", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        self._check_range("glitch_rate", 0, 1)
+        self._check_range("drift", 0, 1)
+        self._check_positive("segment_duration", "sample_rate")
+        for name in ("detectors", "glitch_kinds"):
+            value = getattr(self, name)
+            names = value.split(",") if isinstance(value, str) else value
+            object.__setattr__(self, name, tuple(sorted(set(names))))
+        if len(self.detectors) < 2:
+            raise InputError(f"a simulation needs two detectors or more, not {self.detectors}")
+        for kind in self.glitch_kinds:
+            check_choice("kind of glitch", kind, GLITCHES)
+        if self.gps_start % self.segment_duration:
+            raise InputError(
+                f"gps_start, {self.gps_start}, must be a multiple of the segment duration, "
+                f"{self.segment_duration:g} s"
+            )
+        if (self.segment_duration * self.sample_rate) % 1:
+            raise InputError("segment_duration times sample_rate must be a whole number")
+
+    def _check_range(self, name: str, low: float, high: float) -> None:
+        if not low <= getattr(self, name) <= high:
+            raise InputError(f"{name} must lie between {low} and {high}, not {getattr(self, name)}")
+
+    def _check_positive(self, *names: str) -> None:
+        for name in names:
+            if not 0 < getattr(self, name) < np.inf:
+                raise InputError(f"{name} must be a positive number, not {getattr(self, name)}")
+
+    def stream(self, purpose: str, *index: int) -> np.random.Generator:
+        """Return the random numbers for one purpose in one stretch of the run."""
+        key = (crc32(purpose.encode()), *index)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    @property
+    def segment_samples(self) -> int:
+        """The number of samples in a segment."""
+        return round(self.segment_duration * self.sample_rate)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make this simulation again."""
+        return asdict(self)
+
+    @property
+    @abstractmethod
+    def truth(self) -> dict[str, float]:
+        """The injected values of the searches' parameters."""
+
+    @abstractmethod
+    def spectra(self, start: int, stop: int) -> xr.Dataset:
+        """Return the spectra of the segments from index `start` up to `stop`."""
+
+    @abstractmethod
+    def strain(self, start: int, stop: int) -> FloatArray:
+        """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
+
+    @abstractmethod
+    def injections(self, start: int, stop: int) -> xr.Dataset:
+        """Return the signals in the segments from `start` up to `stop`, along ``injection``."""

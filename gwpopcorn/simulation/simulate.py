@@ -1,0 +1,154 @@
+"""Simulated data for a named scenario."""
+
+import json
+import secrets
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from gwpopcorn.errors import check_choice
+from gwpopcorn.io.files import PathLike, atomic_write, make_folder
+from gwpopcorn.progress import steps
+from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
+from gwpopcorn.simulation.scenario import Scenario
+from gwpopcorn.simulation.white import SingleSample, WhiteBursts
+
+if TYPE_CHECKING:
+    from gwpy.timeseries import TimeSeriesDict
+
+__all__ = ["SCENARIOS", "make_scenario", "simulate", "simulate_frames", "simulate_strain"]
+
+SCENARIOS: dict[str, type[Scenario]] = {
+    "single-sample": SingleSample,
+    "white-bursts": WhiteBursts,
+    "stochastic-bursts": StochasticBursts,
+    "chirps": Chirps,
+}
+_FRAME_SECONDS = 4096
+
+
+def make_scenario(name: str, **options: Any) -> Scenario:
+    """Return the scenario `name`. Options that are None keep their defaults."""
+    check_choice("scenario", name, SCENARIOS)
+    options = {key: value for key, value in options.items() if value is not None}
+    for key in options:
+        check_choice(f"option of {name}", key, [field.name for field in fields(SCENARIOS[name])])
+    return SCENARIOS[name](**{"seed": secrets.randbits(31), **options})
+
+
+def _record(name: str, scenario: Scenario) -> dict[str, Any]:
+    settings = json.dumps({"scenario": name, **scenario.settings}, default=_plain)
+    truth = {f"injected_{name}": value for name, value in scenario.truth.items()}
+    return {"simulation": settings, **truth}
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _series(scenario: Scenario, start: int, stop: int) -> "TimeSeriesDict":
+    """Return the strain of the segments from `start` up to `stop` as gwpy series."""
+    from gwpy.timeseries import TimeSeries, TimeSeriesDict
+
+    t0 = scenario.gps_start + start * scenario.segment_duration
+    series = TimeSeriesDict()
+    for detector, samples in zip(scenario.detectors, scenario.strain(start, stop), strict=True):
+        name = f"{detector}:SIM-STRAIN"
+        series[detector] = TimeSeries(
+            samples, t0=t0, sample_rate=scenario.sample_rate, name=name, channel=name, copy=False
+        )
+    return series
+
+
+def simulate(
+    scenario: str,
+    n_segments: int | None = None,
+    duty_cycle: float | None = None,
+    segment_snr: float | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Simulate a spectra Dataset.
+
+    Parameters
+    ----------
+    scenario
+        ``"single-sample"``, ``"white-bursts"``, ``"stochastic-bursts"`` or ``"chirps"``. The
+        defaults are those of the paper's table.
+    n_segments
+        40,000 by default.
+    duty_cycle
+        The probability that a segment holds a burst, 2.98e-3 by default; 0 gives noise alone.
+    segment_snr
+        The bursts' mean `stochastic_snr`, 5.04 by default. It sets the level of the noise.
+    seed
+        The same seed gives the same data. Without one, a new one is drawn and recorded.
+    **options
+        Such as ``drift=0.05``, ``glitch_rate=0.03`` or ``detectors=["H1", "L1", "V1"]``; the
+        manual's page on simulations lists them all.
+
+    Returns
+    -------
+    xarray.Dataset
+        Spectra, with the truth in ``injected_omega`` and in attributes named ``injected_...``.
+
+    Raises
+    ------
+    InputError
+        If the scenario or an option is not valid.
+
+    Examples
+    --------
+    >>> spectra = simulate("chirps", n_segments=100, seed=1)
+    >>> spectra.auto_power.shape
+    (100, 59, 2)
+    """
+    common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
+    made = make_scenario(scenario, seed=seed, **common, **options)
+    return made.spectra(0, made.n_segments).assign_attrs(_record(scenario, made))
+
+
+def simulate_strain(
+    scenario: str,
+    n_segments: int | None = None,
+    duty_cycle: float | None = None,
+    segment_snr: float | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> tuple["TimeSeriesDict", xr.Dataset]:
+    """Simulate strain. The arguments are those of `simulate`; one seed gives both the same bursts.
+
+    Returns
+    -------
+    strain : gwpy.timeseries.TimeSeriesDict
+        By detector name.
+    injections : xarray.Dataset
+        One entry along ``injection`` for each burst, with the truth in its attributes.
+    """
+    common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
+    made = make_scenario(scenario, seed=seed, **common, **options)
+    injections = made.injections(0, made.n_segments).assign_attrs(_record(scenario, made))
+    return _series(made, 0, made.n_segments), injections
+
+
+def simulate_frames(
+    scenario: str, folder: PathLike, *, progress: bool = False, **options: Any
+) -> tuple[list[Path], xr.Dataset]:
+    """Write the strain of `simulate_strain` to frame files, a piece at a time.
+
+    Returns the frame files and the injections, which are also saved in ``injections.csv``.
+    """
+    from gwpopcorn.io.frames import write_frames
+
+    made = make_scenario(scenario, **options)
+    folder = make_folder(folder)
+    length = max(int(_FRAME_SECONDS // made.segment_duration), 1)
+    paths = []
+    for start in steps(range(0, made.n_segments, length), "Writing frames", progress):
+        paths += write_frames(_series(made, start, min(start + length, made.n_segments)), folder)
+    injections = made.injections(0, made.n_segments).assign_attrs(_record(scenario, made))
+    with atomic_write(folder / "injections.csv") as temporary:
+        injections.to_dataframe().to_csv(temporary, index=False)
+    return paths, injections

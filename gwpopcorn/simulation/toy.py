@@ -1,0 +1,225 @@
+"""The frame of the paper's scenarios: white noise, and bursts that fill whole segments."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import fft
+
+from gwpopcorn import schema
+from gwpopcorn.errors import InputError
+from gwpopcorn.physics.detectors import source_response
+from gwpopcorn.physics.populations import UniformInVolume
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.simulation.glitches import GLITCHES
+from gwpopcorn.simulation.scenario import Scenario
+from gwpopcorn.simulation.wishart import wishart
+
+__all__ = ["Fields", "Plan", "Toy"]
+
+Fields = dict[str, NDArray[Any]]
+
+_CHUNK = 1024  # segments that share their random streams
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What happens in each segment of a chunk. Strain and spectra of one seed share it."""
+
+    chunk: int
+    omega: FloatArray
+    distance: FloatArray
+    orientation: FloatArray
+    level: FloatArray  # (segment, detector)
+    glitchy: NDArray[np.bool_]  # (segment, detector)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Toy(Scenario):
+    """Bursts from a uniform-in-volume shell, at most one to a segment, in white noise."""
+
+    duty_cycle: float = 2.98e-3
+    segment_snr: float = 5.04
+    r_min: float = 2.0
+    r_max: float = 5.0
+    colocated: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_range("duty_cycle", 0, 1)
+        self._check_positive("segment_snr", "r_min", "r_max")
+        if self.r_max < self.r_min:
+            raise InputError(f"r_max, {self.r_max}, is less than r_min, {self.r_min}")
+
+    @property
+    @abstractmethod
+    def nearest_omega(self) -> float:
+        """The amplitude of a burst at `r_min`."""
+
+    @property
+    @abstractmethod
+    def noise_power(self) -> float:
+        """The noise PSD, in 1/Hz."""
+
+    @property
+    @abstractmethod
+    def bins(self) -> tuple[FloatArray, FloatArray]:
+        """The mean frequency of each bin, and its M."""
+
+    @property
+    @abstractmethod
+    def attrs(self) -> dict[str, Any]:
+        """The attributes of the spectra that depend on the scenario."""
+
+    @abstractmethod
+    def bursts(self, rng: np.random.Generator, count: int) -> FloatArray:
+        """Return bursts of amplitude 1, (burst, sample)."""
+
+    @abstractmethod
+    def measure(self, strain: FloatArray) -> Fields:
+        """Return the per-segment variables of strain, (segment, detector, sample)."""
+
+    @property
+    def omega_burst(self) -> float:
+        """The mean amplitude of a burst."""
+        return float(UniformInVolume(self.nearest_omega).mean_omega(self.r_max / self.r_min))
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The injected values of the searches' parameters."""
+        xi, omega = self.duty_cycle, self.omega_burst
+        return {"duty_cycle": xi, "omega_burst": omega, "omega_gw": xi * omega}
+
+    def _plan(self, chunk: int) -> Plan:
+        rng, shape = self.stream("plan", chunk), (_CHUNK, len(self.detectors))
+        present = rng.random(_CHUNK) < self.duty_cycle
+        distance = np.cbrt(rng.uniform(self.r_min**3, self.r_max**3, _CHUNK))
+        return Plan(
+            chunk=chunk,
+            omega=present * self.nearest_omega * (self.r_min / distance) ** 2,
+            distance=distance,
+            orientation=rng.random((_CHUNK, 4)),
+            level=np.exp(self.drift * rng.standard_normal(shape) - self.drift**2 / 2),
+            glitchy=rng.random(shape) < self.glitch_rate,
+        )
+
+    def _gather(self, make: Callable[[Plan], Fields], start: int, stop: int) -> Fields:
+        """Return the rows from `start` up to `stop` of what `make` gives for each chunk."""
+        gathered: Fields = {}
+        for chunk in range(start // _CHUNK, -(-stop // _CHUNK)):
+            first, last = max(start, chunk * _CHUNK), min(stop, (chunk + 1) * _CHUNK)
+            for name, rows in make(self._plan(chunk)).items():
+                if name not in gathered:
+                    gathered[name] = np.empty((stop - start, *rows.shape[1:]), rows.dtype)
+                gathered[name][first - start : last - start] = rows[first % _CHUNK :][
+                    : last - first
+                ]
+        return gathered
+
+    def _strain(self, plan: Plan, chosen: NDArray[np.bool_]) -> FloatArray:
+        """Return the strain of the `chosen` segments, (segment, detector, sample)."""
+        level, omega = plan.level[chosen], plan.omega[chosen]
+        shape = (*level.shape, self.segment_samples)
+        strain = self.stream("noise", plan.chunk).standard_normal(shape)
+        strain *= np.sqrt(level * self.noise_power * self.sample_rate / 2)[..., None]
+
+        present = omega > 0
+        bursts = self.bursts(self.stream("bursts", plan.chunk), present.sum())
+        bursts = (np.sqrt(omega[present])[:, None] * bursts)[:, None]
+        if not self.colocated and present.any():
+            gain, delay = source_response(self.detectors, plan.orientation[chosen][present])
+            frequency = fft.rfftfreq(shape[-1], 1 / self.sample_rate)
+            response = gain[..., None] * np.exp(-2j * np.pi * frequency * delay[..., None])
+            bursts = fft.irfft(fft.rfft(bursts) * response, shape[-1])
+        strain[present] += bursts
+
+        rng = self.stream("glitches", plan.chunk)
+        for segment, detector in np.argwhere(plan.glitchy[chosen]):
+            strain[segment, detector] += self._glitch(rng)
+        return strain
+
+    def _glitch(self, rng: np.random.Generator) -> FloatArray:
+        """Draw a glitch anywhere in a segment. Like the chirp, it wraps round the ends."""
+        kind = GLITCHES[self.glitch_kinds[rng.integers(len(self.glitch_kinds))]]
+        count = self.segment_samples
+        wave = kind.shape(rng, (np.arange(count) - count // 2 + rng.random()) / self.sample_rate)
+        snr = np.sqrt(2 * wave @ wave / (self.sample_rate * self.noise_power))
+        return np.roll(wave, rng.integers(count)) * kind.draw_snr(rng) / snr
+
+    def draw(self, plan: Plan) -> tuple[Fields, NDArray[np.bool_]]:
+        """Draw the variables of a chunk directly; also return which segments need strain."""
+        rng, terms = self.stream("spectra", plan.chunk), self.bins[1]
+        return self.powers(plan, *wishart(rng, _CHUNK, len(self.detectors), terms)), plan.omega > 0
+
+    def powers(self, plan: Plan, auto: FloatArray, cross: schema.ComplexArray) -> Fields:
+        """Turn sums over Fourier bins of unit noise into each segment's powers."""
+        noise = plan.level.T * self.noise_power
+        first, second = np.array(list(combinations(range(len(noise)), 2))).T
+        auto *= noise[..., None] / self.bins[1]
+        cross *= (np.sqrt(noise[first]) * np.sqrt(noise[second]))[..., None] / self.bins[1]
+        return {"auto_power": auto.transpose(1, 2, 0), "cross_power": cross.transpose(1, 2, 0)}
+
+    def _fields(self, plan: Plan) -> Fields:
+        if self.bins[1].min() <= len(self.detectors):  # too few terms for Bartlett's decomposition
+            fields = self.measure(self._strain(plan, np.ones(_CHUNK, dtype=bool)))
+        else:
+            fields, special = self.draw(plan)
+            special |= plan.glitchy.any(axis=1)
+            if special.any():
+                for name, rows in self.measure(self._strain(plan, special)).items():
+                    fields[name][special] = rows
+        return {**fields, "injected_omega": plan.omega}
+
+    @cached_property
+    def constants(self) -> Fields:
+        """The variables of the spectra that are the same in every segment."""
+        frequency, n_averages = self.bins
+        return {
+            "noise_power": np.full((len(frequency), len(self.detectors)), self.noise_power),
+            "n_averages": n_averages,
+            "frequency": frequency,
+            "detector": np.array(self.detectors),
+            "baseline": np.array(schema.baseline_names(self.detectors)),
+        }
+
+    def _gps(self, start: int, stop: int) -> FloatArray:
+        return self.gps_start + self.segment_duration * np.arange(start, stop, dtype=float)
+
+    def spectra(self, start: int, stop: int) -> xr.Dataset:
+        """Return the spectra of the segments from index `start` up to `stop`."""
+        fields = self._gather(self._fields, start, stop)
+        attrs = {
+            "segment_duration": self.segment_duration,
+            "colocated": int(self.colocated),
+            "noise_estimate": "known",
+            "omega_max": self.nearest_omega,
+            **self.attrs,
+        }
+        fields |= {**self.constants, "gps_start": self._gps(start, stop)}
+        return schema.build(schema.SPECTRA, fields, attrs)
+
+    def strain(self, start: int, stop: int) -> FloatArray:
+        """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
+        everything = np.ones(_CHUNK, dtype=bool)
+
+        def make(plan: Plan) -> Fields:
+            return dict(zip(self.detectors, self._strain(plan, everything).swapaxes(0, 1)))  # noqa: B905
+
+        rows = self._gather(make, start, stop)
+        return np.array([rows.pop(name).ravel() for name in self.detectors])
+
+    def injections(self, start: int, stop: int) -> xr.Dataset:
+        """Return the signals in the segments from `start` up to `stop`, along ``injection``."""
+        rows = self._gather(lambda p: {"omega": p.omega, "distance": p.distance}, start, stop)
+        rows["gps_start"] = self._gps(start, stop)
+        present = rows["omega"] > 0
+        return xr.Dataset(
+            {name: ("injection", values[present]) for name, values in rows.items()},
+            attrs={"omega_max": self.nearest_omega, "colocated": int(self.colocated)},
+        )
