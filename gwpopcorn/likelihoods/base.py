@@ -1,0 +1,115 @@
+"""The bilby face of a model, evaluated at one set of parameters."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import bilby
+import numpy as np
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.likelihoods.axis import Axis
+from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.mixture import crowding_penalty
+from gwpopcorn.likelihoods.model import Model
+from gwpopcorn.likelihoods.shortcut import Shortcut
+
+__all__ = ["BurstLikelihood", "ModelLikelihood"]
+
+_MOST_KEPT = 2**23  # segments times frequencies that are kept in memory between calls
+
+
+class ModelLikelihood(bilby.Likelihood):
+    """A `bilby.Likelihood` for any search."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self._model = model
+        self._domain = model.domain
+        self._accepted: set[str] = set()
+        data = model.data
+        small = data.n_segments * len(data.frequency) <= _MOST_KEPT
+        self._kept = list(data.all_blocks()) if small else None
+
+    def __repr__(self) -> str:
+        model = self._model
+        return f"{type(self).__name__}(form={model.form!r}, {model.data.n_segments} segments)"
+
+    def _blocks(self) -> Iterable[Block]:
+        return self._kept or self._model.data.all_blocks()
+
+    @cached_property
+    def _ln_noise(self) -> float:
+        return sum(self._model.ln_noise(block) for block in self._blocks())
+
+    def noise_log_likelihood(self) -> float:
+        """Return the log likelihood of noise alone, at the Dataset's `noise_power`."""
+        return self._ln_noise
+
+    def log_likelihood(self, parameters: Mapping[str, float] | None = None) -> float:
+        """Return the log likelihood of signal and noise."""
+        return self.log_likelihood_ratio(parameters) + self._ln_noise
+
+    def log_likelihood_ratio(self, parameters: Mapping[str, float] | None = None) -> float:
+        """Return `log_likelihood` less `noise_log_likelihood`, computed without that subtraction.
+
+        It is minus infinity for impossible values, such as a duty cycle above 1.
+        """
+        parameters = self.parameters if parameters is None else parameters
+        if not self._accepted.issuperset(parameters):
+            self._check_names(parameters)
+        values = {}
+        for name, (low, high) in self._domain.items():
+            if name not in parameters:
+                raise InputError(f"the parameter {name!r} is missing; got {list(parameters)}")
+            values[name] = value = float(parameters[name])
+            if value != value:
+                raise InputError(f"the parameter {name!r} is NaN")
+            if not low <= value <= high * (1 + 1e-12):
+                return -np.inf
+        scales = [float(parameters.get(name, 1)) for name in self._model.noise_parameters]
+        if not all(0 < scale < np.inf for scale in scales):
+            return -np.inf
+        return self._ln_ratio(values, scales)
+
+    def _check_names(self, names: Iterable[str]) -> None:
+        # Other names pass, since a joint analysis hands every likelihood all of its parameters.
+        for name in names:
+            if name.startswith("noise_scale"):
+                if not self._model.noise_parameters:
+                    raise InputError(f"{name!r} is a parameter of the full form only")
+                check_choice("parameter", name, self._model.noise_parameters)
+            self._accepted.add(name)
+
+    def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        model = self._model
+        axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
+        scale = np.array(scales or [1.0] * len(model.data.detectors))
+        tabulator = model.scaled_tabulator(axes, 1, scale[None])
+        tables = [tabulator(block) for block in self._blocks()]
+        sums = {name: sum(table[name] for table in tables) for name in tables[0]}
+        total = np.sum(sums["ln_likelihood"])
+        total -= np.sum(sums["noise_power"] * (1 / scale - 1) + sums["noise_count"] * np.log(scale))
+        if "room" in sums:
+            total += crowding_penalty(
+                values["duty_cycle"] * model.data.n_segments, sums["room"]
+            ).sum()
+        return float(total)
+
+
+class BurstLikelihood(ModelLikelihood):
+    """A `bilby.Likelihood` for an intermittent search, quick when the noise is not varied."""
+
+    _model: BurstModel
+
+    @cached_property
+    def _shortcut(self) -> Shortcut:
+        return Shortcut(self._model, self._blocks())
+
+    def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
+        if omega_burst == 0:  # no bursts at all, which the duty cycle expresses exactly
+            values = {**values, "duty_cycle": 0.0, "omega_burst": self._model.population.omega_max}
+        elif all(scale == 1 for scale in scales) and self._shortcut.covers(duty_cycle, omega_burst):
+            return self._shortcut(duty_cycle, omega_burst)
+        return super()._ln_ratio(values, scales)

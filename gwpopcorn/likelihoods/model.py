@@ -1,0 +1,134 @@
+"""What every search has in common: a log likelihood ratio that is a sum over blocks of data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.likelihoods.axis import Axis
+from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.physics.populations import Population, UniformInVolume
+from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, White
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["Bounds", "Model", "Tabulator", "choose_population", "choose_spectrum", "noise_sums"]
+
+LIGO_OMEGA_MAX = 1e-3  # two 30 solar-mass black holes at 80 Mpc, in a 4 s segment
+
+Bounds = Mapping[str, tuple[float, float]]
+
+Tabulator = Callable[[Block], dict[str, FloatArray]]
+"""Gives a block's share of ``"ln_likelihood"``, on the axes, and of other sums over segments."""
+
+
+def choose_spectrum(
+    data: Data, alpha: float | None, f_ref: float, hubble_constant: float
+) -> Spectrum:
+    """Return the power law asked for; by default an inspiral's, or flat for white simulations."""
+    if alpha is None and data.spectra.attrs.get("burst_spectrum") == "white":
+        return White(float(data.spectra.attrs["frequency_resolution"]))
+    return PowerLaw(2 / 3 if alpha is None else alpha, f_ref, hubble_constant)
+
+
+def choose_population(data: Data, population: Population | None, spectrum: Spectrum) -> Population:
+    """Return `population`, or the one that suits a simulation, or the one that suits LIGO."""
+    if population is not None:
+        if not isinstance(population, Population):
+            raise InputError(
+                f"population must be one such as UniformInVolume(omega_max=...), not {population!r}"
+            )
+        return population
+    if "omega_max" not in data.spectra.attrs:
+        return UniformInVolume(LIGO_OMEGA_MAX)
+    # The simulation's nearest source keeps its strain, whatever units the search quotes it in.
+    recorded = choose_spectrum(data, None, 25.0, PLANCK_2018)
+    at = np.array([25.0])
+    omega_max = data.spectra.attrs["omega_max"] * (recorded.power(at) / spectrum.power(at)).item()
+    return UniformInVolume(float(omega_max))
+
+
+def noise_sums(block: Block) -> dict[str, FloatArray]:
+    """Return the two sums through which each detector's noise level enters the likelihood."""
+    return {
+        "noise_power": (block.n_averages @ block.auto * block.observing).sum(axis=1),
+        "noise_count": block.n_averages.sum() * block.observing.sum(axis=1),
+    }
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    tabulator: Tabulator
+    scales: FloatArray
+
+    def __call__(self, block: Block) -> dict[str, FloatArray]:
+        tables = [
+            self.tabulator(block if (scale == 1).all() else block.with_noise_scaled(scale))
+            for scale in self.scales
+        ]
+        stacked = np.array([table["ln_likelihood"] for table in tables])
+        return {**tables[0], **noise_sums(block), "ln_likelihood": stacked}
+
+
+class Model(ABC):
+    """One form of one search, set up for a Dataset."""
+
+    method: str
+    forms: tuple[str, ...]
+    """The forms of the likelihood; the first is the default."""
+    signal_parameters: tuple[str, ...]
+
+    def __init__(
+        self, data: Data, form: str | None, spectrum: Spectrum, population: Population | None
+    ) -> None:
+        self.form = self.forms[0] if form is None else form
+        check_choice(f"form of {self.method.upper()}", self.form, self.forms)
+        self.data, self.spectrum = data, spectrum
+        self.population = choose_population(data, population, spectrum)
+
+    @property
+    def noise_parameters(self) -> list[str]:
+        """The names of the factors on each detector's noise, which only the full forms have."""
+        return [f"noise_scale_{name}" for name in self.data.detectors if self.form == "full"]
+
+    @property
+    @abstractmethod
+    def domain(self) -> Bounds:
+        """The values of each signal parameter for which the likelihood is defined."""
+
+    @abstractmethod
+    def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
+        """Return nodes between which ln L can be interpolated, within `bounds`."""
+
+    @abstractmethod
+    def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
+        """Return the function that gives a block's ln likelihood ratio on `axes`."""
+
+    def scaled_tabulator(
+        self, axes: tuple[Axis, ...], resolution: float, scales: FloatArray
+    ) -> Tabulator:
+        """Like `tabulator`, with a first axis for each row of noise `scales`, and `noise_sums`."""
+        return _Scaled(self.tabulator(axes, resolution), scales)
+
+    def ln_noise(self, block: Block) -> float:
+        """Return the ln density of a block's Fourier coefficients under Gaussian noise."""
+        present = block.observing[:, None]
+        scaled = np.where(
+            present, 2 * block.inverse_noise / (np.pi * self.data.segment_duration), 1
+        )
+        return float(np.sum(block.n_averages @ (np.log(scaled) - block.auto * present)))
+
+    @cached_property
+    def shape(self) -> FloatArray:
+        """H in each bin."""
+        shape = self.data.binned(self.spectrum)
+        if not (shape @ self.data.n_averages > 0 and np.isfinite(shape).all()):
+            raise InputError(f"the spectrum has no power in the band of {self.data.source}")
+        return shape
+
+    @property
+    def typical_gain(self) -> FloatArray:
+        """H / N of a typical segment, (detector, frequency)."""
+        return self.shape * self.data.typical_inverse_noise

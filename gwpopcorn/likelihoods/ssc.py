@@ -1,0 +1,149 @@
+"""SSC, the standard search for a continuous background.
+
+It is SSI with a duty cycle of 1 and a single amplitude, `omega_gw`. The ``full`` form is
+`gwpopcorn.likelihoods.power`. The ``reduced`` form is the Gaussian of
+`gwpopcorn.likelihoods.reduced`, with a filter and a variance that do not depend on `omega_gw`:
+
+    ln L = (omega_gw * estimate - omega_gw^2 / 2) / sigma^2
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.likelihoods.axis import Axis
+from gwpopcorn.likelihoods.base import ModelLikelihood
+from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator, choose_spectrum
+from gwpopcorn.likelihoods.power import ColocatedKernel
+from gwpopcorn.likelihoods.quadrature import log_lattice
+from gwpopcorn.likelihoods.reduced import ReducedKernel
+from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["SSCLikelihood", "SSCModel"]
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    kernel: ReducedKernel
+    background: float
+    omega_gw: FloatArray
+
+    def __call__(self, block: Block) -> dict[str, FloatArray]:
+        filtered, precision = self.kernel.filter(block, np.array([self.background]))[:, 0]
+        return {
+            "ln_likelihood": self.omega_gw * (filtered.sum() - self.omega_gw * precision.sum() / 2),
+            "filtered": filtered.sum(),
+            "precision": precision.sum(),
+            "filtered_squared": np.sum(filtered**2),
+        }
+
+
+@dataclass(frozen=True)
+class _Full:
+    kernel: ColocatedKernel
+    omega_gw: FloatArray
+
+    def __call__(self, block: Block) -> dict[str, FloatArray]:
+        return {"ln_likelihood": self.kernel.tables(block, self.omega_gw)[0].sum(axis=1)}
+
+
+class SSCModel(Model):
+    """SSC, set up for a Dataset."""
+
+    method = "ssc"
+    forms = ("reduced", "full")
+    signal_parameters = ("omega_gw",)
+
+    @property
+    def domain(self) -> Bounds:
+        """The values of `omega_gw` for which the likelihood is defined."""
+        if self.form == "full" and not self.data.colocated:
+            raise InputError(
+                f"SSC's full form is for co-located detectors, and those of {self.data.source} "
+                "are not: use the reduced form"
+            )
+        return {"omega_gw": (0.0 if self.form == "full" else -np.inf, np.inf)}
+
+    @cached_property
+    def reduced_kernel(self) -> ReducedKernel:
+        """The optimal filter."""
+        overlap = self.data.binned_overlap(self.spectrum)
+        return ReducedKernel(self.shape, overlap, self.typical_gain, self.data.n_averages)
+
+    @cached_property
+    def _background(self) -> float:
+        """The paper's rough omega_gw, which its estimate of the noise left out."""
+        data = self.data
+        if not (data.colocated and data.spectra.attrs.get("noise_estimate") == "white"):
+            return 0.0
+        cross = data.spectra["cross_power"].real.mean(["segment", "baseline"]).values
+        return max(float(cross @ data.n_averages / (self.shape @ data.n_averages)), 0.0)
+
+    def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
+        """Return nodes between which ln L can be interpolated, within `bounds`."""
+        low, high = bounds["omega_gw"]
+        if self.form == "full":
+            return (log_lattice("omega_gw", max(low, 1e-10 * high), high, resolution),)
+        # Three points fix a parabola; near the scale of the answer, they do so without rounding.
+        scale = 1 / self.typical_gain.max()
+        return (Axis("omega_gw", "linear", np.array([-scale, 0, scale]) / 100),)
+
+    def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
+        """Return the function that gives a block's ln likelihood ratio on `axes`."""
+        if self.form == "reduced":
+            return _Reduced(self.reduced_kernel, self._background, axes[0].values)
+        kernel = ColocatedKernel(self.shape, self.typical_gain.sum(axis=0), self.data.n_averages)
+        return _Full(kernel, axes[0].values)
+
+    def ln_noise(self, block: Block) -> float:
+        """Return the ln density of a block's data under Gaussian noise."""
+        if self.form == "reduced":
+            return self.reduced_kernel.ln_noise(block, self._background)
+        return super().ln_noise(block)
+
+
+class SSCLikelihood(ModelLikelihood):
+    """The likelihood of the standard cross-correlation search for a continuous background.
+
+    Its parameter is ``omega_gw``. The full form also takes ``noise_scale_H1`` and so on.
+
+    Parameters
+    ----------
+    spectra
+        A spectra Dataset.
+    form
+        ``"reduced"`` (the default), or ``"full"`` for co-located detectors.
+    alpha, f_ref, hubble_constant
+        The background's spectrum, as in `search`.
+    """
+
+    def __init__(
+        self,
+        spectra: xr.Dataset,
+        form: str | None = None,
+        *,
+        alpha: float | None = None,
+        f_ref: float = 25.0,
+        hubble_constant: float = PLANCK_2018,
+    ) -> None:
+        data = Data(spectra)
+        spectrum = choose_spectrum(data, alpha, f_ref, hubble_constant)
+        super().__init__(SSCModel(data, form, spectrum, None))
+
+    @cached_property
+    def _parabola(self) -> tuple[float, float]:
+        tabulator = self._model.tabulator((Axis("omega_gw", "linear", np.zeros(1)),), 1)
+        tables = [tabulator(block) for block in self._blocks()]
+        filtered, precision = (sum(t[name] for t in tables) for name in ("filtered", "precision"))
+        return float(filtered), float(precision)
+
+    def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        if self._model.form == "full":
+            return super()._ln_ratio(values, scales)
+        filtered, precision = self._parabola
+        return values["omega_gw"] * (filtered - values["omega_gw"] * precision / 2)

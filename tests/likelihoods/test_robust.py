@@ -1,0 +1,30 @@
+import pytest
+
+import gwpopcorn as gp
+
+pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+
+MESSY = {"drift": 0.05, "glitch_rate": 0.03}
+
+
+def test_glitches_and_drift_fool_the_full_form_but_not_the_robust_one():
+    noise = gp.simulate("chirps", duty_cycle=0, seed=1, **MESSY)
+    result = gp.search(noise)
+    assert result.ln_bayes_factor < 3
+    with pytest.warns(gp.PopcornWarning, match="noise level scatters"):
+        assert gp.search(noise.isel(segment=slice(8000)), form="full").ln_bayes_factor > 3
+
+
+def test_the_papers_chirps_are_found_among_glitches_and_drift():
+    spectra = gp.simulate("chirps", seed=1, **MESSY)
+    result = gp.search(spectra)
+    assert result.ln_bayes_factor > 250
+    lower, upper = result.summary.sel(parameter="omega_gw", statistic=["lower", "upper"])
+    assert 0.8 * lower < spectra.injected_omega.mean() < 1.2 * upper
+
+
+def test_quiet_data_rule_out_frequent_loud_bursts():
+    noise = gp.simulate("chirps", 2000, 0, segment_snr=50, seed=2)
+    result = gp.search(noise, priors={"omega_burst": 1.0})
+    # With none in N segments, a Poisson count allows about 3 / N.
+    assert result.summary.sel(parameter="duty_cycle", statistic="upper_limit") < 6 / 2000
