@@ -1,0 +1,188 @@
+"""From a likelihood surface and priors to the posterior, its summary and its warnings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from bilby.core.prior import Prior
+from scipy.special import ndtr
+
+from gwpopcorn.inference.grid import Grid, Span, adapt_grid, quantiles
+from gwpopcorn.inference.noise_levels import Marginal
+from gwpopcorn.inference.surface import Surface
+from gwpopcorn.likelihoods.axis import ORDER
+from gwpopcorn.likelihoods.model import Bounds
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["STATISTICS", "Posterior"]
+
+STATISTICS = {"median": 0.5, "lower": 0.05, "upper": 0.95, "upper_limit": 0.95}
+
+_ADVICE = {
+    ("duty_cycle", "upper"): "the signal may be continuous, or the bursts commoner than allowed",
+    ("omega_burst", "upper"): "bursts may be louder than the population's omega_max allows",
+}
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The posterior of a `Surface`.
+
+    Parameters
+    ----------
+    priors
+        For every parameter; those of the noise scales come in the detectors' order.
+    bounds
+        The range of each signal parameter.
+    """
+
+    surface: Surface
+    priors: Mapping[str, Prior]
+    bounds: Bounds
+    resolution: float = 1.0
+
+    @property
+    def noise_names(self) -> list[str]:
+        """The names of the noise scales."""
+        return [name for name in self.priors if name.startswith("noise_scale")]
+
+    def _marginal(self, table: FloatArray, tilt: FloatArray) -> Marginal:
+        sums, priors = self.surface.sums, [self.priors[name] for name in self.noise_names]
+        each = list(zip(sums["noise_power"], sums["noise_count"], priors, strict=True))
+        return Marginal.compute(self.surface.stencil, table, each, tilt)
+
+    def _ln_likelihood(
+        self, values: list[FloatArray], tilt: FloatArray, order: int = ORDER
+    ) -> FloatArray:
+        table = self.surface.at(values, order)
+        return self._marginal(table, tilt).ln_likelihood if len(tilt) else table[0]
+
+    def _adapt(self, tilt: FloatArray, resolution: float) -> Grid:
+        spans = [Span(a.name, self.priors[a.name], *self.bounds[a.name]) for a in self.surface.axes]
+        return adapt_grid(lambda values: self._ln_likelihood(values, tilt), spans, resolution)
+
+    @cached_property
+    def _tilt(self) -> FloatArray:
+        """The signal's pull on the free noise levels, at the peak."""
+        stencil = self.surface.stencil
+        tilt = np.zeros(len(stencil.free))
+        if not stencil.free:
+            return tilt
+        grid = self._adapt(tilt, 0.5)
+        peak = np.unravel_index(grid.mass.argmax(), grid.mass.shape)
+        table = self.surface.at([s.values[[i]] for s, i in zip(grid.spans, peak, strict=True)])
+        table = table.reshape(-1, 1)
+        gradient, hessian = stencil.derivatives(table)
+        for _ in range(3):
+            shift = np.clip(self._marginal(table, tilt).shift[:, 0], -stencil.reach, stencil.reach)
+            tilt = gradient[:, 0] + hessian[..., 0] @ shift
+        return tilt
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The posterior of the signal parameters."""
+        return self._adapt(self._tilt, self.resolution)
+
+    @cached_property
+    def levels(self) -> Marginal:
+        """The free noise levels at each point of the grid."""
+        table = self.surface.at([span.values for span in self.grid.spans])
+        return self._marginal(table, self._tilt)
+
+    @property
+    def level_shift(self) -> FloatArray:
+        """The posterior mean of the free ln noise levels, less the stencil's centre."""
+        if not self.surface.stencil.free:
+            return np.zeros(0)
+        return np.tensordot(self.levels.shift, self.grid.mass, self.grid.mass.ndim)
+
+    @cached_property
+    def error(self) -> float:
+        """An estimate of the numerical error of ln B, from a lower order and a coarser grid."""
+        spans = self.grid.spans
+        lower = Grid(spans, self._ln_likelihood([s.values for s in spans], self._tilt, ORDER - 2))
+        return abs(lower.ln_evidence - self.grid.ln_evidence) + self.grid.quadrature_error
+
+    @property
+    def tolerance(self) -> float:
+        """The numerical error of ln B that a search accepts."""
+        return max(0.02, 4e-5 * abs(self.grid.ln_evidence))
+
+    def draws(self, count: int) -> dict[str, FloatArray]:
+        """Return `count` points of the grid that stand for the posterior, with no randomness."""
+        total = self.grid.mass.cumsum()
+        flat = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
+        points = np.unravel_index(flat, self.grid.mass.shape)
+        return {s.name: s.values[i] for s, i in zip(self.grid.spans, points, strict=True)}
+
+    def _cumulatives(self) -> dict[str, tuple[FloatArray, FloatArray]]:
+        grid, stencil = self.grid, self.surface.stencil
+        names = [span.name for span in grid.spans]
+        curves = {name: grid.cumulative(names.index(name)) for name in reversed(names)}
+        if "duty_cycle" in names:
+            curves["omega_gw"] = grid.product(names.index("omega_burst"), names.index("duty_cycle"))
+        chosen = np.searchsorted(grid.mass.cumsum(), (np.arange(500) + 0.5) / 500)
+        for detector, name in enumerate(self.noise_names):
+            if detector not in stencil.free:
+                curves[name] = np.exp(stencil.centre[[detector]]), np.ones(1)
+                continue
+            row = stencil.free.index(detector)
+            mean, sigma = (a[row].ravel()[chosen] for a in (self.levels.shift, self.levels.sigma))
+            x = np.linspace((mean - 4 * sigma).min(), (mean + 4 * sigma).max(), 257)
+            prior = self.priors[name]
+            scale = np.clip(np.exp(stencil.centre[detector] + x), prior.minimum, prior.maximum)
+            curves[name] = scale, ndtr((x[:, None] - mean) / sigma).mean(axis=1)
+        return curves
+
+    def fields(self) -> dict[str, Any]:
+        """Return the variables of a result that describe the posterior."""
+        grid, curves = self.grid, self._cumulatives()
+        free = [span for span in reversed(grid.spans) if span.size > 1]
+        dims = tuple(span.name for span in free)
+        fields: dict[str, Any] = {
+            "ln_bayes_factor": grid.ln_evidence,
+            "ln_bayes_factor_error": self.error,
+            "posterior": (dims, grid.density.T.reshape([span.size for span in free])),
+            **{span.name: span.values for span in free},
+            "summary": np.array(
+                [quantiles(*c, list(STATISTICS.values())) for c in curves.values()]
+            ),
+            "parameter": list(curves),
+            "statistic": list(STATISTICS),
+        }
+        values, below = curves["omega_gw"]
+        if len(values) > 1:
+            direct = "omega_gw" in dims
+            density = fields["posterior"][1] if direct else np.gradient(below, values)
+            fields |= {"omega_gw": values, "omega_gw_posterior": density}
+        return fields
+
+    def edge_warnings(self) -> list[str]:
+        """Say which parameters lean on an edge of their prior."""
+        messages = []
+        for name, (values, below) in self._cumulatives().items():
+            if name not in self.priors or len(values) == 1:
+                continue
+            prior = self.priors[name]
+            low, high = self.bounds.get(name, (prior.minimum, prior.maximum))
+            # As a function of the prior's own quantile, the posterior is the marginal likelihood.
+            share = (prior.cdf(values) - prior.cdf(low)) / (prior.cdf(high) - prior.cdf(low))
+            for edge, value, near, mass in (
+                ("lower", low, share, below),
+                ("upper", high, 1 - share[::-1], 1 - below[::-1]),
+            ):
+                if value == 0 or (name == "duty_cycle" and value < 1e-11):
+                    continue  # nothing lies beyond
+                tenth, half = np.interp([0.1, 0.5], mass, near)
+                # The posterior is piled towards the edge, and has not died away before it.
+                if tenth < 0.065 and tenth < 0.45 * half:
+                    advice = _ADVICE.get((name, edge), "the answer depends on where that edge is")
+                    if edge == "lower" and self.grid.ln_evidence < 3 and name in self.bounds:
+                        advice = "that is usual with no signal, and upper limits then depend on it"
+                    messages.append(
+                        f"the posterior of {name} leans on the {edge} edge of its prior, "
+                        f"{value:.3g}: {advice}"
+                    )
+        return messages

@@ -1,0 +1,161 @@
+"""The default priors, the checks on a user's, and their record in a result."""
+
+from collections.abc import Mapping
+from copy import copy
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from bilby.core import prior as bilby_priors
+from bilby.core.prior import DeltaFunction, LogUniform, Prior, Uniform
+from numpy.typing import ArrayLike
+
+from gwpopcorn.errors import InputError, check_choice, warn
+from gwpopcorn.likelihoods.model import Model
+from gwpopcorn.physics.populations import UniformInVolume
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["UniformRadius", "bounds_of", "choose_priors", "describe_prior", "prior_from"]
+
+# A prior that reaches zero is cut at this share of its top, where the grid's logarithm needs it.
+_FLOORS = {"duty_cycle": 1e-12, "omega_burst": 1e-6}
+_LABELS = {
+    "duty_cycle": r"$\xi$",
+    "omega_burst": r"$\langle\Omega_b\rangle$",
+    "omega_gw": r"$\Omega_{\rm gw}$",
+}
+
+
+class UniformRadius(Prior):
+    """The paper's prior on `omega_burst`: an outer radius uniform out to `depth` inner radii."""
+
+    def __init__(
+        self,
+        omega_max: float,
+        depth: float = 10.0,
+        name: str | None = None,
+        latex_label: str | None = None,
+    ) -> None:
+        self.omega_max, self.depth = omega_max, depth
+        self._shell = UniformInVolume(omega_max)
+        super().__init__(name, latex_label, None, self._shell.mean_omega(depth), omega_max)
+
+    def rescale(self, val: ArrayLike) -> FloatArray | float:
+        """Map a uniform number to `omega_burst`."""
+        return self._shell.mean_omega(self.depth - np.asarray(val) * (self.depth - 1))
+
+    def cdf(self, val: ArrayLike) -> FloatArray:
+        """Return the probability of a lower `omega_burst`."""
+        depth = self._shell.depth(np.clip(val, self.minimum, self.maximum))
+        return (self.depth - depth) / (self.depth - 1)
+
+    def prob(self, val: ArrayLike) -> FloatArray:
+        """Return the density."""
+        omega = np.clip(val, self.minimum, self.maximum)
+        slope = 3 * self.omega_max / (omega**2 * (2 * self._shell.depth(omega) + 1))
+        return slope / (self.depth - 1) * self.is_in_prior_range(val)
+
+
+def _defaults(model: Model) -> dict[str, Prior]:
+    top = model.population.omega_max
+    toy = "omega_max" in model.data.spectra.attrs and isinstance(model.population, UniformInVolume)
+    defaults = {
+        "duty_cycle": LogUniform(1e-4, 1),
+        "omega_burst": UniformRadius(top) if toy else LogUniform(1e-5 * top, top),
+        "omega_gw": Uniform(0, top),
+    }
+    return {
+        **{name: defaults[name] for name in model.signal_parameters},
+        **{name: LogUniform(0.1, 10) for name in model.noise_parameters},
+    }
+
+
+def choose_priors(model: Model, given: Mapping[str, Any] | None) -> dict[str, Prior]:
+    """Return a bilby prior for every parameter of `model`: the one given, or the default."""
+    priors = _defaults(model)
+    for name, prior in (given or {}).items():
+        check_choice(f"parameter of {model.method.upper()}'s {model.form} form", name, priors)
+        priors[name] = prior_from(prior, name)
+    for name, prior in priors.items():
+        priors[name] = prior = _named(prior, name)
+        domain = model.domain.get(name, (0.0, np.inf))
+        low, high = bounds_of(prior, name, domain)
+        if not (low <= high and np.isfinite([low, high]).all()) or (
+            high <= 0 and name not in ("omega_gw", "duty_cycle")
+        ):
+            raise InputError(
+                f"the prior on {name}, {prior!r}, has no support in the allowed range, "
+                f"{domain[0]:g} to {domain[1]:g}"
+            )
+        if low < high and (lost := 1 - prior.cdf(high) + prior.cdf(low)) > 0.05:
+            warn(
+                f"{lost:.0%} of the prior on {name} lies outside the allowed range, {domain[0]:g} "
+                f"to {domain[1]:g}, where the likelihood is zero"
+            )
+    return priors
+
+
+def _named(prior: Prior, name: str) -> Prior:
+    prior = copy(prior)
+    if prior.name is None:
+        prior.name, prior.latex_label = name, _LABELS.get(name, name)
+    return prior
+
+
+def bounds_of(prior: Prior, name: str, domain: tuple[float, float]) -> tuple[float, float]:
+    """Return the range of the parameter `name` that the grid has to cover."""
+    if prior.is_fixed:
+        low = high = float(prior.peak)
+        return max(low, domain[0]), min(high, domain[1])
+    low = prior.minimum if np.isfinite(prior.minimum) else prior.rescale(1e-12)
+    high = prior.maximum if np.isfinite(prior.maximum) else prior.rescale(1 - 1e-12)
+    low, high = float(max(low, domain[0])), float(min(high, domain[1]))
+    if low == 0 and name != "omega_gw":
+        low = _FLOORS.get(name, 1e-6) * high
+    return low, high
+
+
+def _kinds() -> dict[str, type[Prior]]:
+    """Return the priors that plain numbers describe. None of them reads a file or runs code."""
+    names = (
+        "Beta Cauchy DeltaFunction Exponential Gamma Gaussian HalfGaussian HalfNormal Interped "
+        "LogGaussian LogNormal LogUniform Normal PowerLaw StudentT TruncatedGaussian "
+        "TruncatedNormal Uniform"
+    )
+    return {name: getattr(bilby_priors, name) for name in names.split()} | {
+        "UniformRadius": UniformRadius
+    }
+
+
+def describe_prior(prior: Prior, bounds: tuple[float, float]) -> dict[str, Any]:
+    """Return `prior` as plain data for `prior_from`. One of a user's own class is tabulated."""
+    kind = type(prior).__name__
+    if _kinds().get(kind) is type(prior):
+        arguments = prior.get_instantiation_dict()
+    else:
+        spacing = np.geomspace if bounds[0] > 0 else np.linspace
+        values = spacing(*bounds, 1025)
+        kind, arguments = "Interped", {"xx": values, "yy": prior.prob(values)}
+    numbers = {
+        key: np.asarray(value, dtype=float).tolist()
+        for key, value in arguments.items()
+        if isinstance(value, Real | np.ndarray)
+    }
+    return {"kind": kind, **numbers}
+
+
+def prior_from(description: Any, name: str) -> Prior:
+    """Return the bilby prior for a prior, a number, or a mapping with ``kind`` and arguments."""
+    if isinstance(description, Prior):
+        return description
+    if isinstance(description, Real):
+        return DeltaFunction(float(description))
+    if not (isinstance(description, Mapping) and "kind" in description):
+        raise InputError(f"the prior on {name} must be a bilby prior or a number: {description!r}")
+    arguments = dict(description)
+    check_choice(f"kind of prior on {name}", kind := arguments.pop("kind"), _kinds())
+    try:
+        numbers = {key: np.asarray(value, dtype=float)[()] for key, value in arguments.items()}
+        return _kinds()[kind](**numbers)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the {kind} prior on {name} is not valid: {error}") from error

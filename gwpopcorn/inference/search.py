@@ -1,0 +1,175 @@
+"""The search: from spectra to a result Dataset."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn import __version__, schema
+from gwpopcorn.errors import InputError, check_choice, warn
+from gwpopcorn.inference.checks import data_warnings
+from gwpopcorn.inference.noise_levels import Stencil
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior
+from gwpopcorn.inference.segments import rank_segments
+from gwpopcorn.inference.surface import Surface
+from gwpopcorn.likelihoods.blocks import Data
+from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.model import Model, choose_spectrum
+from gwpopcorn.likelihoods.ssc import SSCModel
+from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.physics.populations import Population
+from gwpopcorn.physics.spectrum import PLANCK_2018
+
+__all__ = ["search"]
+
+MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel}
+_LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
+_MOST_PASSES = 12
+
+
+def search(
+    spectra: xr.Dataset,
+    method: str = "ssi",
+    form: str | None = None,
+    population: Population | None = None,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    alpha: float | None = None,
+    f_ref: float = 25.0,
+    hubble_constant: float = PLANCK_2018,
+    resolution: float = 1.0,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Search spectra for a background, and return the posterior and the Bayes factor.
+
+    Parameters
+    ----------
+    spectra
+        From `compute_spectra`, `simulate` or `load`.
+    method
+        ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one.
+    form
+        ``"robust"`` (SSI only, and its default), ``"full"`` or ``"reduced"`` (the others' default).
+    population
+        The distribution of the bursts' amplitudes. The default is ``UniformInVolume(1e-3)``, which
+        suits LIGO, or for a simulation the same with its nearest distance.
+    priors
+        bilby priors by parameter name; a number fixes a parameter. By default ``duty_cycle`` is
+        log-uniform from 1e-4 to 1, ``omega_burst`` is log-uniform over five decades below the
+        population's ``omega_max`` (for a simulation, the outer radius is uniform out to ten inner
+        radii), SSC's ``omega_gw`` is uniform from 0 to ``omega_max``, and each noise scale of a
+        full form is log-uniform from 0.1 to 10.
+    alpha
+        Index of the power law Omega(f). The default is 2/3, or for a simulation of white bursts a
+        flat strain spectrum whose amplitude is the bursts' variance.
+    f_ref
+        The frequency in Hz at which energy densities are quoted.
+    hubble_constant
+        In km/s/Mpc.
+    resolution
+        Divides every step of the grids, to check convergence. They adapt without it.
+    progress
+        Whether to show progress bars.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result; see the data model in the manual.
+
+    Raises
+    ------
+    InputError
+        If the Dataset or a setting is not valid.
+
+    Warns
+    -----
+    PopcornWarning
+        If the posterior leans on an edge of a prior, or the data break the form's assumptions.
+
+    Examples
+    --------
+    >>> import gwpopcorn as gp
+    >>> result = gp.search(gp.simulate("chirps", n_segments=4000, duty_cycle=0.01, seed=1))
+    >>> float(result.ln_bayes_factor) > 20
+    True
+    """
+    check_choice("method", method, MODELS)
+    if not 0.5 <= resolution <= 8:
+        raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
+    data = Data(spectra)
+    spectrum = choose_spectrum(data, alpha, f_ref, hubble_constant)
+    model = MODELS[method](data, form, spectrum, population)
+    posterior, messages = infer(model, choose_priors(model, priors), resolution, progress)
+
+    fields = posterior.fields()
+    sums = posterior.surface.sums
+    if isinstance(model, BurstModel):
+        fields |= {**rank_segments(model, posterior, progress), "gps_start": data.gps_start}
+    elif model.form == "reduced":
+        fields["point_estimate"] = sums["filtered"] / sums["precision"]
+        fields["sigma"] = sums["precision"] ** -0.5
+    messages += posterior.edge_warnings() + data_warnings(model, posterior.surface)
+    for message in messages:
+        warn(message)
+    attrs = {
+        **{key: value for key, value in data.spectra.attrs.items() if key != "schema_version"},
+        "method": method,
+        "form": model.form,
+        "n_segments": data.n_segments,
+        "detectors": ",".join(data.detectors),
+        "spectra": data.source,
+        "alpha": getattr(spectrum, "alpha", 3.0),
+        "f_ref": f_ref,
+        "hubble_constant": hubble_constant,
+        "spectrum": _describe(spectrum),
+        "population": _describe(model.population),
+        "priors": json.dumps(
+            {
+                name: describe_prior(prior, bounds_of(prior, name, (-np.inf, np.inf)))
+                for name, prior in posterior.priors.items()
+            }
+        ),
+        "resolution": resolution,
+        "warnings": json.dumps(messages),
+        "versions": json.dumps({"gwpopcorn": __version__} | {n: version(n) for n in _LIBRARIES}),
+    }
+    return schema.build(schema.RESULT, fields, attrs)
+
+
+def infer(
+    model: Model, priors: Mapping[str, Any], resolution: float, progress: bool
+) -> tuple[Posterior, list[str]]:
+    """Return the posterior, going through the data again until it is accurate, and any doubts."""
+    bounds = {name: bounds_of(priors[name], name, domain) for name, domain in model.domain.items()}
+    n_detectors = len(model.data.detectors)
+    stencil = Stencil(np.zeros(n_detectors), np.zeros(n_detectors))
+    if model.noise_parameters:
+        stencil = Stencil.around_estimate(model.data, [priors[n] for n in model.noise_parameters])
+    steps = resolution
+    for _ in range(_MOST_PASSES):
+        surface = Surface.compute(model, bounds, stencil, steps, progress)
+        posterior = Posterior(surface, priors, bounds, resolution)
+        shift = posterior.level_shift
+        if np.any(np.abs(shift) > 2 * stencil.step[stencil.free]):
+            stencil = stencil.moved(np.clip(shift, -0.5, 0.5))
+        elif posterior.error <= posterior.tolerance:
+            return posterior, []
+        elif steps < 4 * resolution:
+            steps *= 2
+        else:
+            return posterior, [f"ln B has a numerical error of about {posterior.error:.2g}"]
+    return posterior, ["the noise levels did not settle, so the result is rough: check noise_power"]
+
+
+def _describe(setting: object) -> str:
+    """Return a spectrum or a population as JSON."""
+    values = asdict(setting) if is_dataclass(setting) and not isinstance(setting, type) else {}
+    return json.dumps(
+        {"kind": type(setting).__name__, **values},
+        default=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value),
+    )

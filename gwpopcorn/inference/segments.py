@@ -1,0 +1,46 @@
+"""Which segments hold a burst, given the posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.bursts import BurstModel, Weigher
+from gwpopcorn.likelihoods.quadrature import weighted_ln_mean
+from gwpopcorn.progress import steps
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["rank_segments"]
+
+_DRAWS = 32
+
+
+@dataclass(frozen=True)
+class _Ranker:
+    weigher: Weigher
+    duty_cycle: FloatArray
+    noise_scale: FloatArray
+
+    def __call__(self, block: Block) -> FloatArray:
+        if (self.noise_scale != 1).any():
+            block = block.with_noise_scaled(self.noise_scale)
+        evidence = self.weigher(block)
+        ln_odds = evidence.ln_signal - evidence.ln_noise + logit(self.duty_cycle)[:, None]
+        probability = np.mean(1 / (1 + np.exp(np.clip(-ln_odds, -600, 600))), axis=0)
+        even = np.full((1, _DRAWS), 1 / _DRAWS)
+        ln_bayes_factor = weighted_ln_mean(even, evidence.ln_signal)[0]
+        if evidence.ln_auto is not None:
+            ln_bayes_factor -= weighted_ln_mean(even, evidence.ln_auto)[0]
+        return np.array([ln_bayes_factor, probability])
+
+
+def rank_segments(model: BurstModel, posterior: Posterior, progress: bool) -> dict[str, FloatArray]:
+    """Return each segment's ln B and its probability of a burst, averaged over the posterior."""
+    draws = posterior.draws(_DRAWS)
+    scale = posterior.surface.stencil.moved(posterior.level_shift).scales[0]
+    ranker = _Ranker(model.weigher(draws["omega_burst"], 1), draws["duty_cycle"], scale)
+    parts = steps(model.data.parts, "Ranking the segments", progress)
+    ranks = np.hstack([ranker(block) for part in parts for block in model.data.blocks(part)])
+    return {"segment_ln_bayes_factor": ranks[0], "signal_probability": ranks[1]}

@@ -1,0 +1,60 @@
+"""ln L on a set of nodes: all that the posterior needs of the data, and a sum over segments."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwpopcorn.inference.noise_levels import Stencil
+from gwpopcorn.likelihoods.axis import ORDER, Axis
+from gwpopcorn.likelihoods.mixture import crowding_penalty
+from gwpopcorn.likelihoods.model import Bounds, Model
+from gwpopcorn.progress import steps
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["Surface"]
+
+
+def _interpolate(table: FloatArray, matrices: Sequence[FloatArray], first: int) -> FloatArray:
+    for axis, matrix in enumerate(matrices, first):
+        table = np.moveaxis(np.tensordot(table, matrix, (axis, 1)), -1, axis)
+    return table
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A model's sums over segments.
+
+    Parameters
+    ----------
+    sums
+        ``"ln_likelihood"``, with one axis for the stencil and then `axes`, and the model's others.
+    """
+
+    axes: tuple[Axis, ...]
+    stencil: Stencil
+    sums: Mapping[str, FloatArray]
+    n_segments: int
+
+    @classmethod
+    def compute(
+        cls, model: Model, bounds: Bounds, stencil: Stencil, resolution: float, progress: bool
+    ) -> "Surface":
+        """Go through the data once."""
+        axes = model.axes(bounds, resolution)
+        tabulator = model.scaled_tabulator(axes, resolution, stencil.scales)
+        sums: dict[str, FloatArray] = {}
+        for part in steps(model.data.parts, "Summing the likelihood", progress):
+            for block in model.data.blocks(part):
+                for name, value in tabulator(block).items():
+                    sums[name] = sums.get(name, 0) + value
+        return cls(axes, stencil, sums, model.data.n_segments)
+
+    def at(self, values: Sequence[FloatArray], order: int = ORDER) -> FloatArray:
+        """Return ln L at each point of the stencil, on the grid with these `values` per axis."""
+        matrices = [axis.matrix(v, order) for axis, v in zip(self.axes, values, strict=True)]
+        table = _interpolate(self.sums["ln_likelihood"], matrices, 1)
+        if "room" in self.sums:
+            room = _interpolate(self.sums["room"], matrices[:-1], 0)
+            table = table + crowding_penalty(values[-1] * self.n_segments, room[..., None])
+        return table
