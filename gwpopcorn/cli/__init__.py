@@ -1,0 +1,60 @@
+"""The command line: arguments and printing, and no science.
+
+Scientific libraries are imported inside the commands, so that ``--help`` is instant.
+"""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from gwpopcorn import __version__
+from gwpopcorn.cli import data, demo, search
+from gwpopcorn.errors import InputError, PopcornWarning
+
+__all__ = ["app", "main"]
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (demo.demo, data.simulate, data.spectra, search.search):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Search detector data for an intermittent ("popcorn") gravitational-wave background."""
+
+
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
+    kind = "warning" if issubclass(category, PopcornWarning) else category.__name__
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input ends it with status 2 and one message."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("always", PopcornWarning)
+        try:
+            app(arguments, prog_name="gwpopcorn")
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,79 @@
+"""The commands that make data: ``simulate`` and ``spectra``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gwpopcorn.cli import options, printing
+
+
+def simulate(
+    scenario: Annotated[
+        str, typer.Argument(help="single-sample, white-bursts, stochastic-bursts or chirps.")
+    ],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="A .nc file for spectra, or a folder for frame files."),
+    ],
+    n_segments: Annotated[int | None, typer.Option(show_default="40000", help="How many.")] = None,
+    duty_cycle: Annotated[
+        float | None, typer.Option(show_default="2.98e-3", help="Share of segments with a burst.")
+    ] = None,
+    segment_snr: Annotated[
+        float | None, typer.Option(show_default="5.04", help="Mean SNR of a burst.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="The same seed gives the same data.")] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option("--set", help="Any other option of the scenario, such as glitch_rate=0.03."),
+    ] = None,
+) -> None:
+    """Simulate spectra, or strain in frame files."""
+    import gwpopcorn as gp
+    from gwpopcorn.io.files import check_writable
+    from gwpopcorn.simulation.simulate import simulate_frames
+
+    settings = options.assignments("--set", option) | options.given(
+        n_segments=n_segments, duty_cycle=duty_cycle, segment_snr=segment_snr, seed=seed
+    )
+    if output.suffix and not output.is_dir():
+        if output.suffix == ".gwf":
+            raise gp.InputError(f"{output}: frame files are named for you, so give a folder")
+        check_writable(output)
+        spectra = gp.simulate(scenario, **settings)
+        gp.save(spectra, output)
+        printing.print_spectra(spectra, output)
+    else:
+        paths, injections = simulate_frames(scenario, output, progress=True, **settings)
+        printing.print_frames(paths, injections, output)
+
+
+def spectra(
+    files: Annotated[list[Path], typer.Argument(help="Strain files of two or more detectors.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")],
+    segment_duration: options.SegmentDuration = None,
+    f_low: options.FLow = None,
+    f_high: options.FHigh = None,
+    coarse_grain: options.CoarseGrain = None,
+    noise: options.Noise = None,
+    colocated: options.Colocated = None,
+    channel: options.Channel = None,
+) -> None:
+    """Turn strain into spectra, ready to search."""
+    import gwpopcorn as gp
+    from gwpopcorn.io.files import check_writable
+
+    check_writable(output, inputs=files)
+    made = options.spectra_of(
+        files,
+        channel,
+        noise,
+        segment_duration=segment_duration,
+        f_low=f_low,
+        f_high=f_high,
+        coarse_grain=coarse_grain,
+        colocated=colocated,
+    )
+    gp.save(made, output)
+    printing.print_spectra(made, output)

@@ -1,0 +1,94 @@
+"""What the commands print."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def note(text: str) -> None:
+    """Tell the user what is going on, on standard error."""
+    print(text, file=sys.stderr)
+
+
+def _table(*columns: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, column in enumerate(columns):
+        table.add_column(column, justify="right" if index else "left")
+    return table
+
+
+def _time_used(attrs: dict[Any, Any], n_segments: int) -> str:
+    duration = attrs["segment_duration"]
+    text = f"{n_segments:,} segments of {duration:g} s ({n_segments * duration:,.10g} s)"
+    dropped = json.loads(attrs.get("seconds_dropped", "{}"))
+    reasons = ", ".join(f"{seconds:,.6g} s ({reason})" for reason, seconds in dropped.items())
+    return text + (f"; not used: {reasons}" if reasons else "")
+
+
+def print_spectra(spectra: "xr.Dataset", path: Path) -> None:
+    """Say what was written to a spectra file."""
+    detectors = ", ".join(spectra["detector"].values)
+    print(f"Wrote {path}: {detectors}, {_time_used(spectra.attrs, spectra.sizes['segment'])}")
+
+
+def print_frames(paths: list[Path], injections: "xr.Dataset", folder: Path) -> None:
+    """Say what frame files were written, and how to search them."""
+    print(f"Wrote {len(paths)} frame files with {injections.sizes['injection']} bursts to {folder}")
+    flags = ""
+    if "omega_max" in injections.attrs:
+        flags = " --colocated" * injections.attrs["colocated"]
+        flags += f" --noise white --omega-max {injections.attrs['omega_max']:.4g}"
+    print(f"Search them with: gwpopcorn search {folder / '*.gwf'}{flags}")
+
+
+def print_json(result: "xr.Dataset") -> None:
+    """Print a result as one JSON object."""
+    from gwpopcorn.inference.digest import digest
+
+    print(json.dumps(digest(result), indent=2))
+
+
+def print_result(result: "xr.Dataset") -> None:
+    """Print a result for a person to read."""
+    from gwpopcorn.inference.digest import digest, verdict
+
+    facts, attrs = digest(result), result.attrs
+    console = Console(markup=False, highlight=False)
+    title = (
+        f"{facts['method'].upper()} ({facts['form']}) on {attrs['detectors'].replace(',', ', ')}"
+    )
+    print(f"\n{title}: {_time_used(attrs, facts['n_segments'])}")
+    console.print(verdict(result), style="bold")
+    if "sigma" in facts:
+        print(f"Cross-correlation estimate: {facts['point_estimate']:.3g} ± {facts['sigma']:.3g}")
+
+    injected = ["injected"] * ("injected_omega_gw" in attrs)
+    table = _table("parameter", *injected, "median", "90% interval", "95% upper limit")
+    for name, value in facts["parameters"].items():
+        digits = ".6g" if name.startswith("noise_scale") else ".3g"
+        truth = attrs.get(f"injected_{name}")
+        table.add_row(
+            name,
+            *["" if truth is None else f"{truth:{digits}}"] * len(injected),
+            f"{value['median']:{digits}}",
+            f"{value['lower']:{digits}} to {value['upper']:{digits}}",
+            f"{value['upper_limit']:{digits}}",
+        )
+    console.print(table)
+    if facts["loudest"]:
+        table = _table("loudest segments (GPS start)", "ln B", "probability of a burst")
+        for segment in facts["loudest"][:5]:
+            table.add_row(
+                f"{segment['gps_start']:.14g}",
+                f"{segment['ln_bayes_factor']:.1f}",
+                f"{segment['signal_probability']:.3f}",
+            )
+        console.print(table)

@@ -1,0 +1,5 @@
+"""Figures. Each function returns a matplotlib Figure, and leaves pyplot's state alone."""
+
+from gwpopcorn.plots.posterior import plot_posterior
+
+__all__ = ["plot_posterior"]
