@@ -7,47 +7,71 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gwpopcorn.errors import InputError, PopcornWarning
+    from gwpopcorn.inference.samples import sample_posterior, to_bilby
     from gwpopcorn.inference.search import search
     from gwpopcorn.io.netcdf import load, save
     from gwpopcorn.io.strain import read_strain
+    from gwpopcorn.likelihoods.dsi import DSILikelihood
     from gwpopcorn.likelihoods.ssc import SSCLikelihood
     from gwpopcorn.likelihoods.ssi import SSILikelihood
     from gwpopcorn.physics.detectors import overlap_reduction
-    from gwpopcorn.physics.populations import UniformInVolume
+    from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
+    from gwpopcorn.physics.snr import matched_filter_snr, noise_for_snr, stochastic_snr, total_snr
+    from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
     from gwpopcorn.simulation.simulate import simulate, simulate_strain
     from gwpopcorn.spectra.compute import compute_spectra
 
 # The scientific libraries take seconds to import, so each name is loaded on first use.
 _HOMES = {
+    "AnalyticChirp": "physics.waveforms",
+    "DSILikelihood": "likelihoods.dsi",
     "InputError": "errors",
     "PopcornWarning": "errors",
+    "PyCBCWaveform": "physics.waveforms",
     "SSCLikelihood": "likelihoods.ssc",
     "SSILikelihood": "likelihoods.ssi",
+    "SingleAmplitude": "physics.populations",
     "UniformInVolume": "physics.populations",
     "compute_spectra": "spectra.compute",
     "load": "io.netcdf",
+    "matched_filter_snr": "physics.snr",
+    "noise_for_snr": "physics.snr",
     "overlap_reduction": "physics.detectors",
     "read_strain": "io.strain",
+    "sample_posterior": "inference.samples",
     "save": "io.netcdf",
     "search": "inference.search",
     "simulate": "simulation.simulate",
     "simulate_strain": "simulation.simulate",
+    "stochastic_snr": "physics.snr",
+    "to_bilby": "inference.samples",
+    "total_snr": "physics.snr",
 }
 
 __all__ = [
+    "AnalyticChirp",
+    "DSILikelihood",
     "InputError",
     "PopcornWarning",
+    "PyCBCWaveform",
     "SSCLikelihood",
     "SSILikelihood",
+    "SingleAmplitude",
     "UniformInVolume",
     "compute_spectra",
     "load",
+    "matched_filter_snr",
+    "noise_for_snr",
     "overlap_reduction",
     "read_strain",
+    "sample_posterior",
     "save",
     "search",
     "simulate",
     "simulate_strain",
+    "stochastic_snr",
+    "to_bilby",
+    "total_snr",
 ]
 
 

@@ -25,6 +25,7 @@ __all__ = [
     "Variable",
     "baseline_names",
     "build",
+    "check_result",
     "check_spectra",
     "check_values",
     "check_version",
@@ -111,11 +112,19 @@ RESULT = _by_name(
     Variable("ln_bayes_factor", (), "1", "ln evidence for signal and noise against noise alone",
              required=True),
     Variable("ln_bayes_factor_error", (), "1", "estimated numerical error of `ln_bayes_factor`"),
+    Variable("grid_ln_bayes_factor", (), "1", "with a sampler: the grid's value, to compare"),
+    Variable("max_ln_likelihood_ratio", (), "1",
+             "Drasco and Flanagan's statistic: ln of the ratio of the two hypotheses' maximum "
+             "likelihoods, within the priors' ranges"),
     Variable("posterior", ("the parameters",), "1",
              "posterior density on the grid, per unit of each parameter", required=True),
     Variable("omega_gw_posterior", ("omega_gw",), "1", "marginal posterior density of omega_gw"),
     Variable("summary", ("parameter", "statistic"), "1",
              "median, lower and upper (central 90%), and upper_limit (95%)", required=True),
+    Variable("samples", ("sample", "parameter"), "1", "with a sampler: equally weighted samples"),
+    Variable("ln_noise_scale", ("detector", "the parameters"), "1",
+             "full forms: mean ln of each inferred noise scale, at each point of the grid"),
+    Variable("ln_noise_scale_sigma", ("detector",), "1", "its standard deviation at one point"),
     Variable("segment_ln_bayes_factor", ("segment",), "1",
              "ln evidence that the segment holds a burst of the inferred population"),
     Variable("signal_probability", ("segment",), "1",
@@ -129,6 +138,7 @@ RESULT = _by_name(
              "mean energy density of a burst at the reference frequency", coordinate=True),
     Variable("omega_gw", ("omega_gw",), "1",
              "time-averaged energy density at the reference frequency", coordinate=True),
+    SPECTRA["detector"],
     Variable("parameter", ("parameter",), "", "name of the parameter", "text", coordinate=True),
     Variable("statistic", ("statistic",), "", "name of the statistic", "text", coordinate=True),
 )
@@ -186,6 +196,19 @@ def check_version(dataset: xr.Dataset) -> None:
             f"{source_of(dataset)} has schema version {version}, and this release reads up to "
             f"version {SCHEMA_VERSION}: upgrade gwpopcorn"
         )
+
+
+def check_result(result: xr.Dataset) -> None:
+    """Raise `InputError` unless `result` is the result of a search."""
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"expected the result of a search, not a {type(result).__name__}")
+    if not is_result(result):
+        raise InputError(f"{source_of(result)} is not the result of a search")
+    check_version(result)
+    for variable in RESULT.values():
+        # A result without evidence for each segment has no segments to label.
+        if variable.required and not variable.coordinate and variable.name not in result:
+            raise InputError(f"{source_of(result)} lacks the variable {variable.name!r}")
 
 
 def check_spectra(spectra: xr.Dataset) -> xr.Dataset:

@@ -45,7 +45,9 @@ def search(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the result in this netCDF file.")
     ] = None,
-    method: Annotated[str, typer.Option(help="ssi (intermittent) or ssc (continuous).")] = "ssi",
+    method: Annotated[
+        str, typer.Option(help="ssi (intermittent), ssc (continuous) or dsi (chirps).")
+    ] = "ssi",
     form: Annotated[
         str | None,
         typer.Option(help="robust, full or reduced.", show_default="robust for SSI, else reduced"),
@@ -66,6 +68,9 @@ def search(
     ] = None,
     hubble_constant: Annotated[
         float | None, typer.Option(help="In km/s/Mpc.", show_default="67.66")
+    ] = None,
+    sampler: Annotated[
+        str | None, typer.Option(help="Also run this nested sampler of bilby's, such as dynesty.")
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Draw the posterior in this image file.")
@@ -99,8 +104,10 @@ def search(
         coarse_grain=coarse_grain,
         colocated=colocated,
     )
-    spectrum = options.given(alpha=alpha, f_ref=f_ref, hubble_constant=hubble_constant)
-    result = gp.search(spectra, method, form, population, priors, progress=True, **spectrum)
+    extras = options.given(
+        alpha=alpha, f_ref=f_ref, hubble_constant=hubble_constant, sampler=sampler
+    )
+    result = gp.search(spectra, method, form, population, priors, progress=True, **extras)
     if output:
         gp.save(result, output)
     if plot:

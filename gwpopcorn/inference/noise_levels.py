@@ -124,11 +124,14 @@ class Marginal:
     ----------
     ln_likelihood
         Against noise alone, whose levels are integrated out too.
+    profile
+        The same with the levels at their best values instead.
     shift, sigma
         The mean of each free ln level less the stencil's centre, and its standard deviation.
     """
 
     ln_likelihood: FloatArray
+    profile: FloatArray
     shift: FloatArray
     sigma: FloatArray
 
@@ -147,13 +150,13 @@ class Marginal:
         """
         free, shape = stencil.free, (-1, *[1] * (values.ndim - 1))
         centre = stencil.centre[free]
-        alone = sum(noise_evidence(*sums[m])[0] for m in free)
+        alone = np.array([noise_evidence(*sums[m]) for m in free])
         moments = np.array([noise_evidence(*sums[m], t, c) for m, t, c in zip(free, tilt, centre)])  # noqa: B905
         mean, sigma = (moments[:, 1] - centre).reshape(shape), moments[:, 2].reshape(shape)
         gradient, hessian = stencil.derivatives(values)
         gradient = gradient - tilt.reshape(shape)
         bend = np.einsum("ij...,j...->i...", hessian, mean)
-        total = values[0] + moments[:, 0].sum() - alone + ((gradient + bend / 2) * mean).sum(0)
+        total = values[0] + (moments - alone)[:, 0].sum() + ((gradient + bend / 2) * mean).sum(0)
 
         # Gaussian elimination, at every point at once, in units of each level's sigma.
         pull = (gradient + bend) * sigma
@@ -170,5 +173,7 @@ class Marginal:
             offset[i] = (pull[i] - (precision[i] * offset).sum(axis=0)) / pivots[i]
         # Far from the peak the quadratic cannot be trusted, so go only part of the way there.
         part = stencil.reach / np.maximum(np.abs(offset * sigma).max(axis=0), stencil.reach)
-        total += ((part - part**2 / 2) * pull**2 / pivots - np.log(pivots) / 2).sum(axis=0)
-        return cls(total, mean + offset * sigma, sigma / np.sqrt(pivots))
+        total += ((part - part**2 / 2) * pull**2 / pivots).sum(axis=0)
+        ln_volume = -np.log(pivots).sum(axis=0) / 2
+        profile = total - np.log(moments[:, 2] / alone[:, 2]).sum()
+        return cls(total + ln_volume, profile, mean + offset * sigma, sigma / np.sqrt(pivots))

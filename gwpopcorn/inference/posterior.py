@@ -1,7 +1,7 @@
 """From a likelihood surface and priors to the posterior, its summary and its warnings."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -36,12 +36,15 @@ class Posterior:
         For every parameter; those of the noise scales come in the detectors' order.
     bounds
         The range of each signal parameter.
+    derived
+        Further parameters to summarise, each a monotonic function of ``omega_burst``.
     """
 
     surface: Surface
     priors: Mapping[str, Prior]
     bounds: Bounds
     resolution: float = 1.0
+    derived: Mapping[str, Callable[[FloatArray], FloatArray]] = field(default_factory=dict)
 
     @property
     def noise_names(self) -> list[str]:
@@ -123,6 +126,10 @@ class Posterior:
         curves = {name: grid.cumulative(names.index(name)) for name in reversed(names)}
         if "duty_cycle" in names:
             curves["omega_gw"] = grid.product(names.index("omega_burst"), names.index("duty_cycle"))
+        for name, function in self.derived.items():
+            values, below = function(curves["omega_burst"][0]), curves["omega_burst"][1]
+            falls = values[0] > values[-1]
+            curves[name] = (values[::-1], 1 - below[::-1]) if falls else (values, below)
         chosen = np.searchsorted(grid.mass.cumsum(), (np.arange(500) + 0.5) / 500)
         for detector, name in enumerate(self.noise_names):
             if detector not in stencil.free:
@@ -152,6 +159,17 @@ class Posterior:
             "parameter": list(curves),
             "statistic": list(STATISTICS),
         }
+        fields["max_ln_likelihood_ratio"] = grid.ln_likelihood.max()
+        if inferred := (stencil := self.surface.stencil).free:
+            shape = [len(inferred), *(span.size for span in free)]
+            shift = np.array([each.T for each in self.levels.shift]).reshape(shape)
+            sigma = np.tensordot(self.levels.sigma, grid.mass, grid.mass.ndim)
+            fields |= {
+                "max_ln_likelihood_ratio": self.levels.profile.max(),
+                "ln_noise_scale": (("detector", *dims), (shift.T + stencil.centre[inferred]).T),
+                "ln_noise_scale_sigma": sigma,
+                "detector": [self.noise_names[m].removeprefix("noise_scale_") for m in inferred],
+            }
         values, below = curves["omega_gw"]
         if len(values) > 1:
             direct = "omega_gw" in dims

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 from bilby.core import prior as bilby_priors
-from bilby.core.prior import DeltaFunction, LogUniform, Prior, Uniform
+from bilby.core.prior import DeltaFunction, Interped, LogUniform, Prior, Uniform
 from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.likelihoods.model import Model
-from gwpopcorn.physics.populations import UniformInVolume
+from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["UniformRadius", "bounds_of", "choose_priors", "describe_prior", "prior_from"]
+__all__ = ["UniformRadius", "bounds_of", "choose_priors", "describe_prior", "named", "prior_from"]
 
 # A prior that reaches zero is cut at this share of its top, where the grid's logarithm needs it.
 _FLOORS = {"duty_cycle": 1e-12, "omega_burst": 1e-6}
@@ -64,20 +64,42 @@ def _defaults(model: Model) -> dict[str, Prior]:
         "omega_burst": UniformRadius(top) if toy else LogUniform(1e-5 * top, top),
         "omega_gw": Uniform(0, top),
     }
+    if isinstance(model.population, SingleAmplitude):
+        defaults["omega_burst"] = LogUniform(1e-6 * top, top)
     return {
         **{name: defaults[name] for name in model.signal_parameters},
         **{name: LogUniform(0.1, 10) for name in model.noise_parameters},
     }
 
 
+def _from_radius(radius: Prior, r_min: float, omega_max: float) -> Prior:
+    """Return the prior on `omega_burst` that a prior on the outer radius implies."""
+    shell = UniformInVolume(omega_max)
+    near, far = np.array(bounds_of(radius, "r_max", (r_min, np.inf))) / r_min
+    if far < 1 - 1e-9:
+        raise InputError(f"the prior on r_max lies within r_min, {r_min:.4g} Mpc")
+    if radius.is_fixed:
+        return DeltaFunction(shell.mean_omega(near))
+    depth = np.geomspace(far, near, 2049)
+    omega = shell.mean_omega(depth)
+    distance = np.clip(depth * r_min, radius.minimum, radius.maximum)
+    return Interped(omega, radius.prob(distance) / (omega**2 * (2 * depth + 1)))
+
+
 def choose_priors(model: Model, given: Mapping[str, Any] | None) -> dict[str, Prior]:
     """Return a bilby prior for every parameter of `model`: the one given, or the default."""
     priors = _defaults(model)
-    for name, prior in (given or {}).items():
+    given = dict(given or {})
+    if model.r_min and "r_max" in given:
+        if "omega_burst" in given:
+            raise InputError("r_max and omega_burst are one parameter: give a prior on only one")
+        radius = prior_from(given.pop("r_max"), "r_max")
+        given["omega_burst"] = _from_radius(radius, model.r_min, model.population.omega_max)
+    for name, prior in given.items():
         check_choice(f"parameter of {model.method.upper()}'s {model.form} form", name, priors)
         priors[name] = prior_from(prior, name)
     for name, prior in priors.items():
-        priors[name] = prior = _named(prior, name)
+        priors[name] = prior = named(prior, name)
         domain = model.domain.get(name, (0.0, np.inf))
         low, high = bounds_of(prior, name, domain)
         if not (low <= high and np.isfinite([low, high]).all()) or (
@@ -95,7 +117,8 @@ def choose_priors(model: Model, given: Mapping[str, Any] | None) -> dict[str, Pr
     return priors
 
 
-def _named(prior: Prior, name: str) -> Prior:
+def named(prior: Prior, name: str) -> Prior:
+    """Return a copy of `prior` with a name and a label for bilby's plots, if it has none."""
     prior = copy(prior)
     if prior.name is None:
         prior.name, prior.latex_label = name, _LABELS.get(name, name)

@@ -15,10 +15,12 @@ from gwpopcorn.inference.checks import data_warnings
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior
+from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.inference.segments import rank_segments
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.blocks import Data
 from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.dsi import DSIModel
 from gwpopcorn.likelihoods.model import Model, choose_spectrum
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
@@ -27,7 +29,7 @@ from gwpopcorn.physics.spectrum import PLANCK_2018
 
 __all__ = ["search"]
 
-MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel}
+MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": DSIModel}
 _LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
 _MOST_PASSES = 12
 
@@ -42,6 +44,8 @@ def search(
     alpha: float | None = None,
     f_ref: float = 25.0,
     hubble_constant: float = PLANCK_2018,
+    sampler: str | None = None,
+    sampler_options: Mapping[str, Any] | None = None,
     resolution: float = 1.0,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -52,7 +56,8 @@ def search(
     spectra
         From `compute_spectra`, `simulate` or `load`.
     method
-        ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one.
+        ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one, ``"dsi"`` for
+        an intermittent one of chirps that match the spectra's templates.
     form
         ``"robust"`` (SSI only, and its default), ``"full"`` or ``"reduced"`` (the others' default).
     population
@@ -71,6 +76,11 @@ def search(
         The frequency in Hz at which energy densities are quoted.
     hubble_constant
         In km/s/Mpc.
+    sampler
+        A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
+        gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
+    sampler_options
+        Passed to `bilby.run_sampler`, such as ``{"nlive": 1000, "seed": 1}``.
     resolution
         Divides every step of the grids, to check convergence. They adapt without it.
     progress
@@ -101,6 +111,8 @@ def search(
     check_choice("method", method, MODELS)
     if not 0.5 <= resolution <= 8:
         raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
+    if sampler is not None:
+        check_sampler(sampler)
     data = Data(spectra)
     spectrum = choose_spectrum(data, alpha, f_ref, hubble_constant)
     model = MODELS[method](data, form, spectrum, population)
@@ -138,7 +150,12 @@ def search(
         "warnings": json.dumps(messages),
         "versions": json.dumps({"gwpopcorn": __version__} | {n: version(n) for n in _LIBRARIES}),
     }
-    return schema.build(schema.RESULT, fields, attrs)
+    if model.r_min:
+        attrs["r_min"] = model.r_min
+    result = schema.build(schema.RESULT, fields, attrs)
+    if sampler is None:
+        return result
+    return with_samples(result, posterior, sampler, sampler_options, progress)
 
 
 def infer(
@@ -153,7 +170,7 @@ def infer(
     steps = resolution
     for _ in range(_MOST_PASSES):
         surface = Surface.compute(model, bounds, stencil, steps, progress)
-        posterior = Posterior(surface, priors, bounds, resolution)
+        posterior = Posterior(surface, priors, bounds, resolution, model.derived)
         shift = posterior.level_shift
         if np.any(np.abs(shift) > 2 * stencil.step[stencil.free]):
             stencil = stencil.moved(np.clip(shift, -0.5, 0.5))

@@ -160,10 +160,7 @@ def _validate(dataset: xr.Dataset) -> None:
     schema.check_version(dataset)
     source = schema.source_of(dataset)
     if schema.is_result(dataset):
-        for variable in schema.RESULT.values():
-            # A result without evidence for each segment has no segments to label.
-            if variable.required and not variable.coordinate and variable.name not in dataset:
-                raise InputError(f"{source} lacks the variable {variable.name!r}")
+        schema.check_result(dataset)
         return
     schema.check_spectra(dataset)
     for name in schema.SPECTRA:

@@ -1,7 +1,7 @@
 """A spectra Dataset as the kernels want it: checked, in units of the noise, block by block."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any
@@ -51,12 +51,15 @@ class Block:
         detector from every likelihood exactly.
     n_averages
         The paper's M, for each frequency.
+    filtered
+        DSI's matched-filter outputs, by name, if the Dataset has them; (detector, segment).
     """
 
     auto: FloatArray
     cross: ComplexArray
     inverse_noise: FloatArray
     n_averages: FloatArray
+    filtered: Mapping[str, FloatArray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.auto.shape[-1]
@@ -67,18 +70,18 @@ class Block:
         return self.inverse_noise[:, 0] > 0
 
     def take(self, segments: NDArray[np.intp]) -> "Block":
-        """Return the block of the chosen segments."""
+        """Return the powers of the chosen segments."""
         arrays = {name: getattr(self, name).take(segments, axis=-1) for name in _PER_SEGMENT}
-        return replace(self, **arrays)
+        return Block(**arrays, n_averages=self.n_averages)
 
     @staticmethod
     def join(blocks: "list[Block]") -> "Block":
-        """Return one block with the segments of all."""
+        """Return one block with the powers of all."""
         arrays = {
             name: np.concatenate([getattr(block, name) for block in blocks], axis=-1)
             for name in _PER_SEGMENT
         }
-        return replace(blocks[0], **arrays)
+        return Block(**arrays, n_averages=blocks[0].n_averages)
 
     def with_noise_scaled(self, scale: FloatArray) -> "Block":
         """Return the block with its noise multiplied by `scale`, (detector[, segment])."""
@@ -89,6 +92,7 @@ class Block:
             auto=self.auto * factor,
             cross=self.cross * np.sqrt(factor[first] * factor[second]),
             inverse_noise=self.inverse_noise * factor,
+            filtered={name: values * factor[:, 0] for name, values in self.filtered.items()},
         )
 
 
@@ -179,13 +183,21 @@ class Data:
         observing = np.ones((1, auto.shape[-1]))
         if "observing" in part:
             observing = self._values(part, "observing", "segment", "detector")
+        filtered = {
+            name: np.broadcast_to(
+                self._values(part, name, "segment", "detector") * observing, auto.shape[::2]
+            ).T[self._detector_index]
+            for name in ("template_overlap", "template_norm")
+            if name in part
+        }
 
         # Runs joined by xr.concat may differ in their notches, and a block has one set.
         changes = np.flatnonzero(np.diff(n_averages, axis=0).any(axis=1)) + 1
         edges = sorted({*range(0, len(auto), BLOCK_SIZE), *changes, len(auto)})
         for start, stop in pairwise(edges):
             arrays: list[Any] = [auto, cross, noise, observing, n_averages]
-            yield self._block(*(a[start:stop] if len(a) > 1 else a for a in arrays))
+            block = self._block(*(a[start:stop] if len(a) > 1 else a for a in arrays))
+            yield replace(block, filtered={n: a[..., start:stop] for n, a in filtered.items()})
 
     def _block(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block, Data
-from gwpopcorn.physics.populations import Population, UniformInVolume
+from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
 from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, White
 from gwpopcorn.schema import FloatArray
 
@@ -47,7 +47,8 @@ def choose_population(data: Data, population: Population | None, spectrum: Spect
     recorded = choose_spectrum(data, None, 25.0, PLANCK_2018)
     at = np.array([25.0])
     omega_max = data.spectra.attrs["omega_max"] * (recorded.power(at) / spectrum.power(at)).item()
-    return UniformInVolume(float(omega_max))
+    single = data.spectra.attrs.get("burst_population") == "single-amplitude"
+    return (SingleAmplitude if single else UniformInVolume)(float(omega_max))
 
 
 def noise_sums(block: Block) -> dict[str, FloatArray]:
@@ -92,6 +93,19 @@ class Model(ABC):
     def noise_parameters(self) -> list[str]:
         """The names of the factors on each detector's noise, which only the full forms have."""
         return [f"noise_scale_{name}" for name in self.data.detectors if self.form == "full"]
+
+    @property
+    def r_min(self) -> float | None:
+        """The distance in Mpc of the nearest source, if the model knows the sources' luminosity."""
+        return None
+
+    @property
+    def derived(self) -> dict[str, Callable[[FloatArray], FloatArray]]:
+        """Further parameters to report, as functions of `omega_burst`."""
+        if not (r_min := self.r_min):
+            return {}
+        shell = UniformInVolume(self.population.omega_max)
+        return {"r_max": lambda omega_burst: r_min * shell.depth(omega_burst)}
 
     @property
     @abstractmethod

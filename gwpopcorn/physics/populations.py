@@ -11,7 +11,7 @@ import numpy as np
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Population", "UniformInVolume"]
+__all__ = ["Population", "SingleAmplitude", "UniformInVolume"]
 
 
 @runtime_checkable
@@ -77,3 +77,27 @@ class UniformInVolume:
     def density(self, omega: FloatArray, omega_burst: FloatArray) -> FloatArray:
         """Return the density per unit ln `omega` inside the support, up to a factor."""
         return (omega / self.omega_max) ** -1.5
+
+
+@dataclass(frozen=True)
+class SingleAmplitude:
+    """Drasco and Flanagan's population: every burst has the amplitude `omega_burst`.
+
+    Parameters
+    ----------
+    omega_max
+        The largest `omega_burst` to consider.
+    """
+
+    omega_max: float
+
+    def __post_init__(self) -> None:
+        check_omega_max(self.omega_max)
+
+    def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the energy densities of the faintest and the loudest burst."""
+        return omega_burst, omega_burst
+
+    def density(self, omega: FloatArray, omega_burst: FloatArray) -> FloatArray:
+        """Return the density per unit ln `omega` inside the support, which is one point."""
+        return np.ones_like(omega)

@@ -169,7 +169,9 @@ class PyCBCWaveform(_Binary):
             raise InputError("PyCBC waveforms need frequencies that are multiples of one step")
         source = (distance, inclination, phase)
         wave = np.zeros((2, index.max() + 1), dtype=complex)
-        if self.approximant in waveform.fd_approximants():
+        # PyCBC's own conversion of time-domain models needs data files that LAL does not ship.
+        converted = waveform.waveform.get_fd_waveform_from_td
+        if waveform.waveform.cpu_fd.get(self.approximant, converted) is not converted:
             grid = {"delta_f": step, "f_lower": frequency.min(), "f_final": frequency.max() + step}
             for row, series in zip(wave, self._generate("fd", *source, **grid), strict=True):
                 row[: len(series)] = series.numpy()[: len(row)]

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
 from gwpopcorn.schema import FloatArray
 
@@ -81,12 +82,7 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     posterior = result["posterior"]
     if not posterior.dims:
         raise InputError("every parameter of this result is fixed, so it has no posterior to plot")
-    if truth is None:
-        truth = {
-            name.removeprefix("injected_"): value
-            for name, value in result.attrs.items()
-            if name.startswith("injected_")
-        }
+    truth = injected_values(result) if truth is None else truth
     marginals = {
         dim: posterior.integrate([other for other in posterior.dims if other != dim])
         for dim in posterior.dims

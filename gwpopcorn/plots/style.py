@@ -31,9 +31,10 @@ _LABELS = {
 }
 
 
-def label(name: str) -> str:
-    """Return the axis label of a parameter."""
-    return _LABELS.get(name, name.replace("_", " "))
+def label(name: str, short: bool = False) -> str:
+    """Return the axis label of a parameter, or if `short` its symbol alone."""
+    text = _LABELS.get(name, name.replace("_", " "))
+    return text[text.index("$") :] if short and "$" in text else text
 
 
 def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:

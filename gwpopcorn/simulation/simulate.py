@@ -14,6 +14,7 @@ from gwpopcorn.progress import steps
 from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
 from gwpopcorn.simulation.scenario import Scenario
 from gwpopcorn.simulation.white import SingleSample, WhiteBursts
+from gwpopcorn.spectra.noise import white_noise_estimate
 
 if TYPE_CHECKING:
     from gwpy.timeseries import TimeSeriesDict
@@ -68,6 +69,8 @@ def simulate(
     duty_cycle: float | None = None,
     segment_snr: float | None = None,
     seed: int | None = None,
+    *,
+    noise: str = "known",
     **options: Any,
 ) -> xr.Dataset:
     """Simulate a spectra Dataset.
@@ -85,6 +88,8 @@ def simulate(
         The bursts' mean `stochastic_snr`, 5.04 by default. It sets the level of the noise.
     seed
         The same seed gives the same data. Without one, a new one is drawn and recorded.
+    noise
+        ``"known"`` gives the true noise as ``noise_power``, and ``"white"`` the paper's estimate.
     **options
         Such as ``drift=0.05``, ``glitch_rate=0.03`` or ``detectors=["H1", "L1", "V1"]``; the
         manual's page on simulations lists them all.
@@ -107,7 +112,19 @@ def simulate(
     """
     common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
     made = make_scenario(scenario, seed=seed, **common, **options)
-    return made.spectra(0, made.n_segments).assign_attrs(_record(scenario, made))
+    check_choice("noise", noise, ("known", "white"))
+    spectra = made.spectra(0, made.n_segments).assign_attrs(_record(scenario, made))
+    return _with_white_estimate(spectra) if noise == "white" else spectra
+
+
+def _with_white_estimate(spectra: xr.Dataset) -> xr.Dataset:
+    auto, cross, m = (spectra[name].values for name in ("auto_power", "cross_power", "n_averages"))
+    estimate = white_noise_estimate(auto, cross, m, spectra.attrs["colocated"])
+    factor = estimate / spectra["noise_power"].values[0]
+    for name, power in {"noise_power": 1, "template_overlap": -1, "template_norm": -1}.items():
+        if name in spectra:
+            spectra[name].values *= factor**power
+    return spectra.assign_attrs(noise_estimate="white")
 
 
 def simulate_strain(

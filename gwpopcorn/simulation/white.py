@@ -82,4 +82,6 @@ class SingleSample(WhiteBursts):
     @property
     def attrs(self) -> dict[str, Any]:
         """The attributes of the spectra that depend on the scenario."""
-        return {**super().attrs, "burst_population": "single-amplitude"}
+        # The one amplitude is the answer, so the search is told a bound set by the noise instead.
+        bound = 1000 * self.noise_power * self.sample_rate / 2
+        return {**super().attrs, "burst_population": "single-amplitude", "omega_max": bound}

@@ -17,6 +17,7 @@ from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.segments import Run, finite_runs
+from gwpopcorn.spectra.templates import KnownChirp
 
 __all__ = ["MARGIN", "Powers", "block_length", "block_powers"]
 
@@ -37,12 +38,17 @@ class Powers:
     filter_psd
         The harmonic mean over each bin of the PSD that the whitening filter stands for, shaped
         like `auto`. None if there was no filter.
+    overlap, norm
+        The known chirp's matched filter and squared SNR in each bin, in strain units: divided by
+        the bin's noise and summed, they give DSI's inputs. None without a template.
     """
 
     auto: FloatArray
     cross: ComplexArray
     finite: NDArray[np.bool_]
     filter_psd: FloatArray | None
+    overlap: FloatArray | None = None
+    norm: FloatArray | None = None
 
 
 def block_length(bins: Bins) -> int:
@@ -55,6 +61,7 @@ def block_powers(
     block: int,
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
+    chirp: KnownChirp | None = None,
 ) -> Powers:
     """Return the powers of every segment of block number `block`.
 
@@ -70,6 +77,7 @@ def block_powers(
     fourier = np.empty((length, len(strain), band.stop - band.start), dtype=np.complex128)
     finite = np.zeros((length, len(strain)), dtype=bool)
     filter_psd = None if curves is None else np.zeros((length, len(bins.n_averages), len(strain)))
+    response = np.ones((len(strain), band.stop - band.start))
 
     for i, (detector, stretches) in enumerate(strain.items()):
         runs = finite_runs(stretches, segments, bins.segment_duration, MARGIN if curves else 0)
@@ -81,7 +89,9 @@ def block_powers(
                 pieces = [_plain_transform(run)[:, band] for run in used]
                 scale = bins.segment_duration / size
             else:
-                pieces, psd = _whitened_transforms(alike, bins, curves[detector])
+                pieces, response[i] = _whitened_transforms(alike, bins, curves[detector])
+                weight = bins.average(response[i] ** 2)
+                psd = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
                 scale = 1.0
             for run, piece in zip(used, pieces, strict=False):
                 rows = slice(
@@ -101,7 +111,11 @@ def block_powers(
         asd = np.sqrt(filter_psd)
         for k, (i, j) in enumerate(combinations(range(len(strain)), 2)):
             cross[..., k] *= asd[..., i] * asd[..., j]
-    return Powers(auto, cross, finite, filter_psd)
+    if chirp is None:
+        return Powers(auto, cross, finite, filter_psd)
+    to_strain = 1.0 if filter_psd is None else filter_psd
+    overlap, norm = (each * to_strain for each in chirp.by_bin(fourier, response))
+    return Powers(auto, cross, finite, filter_psd, overlap, np.broadcast_to(norm, auto.shape))
 
 
 def _plain_transform(run: Run) -> ComplexArray:
@@ -115,6 +129,4 @@ def _whitened_transforms(
     # Late, because scipy.signal is slow to import and white noise does without it.
     from gwpopcorn.spectra.whitening import Whitener
 
-    pieces, response = Whitener(bins, runs[0].size).whiten(runs, curve)
-    weight = bins.average(response**2)
-    return pieces, np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+    return Whitener(bins, runs[0].size).whiten(runs, curve)

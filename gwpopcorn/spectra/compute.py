@@ -13,6 +13,7 @@ from gwpopcorn import schema
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.io.curves import NoiseCurve, noise_curve
 from gwpopcorn.io.stretches import Stretch, as_stretches
+from gwpopcorn.physics.waveforms import Waveform
 from gwpopcorn.progress import steps
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.spectra.binning import Bins
@@ -24,6 +25,7 @@ from gwpopcorn.spectra.noise import (
     white_noise_estimate,
 )
 from gwpopcorn.spectra.segments import recorded_segments, unrecorded_seconds
+from gwpopcorn.spectra.templates import KnownChirp
 
 __all__ = ["compute_spectra"]
 
@@ -43,6 +45,8 @@ def compute_spectra(
     coarse_grain: int = 16,
     noise: str | Mapping[str, Any] = "local",
     colocated: bool = False,
+    *,
+    templates: Waveform | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Whiten strain, cut it into segments, and average their powers in frequency bins.
@@ -66,6 +70,9 @@ def compute_spectra(
         or constants alone, the strain is not filtered.
     colocated
         Treat the detectors as co-located and co-aligned, as the paper does.
+    templates
+        For DSI. A waveform, such as ``AnalyticChirp(30, 30)``, is the paper's known chirp: edge-on,
+        the same in every detector, and merging as the segment ends.
     progress
         Show a progress bar.
 
@@ -102,7 +109,10 @@ def compute_spectra(
             f"segment: {spans}"
         )
     curves = _whitening_curves(estimate, known, detectors)
-    powers = _all_powers(stretches, numbers, bins, curves, progress)
+    if not (templates is None or isinstance(templates, Waveform)):
+        raise InputError(f"templates must be a waveform, not {templates!r}")
+    chirp = None if templates is None else KnownChirp(templates, bins)
+    powers = _all_powers(stretches, numbers, bins, curves, chirp, progress)
 
     # Each test leaves a mask of the segments, for each detector, that have passed so far.
     passed = {"NaN or infinite samples": powers.finite}
@@ -142,6 +152,9 @@ def compute_spectra(
         "detector": detectors,
         "baseline": schema.baseline_names(detectors),
     }
+    for name, terms in {"template_overlap": powers.overlap, "template_norm": powers.norm}.items():
+        if terms is not None:
+            fields[name] = (terms[rows] / noise_power).sum(axis=1) * observing
     for name in ("auto_power", "noise_power"):
         schema.check_values(name, np.asarray(fields[name]), "the spectra of this strain")
     attrs = {
@@ -155,6 +168,7 @@ def compute_spectra(
         "inputs": json.dumps(list(getattr(strain, "inputs", ()))),
         "seconds_used": float(len(auto) * segment_duration),
         "seconds_dropped": json.dumps(dropped),
+        **(chirp.attrs if chirp else {}),
     }
     return schema.build(schema.SPECTRA, fields, attrs)
 
@@ -215,6 +229,7 @@ def _all_powers(
     numbers: NDArray[np.int64],
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
+    chirp: KnownChirp | None,
     progress: bool,
 ) -> Powers:
     """Gather the powers of the segments `numbers`, block by block."""
@@ -224,12 +239,14 @@ def _all_powers(
         cross=np.empty((*shape, n * (n - 1) // 2), dtype=np.complex128),
         finite=np.empty((len(numbers), n), dtype=bool),
         filter_psd=None if curves is None else np.empty((*shape, n)),
+        overlap=np.empty((*shape, n)) if chirp else None,
+        norm=np.empty((*shape, n)) if chirp else None,
     )
     block_of, position = np.divmod(numbers, block_length(bins))
     blocks, starts = np.unique(block_of, return_index=True)
     work = list(zip(blocks.tolist(), starts, [*starts[1:], len(numbers)], strict=True))
     for block, start, stop in steps(work, "Computing spectra", progress):
-        part = block_powers(strain, block, bins, curves)
+        part = block_powers(strain, block, bins, curves, chirp)
         for name, whole in vars(powers).items():
             if whole is not None:
                 whole[start:stop] = getattr(part, name)[position[start:stop]]

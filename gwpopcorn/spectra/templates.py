@@ -47,3 +47,14 @@ class KnownChirp:
     def overlap(self, weighted: ComplexArray) -> FloatArray:
         """Return 4 df Re sum(conj(h) `weighted`), over a last axis of d(f) / PSD(f)."""
         return 4 / self.bins.segment_duration * (weighted @ self.fourier.conj()).real
+
+    def by_bin(self, fourier: ComplexArray, response: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the overlap and the norm within each bin, (segment, frequency, detector).
+
+        `fourier` is (segment, detector, Fourier bin), filtered by each detector's `response`.
+        """
+        template = self.fourier * response
+        weight = 4 / self.bins.segment_duration * self.bins.n_averages
+        overlap = weight * self.bins.average((fourier * template.conj()).real)
+        norm = weight * self.bins.average(np.abs(template[None]) ** 2)
+        return overlap.swapaxes(1, 2), norm.swapaxes(1, 2)

@@ -51,3 +51,48 @@ def test_drift_and_glitches_are_as_asked():
     assert np.mean(energy > 200) == pytest.approx(
         0.2 * (1 / 20 - 1 / 200) / (1 / 6 - 1 / 200), rel=0.2
     )
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        ("chirps", {}),
+        ("chirps", {"drift": 0.2, "detectors": ["H1", "L1", "V1"]}),
+        ("stochastic-bursts", {}),
+    ],
+)
+def test_strain_and_direct_spectra_agree_in_distribution(scenario, options):
+    options = {"n_segments": 3000, "duty_cycle": 0.4, "f_high": 60, "sample_rate": 128, **options}
+    direct = gp.simulate(scenario, seed=6, **options)
+    strain, _ = gp.simulate_strain(scenario, seed=7, **options)
+    known = dict.fromkeys(strain, direct.noise_power.values[0, 0])
+    measured = gp.compute_spectra(
+        strain, f_high=60, noise=known, colocated=True, templates=gp.AnalyticChirp()
+    )
+    np.testing.assert_allclose(measured.template_norm.values[0], direct.template_norm)
+
+    def statistics(spectra):
+        auto = (spectra.auto_power / spectra.noise_power).values
+        cross = spectra.cross_power.values / direct.noise_power.values[0, 0]
+        overlap = (spectra.template_overlap / np.sqrt(spectra.template_norm)).values
+        return [
+            *(auto[:, 0, 0], auto[:, -1, -1], auto.mean(axis=(1, 2))),
+            *(cross[:, 0, 0].real, cross[:, 0, -1].imag, cross[:, 3].prod(axis=-1).real),
+            abs(cross[:, 5, 0]) ** 2 / auto[:, 5, :2].prod(axis=-1),
+            *(overlap[:, 0], overlap[:, 0] - overlap[:, 1], auto[:, 0, 0] - overlap[:, 0] / 8),
+        ]
+
+    for first, second in zip(statistics(direct), statistics(measured), strict=True):
+        assert stats.ks_2samp(first, second).pvalue > 1e-3
+
+
+def test_white_strain_and_direct_spectra_agree_in_distribution():
+    options = {"n_segments": 3000, "duty_cycle": 0.1, "sample_rate": 8}
+    direct = gp.simulate("white-bursts", seed=8, **options)
+    strain, _ = gp.simulate_strain("white-bursts", seed=9, **options)
+    first, second = (series.value.reshape(3000, -1) for series in strain.values())
+    for power, product in [
+        (direct.auto_power[:, 0, 1], second**2),
+        (direct.cross_power.real[:, 0, 0], first * second),
+    ]:
+        assert stats.ks_2samp(4 * power.values, product.mean(axis=1)).pvalue > 1e-3

@@ -1,0 +1,107 @@
+"""Nested sampling through bilby, in place of the grid's integral.
+
+The sampler explores the tabulated likelihood, so its cost does not grow with the data.
+"""
+
+import contextlib
+import sys
+import tempfile
+from collections.abc import Mapping
+from typing import Any
+
+import bilby
+import numpy as np
+import xarray as xr
+
+from gwpopcorn import schema
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.inference.noise_levels import noise_evidence
+from gwpopcorn.inference.posterior import STATISTICS, Posterior
+from gwpopcorn.inference.samples import add_derived
+
+__all__ = ["check_sampler", "with_samples"]
+
+# With few parameters and one peak, drawing within ellipsoids is far quicker than bilby's walks.
+_DYNESTY = {"nlive": 500, "sample": "unif", "bound": "multi", "check_point": False, "resume": False}
+
+
+def check_sampler(sampler: str) -> None:
+    """Raise `InputError` unless bilby knows `sampler`."""
+    check_choice("sampler", sampler, bilby.core.sampler.get_implemented_samplers())
+
+
+class _Tabulated(bilby.Likelihood):
+    """The likelihood ratio of a posterior's surface, against noise at the stencil's centre."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__()
+        self._posterior = posterior
+
+    def noise_log_likelihood(self) -> float:
+        return 0.0
+
+    def log_likelihood(self, parameters: Any = None) -> float:
+        surface, bounds = self._posterior.surface, self._posterior.bounds
+        if any(parameters[name] > high for name, (_, high) in bounds.items()):
+            return -np.inf
+        table = surface.at([np.array([parameters[axis.name]]) for axis in surface.axes]).ravel()
+        stencil, free = surface.stencil, surface.stencil.free
+        if not free:
+            return float(table[0])
+        x = np.log([parameters[self._posterior.noise_names[m]] for m in free])
+        shift = np.clip(x - stencil.centre[free], -stencil.reach, stencil.reach)
+        gradient, hessian = stencil.derivatives(table)
+        noise = surface.sums["noise_power"][free] @ np.expm1(-x)
+        noise += surface.sums["noise_count"][free] @ x
+        return float(table[0] + shift @ (gradient + hessian @ shift / 2) - noise)
+
+
+def with_samples(
+    result: xr.Dataset,
+    posterior: Posterior,
+    sampler: str,
+    options: Mapping[str, Any] | None,
+    progress: bool,
+) -> xr.Dataset:
+    """Return `result` with the samples, the summary and the Bayes factor of a sampler."""
+    priors = bilby.core.prior.PriorDict(dict(posterior.priors))
+    if all(prior.is_fixed for prior in priors.values()):
+        raise InputError("every parameter is fixed, so there is nothing to sample")
+    defaults = {**_DYNESTY, "print_progress": progress} if sampler == "dynesty" else {}
+    logger, level = bilby.core.utils.logger, bilby.core.utils.logger.level
+    # bilby writes files, logs at length and prints its progress on standard output.
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
+        logger.setLevel("ERROR")
+        try:
+            settings = {
+                "outdir": folder,
+                "save": False,
+                "clean": True,
+                **defaults,
+                **(options or {}),
+            }
+            run = bilby.run_sampler(_Tabulated(posterior), priors, sampler=sampler, **settings)
+        except bilby.core.sampler.base_sampler.SamplerNotInstalledError as error:
+            raise InputError(f"the sampler {sampler} is not installed") from error
+        finally:
+            logger.setLevel(level)
+    if not np.isfinite(run.log_evidence):
+        raise InputError(f"{sampler} gives no evidence: choose a nested sampler, such as dynesty")
+
+    sums = posterior.surface.sums
+    noise_alone = sum(
+        noise_evidence(
+            sums["noise_power"][m], sums["noise_count"][m], priors[posterior.noise_names[m]]
+        )[0]
+        for m in posterior.surface.stencil.free
+    )
+    samples = add_derived(run.posterior[run.search_parameter_keys], result).to_numpy()
+    fields = {
+        "ln_bayes_factor": run.log_evidence - noise_alone,
+        "ln_bayes_factor_error": run.log_evidence_err,
+        "grid_ln_bayes_factor": float(result["ln_bayes_factor"]),
+        "summary": np.quantile(samples, list(STATISTICS.values()), axis=0).T,
+        "samples": samples,
+    }
+    sampled = schema.build(schema.RESULT, fields, {})
+    return result.assign(sampled.data_vars).assign_attrs(sampler=sampler)

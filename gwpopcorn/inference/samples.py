@@ -1,0 +1,127 @@
+"""Posterior samples from a result, and the result as one of bilby's."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from bilby.core.prior import PriorDict
+from bilby.core.result import Result
+
+from gwpopcorn import schema
+from gwpopcorn.errors import InputError
+from gwpopcorn.inference.priors import named, prior_from
+from gwpopcorn.physics.populations import UniformInVolume
+
+__all__ = ["add_derived", "injected_values", "sample_posterior", "to_bilby"]
+
+
+def add_derived(samples: pd.DataFrame, result: xr.Dataset) -> pd.DataFrame:
+    """Return `samples` with the fixed and the derived parameters of `result`, in its order."""
+    samples = samples.copy()
+    medians = result["summary"].sel(statistic="median").to_series()
+    for name in json.loads(result.attrs["priors"]).keys() - set(samples):
+        samples[name] = medians[name]
+    if "duty_cycle" in samples:
+        samples["omega_gw"] = samples["duty_cycle"] * samples["omega_burst"]
+    if "r_max" in medians:
+        shell = UniformInVolume(json.loads(result.attrs["population"])["omega_max"])
+        samples["r_max"] = result.attrs["r_min"] * shell.depth(samples["omega_burst"].to_numpy())
+    return samples[medians.index.tolist()]
+
+
+def sample_posterior(
+    result: xr.Dataset, n_samples: int = 5000, seed: int | None = None
+) -> pd.DataFrame:
+    """Draw samples from the posterior of a result.
+
+    Parameters
+    ----------
+    result
+        From `search`.
+    n_samples
+        How many.
+    seed
+        The same seed gives the same samples.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One column for each parameter in the result's ``summary``.
+    """
+    schema.check_result(result)
+    if n_samples < 1:
+        raise InputError(f"n_samples must be 1 or more, not {n_samples}")
+    rng, posterior = np.random.default_rng(seed), result["posterior"]
+    # Each point of the grid stands for the cell that reaches halfway to its neighbours.
+    edges, mass = {}, posterior
+    for dim in posterior.dims:
+        values = posterior[dim].values
+        edges[dim] = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+        mass = mass * xr.DataArray(np.diff(edges[dim]), dims=[dim])
+    flat = rng.choice(mass.size, n_samples, p=mass.values.ravel() / mass.values.sum())
+    cells = dict(zip(mass.dims, np.unravel_index(flat, mass.shape or 1), strict=False))
+    samples = {dim: rng.uniform(edges[dim][i], edges[dim][i + 1]) for dim, i in cells.items()}
+    if "ln_noise_scale" in result:
+        points = {dim: xr.DataArray(i, dims="draw") for dim, i in cells.items()}
+        for detector in result["detector"].values:
+            level = result.sel(detector=detector)
+            mean, sigma = level["ln_noise_scale"].isel(points), level["ln_noise_scale_sigma"]
+            samples[f"noise_scale_{detector}"] = np.exp(rng.normal(mean, sigma, n_samples))
+    return add_derived(pd.DataFrame(samples, index=range(n_samples)), result)
+
+
+def injected_values(result: xr.Dataset) -> dict[str, float]:
+    """Return the true values of the parameters, if the data were simulated."""
+    return {
+        name.removeprefix("injected_"): value
+        for name, value in result.attrs.items()
+        if name.startswith("injected_")
+    }
+
+
+def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None) -> Result:
+    """Return a result as a `bilby.result.Result`, for bilby's plots and tools.
+
+    Parameters
+    ----------
+    result
+        From `search`. The samples of a sampler are used if it has them.
+    n_samples, seed
+        For drawing from the grid, as in `sample_posterior`.
+
+    Notes
+    -----
+    Evidences are relative to noise alone, so ``log_noise_evidence`` is 0.
+    """
+    schema.check_result(result)
+    if "samples" in result:
+        samples = result["samples"].transpose("sample", "parameter").to_pandas()
+        samples = pd.DataFrame(samples).rename_axis(index=None, columns=None)
+    else:
+        samples = sample_posterior(result, n_samples, seed)
+    described = json.loads(result.attrs["priors"])
+    priors = PriorDict({n: named(prior_from(each, n), n) for n, each in described.items()})
+    free = [name for name in samples if name in priors and not priors[name].is_fixed]
+    truth = injected_values(result)
+    if truth:
+        truth |= {name: 1.0 for name in priors if name.startswith("noise_scale")}
+    ln_b = float(result["ln_bayes_factor"])
+    return Result(
+        label=f"{result.attrs['method']}_{result.attrs['form']}",
+        sampler=result.attrs.get("sampler", "grid"),
+        search_parameter_keys=free,
+        fixed_parameter_keys=[name for name in priors if name not in free],
+        parameter_labels=[priors[name].latex_label for name in free],
+        parameter_labels_with_unit=[priors[name].latex_label for name in free],
+        priors=priors,
+        posterior=samples,
+        samples=samples[free].to_numpy(),
+        injection_parameters=truth or None,
+        log_evidence=ln_b,
+        log_evidence_err=float(result["ln_bayes_factor_error"]),
+        log_noise_evidence=0.0,
+        log_bayes_factor=ln_b,
+        use_ratio=True,
+        meta_data={"gwpopcorn": dict(result.attrs)},
+    )

@@ -1,0 +1,128 @@
+"""DSI, the deterministic-signal search for an intermittent background.
+
+It shares SSI's mixture. A segment's signal is the paper's chirp ``h / r``, known but for its
+distance ``r`` in Mpc, so with the inner product summed over detectors,
+
+    ln Lambda = (d | h) / r - (h | h) / (2 r^2).
+
+The ``full`` form infers each detector's noise level, and the ``reduced`` form takes the Dataset's.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.likelihoods.base import BurstLikelihood
+from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.model import choose_spectrum
+from gwpopcorn.likelihoods.quadrature import Kernel, SmoothKernel
+from gwpopcorn.physics.populations import Population, UniformInVolume
+from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.spectra.templates import template_omega
+
+__all__ = ["DSILikelihood", "DSIModel"]
+
+
+@dataclass(frozen=True)
+class _KnownChirpKernel(SmoothKernel):
+    """Lambda for the template whose energy density at 1 Mpc is `unit`."""
+
+    unit: float
+    typical_norm: float
+
+    def information(self, omega: FloatArray) -> FloatArray:
+        return self.typical_norm * omega / self.unit / 4
+
+    def tables(self, block: Block, omega: FloatArray) -> list[FloatArray]:
+        overlap, norm = (block.filtered[f"template_{n}"].sum(axis=0) for n in ("overlap", "norm"))
+        nearness = np.sqrt(omega / self.unit)[:, None]
+        return [nearness * (overlap - nearness * norm / 2)]
+
+
+class DSIModel(BurstModel):
+    """DSI, set up for a Dataset."""
+
+    method = "dsi"
+    forms = ("reduced", "full")
+
+    @cached_property
+    def _unit(self) -> float:
+        """The template's energy density at 1 Mpc."""
+        spectra = self.data.spectra
+        if not {"template_overlap", "template_norm"} <= set(spectra) or (
+            "template_power" not in spectra.attrs
+        ):
+            raise InputError(
+                f"DSI needs matched-filter outputs, and {self.data.source} has none: give "
+                "compute_spectra its templates"
+            )
+        if not self.data.colocated:
+            raise InputError(
+                f"the known chirp is the same in every detector, but those of {self.data.source} "
+                "are not co-located"
+            )
+        return template_omega(spectra.attrs["template_power"], self.spectrum)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """The model of a segment that holds a chirp."""
+        unit = self._unit
+        norm = 2 * unit * self.typical_gain.sum(axis=0) @ self.data.n_averages
+        return _KnownChirpKernel(unit, float(norm))
+
+    @property
+    def r_min(self) -> float | None:
+        """The distance in Mpc of the nearest source of a uniform-in-volume population."""
+        if not isinstance(self.population, UniformInVolume):
+            return None
+        return float(np.sqrt(self._unit / self.population.omega_max))
+
+
+class DSILikelihood(BurstLikelihood):
+    """The likelihood of the deterministic-signal search for an intermittent background.
+
+    Its parameters are ``duty_cycle`` and ``omega_burst``, or in place of the latter ``r_max``, the
+    distance of the farthest source in Mpc. The full form also takes ``noise_scale_H1`` and so on.
+
+    Parameters
+    ----------
+    spectra
+        Spectra with matched-filter outputs: a coloured simulation, or from `compute_spectra` with
+        templates.
+    population
+        The distribution of the chirps' amplitudes; by default as in `search`.
+    form
+        ``"reduced"`` (the default) or ``"full"``.
+    f_ref, hubble_constant
+        As in `search`.
+    """
+
+    def __init__(
+        self,
+        spectra: xr.Dataset,
+        population: Population | None = None,
+        form: str | None = None,
+        *,
+        f_ref: float = 25.0,
+        hubble_constant: float = PLANCK_2018,
+    ) -> None:
+        data = Data(spectra)
+        spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
+        super().__init__(DSIModel(data, form, spectrum, population))
+        self._r_min = self._model.r_min
+
+    def log_likelihood_ratio(self, parameters: Mapping[str, float] | None = None) -> float:
+        """Return `log_likelihood` less `noise_log_likelihood`."""
+        parameters = self.parameters if parameters is None else parameters
+        if self._r_min and "r_max" in parameters and "omega_burst" not in parameters:
+            if (depth := parameters["r_max"] / self._r_min) < 1 - 1e-12:
+                return -np.inf
+            shell = UniformInVolume(self._model.population.omega_max)
+            parameters = {**parameters, "omega_burst": float(shell.mean_omega(depth))}
+        return super().log_likelihood_ratio(parameters)

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from scipy.signal import windows
+
+import gwpopcorn as gp
+
+FREQUENCY = np.arange(80, 1024) / 4
+SOURCE = {"distance": 100.0, "inclination": 0.7, "phase": 0.4}
+
+
+def mismatch(first, second):
+    return np.linalg.norm(first - second) / np.linalg.norm(second)
+
+
+@pytest.mark.parametrize(
+    ("waveform", "tolerance"),
+    [(gp.AnalyticChirp(10, 10), 0.02), (gp.PyCBCWaveform(20, 15, "SEOBNRv4"), 0.02)],
+)
+def test_time_and_frequency_domains_are_a_transform_pair(waveform, tolerance):
+    time = np.arange(-8 * 4096, 2048) / 4096
+    taper = np.minimum(1, np.r_[windows.hann(8192)[:4096], np.ones(len(time) - 4096)])
+    series = waveform.time_domain(time, **SOURCE) * taper
+    band = FREQUENCY[40:160:8]
+    transform = series @ np.exp(-2j * np.pi * np.outer(time, band)) / 4096
+    found = waveform.frequency_domain(FREQUENCY, **SOURCE)[:, 40:160:8]
+    assert mismatch(transform, found) < tolerance
+
+
+def test_the_analytic_chirp_has_the_amplitude_of_pycbcs_inspiral():
+    ours, theirs = (
+        abs(waveform.frequency_domain(FREQUENCY, **SOURCE))
+        for waveform in (gp.AnalyticChirp(1.4, 2), gp.PyCBCWaveform(1.4, 2, "TaylorF2"))
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+def test_the_default_approximant_merges_at_time_zero():
+    time = np.linspace(-0.5, 0.2, 4000)
+    plus, cross = gp.PyCBCWaveform(30, 30).time_domain(time, inclination=0)
+    assert abs(time[np.hypot(plus, cross).argmax()]) < 0.005
+
+
+def test_an_unknown_approximant_gets_the_nearest_name():
+    with pytest.raises(gp.InputError, match="Did you mean 'IMRPhenomD'"):
+        gp.PyCBCWaveform(30, 30, "imrphenomd")
+
+
+def test_snrs_match_closed_forms():
+    level = 3 * (67.66e3 / 3.0856775814913673e22) ** 2 / (10 * np.pi**2 * 25**3) * 0.8 / 1e-41
+
+    def integral(power):
+        return 25 / (power - 1) * ((20 / 25) ** (1 - power) - (256 / 25) ** (1 - power))
+
+    assert gp.stochastic_snr(0.8, 1e-41) == pytest.approx(level * np.sqrt(8 * integral(14 / 3)))
+    assert gp.matched_filter_snr(0.8, 1e-41) == pytest.approx(np.sqrt(16 * level * integral(7 / 3)))
