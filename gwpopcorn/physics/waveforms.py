@@ -119,6 +119,10 @@ class PyCBCWaveform(_Binary):
         Any of PyCBC's time- or frequency-domain approximants.
     spin_1, spin_2
         Dimensionless spins along the orbital axis.
+
+    Notes
+    -----
+    `phase` is that at 20 Hz, for the approximants that let one choose where it is set.
     """
 
     approximant: str = "IMRPhenomD"
@@ -147,6 +151,7 @@ class PyCBCWaveform(_Binary):
                 distance=distance,
                 inclination=inclination,
                 coa_phase=phase / 2,  # PyCBC's is the orbit's phase, which is half the wave's
+                f_ref=max(20.0, grid["f_lower"]),
                 **grid,
             )
         except (RuntimeError, ValueError) as error:

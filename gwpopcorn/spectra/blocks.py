@@ -7,6 +7,7 @@ after. So memory is bounded, and blocks can be computed in any order or place wi
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.segments import Run, finite_runs
-from gwpopcorn.spectra.templates import KnownChirp
+from gwpopcorn.spectra.templates import Templates
 
 __all__ = ["MARGIN", "Powers", "block_length", "block_powers"]
 
@@ -38,17 +39,15 @@ class Powers:
     filter_psd
         The harmonic mean over each bin of the PSD that the whitening filter stands for, shaped
         like `auto`. None if there was no filter.
-    overlap, norm
-        The known chirp's matched filter and squared SNR in each bin, in strain units: divided by
-        the bin's noise and summed, they give DSI's inputs. None without a template.
+    filtered
+        What the templates measured, by name, with segments along the first axis.
     """
 
     auto: FloatArray
     cross: ComplexArray
     finite: NDArray[np.bool_]
     filter_psd: FloatArray | None
-    overlap: FloatArray | None = None
-    norm: FloatArray | None = None
+    filtered: dict[str, NDArray[Any]]
 
 
 def block_length(bins: Bins) -> int:
@@ -61,7 +60,7 @@ def block_powers(
     block: int,
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
-    chirp: KnownChirp | None = None,
+    templates: Templates | None = None,
 ) -> Powers:
     """Return the powers of every segment of block number `block`.
 
@@ -111,11 +110,8 @@ def block_powers(
         asd = np.sqrt(filter_psd)
         for k, (i, j) in enumerate(combinations(range(len(strain)), 2)):
             cross[..., k] *= asd[..., i] * asd[..., j]
-    if chirp is None:
-        return Powers(auto, cross, finite, filter_psd)
-    to_strain = 1.0 if filter_psd is None else filter_psd
-    overlap, norm = (each * to_strain for each in chirp.by_bin(fourier, response))
-    return Powers(auto, cross, finite, filter_psd, overlap, np.broadcast_to(norm, auto.shape))
+    filtered = templates.measure(fourier, response, finite) if templates else {}
+    return Powers(auto, cross, finite, filter_psd, filtered)
 
 
 def _plain_transform(run: Run) -> ComplexArray:

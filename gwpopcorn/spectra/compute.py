@@ -13,7 +13,6 @@ from gwpopcorn import schema
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.io.curves import NoiseCurve, noise_curve
 from gwpopcorn.io.stretches import Stretch, as_stretches
-from gwpopcorn.physics.waveforms import Waveform
 from gwpopcorn.progress import steps
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.spectra.binning import Bins
@@ -25,7 +24,7 @@ from gwpopcorn.spectra.noise import (
     white_noise_estimate,
 )
 from gwpopcorn.spectra.segments import recorded_segments, unrecorded_seconds
-from gwpopcorn.spectra.templates import KnownChirp
+from gwpopcorn.spectra.templates import Templates, as_templates
 
 __all__ = ["compute_spectra"]
 
@@ -46,7 +45,7 @@ def compute_spectra(
     noise: str | Mapping[str, Any] = "local",
     colocated: bool = False,
     *,
-    templates: Waveform | None = None,
+    templates: Any = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Whiten strain, cut it into segments, and average their powers in frequency bins.
@@ -109,10 +108,8 @@ def compute_spectra(
             f"segment: {spans}"
         )
     curves = _whitening_curves(estimate, known, detectors)
-    if not (templates is None or isinstance(templates, Waveform)):
-        raise InputError(f"templates must be a waveform, not {templates!r}")
-    chirp = None if templates is None else KnownChirp(templates, bins)
-    powers = _all_powers(stretches, numbers, bins, curves, chirp, progress)
+    filters = None if templates is None else as_templates(templates, bins, detectors, colocated)
+    powers = _all_powers(stretches, numbers, bins, curves, filters, progress)
 
     # Each test leaves a mask of the segments, for each detector, that have passed so far.
     passed = {"NaN or infinite samples": powers.finite}
@@ -152,9 +149,9 @@ def compute_spectra(
         "detector": detectors,
         "baseline": schema.baseline_names(detectors),
     }
-    for name, terms in {"template_overlap": powers.overlap, "template_norm": powers.norm}.items():
-        if terms is not None:
-            fields[name] = (terms[rows] / noise_power).sum(axis=1) * observing
+    if filters:
+        measured = {name: values[rows] for name, values in powers.filtered.items()}
+        fields |= filters.fields(measured, noise_power, observing)
     for name in ("auto_power", "noise_power"):
         schema.check_values(name, np.asarray(fields[name]), "the spectra of this strain")
     attrs = {
@@ -168,7 +165,7 @@ def compute_spectra(
         "inputs": json.dumps(list(getattr(strain, "inputs", ()))),
         "seconds_used": float(len(auto) * segment_duration),
         "seconds_dropped": json.dumps(dropped),
-        **(chirp.attrs if chirp else {}),
+        **(filters.attrs if filters else {}),
     }
     return schema.build(schema.SPECTRA, fields, attrs)
 
@@ -229,7 +226,7 @@ def _all_powers(
     numbers: NDArray[np.int64],
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
-    chirp: KnownChirp | None,
+    templates: Templates | None,
     progress: bool,
 ) -> Powers:
     """Gather the powers of the segments `numbers`, block by block."""
@@ -239,17 +236,21 @@ def _all_powers(
         cross=np.empty((*shape, n * (n - 1) // 2), dtype=np.complex128),
         finite=np.empty((len(numbers), n), dtype=bool),
         filter_psd=None if curves is None else np.empty((*shape, n)),
-        overlap=np.empty((*shape, n)) if chirp else None,
-        norm=np.empty((*shape, n)) if chirp else None,
+        filtered={},
     )
     block_of, position = np.divmod(numbers, block_length(bins))
     blocks, starts = np.unique(block_of, return_index=True)
     work = list(zip(blocks.tolist(), starts, [*starts[1:], len(numbers)], strict=True))
     for block, start, stop in steps(work, "Computing spectra", progress):
-        part = block_powers(strain, block, bins, curves, chirp)
-        for name, whole in vars(powers).items():
-            if whole is not None:
-                whole[start:stop] = getattr(part, name)[position[start:stop]]
+        part = block_powers(strain, block, bins, curves, templates)
+        chosen = position[start:stop]
+        for name in ("auto", "cross", "finite", "filter_psd"):
+            if (whole := getattr(powers, name)) is not None:
+                whole[start:stop] = getattr(part, name)[chosen]
+        for name, values in part.filtered.items():
+            if name not in powers.filtered:
+                powers.filtered[name] = np.empty((len(numbers), *values.shape[1:]), values.dtype)
+            powers.filtered[name][start:stop] = values[chosen]
     return powers
 
 

@@ -1,19 +1,50 @@
 """The matched filter for a chirp of which everything but the distance is known."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gwpopcorn.errors import InputError
 from gwpopcorn.physics.spectrum import Spectrum
 from gwpopcorn.physics.waveforms import Waveform
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.binning import Bins
 
-__all__ = ["KnownChirp", "template_omega"]
+__all__ = ["KnownChirp", "Templates", "as_templates", "template_omega"]
 
 _MATCHED_AT = 25.0  # Hz; where a template's power is turned into an energy density
+
+
+class Templates(Protocol):
+    """Matched filters whose outputs `compute_spectra` adds to the spectra, for DSI."""
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What the spectra record of the templates."""
+        ...
+
+    def measure(
+        self, fourier: ComplexArray, response: FloatArray, finite: NDArray[np.bool_]
+    ) -> dict[str, NDArray[Any]]:
+        """Filter one block, and return arrays with its segments along the first axis.
+
+        `fourier` is d(f), (segment, detector, Fourier bin), times each detector's whitening
+        `response`, which is 1 where there was no filter. `finite` tells which segments have data.
+        """
+        ...
+
+    def fields(
+        self,
+        measured: Mapping[str, NDArray[Any]],
+        noise_power: FloatArray,
+        observing: NDArray[np.bool_],
+    ) -> dict[str, Any]:
+        """Return the variables of the spectra, from what `measure` gave for the kept segments."""
+        ...
 
 
 def template_omega(template_power: float, spectrum: Spectrum) -> float:
@@ -48,13 +79,30 @@ class KnownChirp:
         """Return 4 df Re sum(conj(h) `weighted`), over a last axis of d(f) / PSD(f)."""
         return 4 / self.bins.segment_duration * (weighted @ self.fourier.conj()).real
 
-    def by_bin(self, fourier: ComplexArray, response: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the overlap and the norm within each bin, (segment, frequency, detector).
-
-        `fourier` is (segment, detector, Fourier bin), filtered by each detector's `response`.
-        """
-        template = self.fourier * response
-        weight = 4 / self.bins.segment_duration * self.bins.n_averages
+    def measure(
+        self, fourier: ComplexArray, response: FloatArray, finite: NDArray[np.bool_]
+    ) -> dict[str, NDArray[Any]]:
+        """Return the overlap and the norm in each bin, still to be divided by the bin's noise."""
+        template, gain = self.fourier * response, self.bins.average(response**2)
+        weight = 4 / self.bins.segment_duration * self.bins.n_averages / np.where(gain, gain, 1)
         overlap = weight * self.bins.average((fourier * template.conj()).real)
-        norm = weight * self.bins.average(np.abs(template[None]) ** 2)
-        return overlap.swapaxes(1, 2), norm.swapaxes(1, 2)
+        norm = weight * self.bins.average(np.abs(template) ** 2) * finite[..., None]
+        return {"template_overlap": overlap.swapaxes(1, 2), "template_norm": norm.swapaxes(1, 2)}
+
+    def fields(
+        self,
+        measured: Mapping[str, NDArray[Any]],
+        noise_power: FloatArray,
+        observing: NDArray[np.bool_],
+    ) -> dict[str, Any]:
+        """Return the variables of the spectra."""
+        return {name: (terms / noise_power).sum(1) * observing for name, terms in measured.items()}
+
+
+def as_templates(
+    templates: object, bins: Bins, detectors: Sequence[str], colocated: bool
+) -> Templates:
+    """Return the matched filters that the argument `templates` of `compute_spectra` stands for."""
+    if not isinstance(templates, Waveform):
+        raise InputError(f"templates must be a waveform, not {templates!r}")
+    return KnownChirp(templates, bins)

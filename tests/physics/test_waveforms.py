@@ -12,18 +12,18 @@ def mismatch(first, second):
     return np.linalg.norm(first - second) / np.linalg.norm(second)
 
 
-@pytest.mark.parametrize(
-    ("waveform", "tolerance"),
-    [(gp.AnalyticChirp(10, 10), 0.02), (gp.PyCBCWaveform(20, 15, "SEOBNRv4"), 0.02)],
-)
-def test_time_and_frequency_domains_are_a_transform_pair(waveform, tolerance):
+@pytest.mark.parametrize("approximant", [None, "IMRPhenomD", "SEOBNRv4"])
+def test_time_and_frequency_domains_are_a_transform_pair(approximant):
+    waveform = gp.PyCBCWaveform(20, 15, approximant) if approximant else gp.AnalyticChirp(10, 10)
     time = np.arange(-8 * 4096, 2048) / 4096
     taper = np.minimum(1, np.r_[windows.hann(8192)[:4096], np.ones(len(time) - 4096)])
     series = waveform.time_domain(time, **SOURCE) * taper
     band = FREQUENCY[40:160:8]
     transform = series @ np.exp(-2j * np.pi * np.outer(time, band)) / 4096
     found = waveform.frequency_domain(FREQUENCY, **SOURCE)[:, 40:160:8]
-    assert mismatch(transform, found) < tolerance
+    if approximant == "SEOBNRv4":  # its phase is set where the waveform happens to start
+        found = found * np.exp(1j * np.angle(np.vdot(found, transform)))
+    assert mismatch(transform, found) < 0.02
 
 
 def test_the_analytic_chirp_has_the_amplitude_of_pycbcs_inspiral():
