@@ -52,7 +52,7 @@ class Block:
     n_averages
         The paper's M, for each frequency.
     filtered
-        DSI's matched-filter outputs, by name, if the Dataset has them; (detector, segment).
+        DSI's matched-filter outputs, by name, if the Dataset has them.
     """
 
     auto: FloatArray
@@ -92,7 +92,7 @@ class Block:
             auto=self.auto * factor,
             cross=self.cross * np.sqrt(factor[first] * factor[second]),
             inverse_noise=self.inverse_noise * factor,
-            filtered={name: values * factor[:, 0] for name, values in self.filtered.items()},
+            filtered={n: a * factor[:, 0] for n, a in self.filtered.items() if "template" in n},
         )
 
 
@@ -190,6 +190,10 @@ class Data:
             for name in ("template_overlap", "template_norm")
             if name in part
         }
+        if "bank_ln_ratio" in part:
+            filtered["bank_ln_ratio"] = self._values(
+                part, "bank_ln_ratio", "segment", "bank_power"
+            ).T
 
         # Runs joined by xr.concat may differ in their notches, and a block has one set.
         changes = np.flatnonzero(np.diff(n_averages, axis=0).any(axis=1)) + 1
