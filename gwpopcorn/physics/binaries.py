@@ -1,0 +1,228 @@
+"""The masses and redshifts of merging black holes."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy import units
+from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+from scipy.special import expit
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["BinaryPopulation", "as_binary_population"]
+
+_POINTS = 8193  # in each table of a cumulative distribution
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinaryPopulation:
+    """Non-spinning black-hole binaries: power-law-plus-peak masses, and a rate that evolves.
+
+    The default masses are the medians of GWTC-3. The merger rate per comoving volume and source
+    time follows Madau and Dickinson's star formation rate,
+    ``(1 + z)^rate_rise / (1 + ((1 + z) / (1 + z_peak))^(rate_rise + rate_fall))``.
+
+    Parameters
+    ----------
+    mass_index
+        The heavier mass has a density proportional to ``mass_1^-mass_index``, beside the peak.
+    ratio_index
+        The lighter mass has a density proportional to ``mass_2^ratio_index``.
+    mass_min, mass_max
+        Limits of the power law, in solar masses in the source's frame.
+    mass_smoothing
+        Both densities rise smoothly from 0 over this range above `mass_min`.
+    peak_fraction, peak_mass, peak_width
+        The weight, mean and standard deviation of the Gaussian peak.
+    rate_rise, rate_fall, z_peak
+        The shape of the merger rate.
+    z_min, z_max
+        The range of redshifts.
+    approximant
+        The name of a PyCBC waveform.
+    cosmology
+        The name of one of astropy's cosmologies, or any astropy cosmology, which is kept as YAML.
+
+    Examples
+    --------
+    >>> population = BinaryPopulation(z_max=2)
+    >>> as_binary_population(population.to_json()) == population
+    True
+    """
+
+    mass_index: float = 3.4
+    ratio_index: float = 1.08
+    mass_min: float = 5.08
+    mass_max: float = 86.85
+    mass_smoothing: float = 4.83
+    peak_fraction: float = 0.04
+    peak_mass: float = 33.73
+    peak_width: float = 3.56
+    rate_rise: float = 2.7
+    rate_fall: float = 2.9
+    z_peak: float = 1.9
+    z_min: float = 0.01
+    z_max: float = 10.0
+    approximant: str = "IMRPhenomD"
+    cosmology: str = "Planck18"
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self) if field.type is float):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise InputError(f"{name} must be a finite number, not {value!r}")
+            object.__setattr__(self, name, float(value))
+        for name in ("mass_min", "peak_mass", "peak_width", "z_min", "z_peak"):
+            if getattr(self, name) <= 0:
+                raise InputError(f"{name} must be positive, not {getattr(self, name)}")
+        for low, high in (("mass_min", "mass_max"), ("z_min", "z_max")):
+            if getattr(self, low) >= getattr(self, high):
+                raise InputError(
+                    f"{low}, {getattr(self, low):g}, must be below {high}, {getattr(self, high):g}"
+                )
+        if self.mass_smoothing < 0:
+            raise InputError(f"mass_smoothing must not be negative, as {self.mass_smoothing} is")
+        if not 0 <= self.peak_fraction <= 1:
+            raise InputError(f"peak_fraction must lie between 0 and 1, not {self.peak_fraction}")
+        if self.peak_fraction and not self.mass_min <= self.peak_mass <= self.mass_max:
+            raise InputError(
+                f"peak_mass, {self.peak_mass:g}, must lie between mass_min and mass_max, "
+                f"unless peak_fraction is 0"
+            )
+        if not isinstance(self.approximant, str):
+            raise InputError(f"approximant must be a name, not {self.approximant!r}")
+        object.__setattr__(self, "cosmology", _cosmology_text(self.cosmology))
+
+    def to_json(self) -> str:
+        """Return the text from which `as_binary_population` makes this population again."""
+        return json.dumps(asdict(self))
+
+    def draw(self, uniforms: ArrayLike) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Turn rows of three numbers in [0, 1] into binaries, as they reach a detector.
+
+        Returns
+        -------
+        mass_1, mass_2, redshift
+            Each rises with its own column of `uniforms`. Masses are in solar masses in the
+            source's frame, and `mass_1` is the heavier.
+        """
+        uniforms = np.asarray(uniforms, dtype=float)
+        if uniforms.ndim != 2 or uniforms.shape[1] != 3:
+            raise InputError(f"uniforms must have the shape (n, 3), not {uniforms.shape}")
+        if not np.all((uniforms >= 0) & (uniforms <= 1)):
+            raise InputError("uniforms must lie between 0 and 1")
+        mass, heavier, lighter = self._mass_table
+        mass_1 = np.interp(uniforms[:, 0] * heavier[-1], heavier, mass)
+        # The lighter mass has one distribution for every binary, cut off at the heavier mass.
+        mass_2 = np.interp(uniforms[:, 1] * np.interp(mass_1, mass, lighter), lighter, mass)
+        z, nearer = self._redshift_table
+        redshift = np.interp(uniforms[:, 2] * nearer[-1], nearer, z)
+        return mass_1, np.minimum(mass_2, mass_1), redshift
+
+    def redshift_density(self, redshift: ArrayLike) -> FloatArray:
+        """Return the probability density of the redshift of a merger that reaches a detector."""
+        z = np.asarray(redshift, dtype=float)
+        inside = np.clip(z, self.z_min, self.z_max)
+        return (z == inside) * self._volume_rate(inside) / self._redshift_table[1][-1]
+
+    def luminosity_distance(self, redshift: ArrayLike) -> FloatArray:
+        """Return the luminosity distance, in Mpc."""
+        z = np.asarray(redshift, dtype=float)
+        if np.all((z >= 0) & (z <= self.z_max)):
+            return z * self._geometry(np.log1p(z))[..., 0]
+        return self._cosmology.luminosity_distance(z).to_value("Mpc")
+
+    def events_per_second(self, local_rate: float) -> float:
+        """Return the mergers that pass a detector each second, for a rate at z = 0 in /Gpc^3/yr."""
+        return float(local_rate * self._redshift_table[1][-1] / units.yr.to(units.s))
+
+    @cached_property
+    def _cosmology(self) -> Any:
+        from astropy import cosmology
+
+        if self.cosmology in cosmology.realizations.available:
+            return getattr(cosmology, self.cosmology)
+        return cosmology.Cosmology.from_format(self.cosmology, format="yaml")
+
+    @cached_property
+    def _geometry(self) -> CubicSpline:
+        """D_L / z in Mpc and (dV_c/dz) / z^2 in Gpc^3 against ln(1 + z): smooth down to z = 0."""
+        # astropy does an integral for each redshift, which is too slow for millions of them.
+        x = np.linspace(1e-4, 1, 128) * np.log1p(self.z_max)
+        z = np.expm1(x)
+        distance = self._cosmology.luminosity_distance(z).to_value("Mpc")
+        volume = 4 * np.pi * self._cosmology.differential_comoving_volume(z).to_value("Gpc3/sr")
+        return CubicSpline(x, np.column_stack([distance / z, volume / z**2]))
+
+    def _volume_rate(self, z: FloatArray) -> FloatArray:
+        """Return mergers per redshift and detector time, over the local rate, in Gpc^3."""
+        turn, peak = self.rate_rise + self.rate_fall, 1 + self.z_peak
+        rate = (1 + z) ** self.rate_rise * (1 + peak**-turn) / (1 + ((1 + z) / peak) ** turn)
+        return rate * z**2 * self._geometry(np.log1p(z))[..., 1] / (1 + z)
+
+    @cached_property
+    def _redshift_table(self) -> tuple[FloatArray, FloatArray]:
+        z = np.geomspace(self.z_min, self.z_max, _POINTS)
+        return z, cumulative_trapezoid(self._volume_rate(z), z, initial=0)
+
+    @cached_property
+    def _mass_table(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Masses, and the cumulative distributions of the heavier and lighter, unnormalised."""
+        mass = np.geomspace(self.mass_min, self.mass_max, _POINTS)
+        x = np.clip((mass - self.mass_min) / (self.mass_smoothing or 1e-300), 1e-9, 1 - 1e-9)
+        smoothing = expit(1 / (1 - x) - 1 / x)
+        power = (mass / self.mass_min) ** -self.mass_index
+        heavier = (1 - self.peak_fraction) * power / np.trapezoid(power, mass)
+        if self.peak_fraction:
+            peak = np.exp(-0.5 * ((mass - self.peak_mass) / self.peak_width) ** 2)
+            heavier += self.peak_fraction * peak / np.trapezoid(peak, mass)
+        densities = smoothing * np.array([heavier, mass**self.ratio_index])
+        first, second = cumulative_trapezoid(densities, mass, initial=0)
+        return mass, first, second
+
+
+def _cosmology_text(given: Any) -> str:
+    if isinstance(given, str) and (given == "Planck18" or given.startswith("!astropy.cosmology")):
+        return given  # without the slow import
+    from astropy import cosmology
+
+    names = cosmology.realizations.available
+    if not isinstance(given, cosmology.FLRW):
+        check_choice("cosmology", given, names)
+        return given
+    if given.name in names and given == getattr(cosmology, given.name):
+        return given.name
+    return given.to_format("yaml")
+
+
+def as_binary_population(given: BinaryPopulation | Mapping[str, Any] | str) -> BinaryPopulation:
+    """Return the population described by a mapping of its fields, or by their JSON.
+
+    Raises
+    ------
+    InputError
+        If `given` is neither, or a field is unknown or not valid.
+    """
+    if isinstance(given, BinaryPopulation):
+        return given
+    try:
+        values = json.loads(given) if isinstance(given, str) else given
+    except ValueError:
+        values = None
+    if not isinstance(values, Mapping):
+        raise InputError(
+            f"a population of binaries must be a BinaryPopulation or a mapping of its fields, "
+            f"not {given!r}"
+        )
+    for name in values:
+        check_choice("field of BinaryPopulation", name, [f.name for f in fields(BinaryPopulation)])
+    return BinaryPopulation(**values)
