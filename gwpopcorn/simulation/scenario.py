@@ -13,7 +13,14 @@ from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 
-__all__ = ["Scenario"]
+__all__ = ["Scenario", "random_stream"]
+
+
+def random_stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
+    """Return the random numbers of a seed for one purpose in one stretch of time."""
+    # A stretch just before GPS 0 has a negative index, which NumPy would refuse.
+    key = (crc32(purpose.encode()), *(int(i) % 2**64 for i in index))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,8 +76,7 @@ class Scenario(ABC):
 
     def stream(self, purpose: str, *index: int) -> np.random.Generator:
         """Return the random numbers for one purpose in one stretch of the run."""
-        key = (crc32(purpose.encode()), *index)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+        return random_stream(self.seed, purpose, *index)
 
     @property
     def segment_samples(self) -> int:

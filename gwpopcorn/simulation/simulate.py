@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from gwpopcorn.errors import check_choice
+from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.io.files import PathLike, atomic_write, make_folder
 from gwpopcorn.progress import steps
+from gwpopcorn.simulation.bbh import BinaryBlackHoles
 from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
 from gwpopcorn.simulation.scenario import Scenario
 from gwpopcorn.simulation.white import SingleSample, WhiteBursts
@@ -26,6 +27,7 @@ SCENARIOS: dict[str, type[Scenario]] = {
     "white-bursts": WhiteBursts,
     "stochastic-bursts": StochasticBursts,
     "chirps": Chirps,
+    "bbh": BinaryBlackHoles,
 }
 _FRAME_SECONDS = 4096
 
@@ -78,14 +80,16 @@ def simulate(
     Parameters
     ----------
     scenario
-        ``"single-sample"``, ``"white-bursts"``, ``"stochastic-bursts"`` or ``"chirps"``. The
-        defaults are those of the paper's table.
+        ``"single-sample"``, ``"white-bursts"``, ``"stochastic-bursts"`` or ``"chirps"``, whose
+        defaults are those of the paper's table; or ``"bbh"``, real mergers in coloured noise.
     n_segments
         40,000 by default.
     duty_cycle
         The probability that a segment holds a burst, 2.98e-3 by default; 0 gives noise alone.
+        For ``"bbh"`` it follows by default from a local ``merger_rate`` of 20 /Gpc^3/yr.
     segment_snr
         The bursts' mean `stochastic_snr`, 5.04 by default. It sets the level of the noise.
+        For ``"bbh"`` the noise is by default that of the fourth observing run.
     seed
         The same seed gives the same data. Without one, a new one is drawn and recorded.
     noise
@@ -113,6 +117,8 @@ def simulate(
     common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
     made = make_scenario(scenario, seed=seed, **common, **options)
     check_choice("noise", noise, ("known", "white"))
+    if noise == "white" and isinstance(made, BinaryBlackHoles):
+        raise InputError(f"the noise of {scenario} is coloured, so noise='white' does not suit it")
     spectra = made.spectra(0, made.n_segments).assign_attrs(_record(scenario, made))
     return _with_white_estimate(spectra) if noise == "white" else spectra
 

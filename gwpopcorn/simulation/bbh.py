@@ -1,0 +1,295 @@
+"""The realistic scenario: black-hole mergers from across the universe, in coloured noise.
+
+Random streams are tied to GPS time, not to the start of the run, so runs with one seed and
+adjoining times are pieces of one longer run. Segments and samples are counted from GPS 0.
+"""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property, partial
+from itertools import chain, combinations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import fft
+
+from gwpopcorn import schema
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.detectors import overlap_reduction
+from gwpopcorn.physics.snr import stochastic_snr
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.simulation import noise
+from gwpopcorn.simulation.direct import CHUNK, DirectSpectra
+from gwpopcorn.simulation.energy import mean_omega_seconds
+from gwpopcorn.simulation.glitches import GLITCHES, LONGEST
+from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
+from gwpopcorn.simulation.scenario import Scenario
+from gwpopcorn.simulation.signals import Curve, Signals, Transient, add_to, fade_in
+from gwpopcorn.spectra.binning import Bins
+
+__all__ = ["BinaryBlackHoles"]
+
+_DRIFT_POINTS = 256  # at which the drift is worked out in each `drift_time`
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinaryBlackHoles(Scenario):
+    """Mergers at Poisson times, seen by detectors at their real sites as the Earth turns."""
+
+    population: BinaryPopulation | Mapping[str, Any] | str | None = None
+    z_max: float | None = None
+    approximant: str | None = None
+    merger_rate: float | None = None
+    duty_cycle: float | None = None
+    segment_snr: float | None = None
+    noise_curve: Any = None
+    lines: Any = ()
+    drift_time: float = 32.0
+    foreground: float = 0.0
+    f_low: float = 20.0
+    f_high: float = 256.0
+    coarse_grain: int = 16
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("drift_time", *["segment_snr"] * (self.segment_snr is not None))
+        self._check_range("foreground", 0, 1)
+        if self.band.f_high > self.sample_rate / 2:
+            raise InputError(
+                f"f_high, {self.f_high:g} Hz, is above the Nyquist frequency of the sample rate, "
+                f"{self.sample_rate:g} Hz"
+            )
+        object.__setattr__(self, "lines", noise.as_lines(self.lines, self.sample_rate / 2))
+        # Bad detectors, populations and curves are refused now, and not part of the way through.
+        for baseline in schema.baseline_names(self.detectors):
+            overlap_reduction(baseline, 0)
+        _ = self._arrivals, self._curves
+
+    @cached_property
+    def band(self) -> Bins:
+        """The frequency bins of the spectra."""
+        return Bins(self.segment_duration, self.f_low, self.f_high, self.coarse_grain)
+
+    @cached_property
+    def _arrivals(self) -> Arrivals:
+        population = chosen_population(self.population, self.z_max, self.approximant)
+        rate = (self.merger_rate, self.duty_cycle, self.segment_duration)
+        return Arrivals.at_rate(population, self.seed, *rate)
+
+    @property
+    def _signals(self) -> Signals:
+        return Signals(self._arrivals.population, self.f_low)
+
+    @cached_property
+    def _curves(self) -> dict[str, NoiseCurve]:
+        return noise.detector_curves(self.noise_curve, self.detectors, self.f_low, self.f_high)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make this simulation again."""
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        settings["population"] = asdict(self._arrivals.population)
+        given, recorded = self.noise_curve, {}
+        for name, curve in self._curves.items():
+            entry = given.get(name) if isinstance(given, Mapping) else given
+            plain = entry is None or isinstance(entry, str | os.PathLike | float)
+            recorded[name] = entry if plain else [curve.frequencies, curve.psd]
+        return settings | {"noise_curve": recorded}
+
+    @cached_property
+    def truth(self) -> dict[str, float]:
+        """The injected values of the searches' parameters."""
+        return {
+            "omega_gw": self._arrivals.omega_gw(*self._span(0, self.n_segments)),
+            **self._arrivals.rates(self.segment_duration),
+            **({"omega_continuous": self.foreground} if self.foreground else {}),
+        }
+
+    def _span(self, start: int, stop: int) -> tuple[float, float]:
+        duration = self.segment_duration
+        return self.gps_start + start * duration, self.gps_start + stop * duration
+
+    def _segments(self, start: int, stop: int) -> range:
+        first = round(self.gps_start / self.segment_duration)
+        return range(first + start, first + stop)
+
+    @cached_property
+    def _noise_scale(self) -> float:
+        """The factor on the curves that gives the mean merger `segment_snr` in the best pair."""
+        if self.segment_snr is None:
+            return 1.0
+        duration = self.segment_duration
+        omega = mean_omega_seconds(self._arrivals.population) / duration
+
+        def snr(pair: tuple[NoiseCurve, NoiseCurve]) -> float:
+            return stochastic_snr(
+                omega,
+                lambda f: np.sqrt(pair[0](f) * pair[1](f)),
+                segment_duration=duration,
+                f_low=self.f_low,
+                f_high=self.f_high,
+            )
+
+        return max(map(snr, combinations(self._curves.values(), 2))) / self.segment_snr
+
+    def _psd(self, detector: str, frequency: FloatArray) -> FloatArray:
+        # Held level far below the band, where curves rise without limit or are not defined.
+        smooth = self._curves[detector](np.maximum(frequency, self.f_low / 2))
+        return self._noise_scale * smooth * noise.line_factor(self.lines, frequency)
+
+    def noise_power(self, frequency: FloatArray) -> FloatArray:
+        """Return the noise PSD, (detector, frequency), with its lines but without drift."""
+        return np.array([self._psd(name, frequency) for name in self.detectors])
+
+    def _foreground_power(self, frequency: FloatArray) -> FloatArray:
+        held = np.maximum(frequency, self.f_low / 2)
+        return self.foreground * noise.foreground_power(self.detectors, held)
+
+    def _level(self, time: FloatArray) -> FloatArray:
+        """Return the drift's factor on the PSD, (detector, time), at increasing GPS times."""
+        if not self.drift:
+            return np.ones((len(self.detectors), len(time)))
+        return noise.drift_level(self.seed, len(self.detectors), self.drift, time / self.drift_time)
+
+    def _glitches(self, segments: range, gain: Curve | None) -> Iterator[Transient]:
+        """Yield the glitches that reach `segments`, filtered by `gain`."""
+        if not self.glitch_rate:
+            return
+        rate, reach = self.sample_rate, math.ceil(LONGEST / self.segment_duration) + 1
+        half = math.ceil(LONGEST * rate)
+        frequency = fft.rfftfreq(2 * half, 1 / rate)
+        in_band = (frequency >= self.f_low) & (frequency < self.f_high)
+        weight = in_band * (2 / (half * rate)) / self.noise_power(frequency)
+        response = None if gain is None else gain(frequency) * fade_in(frequency, self.f_low)
+        near = range(segments.start - reach, segments.stop + reach)
+        for chunk in range(near.start // CHUNK, -(-near.stop // CHUNK)):
+            chance = self.stream("glitchy", chunk).random((CHUNK, len(self.detectors)))
+            for row, detector in np.argwhere(chance < self.glitch_rate).tolist():
+                if (segment := chunk * CHUNK + row) not in near:
+                    continue
+                rng = self.stream("glitch", segment, detector)
+                kind = GLITCHES[self.glitch_kinds[rng.integers(len(self.glitch_kinds))]]
+                wave = kind.shape(rng, (np.arange(-half, half) + rng.random()) / rate)
+                fourier = fft.rfft(wave)
+                scale = kind.draw_snr(rng) / np.sqrt(np.abs(fourier) ** 2 @ weight[detector])
+                if response is not None:
+                    wave = fft.irfft(fourier * response[detector])
+                samples = np.zeros((len(self.detectors), 2 * half))
+                samples[detector] = scale * wave
+                centre = segment * self.segment_samples + int(rng.integers(self.segment_samples))
+                yield centre - half, samples
+
+    def _transients(
+        self, mergers: Mergers, segments: range, gain: Curve | None = None
+    ) -> Iterator[Transient]:
+        wanted = range(segments.start * self.segment_samples, segments.stop * self.segment_samples)
+        grid = (self.detectors, 0, self.sample_rate, wanted)
+        return chain(self._signals.transients(mergers, *grid, gain), self._glitches(segments, gain))
+
+    @cached_property
+    def _noise(self) -> noise.GaussianNoise:
+        return noise.GaussianNoise(self.noise_power, self.sample_rate, self.seed, "noise")
+
+    @cached_property
+    def _foreground(self) -> noise.GaussianNoise:
+        power = self._foreground_power
+        return noise.GaussianNoise(power, self.sample_rate, self.seed, "foreground")
+
+    def _apply_drift(self, strain: FloatArray, first: int) -> None:
+        step = max(int(self.drift_time * self.sample_rate / _DRIFT_POINTS), 1)
+        points = np.arange(first // step, (first + strain.shape[1]) // step + 2) * step
+        ramp, skip = np.arange(step) / step, first % step
+        for row, gain in zip(strain, np.sqrt(self._level(points / self.sample_rate)), strict=True):
+            smooth = np.diff(gain)[:, None] * ramp
+            smooth += gain[:-1, None]
+            row *= smooth.ravel()[skip : skip + len(row)]
+
+    def strain(self, start: int, stop: int) -> FloatArray:
+        """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
+        segments = self._segments(start, stop)
+        first = segments.start * self.segment_samples
+        strain = np.zeros((len(self.detectors), len(segments) * self.segment_samples))
+        self._noise.add_to(strain, first)
+        if self.drift:
+            self._apply_drift(strain, first)
+        if self.foreground:
+            self._foreground.add_to(strain, first)
+        mergers = self._signals.reaching(self._arrivals, *self._span(start, stop))
+        for transient in self._transients(mergers, segments):
+            add_to(strain, first, transient)
+        return strain
+
+    def injections(self, start: int, stop: int) -> xr.Dataset:
+        """Return the mergers in the segments from `start` up to `stop`, along ``injection``."""
+        mergers = self._arrivals.between(*self._span(start, stop))
+        curves = {name: partial(self._psd, name) for name in self.detectors}
+        snr = dict(zip(curves, self._signals.snr(mergers, curves, self.f_high).T, strict=True))
+        return self._signals.table(mergers, snr, self.segment_duration)
+
+    @cached_property
+    def _direct(self) -> DirectSpectra:
+        foreground, fine = None, self.band.fine_frequencies
+        if self.foreground:
+            gain = self._whitening(fine)
+            whitened = self._foreground_power(fine) * gain * gain[:, None]
+            foreground = self.band.average(whitened).transpose(2, 0, 1)
+        return DirectSpectra(self.band, self.segment_samples, foreground, self.stream)
+
+    @cached_property
+    def _whitening_table(self) -> tuple[FloatArray, FloatArray]:
+        """1 / ASD at a segment's resolution, which is all that its Fourier bins can tell."""
+        frequency = fft.rfftfreq(self.segment_samples, 1 / self.sample_rate)
+        return frequency, self.noise_power(frequency) ** -0.5
+
+    def _whitening(self, frequency: FloatArray) -> FloatArray:
+        known, gains = self._whitening_table
+        return np.array([np.interp(frequency, known, gain) for gain in gains])
+
+    def spectra(self, start: int, stop: int) -> xr.Dataset:
+        """Return the spectra of the segments from index `start` up to `stop`."""
+        segments, duration = self._segments(start, stop), self.segment_duration
+        gps = self.gps_start + duration * np.arange(start, stop, dtype=float)
+        mergers = self._signals.reaching(self._arrivals, *self._span(start, stop))
+        # As in compute_spectra, a bin weights its Fourier bins by the inverse of the noise.
+        gain = self._whitening(self.band.fine_frequencies)
+        first, second = np.triu_indices(len(gain), 1)
+        noise_power = 1 / self.band.average(gain**2).T
+        cross_scale = 1 / self.band.average(gain[first] * gain[second]).T
+        auto = np.empty((len(gps), *noise_power.shape))
+        cross = np.empty((len(gps), *cross_scale.shape), dtype=complex)
+        for edge in range(segments.start // CHUNK * CHUNK, segments.stop, CHUNK):
+            part = range(max(edge, segments.start), min(edge + CHUNK, segments.stop))
+            rows = slice(part.start - segments.start, part.stop - segments.start)
+            level = self._level(gps[rows] + duration / 2).T
+            transients = self._transients(mergers, part, self._whitening)
+            whitened = self._direct.powers(part, level, transients)
+            auto[rows], cross[rows] = whitened[0] * noise_power, whitened[1] * cross_scale
+
+        population = self._arrivals.population
+        row = (mergers.gps_time // duration).astype(int) - segments.start
+        inside = (row >= 0) & (row < len(gps))
+        omega = mergers[inside].omega(population.approximant, duration)
+        variables = {
+            "auto_power": auto,
+            "cross_power": cross,
+            "noise_power": noise_power,
+            "n_averages": self.band.n_averages.astype(float),
+            "injected_omega": np.bincount(row[inside], omega, len(gps)).astype(float),
+            "gps_start": gps,
+            "frequency": self.band.frequency,
+            "detector": np.array(self.detectors),
+            "baseline": np.array(schema.baseline_names(self.detectors)),
+        }
+        attrs = {
+            **asdict(self.band),
+            "frequency_resolution": self.band.frequency_resolution,
+            "colocated": 0,
+            "noise_estimate": "known",
+            "binary_population": population.to_json(),
+        }
+        return schema.build(schema.SPECTRA, variables, attrs)

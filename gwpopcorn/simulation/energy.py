@@ -1,0 +1,94 @@
+"""The power of a merger at the reference frequency, without making its waveform.
+
+General relativity has no scale, so ``|h(f)|^2`` over its leading-order value depends only on the
+mass ratio and on the total mass times f. One waveform per mass ratio covers every mass.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["has_higher_modes", "mean_omega_seconds", "omega_seconds"]
+
+_SPECTRUM = PowerLaw()
+_TOTAL_MASS = 100.0  # of the tabulated waveforms
+_FREQUENCIES = np.arange(12, 1024) / 2  # Hz; at the top, the ringdown has died away
+_RATIOS = np.linspace(0.05, 0.25, 17)  # m1 m2 / M^2; a rarer binary takes the lowest's correction
+
+
+def _power(
+    waveform: AnalyticChirp | PyCBCWaveform, frequency: FloatArray, cosine: float, phase: float
+) -> FloatArray:
+    """Return |h+|^2 + |hx|^2 at 1 Mpc."""
+    return np.sum(np.abs(waveform.frequency_domain(frequency, 1, np.arccos(cosine), phase)) ** 2, 0)
+
+
+@cache
+def has_higher_modes(approximant: str) -> bool:
+    """Tell whether the power of an unequal binary depends on its orbital phase."""
+    waveform, frequency = PyCBCWaveform(40, 10, approximant), np.arange(30.0, 60.0)
+    first, second = (_power(waveform, frequency, 0.3, phase) for phase in (0, 2 * np.pi))
+    return bool(np.abs(first - second).sum() > 0.02 * first.sum())
+
+
+def _leading_order(chirp_mass: FloatArray | float, frequency: FloatArray) -> FloatArray:
+    """Return the leading-order |h|^2 in a detector at 1 Mpc, averaged over all angles."""
+    face_on = _power(AnalyticChirp(2**0.2, 2**0.2), frequency, 1, 0) / 2
+    return (2 / 5) ** 2 * face_on * chirp_mass ** (5 / 3)
+
+
+@cache
+def _correction(approximant: str) -> RegularGridInterpolator:
+    """Tabulate the mean power over its leading order, against mass ratio and (M f)^(2/3)."""
+    cosines, weights = (half[3:] for half in np.polynomial.legendre.leggauss(6))
+    phases = np.pi * np.arange(4 if has_higher_modes(approximant) else 1)
+    rows = []
+    for ratio in _RATIOS:
+        mass_1 = _TOTAL_MASS * (1 + np.sqrt(1 - 4 * ratio)) / 2
+        waveform = PyCBCWaveform(mass_1, _TOTAL_MASS - mass_1, approximant)
+        power = [[_power(waveform, _FREQUENCIES, c, phase) for c in cosines] for phase in phases]
+        # Over the sky, F+^2 and Fx^2 each average to 1/5.
+        mean = weights @ np.mean(power, axis=0) / 5
+        # The leading order becomes exact as M f goes to 0, with a correction linear in (M f)^(2/3).
+        rows.append([1, *mean / _leading_order(_TOTAL_MASS * ratio**0.6, _FREQUENCIES)])
+    axes = (_RATIOS, np.r_[0, _TOTAL_MASS * _FREQUENCIES] ** (2 / 3))
+    return RegularGridInterpolator(axes, np.array(rows), bounds_error=False, fill_value=0)
+
+
+def omega_seconds(
+    mass_1: FloatArray, mass_2: FloatArray, distance: FloatArray, approximant: str
+) -> FloatArray:
+    """Return each merger's Omega at 25 Hz times the time it is spread over, in s.
+
+    Masses are those seen at the detector, and `distance` is the luminosity distance in Mpc. The
+    energy is averaged over the binary's orientation.
+    """
+    if not np.size(mass_1):
+        return np.zeros(0)
+    total, f_ref = mass_1 + mass_2, np.array([_SPECTRUM.f_ref])
+    ratio = mass_1 * mass_2 / total**2
+    place = (np.clip(ratio, _RATIOS[0], _RATIOS[-1]), (total * f_ref) ** (2 / 3))
+    power = _correction(approximant)(place) * _leading_order(total * ratio**0.6, f_ref)
+    return 2 * power / distance**2 / _SPECTRUM.power(f_ref)
+
+
+@cache
+def mean_omega_seconds(population: BinaryPopulation) -> float:
+    """Return the mean of `omega_seconds` over a population."""
+    # The nearest sources are rare but matter, so redshift is integrated and not sampled.
+    z = np.geomspace(population.z_min, population.z_max, 128)
+    nodes, weights = np.polynomial.legendre.leggauss(256)
+    ratio_nodes, ratio_weights = np.polynomial.legendre.leggauss(6)
+    grid = np.stack(np.meshgrid(nodes, ratio_nodes, 0, indexing="ij"), axis=-1).reshape(-1, 3)
+    mass_1, mass_2, _ = population.draw((grid + 1) / 2)
+    mass_1, mass_2 = np.outer(1 + z, mass_1), np.outer(1 + z, mass_2)
+    distance = population.luminosity_distance(z)[:, None]
+    each = omega_seconds(mass_1, mass_2, distance, population.approximant)
+    mean = each @ np.outer(weights, ratio_weights).ravel() / 4
+    return float(np.trapezoid(mean * population.redshift_density(z) * z, np.log(z)))

@@ -1,0 +1,184 @@
+"""Simulated mergers added to strain that the user already has."""
+
+import math
+import secrets
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.errors import InputError, warn
+from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.io.stretches import Stretch, as_stretches
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
+from gwpopcorn.simulation.noise import detector_curves
+from gwpopcorn.simulation.signals import Signals, add_to
+from gwpopcorn.spectra.binning import Bins
+
+__all__ = ["inject"]
+
+_WELCH_SECONDS = 4
+_WELCH_WINDOWS = 256  # the most that go into the estimate of the noise
+
+
+def inject(
+    strain: Mapping[str, Any],
+    injections: Any = None,
+    *,
+    seed: int | None = None,
+    population: BinaryPopulation | Mapping[str, Any] | str | None = None,
+    z_max: float | None = None,
+    approximant: str | None = None,
+    merger_rate: float | None = None,
+    duty_cycle: float | None = None,
+    segment_duration: float = 4,
+    f_low: float = 20,
+    f_high: float = 256,
+    noise_curve: Any = None,
+) -> tuple[dict[str, Any], xr.Dataset]:
+    """Add black-hole mergers to strain, which is left unchanged.
+
+    Parameters
+    ----------
+    strain
+        Maps detector names to gwpy TimeSeries or lists of them, at any rate and start.
+    injections
+        Chosen mergers, as a Dataset, DataFrame or mapping with the columns ``gps_time``,
+        ``mass_1``, ``mass_2``, and ``distance`` or ``redshift``. The masses are multiplied by
+        ``1 + redshift``. It and ``ra``, ``dec``, ``polarisation``, ``inclination`` and ``phase``
+        default to 0. Without a table, mergers are drawn from the population.
+    seed, population, z_max, approximant, merger_rate, duty_cycle
+        As in the ``"bbh"`` scenario, which has the same mergers at the same GPS times.
+    segment_duration
+        The length, in s, that `duty_cycle` and each merger's ``omega`` refer to.
+    f_low, f_high
+        The band of the SNRs, in Hz. Signals are complete from `f_low` to the Nyquist frequency.
+    noise_curve
+        The noise for the SNRs, as in the scenario. By default it is estimated from `strain`.
+
+    Returns
+    -------
+    strain : dict
+        New series under the same keys: a TimeSeries, or a TimeSeriesList across gaps.
+    injections : xarray.Dataset
+        The mergers at times when any detector has data. A detector that has none has SNR 0.
+
+    Raises
+    ------
+    InputError
+        If the strain, the table or an option is not valid.
+    """
+    stretches = as_stretches(strain)
+    Bins(segment_duration, f_low, f_high, 1)  # checks the three numbers
+    if not stretches:
+        raise InputError("the strain holds no detectors")
+    slowest = min((s for pieces in stretches.values() for s in pieces), key=lambda s: s.rate)
+    if slowest.rate / 2 <= f_low:
+        raise InputError(f"{slowest.source}, at {slowest.rate:g} Hz, holds nothing above f_low")
+    f_high = min(f_high, slowest.rate / 2)
+    if population is None:
+        population = getattr(injections, "attrs", {}).get("binary_population")
+    signals = Signals(chosen_population(population, z_max, approximant), f_low)
+    spans = _spans([s for pieces in stretches.values() for s in pieces])
+
+    attrs: dict[str, Any] = {}
+    if injections is None:
+        attrs["seed"] = seed = secrets.randbits(31) if seed is None else seed
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
+        rate = (merger_rate, duty_cycle, segment_duration)
+        arrivals = Arrivals.at_rate(signals.population, seed, *rate)
+        mergers = signals.reaching(arrivals, spans[0, 0], spans[-1, 1])
+        attrs |= {f"injected_{k}": v for k, v in arrivals.rates(segment_duration).items()}
+    elif (seed, merger_rate, duty_cycle) != (None, None, None):
+        raise InputError("a table of injections leaves no use for seed, merger_rate or duty_cycle")
+    else:
+        mergers = Mergers.from_table(injections, signals.population)
+
+    listed = mergers[_within(spans, mergers.gps_time)]
+    if injections is not None and len(listed) < len(mergers):
+        warn(f"{len(mergers) - len(listed)} of the injections merge when no detector has data")
+    if noise_curve is None:
+        curves = {name: _measured_noise(pieces) for name, pieces in stretches.items()}
+    else:
+        curves = detector_curves(noise_curve, list(stretches), f_low, f_high)
+    snr = {
+        name: np.where(_within(_spans(stretches[name]), listed.gps_time), column, 0)
+        for name, column in zip(curves, signals.snr(listed, curves, f_high).T, strict=True)
+    }
+    table = signals.table(listed, snr, segment_duration)
+    attrs["injected_omega_gw"] = float(
+        table["omega"].sum() * segment_duration / np.diff(spans).sum()
+    )
+
+    injected = {}
+    for key, entry in strain.items():
+        detector = str(key).partition(":")[0].upper()
+        values = [_with_signals(s, detector, signals, mergers) for s in stretches[detector]]
+        injected[key] = _like(entry, stretches[detector], values)
+    return injected, table.assign_attrs(attrs)
+
+
+def _spans(stretches: list[Stretch]) -> FloatArray:
+    """Return the start and end, (span, 2), of the times that any of `stretches` covers."""
+    spans: list[list[float]] = []
+    for start, end in sorted((s.start, s.end) for s in stretches):
+        if spans and start <= spans[-1][1]:
+            spans[-1][1] = max(spans[-1][1], end)
+        else:
+            spans.append([start, end])
+    return np.array(spans)
+
+
+def _within(spans: FloatArray, time: FloatArray) -> np.ndarray:
+    return np.searchsorted(spans.ravel(), time, side="right") % 2 == 1
+
+
+def _with_signals(
+    stretch: Stretch, detector: str, signals: Signals, mergers: Mergers
+) -> FloatArray:
+    values = stretch.values.astype(float)
+    grid = (stretch.start, stretch.rate, range(len(values)))
+    for transient in signals.transients(mergers, [detector], *grid):
+        add_to(values[None], 0, transient)
+    return values
+
+
+def _like(entry: Any, stretches: list[Stretch], values: list[FloatArray]) -> Any:
+    """Return `values` as series with the labels of the user's."""
+    from gwpy.timeseries import TimeSeries, TimeSeriesList
+
+    several = isinstance(entry, list | tuple)
+    model = entry[0] if several else entry
+    labels = {"name": model.name, "channel": model.channel, "unit": model.unit}
+    series = [
+        TimeSeries(samples, t0=s.start, sample_rate=s.rate, copy=False, **labels)
+        for s, samples in zip(stretches, values, strict=True)
+    ]
+    return TimeSeriesList(*series) if several else series[0]
+
+
+def _measured_noise(stretches: list[Stretch]) -> NoiseCurve:
+    """Return the median PSD of windows spread through the data, or NaN if they cannot give one."""
+    from scipy import signal, stats
+
+    rate, windows = max(stretches, key=lambda s: len(s.values)).rate, []
+    size = round(_WELCH_SECONDS * rate)
+    for stretch in (s for s in stretches if s.rate == rate):
+        starts = range(0, len(stretch.values) - size + 1, size // 2)
+        windows += [stretch.values[start : start + size] for start in starts]
+    windows = windows[:: max(math.ceil(len(windows) / _WELCH_WINDOWS), 1)]
+    windows = [window for window in windows if np.isfinite(window).all() and window.any()]
+    if not windows:
+        warn(f"{stretches[0].source} has too little noise to give SNRs: name a noise_curve")
+        return NoiseCurve(np.zeros(1), np.full(1, np.nan))
+    frequency, power = signal.periodogram(np.array(windows, dtype=float), rate, "hann")
+    # An SNR takes the inverse of the PSD, so it is the inverse that must be free of bias.
+    count, rank = len(windows), len(windows) // 2
+    quantile = stats.beta(rank + 1, count - rank).ppf((np.arange(256) + 0.5) / 256)
+    bias = np.mean(-1 / np.log1p(-quantile))
+    return NoiseCurve(frequency, bias * np.sort(power, axis=0)[rank] + np.finfo(float).tiny)
