@@ -34,6 +34,7 @@ from gwpopcorn.spectra.binning import Bins
 
 __all__ = ["BinaryBlackHoles"]
 
+_NOTCH_WIDTH = 1.0  # Hz; the full width that the filter of compute_spectra gives a line
 _DRIFT_POINTS = 256  # at which the drift is worked out in each `drift_time`
 
 
@@ -242,9 +243,12 @@ class BinaryBlackHoles(Scenario):
 
     @cached_property
     def _whitening_table(self) -> tuple[FloatArray, FloatArray]:
-        """1 / ASD at a segment's resolution, which is all that its Fourier bins can tell."""
-        frequency = fft.rfftfreq(self.segment_samples, 1 / self.sample_rate)
-        return frequency, self.noise_power(frequency) ** -0.5
+        """1 / ASD, with narrow lines spread as widely as a whitening filter notches them."""
+        frequency = np.arange(0, self.sample_rate / 2 + _NOTCH_WIDTH, _NOTCH_WIDTH / 4)
+        offsets = np.linspace(-0.5, 0.5, 65)
+        weights = np.cos(np.pi * offsets) ** 4
+        around = self.noise_power(frequency[:, None] + _NOTCH_WIDTH * offsets)
+        return frequency, (around @ weights / weights.sum()) ** -0.5
 
     def _whitening(self, frequency: FloatArray) -> FloatArray:
         known, gains = self._whitening_table
@@ -259,7 +263,7 @@ class BinaryBlackHoles(Scenario):
         gain = self._whitening(self.band.fine_frequencies)
         first, second = np.triu_indices(len(gain), 1)
         noise_power = 1 / self.band.average(gain**2).T
-        cross_scale = 1 / self.band.average(gain[first] * gain[second]).T
+        cross_scale = np.sqrt(noise_power[:, first]) * np.sqrt(noise_power[:, second])
         auto = np.empty((len(gps), *noise_power.shape))
         cross = np.empty((len(gps), *cross_scale.shape), dtype=complex)
         for edge in range(segments.start // CHUNK * CHUNK, segments.stop, CHUNK):
@@ -286,7 +290,10 @@ class BinaryBlackHoles(Scenario):
             "baseline": np.array(schema.baseline_names(self.detectors)),
         }
         attrs = {
-            **asdict(self.band),
+            "segment_duration": duration,
+            "f_low": self.f_low,
+            "f_high": self.f_high,
+            "coarse_grain": self.coarse_grain,
             "frequency_resolution": self.band.frequency_resolution,
             "colocated": 0,
             "noise_estimate": "known",

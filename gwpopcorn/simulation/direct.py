@@ -50,7 +50,7 @@ class DirectSpectra:
         strain = self._cut(segments, transients)
         if self.bins.n_averages.min() <= n_detectors:  # too few terms for Bartlett's decomposition
             shape = (len(segments), len(self.bins.n_averages))
-            auto = np.empty((*shape, n_detectors))
+            auto: FloatArray = np.empty((*shape, n_detectors))
             cross = np.empty((*shape, n_detectors * (n_detectors - 1) // 2), dtype=complex)
             special = list(segments)
         else:
@@ -75,11 +75,12 @@ class DirectSpectra:
                 add_to(strain[segment], segment * self.size, (first, samples))
         return strain
 
-    def _root(self, level: FloatArray) -> FloatArray:
+    @staticmethod
+    def _root(level: FloatArray, foreground: FloatArray) -> FloatArray:
         """Return the root of the covariance, (segment, frequency, detector, detector)."""
         level = level if np.ptp(level) else level[:1]
         noise = level[:, None, :, None] * np.eye(level.shape[1])
-        return np.linalg.cholesky(noise + self.foreground)
+        return np.linalg.cholesky(noise + foreground)
 
     def _noise_alone(self, segments: range, level: FloatArray) -> tuple[FloatArray, ComplexArray]:
         chunk, offset = divmod(segments.start, CHUNK)
@@ -95,7 +96,7 @@ class DirectSpectra:
             return auto * level, cross * np.sqrt(level[..., first] * level[..., second])
         matrix = (auto[..., None] * np.eye(n_detectors)).astype(complex)
         matrix[..., first, second], matrix[..., second, first] = cross, cross.conj()
-        root = self._root(level)
+        root = self._root(level, self.foreground)
         matrix = np.einsum("...ij,...kj->...ik", np.einsum("...ij,...jk", root, matrix), root)
         return np.einsum("...ii->...i", matrix).real.copy(), matrix[..., first, second]
 
@@ -110,7 +111,7 @@ class DirectSpectra:
         if self.foreground is None:
             noise *= np.sqrt(level)[..., None]
         else:
-            root = np.repeat(self._root(level), self.bins.n_averages, axis=1)
+            root = np.repeat(self._root(level, self.foreground), self.bins.n_averages, axis=1)
             noise = (root.transpose(0, 2, 3, 1) * noise[:, None]).sum(axis=2)
         fourier += np.sqrt(duration / 2) * noise
         return self.bins.powers(fourier)
