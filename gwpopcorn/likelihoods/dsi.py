@@ -6,6 +6,9 @@ distance ``r`` in Mpc, so with the inner product summed over detectors,
     ln Lambda = (d | h) / r - (h | h) / (2 r^2).
 
 The ``full`` form infers each detector's noise level, and the ``reduced`` form takes the Dataset's.
+
+With a bank of templates, the spectra hold ln Lambda already averaged over all but the source's
+amplitude (`gwpopcorn.spectra.bank_ratio`), and there is only the ``reduced`` form.
 """
 
 from collections.abc import Mapping
@@ -19,11 +22,12 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.base import BurstLikelihood
 from gwpopcorn.likelihoods.blocks import Block, Data
 from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.dsi_bank import BankKernel
 from gwpopcorn.likelihoods.model import choose_spectrum
 from gwpopcorn.likelihoods.quadrature import Kernel, SmoothKernel
 from gwpopcorn.physics.populations import Population, UniformInVolume
 from gwpopcorn.physics.spectrum import PLANCK_2018
-from gwpopcorn.schema import FloatArray
+from gwpopcorn.schema import FloatArray, check_values
 from gwpopcorn.spectra.templates import template_omega
 
 __all__ = ["DSILikelihood", "DSIModel"]
@@ -51,6 +55,23 @@ class DSIModel(BurstModel):
     method = "dsi"
     forms = ("reduced", "full")
 
+    @property
+    def _has_bank(self) -> bool:
+        return "bank_ln_ratio" in self.data.spectra
+
+    def _bank_kernel(self) -> BankKernel:
+        source = self.data.source
+        if self.form == "full":
+            raise InputError(
+                f"the full form of DSI needs the known chirp, but {source} was filtered with a "
+                "bank, which fixed the noise level: use the reduced form"
+            )
+        if "bank_power" not in self.data.spectra.variables:
+            raise InputError(f"{source} has 'bank_ln_ratio' but lacks its coordinate 'bank_power'")
+        power = self.data.spectra["bank_power"].values
+        check_values("bank_power", power, source)
+        return BankKernel(power * template_omega(1.0, self.spectrum))
+
     @cached_property
     def _unit(self) -> float:
         """The template's energy density at 1 Mpc."""
@@ -72,6 +93,8 @@ class DSIModel(BurstModel):
     @cached_property
     def kernel(self) -> Kernel:
         """The model of a segment that holds a chirp."""
+        if self._has_bank:
+            return self._bank_kernel()
         unit = self._unit
         norm = 2 * unit * self.typical_gain.sum(axis=0) @ self.data.n_averages
         return _KnownChirpKernel(unit, float(norm))
@@ -79,7 +102,8 @@ class DSIModel(BurstModel):
     @property
     def r_min(self) -> float | None:
         """The distance in Mpc of the nearest source of a uniform-in-volume population."""
-        if not isinstance(self.population, UniformInVolume):
+        # A bank's sources differ in luminosity, so an amplitude is no one distance.
+        if self._has_bank or not isinstance(self.population, UniformInVolume):
             return None
         return float(np.sqrt(self._unit / self.population.omega_max))
 
@@ -87,8 +111,9 @@ class DSIModel(BurstModel):
 class DSILikelihood(BurstLikelihood):
     """The likelihood of the deterministic-signal search for an intermittent background.
 
-    Its parameters are ``duty_cycle`` and ``omega_burst``, or in place of the latter ``r_max``, the
-    distance of the farthest source in Mpc. The full form also takes ``noise_scale_H1`` and so on.
+    Its parameters are ``duty_cycle`` and ``omega_burst``, and for the known chirp ``r_max``, the
+    distance of the farthest source in Mpc, may replace the latter. The full form, which needs the
+    known chirp, also takes ``noise_scale_H1`` and so on.
 
     Parameters
     ----------
@@ -116,6 +141,7 @@ class DSILikelihood(BurstLikelihood):
         spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
         super().__init__(DSIModel(data, form, spectrum, population))
         self._r_min = self._model.r_min
+        _ = self._model.kernel  # so that unsuitable spectra are refused here, not in a sampler
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float] | None = None) -> float:
         """Return `log_likelihood` less `noise_log_likelihood`."""

@@ -1,4 +1,4 @@
-"""The matched filter for a chirp of which everything but the distance is known."""
+"""The choice of matched filters, and the one for a chirp known but for its distance."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -103,6 +103,18 @@ def as_templates(
     templates: object, bins: Bins, detectors: Sequence[str], colocated: bool
 ) -> Templates:
     """Return the matched filters that the argument `templates` of `compute_spectra` stands for."""
-    if not isinstance(templates, Waveform):
-        raise InputError(f"templates must be a waveform, not {templates!r}")
-    return KnownChirp(templates, bins)
+    if isinstance(templates, Waveform):
+        return KnownChirp(templates, bins)
+    # Late, because Numba and scipy.stats are slow to import.
+    from gwpopcorn.spectra.bank import Bank, default_bank
+
+    if isinstance(templates, str) and templates == "bank":
+        waveforms, weights = default_bank()
+    else:
+        waveforms = list(templates) if isinstance(templates, list | tuple) else []
+        weights = np.ones(len(waveforms))
+    if not waveforms or not all(isinstance(waveform, Waveform) for waveform in waveforms):
+        raise InputError(
+            f"templates must be 'bank', a list of waveforms or one waveform, not {templates!r}"
+        )
+    return Bank(waveforms, weights, bins, tuple(detectors), colocated, _MATCHED_AT)
