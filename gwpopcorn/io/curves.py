@@ -1,14 +1,14 @@
 """Known noise curves, from numbers, arrays, gwpy series or two-column files."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.tables import read_table
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["NoiseCurve", "noise_curve"]
@@ -69,15 +69,27 @@ def noise_curve(given: Any, detector: str, f_min: float, f_max: float) -> float 
 
 
 def _read(path: PathLike, f_min: float, f_max: float) -> tuple[FloatArray, FloatArray]:
-    path = check_readable(path)
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            table = np.loadtxt(path, ndmin=2)
-    except (ValueError, OSError, EOFError) as error:
-        raise InputError(f"{path} is not a table of frequency and ASD or PSD: {error}") from error
-    if table.shape[1] != 2:
-        raise InputError(f"{path} must have two columns, frequency and ASD or PSD")
-    frequencies, values = table.T
+    table = read_table(path)
+    if not table.lines:
+        raise InputError(f"{path} holds only comments")
+    if table.values.shape[1] != 2:
+        raise table.text.error(
+            table.lines[0],
+            f"a curve must have two columns, frequency and ASD or PSD, not {table.values.shape[1]}",
+        )
+    frequencies, values = table.values.T
+    table.refuse(~np.isfinite(frequencies), "the frequency is not finite")
+    # Rounding may repeat a frequency on the next line. Further down, it is a second curve.
+    order = np.argsort(frequencies, kind="stable")
+    repeated = np.zeros(len(order), dtype=bool)
+    repeated[order[1:]] = (np.diff(frequencies[order]) == 0) & (
+        values[order[1:]] != values[order[:-1]]
+    )
+    repeated[1:] &= frequencies[1:] != frequencies[:-1]
+    table.refuse(
+        repeated & (frequencies >= f_min) & (frequencies <= f_max),
+        "an earlier line gives this frequency a different value",
+    )
     in_band = values[(frequencies >= f_min) & (frequencies <= f_max)]
     typical = np.median(in_band if in_band.size else values)
     if typical > _LARGEST_ASD:

@@ -1,0 +1,223 @@
+"""Tables of numbers in text files, however they were saved.
+
+Noise curves, notch lists, segment lists and gates are all read through here. A file gives its
+numbers or an `InputError` that names the line: no row is skipped or guessed at.
+"""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["Table", "Text", "parse_table", "read_table", "read_text"]
+
+# A curve with a million rows takes 50 MB.
+_LARGEST_BYTES = 64 * 2**20
+_LONGEST_LINE = 100_000
+
+# UTF-32 first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+_COMMENT = re.compile(r"[#%]|//")
+_NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+_PLAIN_ROW = re.compile(r"\d+\.\d+(?:e[+-]\d+)?(?: \d+(?:\.\d+)?(?:e[+-]\d+)?)+", re.A)
+_QUOTES_AND_BRACKETS = str.maketrans("\"'[]()−", "      -")
+# A comma with no space beside it may be a decimal comma, so it is tried as a separator last.
+_SEPARATOR = re.compile(r" ?[;|] ?| ?, | ,| ")
+_ANY_SEPARATOR = re.compile(r" ?[;|,] ?| ")
+_THOUSANDS = re.compile(r"[1-9],\d{3}")
+_OTHER_UNIT = re.compile(r"[\[(/_] ?([kmM]Hz)\b")
+_TO_PYTHON = str.maketrans(",dD", ".ee")
+
+
+@dataclass(frozen=True)
+class Text:
+    """The decoded contents of a file, with ``\\n`` ending each line."""
+
+    path: Path
+    content: str
+
+    def error(self, line: int, cause: str) -> InputError:
+        """Return the error for a fault on line number `line`."""
+        return InputError(f"{self.path}, line {line}: {cause}")
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Yield the number and text of each line that holds more than a comment."""
+        for number, line in enumerate(self.content.split("\n"), 1):
+            if len(line) > _LONGEST_LINE:
+                raise self.error(number, f"it is longer than {_LONGEST_LINE:,} characters")
+            if line := " ".join(_COMMENT.split(line, maxsplit=1)[0].split()):
+                yield number, line
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers of shape (row, column), in the file's order, and the line that each row was on."""
+
+    text: Text
+    values: FloatArray
+    lines: list[int]
+
+    def refuse(self, faulty: np.ndarray, cause: str) -> None:
+        """Raise `InputError`, naming the first row that is `faulty`, if there is one."""
+        if faulty.any():
+            raise self.text.error(self.lines[int(faulty.argmax())], cause)
+
+
+def read_text(path: PathLike) -> Text:
+    """Read a text file, gzipped or not, in UTF-8, UTF-16, UTF-32 or Latin-1.
+
+    Raises
+    ------
+    InputError
+        If it is missing, empty, damaged, not text, or holds more than 64 MiB.
+    """
+    path = check_readable(path)
+    try:
+        with path.open("rb") as file:
+            packed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            data = (gzip.GzipFile(fileobj=file) if packed else file).read(_LARGEST_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is truncated or damaged ({error})") from error
+    if len(data) > _LARGEST_BYTES:
+        raise InputError(f"{path} holds more than {_LARGEST_BYTES >> 20} MiB, the limit for text")
+    # Files joined with cat keep their byte-order marks in the middle.
+    content = _decode(path, data).replace("\ufeff", "")
+    if "\0" in content:
+        raise InputError(f"{path} is not a text file")
+    if not content.strip():
+        raise InputError(f"{path} is empty")
+    if content.lstrip()[:20].lower().startswith(("<!doctype html", "<html")):
+        raise InputError(f"{path} is a web page, not data: its download probably failed")
+    return Text(path, content.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _decode(path: Path, data: bytes) -> str:
+    encoding = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
+    if encoding is None and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{path} is not a text file, or is truncated ({error})") from error
+        # Digits are the same in every one-byte encoding, and only they are used.
+        return data.decode("latin-1")
+
+
+def read_table(path: PathLike) -> Table:
+    """Read a file that holds only numbers below its title and header."""
+    return parse_table(read_text(path))
+
+
+def parse_table(text: Text, *, labelled: bool = False) -> Table:
+    """Find the rows of two or more numbers in `text`. There are none if it is all comments.
+
+    Parameters
+    ----------
+    labelled
+        Whether a row may end in a description.
+
+    Raises
+    ------
+    InputError
+        If a line below the header is not a row like the others, or its commas are ambiguous.
+    """
+    rows: list[list[str]] = []
+    lines: list[int] = []
+    described: list[bool] = []
+    headers: dict[str, int] = {}
+    styles: dict[str, int] = {}
+    for number, line in text.lines():
+        numbers, rest, style = _split(line)
+        if not numbers and not rest:
+            continue
+        if len(numbers) < 2:
+            # Tables joined with cat repeat their header.
+            if line not in headers and (rows or not _is_header(numbers, rest, labelled)):
+                raise text.error(
+                    number, f"{line[:60]!r} is not a row of numbers. Start a remark with #."
+                )
+            if unit := _OTHER_UNIT.search(line):
+                raise text.error(number, f"frequencies must be in Hz, not {unit[1]}")
+            headers.setdefault(line, number)
+            continue
+        if rest and (not labelled or rest[0] in ("kHz", "mHz", "MHz")):
+            raise text.error(number, f"cannot read {rest[0][:30] or 'an empty field'!r} here")
+        styles.setdefault(style, number)
+        rows.append(numbers)
+        lines.append(number)
+        described.append(bool(rest))
+    if not rows:
+        if headers:
+            raise text.error(min(headers.values()), "no rows of numbers follow")
+        return Table(text, np.empty((0, 2)), [])
+
+    _check_commas(text, rows, styles)
+    # A description may begin with a number, as "60 Hz mains" does.
+    width = min(map(len, rows))
+    for row, number, has_words in zip(rows, lines, described, strict=True):
+        if len(row) != width and not has_words:
+            other = next(n for r, n in zip(rows, lines, strict=True) if len(r) == width)
+            raise text.error(number, f"it has {len(row)} numbers, but line {other} has {width}")
+    fields = " ".join([field for row in rows for field in row[:width]]).translate(_TO_PYTHON)
+    return Table(text, np.array([float(x) for x in fields.split()]).reshape(-1, width), lines)
+
+
+def _split(line: str) -> tuple[list[str], list[str], str]:
+    """Return the numbers that a line starts with, its other fields, and how it writes numbers."""
+    # The long tables are nearly all like this, and read several times faster.
+    if _PLAIN_ROW.fullmatch(line):
+        return line.split(), [], "decimal points"
+    line = " ".join(line.translate(_QUOTES_AND_BRACKETS).split()).rstrip(",;| ").lstrip("| ")
+    for separator in (_SEPARATOR, _ANY_SEPARATOR):
+        fields = separator.split(line) if line else []
+        count = next((i for i, x in enumerate(fields) if not _NUMBER.fullmatch(x)), len(fields))
+        # Where semicolons separate, commas do not.
+        if count >= 2 or re.match(r"[^ ;]* ?;", line):
+            break
+    digits = "".join(fields[:count])
+    if "," in digits:
+        style = "mixed" if "." in digits else "decimal commas"
+    elif separator is _ANY_SEPARATOR:
+        # In 1,000,000 2,000,000 the commas are no separators.
+        spaced = re.match(r"[\d,]*\d \d+(,\d|$)", line)
+        style = "mixed" if spaced else "commas between columns"
+    else:
+        style = "decimal points" if "." in digits else "whole numbers"
+    return fields[:count], fields[count:], style
+
+
+def _is_header(numbers: list[str], rest: list[str], labelled: bool) -> bool:
+    """Tell a title or a header from a first row that is damaged, or led by a name."""
+    if numbers:
+        return not labelled and sum(field.isalpha() for field in rest) >= 2
+    others = [bool(_NUMBER.fullmatch(field)) for field in rest[1:]]
+    has_digit = any(character.isdigit() for character in rest[0])
+    if labelled and has_digit and others[:1] == [True] and re.search(r"[.,]", rest[1]):
+        return False
+    return not (others and all(others) and (len(others) >= 2 or has_digit))
+
+
+def _check_commas(text: Text, rows: list[list[str]], styles: dict[str, int]) -> None:
+    if "mixed" in styles:
+        raise text.error(styles["mixed"], "its commas could be decimal commas or separators")
+    if (line := styles.get("decimal commas")) is None:
+        return
+    for style in ("decimal points", "commas between columns"):
+        if style in styles:
+            raise text.error(line, f"it has decimal commas, but line {styles[style]} has {style}")
+    if all(_THOUSANDS.fullmatch(field) for row in rows for field in row if "," in field):
+        raise text.error(line, "its commas could mark decimals or thousands")
