@@ -11,6 +11,7 @@ import xarray as xr
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, atomic_write, check_readable
+from gwpopcorn.io.intervals import union
 
 __all__ = ["is_gwpopcorn_file", "load", "load_spectra", "save"]
 
@@ -132,6 +133,13 @@ def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
         "seconds_used": len(times) * first.attrs["segment_duration"],
         "seconds_dropped": json.dumps(dropped),
     }
+    for name in ("keep", "veto", "gates", "auto_gates"):
+        if lists := [json.loads(part.attrs[name]) for part in parts if name in part.attrs]:
+            merged = {
+                detector: union([pair for own in lists for pair in own.get(detector, [])]).tolist()
+                for detector in first["detector"].values.tolist()
+            }
+            joined.attrs[name] = json.dumps(merged)
     joined.encoding["source"] = ", ".join(map(str, paths))
     return joined
 

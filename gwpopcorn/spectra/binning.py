@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from numbers import Real
 
@@ -19,6 +20,7 @@ class Bins:
     """The Fourier bins with ``f_low <= f < f_high``, grouped `coarse_grain` at a time.
 
     Groups are counted from `f_low`. Fourier bins left over at the top form a last, smaller one.
+    Notched Fourier bins leave their group, and a group with none left is no bin.
 
     Parameters
     ----------
@@ -28,6 +30,8 @@ class Bins:
         Limits of the band, in Hz.
     coarse_grain
         Fourier bins in each bin: the paper's M.
+    notches
+        Bands (low, high) in Hz. A Fourier bin is notched if one overlaps its width of 1/T.
 
     Examples
     --------
@@ -40,6 +44,7 @@ class Bins:
     f_low: float
     f_high: float
     coarse_grain: int
+    notches: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("segment_duration", "f_low", "f_high", "coarse_grain"):
@@ -55,6 +60,8 @@ class Bins:
                 f"a segment of {self.segment_duration:g} s has no Fourier bin between "
                 f"{self.f_low:g} and {self.f_high:g} Hz"
             )
+        if self.notches and self.notched.all():
+            raise InputError(f"the notches cover all of {self.f_low:g} to {self.f_high:g} Hz")
 
     @property
     def fourier_slice(self) -> slice:
@@ -67,15 +74,32 @@ class Bins:
 
     @property
     def fine_frequencies(self) -> FloatArray:
-        """Frequency of each Fourier bin in the band, in Hz."""
+        """Frequency of each Fourier bin in the band, notched or not, in Hz."""
         band = self.fourier_slice
         return np.arange(band.start, band.stop, dtype=np.float64) / self.segment_duration
 
+    @cached_property
+    def notched(self) -> NDArray[np.bool_]:
+        """Whether each Fourier bin in the band is notched."""
+        band = self.fourier_slice
+        notched = np.zeros(band.stop - band.start, dtype=bool)
+        for notch in self.notches:
+            # In these units, Fourier bin k covers k to k + 1.
+            limits = np.clip(notch, 0, self.f_high + 1 / self.segment_duration)
+            low, high = np.round(limits * self.segment_duration - band.start + 0.5, 9)
+            first = math.floor(low)
+            notched[max(first, 0) : max(math.ceil(high), first + 1, 0)] = True
+        return notched
+
+    @cached_property
+    def _group_sizes(self) -> NDArray[np.int64]:
+        starts = np.arange(0, len(self.notched), int(self.coarse_grain))
+        return np.add.reduceat(~self.notched, starts, dtype=np.int64)
+
     @property
     def n_averages(self) -> NDArray[np.int64]:
-        """Number of Fourier bins in each bin."""
-        band = self.fourier_slice
-        return np.diff(np.arange(band.start, band.stop, int(self.coarse_grain)), append=band.stop)
+        """Number of Fourier bins in each bin, less those notched."""
+        return self._group_sizes[self._group_sizes > 0]
 
     @property
     def frequency(self) -> FloatArray:
@@ -88,9 +112,17 @@ class Bins:
         return self.coarse_grain / self.segment_duration
 
     def average(self, fine: FloatArray) -> FloatArray:
-        """Average a last axis of Fourier bins over each bin."""
+        """Average a last axis of Fourier bins over each bin, leaving out those notched."""
         counts = self.n_averages
+        if self.notches:
+            fine = fine[..., ~self.notched]
         return np.add.reduceat(fine, np.cumsum(counts) - counts, axis=-1) / counts
+
+    def spread(self, coarse: FloatArray) -> FloatArray:
+        """Give each Fourier bin the value of its bin along a last axis, or 0 if it is notched."""
+        fine = np.zeros((*coarse.shape[:-1], len(self.notched)), dtype=coarse.dtype)
+        fine[..., ~self.notched] = np.repeat(coarse, self.n_averages, axis=-1)
+        return fine
 
     def powers(self, fourier: ComplexArray) -> tuple[FloatArray, ComplexArray]:
         """Return the one-sided auto- and cross-power in each bin.
@@ -99,6 +131,7 @@ class Bins:
         ----------
         fourier
             The in-band transform d(f), ``rfft * dt``, of shape (segment, detector, Fourier bin).
+            It must be 0 where notched.
 
         Returns
         -------
@@ -128,4 +161,4 @@ class Bins:
         sums = np.vecdot(first[:, :split].reshape(shape), second[:, :split].reshape(shape))
         if rest:
             sums = np.column_stack([sums, np.vecdot(first[:, split:], second[:, split:])])
-        return sums
+        return sums[:, self._group_sizes > 0] if self.notches else sums

@@ -14,16 +14,21 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.io.intervals import union
 from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.spectra.autogate import Energy, find_glitches
 from gwpopcorn.spectra.binning import Bins
-from gwpopcorn.spectra.segments import Run, finite_runs
+from gwpopcorn.spectra.quality import without
+from gwpopcorn.spectra.segments import Run, finite_runs, stretches_near
 from gwpopcorn.spectra.templates import Templates
 
 __all__ = ["MARGIN", "Powers", "block_length", "block_powers"]
 
 _BLOCK_SECONDS = 256
 MARGIN = 16
+# Each round of gating reaches glitches a thousand times weaker, or ones that a neighbour hid.
+_GATING_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +41,34 @@ class Powers:
         Of shape (segment, frequency, detector) and (segment, frequency, baseline).
     finite
         Whether all the samples are there, of shape (segment, detector).
+    ungated
+        Whether they are all there and no automatic gate took any.
     filter_psd
         The harmonic mean over each bin of the PSD that the whitening filter stands for, shaped
         like `auto`. None if there was no filter.
     filtered
         What the templates measured, by name, with segments along the first axis.
+    gates
+        The GPS intervals of each detector's automatic gates.
     """
 
     auto: FloatArray
     cross: ComplexArray
     finite: NDArray[np.bool_]
+    ungated: NDArray[np.bool_]
     filter_psd: FloatArray | None
     filtered: dict[str, NDArray[Any]]
+    gates: dict[str, FloatArray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Transforms:
+    """What goes with one detector's Fourier transforms of a block."""
+
+    present: NDArray[np.bool_]
+    filter_psd: FloatArray
+    response: FloatArray
+    energy: list[Energy]
 
 
 def block_length(bins: Bins) -> int:
@@ -61,6 +82,7 @@ def block_powers(
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
     templates: Templates | None = None,
+    autogate: float = 0,
 ) -> Powers:
     """Return the powers of every segment of block number `block`.
 
@@ -69,49 +91,97 @@ def block_powers(
     curves
         The curve that whitens each detector, or None for one to be whitened by its own data.
         With no mapping at all, nothing is filtered.
+    autogate
+        The SNR above which a glitch in filtered data is gated, or 0 to gate none.
     """
     length = block_length(bins)
     segments = range(block * length, (block + 1) * length)
-    band = bins.fourier_slice
-    fourier = np.empty((length, len(strain), band.stop - band.start), dtype=np.complex128)
-    finite = np.zeros((length, len(strain)), dtype=bool)
-    filter_psd = None if curves is None else np.zeros((length, len(bins.n_averages), len(strain)))
-    response = np.ones((len(strain), band.stop - band.start))
+    duration, margin = bins.segment_duration, MARGIN if curves else 0
+    fourier = np.empty((length, len(strain), len(bins.notched)), dtype=np.complex128)
+    nearby = [stretches_near(own, segments, duration, margin) for own in strain.values()]
+    gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
 
-    for i, (detector, stretches) in enumerate(strain.items()):
-        runs = finite_runs(stretches, segments, bins.segment_duration, MARGIN if curves else 0)
-        # Nearly always there is one sample rate in a block.
-        for size in {run.size for run in runs if run.segments}:
-            alike = [run for run in runs if run.size == size]
-            used = [run for run in alike if run.segments]
-            if curves is None:
-                pieces = [_plain_transform(run)[:, band] for run in used]
-                scale = bins.segment_duration / size
-            else:
-                pieces, response[i] = _whitened_transforms(alike, bins, curves[detector])
-                weight = bins.average(response[i] ** 2)
-                psd = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
-                scale = 1.0
-            for run, piece in zip(used, pieces, strict=False):
-                rows = slice(
-                    run.segments.start - segments.start, run.segments.stop - segments.start
-                )
-                # The phase refers each transform to the segment's start, whatever the sample grid.
-                phase = np.exp(-2j * np.pi * run.delay * bins.fine_frequencies) if run.delay else 1
-                np.multiply(piece, scale * phase, out=fourier[rows, i])
-                finite[rows, i] = True
-                if filter_psd is not None:
-                    filter_psd[rows, :, i] = psd
-    fourier[~finite] = 0
+    def transform(i: int, name: str) -> _Transforms:
+        left = without(nearby[i], gates[name]) if len(gates[name]) else nearby[i]
+        runs = finite_runs(left, segments, duration, margin)
+        return _transform(runs, segments, bins, curves, name, out=fourier[:, i])
 
+    original = [transform(i, name) for i, name in enumerate(strain)]
+    final = list(original)
+    for _ in range(_GATING_ROUNDS if autogate else 0):
+        # All are judged before any is gated, so that the detectors' order is immaterial.
+        found = [_glitches(final, i, autogate, duration) for i in range(len(strain))]
+        if not any(found):
+            break
+        for i, name in enumerate(strain):
+            if found[i]:
+                gates[name] = union([*gates[name], *found[i]])
+                final[i] = transform(i, name)
+    for name in strain:
+        # Gates in the margins are the neighbouring blocks' to report.
+        inside = np.clip(gates[name], segments.start * duration, segments.stop * duration)
+        gates[name] = inside[inside[:, 0] < inside[:, 1]]
+
+    finite, ungated = (np.column_stack([x.present for x in step]) for step in (original, final))
+    fourier[~ungated] = 0
+    fourier[..., bins.notched] = 0
     auto, cross = bins.powers(fourier)
-    if filter_psd is not None:
+    filter_psd = None
+    if curves is not None:
+        filter_psd = np.stack([x.filter_psd for x in final], axis=-1)
         auto *= filter_psd
         asd = np.sqrt(filter_psd)
         for k, (i, j) in enumerate(combinations(range(len(strain)), 2)):
             cross[..., k] *= asd[..., i] * asd[..., j]
-    filtered = templates.measure(fourier, response, finite) if templates else {}
-    return Powers(auto, cross, finite, filter_psd, filtered)
+    response = np.array([x.response for x in final]) * ~bins.notched
+    filtered = templates.measure(fourier, response, ungated) if templates else {}
+    return Powers(auto, cross, finite, ungated, filter_psd, filtered, gates)
+
+
+def _glitches(
+    detectors: Sequence[_Transforms], i: int, snr: float, duration: float
+) -> list[tuple[float, float]]:
+    witnesses = [run for j, other in enumerate(detectors) if j != i for run in other.energy]
+    return [
+        gate for run in detectors[i].energy for gate in find_glitches(run, witnesses, snr, duration)
+    ]
+
+
+def _transform(
+    runs: Sequence[Run],
+    segments: range,
+    bins: Bins,
+    curves: Mapping[str, NoiseCurve | None] | None,
+    detector: str,
+    out: ComplexArray,
+) -> _Transforms:
+    """Write into `out` the in-band transform of each of `segments` that `runs` hold."""
+    present = np.zeros(len(segments), dtype=bool)
+    filter_psd = np.zeros((len(segments), len(bins.n_averages)))
+    response: FloatArray = np.ones(out.shape[-1])
+    energy = []
+    # Nearly always there is one sample rate in a block.
+    for size in {run.size for run in runs if run.segments}:
+        alike = [run for run in runs if run.size == size]
+        used = [run for run in alike if run.segments]
+        if curves is None:
+            pieces = [_plain_transform(run)[:, bins.fourier_slice] for run in used]
+            scale = bins.segment_duration / size
+        else:
+            pieces, response, measured = _whitened_transforms(alike, bins, curves[detector])
+            energy += measured
+            weight = bins.average(response**2)
+            psd = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+            scale = 1.0
+        for run, piece in zip(used, pieces, strict=False):
+            rows = slice(run.segments.start - segments.start, run.segments.stop - segments.start)
+            # The phase refers each transform to the segment's start, whatever the sample grid.
+            phase = np.exp(-2j * np.pi * run.delay * bins.fine_frequencies) if run.delay else 1
+            np.multiply(piece, scale * phase, out=out[rows])
+            present[rows] = True
+            if curves is not None:
+                filter_psd[rows] = psd
+    return _Transforms(present, filter_psd, response, energy)
 
 
 def _plain_transform(run: Run) -> ComplexArray:
@@ -121,7 +191,7 @@ def _plain_transform(run: Run) -> ComplexArray:
 
 def _whitened_transforms(
     runs: Sequence[Run], bins: Bins, curve: NoiseCurve | None
-) -> tuple[list[ComplexArray], FloatArray]:
+) -> tuple[list[ComplexArray], FloatArray, list[Energy]]:
     # Late, because scipy.signal is slow to import and white noise does without it.
     from gwpopcorn.spectra.whitening import Whitener
 

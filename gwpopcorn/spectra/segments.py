@@ -15,7 +15,14 @@ from numpy.typing import NDArray
 from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Run", "finite_runs", "recorded_segments", "unrecorded_seconds"]
+__all__ = [
+    "Run",
+    "finite_runs",
+    "own_segments",
+    "recorded_segments",
+    "stretches_near",
+    "unrecorded_seconds",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +62,21 @@ def _whole_segments(low: int, high: int, size: int, origin: int) -> range:
     return range(-((origin - low) // size), (high - origin) // size)
 
 
+def stretches_near(
+    stretches: Sequence[Stretch], block: range, duration: float, margin: float
+) -> Sequence[Stretch]:
+    """Return those of one detector's stretches that come within `margin` seconds of `block`."""
+    start, end = block.start * duration - margin, block.stop * duration + margin
+    earliest = bisect_right(stretches, start, key=lambda stretch: stretch.end)
+    return stretches[earliest : bisect_left(stretches, end, key=lambda stretch: stretch.start)]
+
+
 def finite_runs(
     stretches: Sequence[Stretch], block: range, duration: float, margin: float
 ) -> list[Run]:
     """Return one detector's good data from `margin` seconds before `block` to as long after."""
     runs = []
-    start, end = block.start * duration - margin, block.stop * duration + margin
-    earliest = bisect_right(stretches, start, key=lambda stretch: stretch.end)
-    latest = bisect_left(stretches, end, key=lambda stretch: stretch.start)
-    for stretch in stretches[earliest:latest]:
+    for stretch in stretches_near(stretches, block, duration, margin):
         size, origin, delay = _origin(stretch, duration)
         extra = round(margin * stretch.rate)
         offset = max(origin + block.start * size - extra, 0)
@@ -94,16 +107,17 @@ def _recorded(stretch: Stretch, duration: float) -> range:
     return _whole_segments(0, len(stretch.values), size, origin)
 
 
+def own_segments(stretches: Sequence[Stretch], duration: float) -> NDArray[np.int64]:
+    """Return the numbers of the segments that one detector recorded in full."""
+    whole = [range(0), *(_recorded(stretch, duration) for stretch in stretches)]
+    return np.concatenate([np.arange(span.start, span.stop) for span in whole])
+
+
 def recorded_segments(
     strain: Mapping[str, Sequence[Stretch]], duration: float
 ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Return the segments that two or more detectors recorded in full, and which ones did."""
-    own = [
-        np.concatenate(
-            [np.arange(r.start, r.stop) for r in (_recorded(s, duration) for s in stretches)]
-        )
-        for stretches in strain.values()
-    ]
+    own = [own_segments(stretches, duration) for stretches in strain.values()]
     numbers, counts = np.unique(np.concatenate(own), return_counts=True)
     numbers = numbers[counts >= 2]
     return numbers, np.column_stack([np.isin(numbers, mine) for mine in own])

@@ -15,6 +15,7 @@ from scipy import fft, ndimage, signal
 
 from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.spectra.autogate import Energy
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.resampling import decimate, decimation_factor, predict
 from gwpopcorn.spectra.segments import Run
@@ -49,7 +50,7 @@ class _Spectrum:
     length: int
     first: int
     trusted: slice
-    n_segments: int
+    segments: range
 
 
 class Whitener:
@@ -76,27 +77,33 @@ class Whitener:
 
     def whiten(
         self, runs: Sequence[Run], curve: NoiseCurve | None
-    ) -> tuple[list[ComplexArray], FloatArray]:
+    ) -> tuple[list[ComplexArray], FloatArray, list[Energy]]:
         """Whiten `runs` with a known `curve`, or else with their own spectrum.
 
         Returns
         -------
-        fourier, response
-            For each run that has segments, ``W(f) d(f)`` of shape (segment, Fourier bin); and
-            ``W(f)``, which is zero if the data have no noise to measure.
+        fourier, response, energy
+            For each run that has segments, ``W(f) d(f)`` of shape (segment, Fourier bin);
+            ``W(f)``, which is zero if the data have no noise to measure; and for each of those
+            runs, the energy of the whitened stream.
         """
         # Runs with no segment of this block still help to measure the noise.
         wanted = [run for run in runs if run.segments or curve is None]
         spectra = [spectrum for run in wanted if (spectrum := self._transform(run))]
         psd = self._measure(spectra) if curve is None else self._resolve(curve)
         taps = self._taps(psd)
-        fourier = []
+        fourier, energy = [], []
+        bandwidth = self.bins.f_high - self.bins.f_low
         for spectrum in spectra:
-            if spectrum.n_segments:
-                stream = self._filter(spectrum, taps)[spectrum.first :]
-                segments = stream[: spectrum.n_segments * self.size].reshape(-1, self.size)
-                fourier.append(fft.rfft(segments)[:, self.bins.fourier_slice] / self.rate)
-        return fourier, _response(taps, self.size)[self.bins.fourier_slice]
+            if spectrum.segments:
+                stream = self._filter(spectrum, taps)
+                segments = stream[spectrum.first :][: len(spectrum.segments) * self.size]
+                transforms = fft.rfft(segments.reshape(-1, self.size))
+                fourier.append(transforms[:, self.bins.fourier_slice] / self.rate)
+                start = spectrum.segments.start * self.bins.segment_duration
+                start += (spectrum.trusted.start - spectrum.first) / self.rate
+                energy.append(Energy(stream[spectrum.trusted], start, self.rate, bandwidth))
+        return fourier, _response(taps, self.size)[self.bins.fourier_slice], energy
 
     def expected_auto_power(self, curve: NoiseCurve) -> FloatArray:
         """Return the mean auto-power, in each bin, of noise that follows `curve`.
@@ -127,10 +134,11 @@ class Whitener:
         if run.segments:
             order, n_fit = round(_MODEL_SECONDS * rate), round(_FIT_SECONDS * rate)
             last = first + len(run.segments) * self.decimated_size
-            if first < reach:
-                before = predict(values[:n_fit][::-1], reach - first, order)[::-1]
-            if last + reach > len(values):
-                after = predict(values[-n_fit:], last + reach - len(values), order)
+            # Continued far enough to see any glitch that could ring into a segment.
+            if first < 2 * reach:
+                before = predict(values[:n_fit][::-1], reach - min(first, 0), order)[::-1]
+            if last + 2 * reach > len(values):
+                after = predict(values[-n_fit:], reach + max(last - len(values), 0), order)
         # Trimmed so that segments start on a sample at the working rate too.
         first, skip = divmod(first + len(before), self.step)
         padded = np.concatenate([before, values, after])[skip:]
@@ -142,7 +150,7 @@ class Whitener:
         transform *= self.kept / self.step
         half = self.n_taps // 2
         trusted = slice(half, len(padded) // self.step * self.kept - half)
-        return _Spectrum(transform, length, first * self.kept, trusted, len(run.segments))
+        return _Spectrum(transform, length, first * self.kept, trusted, run.segments)
 
     def _filter(self, spectrum: _Spectrum, taps: FloatArray) -> FloatArray:
         product = spectrum.values * _response(taps, spectrum.length)

@@ -135,7 +135,7 @@ def test_local_noise_follows_a_drift_and_ignores_glitches():
     strain = noise(2, 1024, spectrum=lambda f: 1 + 0 * f)
     strain["H1"].value[512 * 1024 :] *= 2
     strain["H1"].value[[102 * 1024, 130 * 1024]] += 3000
-    level = compute_spectra(strain).noise_power.sel(detector="H1").mean("frequency")
+    level = compute_spectra(strain, autogate=False).noise_power[..., 0].mean("frequency")
     np.testing.assert_allclose(level[:110], 1, rtol=0.03)
     np.testing.assert_allclose(level[146:], 4, rtol=0.03)
 

@@ -1,0 +1,176 @@
+"""The strain and the settings of `compute_spectra`, checked and interpreted once."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.io.curves import NoiseCurve, noise_curve
+from gwpopcorn.io.intervals import as_notches
+from gwpopcorn.io.stretches import Stretch, as_stretches
+from gwpopcorn.spectra.autogate import DEFAULT_SNR
+from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.quality import Cuts
+from gwpopcorn.spectra.templates import Templates, as_templates
+
+__all__ = ["Plan"]
+
+_Stretches = Mapping[str, Sequence[Stretch]]
+_Known = Mapping[str, float | NoiseCurve]
+
+# Below this, ordinary noise would be gated.
+_LEAST_AUTOGATE = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything that decides the spectra, with every file already read.
+
+    Parameters
+    ----------
+    estimate, known
+        How the noise is found, and each detector's noise if `estimate` is ``"known"``.
+    curves, autogate
+        As for `block_powers`.
+    """
+
+    strain: _Stretches
+    inputs: tuple[str, ...]
+    bins: Bins
+    colocated: bool
+    estimate: str
+    known: _Known
+    curves: Mapping[str, NoiseCurve | None] | None
+    templates: Templates | None
+    cuts: Cuts
+    autogate: float
+
+    @classmethod
+    def of(
+        cls,
+        strain: Mapping[str, Any],
+        *,
+        segment_duration: float,
+        f_low: float,
+        f_high: float,
+        coarse_grain: int,
+        noise: str | Mapping[str, Any],
+        colocated: bool,
+        templates: Any,
+        notches: Any,
+        keep: Any,
+        veto: Any,
+        gates: Any,
+        autogate: bool | float | None,
+    ) -> "Plan":
+        """Interpret the arguments of `compute_spectra`, or raise `InputError`."""
+        bands = [] if notches is None else as_notches(notches, "notches").tolist()
+        bins = Bins(segment_duration, f_low, f_high, coarse_grain, tuple(map(tuple, bands)))
+        stretches = as_stretches(strain)
+        _check_strain(stretches, bins)
+        detectors = list(stretches)
+        estimate, known = _noise_choice(noise, detectors, bins)
+        curves = _whitening_curves(estimate, known, detectors)
+        filters = None if templates is None else as_templates(templates, bins, detectors, colocated)
+        return cls(
+            strain=stretches,
+            inputs=tuple(getattr(strain, "inputs", ())),
+            bins=bins,
+            colocated=bool(colocated),
+            estimate=estimate,
+            known=known,
+            curves=curves,
+            templates=filters,
+            cuts=Cuts.of(detectors, keep, veto, gates),
+            autogate=_autogate_snr(autogate, whitened=curves is not None),
+        )
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What the spectra record of the settings."""
+        bins = self.bins
+        # JSON has no infinity, and nothing above the band matters.
+        notches = [[low, min(high, max(low, 2 * bins.f_high))] for low, high in bins.notches]
+        return {
+            "segment_duration": float(bins.segment_duration),
+            "frequency_resolution": float(bins.frequency_resolution),
+            "colocated": int(self.colocated),
+            "f_low": float(bins.f_low),
+            "f_high": float(bins.f_high),
+            "coarse_grain": int(bins.coarse_grain),
+            "noise_estimate": self.estimate,
+            "inputs": json.dumps(list(self.inputs)),
+            "autogate": self.autogate,
+            **({"notches": json.dumps(notches)} if notches else {}),
+            **self.cuts.attrs(self.strain),
+            **(self.templates.attrs if self.templates else {}),
+        }
+
+
+def _autogate_snr(autogate: object, whitened: bool) -> float:
+    if autogate is None:
+        return DEFAULT_SNR * whitened
+    snr = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
+    if not isinstance(snr, Real) or not (snr == 0 or _LEAST_AUTOGATE <= float(snr) < math.inf):
+        raise InputError(
+            f"autogate must be True, False or an SNR of {_LEAST_AUTOGATE} or more, not {autogate!r}"
+        )
+    if snr and not whitened:
+        raise InputError("autogate needs whitened data, but white noise is not filtered")
+    return float(snr)
+
+
+def _check_strain(strain: _Stretches, bins: Bins) -> None:
+    if len(strain) < 2:
+        found = f"only {next(iter(strain))}" if strain else "none"
+        raise InputError(f"a search needs strain from two or more detectors, but there is {found}")
+    for detector, stretches in strain.items():
+        for rate in {stretch.rate for stretch in stretches}:
+            if bins.f_high > rate / 2:
+                raise InputError(
+                    f"f_high ({bins.f_high:g} Hz) is above the Nyquist frequency of {detector}, "
+                    f"{rate / 2:g} Hz"
+                )
+            size = rate * bins.segment_duration
+            if abs(size - round(size)) > 1e-12 * size:
+                raise InputError(
+                    f"a segment of {bins.segment_duration:g} s is not a whole number of "
+                    f"{detector}'s samples, at {rate:.14g} Hz"
+                )
+
+
+def _noise_choice(noise: object, detectors: Sequence[str], bins: Bins) -> tuple[str, _Known]:
+    if isinstance(noise, str):
+        check_choice("noise estimate", noise, ("local", "stationary", "white"))
+        return noise, {}
+    if not isinstance(noise, Mapping):
+        raise InputError(
+            "noise must be 'local', 'stationary', 'white', or a mapping from each detector to its "
+            f"known noise, not a {type(noise).__name__}"
+        )
+    given = {str(name).upper(): value for name, value in noise.items()}
+    if missing := [name for name in detectors if name not in given]:
+        raise InputError(
+            f"noise has no entry for {', '.join(missing)}, only for: {', '.join(given) or 'none'}"
+        )
+    f_min, f_max = bins.fine_frequencies[[0, -1]]
+    return "known", {name: noise_curve(given[name], name, f_min, f_max) for name in detectors}
+
+
+def _whitening_curves(
+    estimate: str, known: _Known, detectors: Sequence[str]
+) -> Mapping[str, NoiseCurve | None] | None:
+    """Return the `curves` of `block_powers`."""
+    if estimate in ("local", "stationary"):
+        return dict.fromkeys(detectors)
+    if all(isinstance(psd, float) for psd in known.values()):
+        return None
+    return {
+        name: psd if isinstance(psd, NoiseCurve) else NoiseCurve(np.zeros(1), np.array([psd]))
+        for name, psd in known.items()
+    }
