@@ -35,7 +35,16 @@ def digest(result: xr.Dataset) -> dict[str, Any]:
             }
             for index in loudest[np.argsort(-evidence[loudest], kind="stable")]
         ]
-    return facts | {n: float(result[n]) for n in ("point_estimate", "sigma") if n in result}
+    if "slide_shift" in result:
+        columns = {
+            name: result[f"slide_{name}"].values.tolist()
+            for name in ("shift", "n_segments", "ln_bayes_factor", "loudest")
+            if f"slide_{name}" in result
+        }
+        rows = zip(*columns.values(), strict=True)
+        facts["slides"] = [dict(zip(columns, row, strict=True)) for row in rows]
+    scalars = ("point_estimate", "sigma", "p_value", "loudest_p_value")
+    return facts | {name: float(result[name]) for name in scalars if name in result}
 
 
 def verdict(result: xr.Dataset) -> str:
