@@ -10,7 +10,7 @@ from gwpopcorn.cli import options, printing
 
 def simulate(
     scenario: Annotated[
-        str, typer.Argument(help="single-sample, white-bursts, stochastic-bursts or chirps.")
+        str, typer.Argument(help="single-sample, white-bursts, stochastic-bursts, chirps or bbh.")
     ],
     output: Annotated[
         Path,
@@ -59,21 +59,35 @@ def spectra(
     noise: options.Noise = None,
     colocated: options.Colocated = None,
     channel: options.Channel = None,
+    templates: options.Templates = None,
+    notches: options.Notches = None,
+    keep: options.Keep = None,
+    veto: options.Veto = None,
+    gates: options.Gates = None,
+    autogate: options.Autogate = None,
+    autogate_snr: options.AutogateSnr = None,
 ) -> None:
     """Turn strain into spectra, ready to search."""
     import gwpopcorn as gp
     from gwpopcorn.io.files import check_writable
 
-    check_writable(output, inputs=files)
-    made = options.spectra_of(
-        files,
-        channel,
-        noise,
+    check_writable(output, inputs=options.input_files(files, noise, notches, keep, veto, gates))
+    settings = options.for_spectra(
         segment_duration=segment_duration,
         f_low=f_low,
         f_high=f_high,
         coarse_grain=coarse_grain,
+        noise=noise,
         colocated=colocated,
+        templates=templates,
+        notches=notches,
+        keep=keep,
+        veto=veto,
+        gates=gates,
+        autogate=autogate,
+        autogate_snr=autogate_snr,
     )
+    strain = gp.read_strain(files, channels=channel, progress=True)
+    made = gp.compute_spectra(strain, progress=True, **settings)
     gp.save(made, output)
     printing.print_spectra(made, output)

@@ -1,12 +1,13 @@
 """Arguments that several commands share, and their conversion."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_choice
 
 _SPECTRA = "From strain to spectra"
 
@@ -32,6 +33,40 @@ Colocated = Annotated[
 Channel = Annotated[
     list[str] | None, _for_spectra("A channel to read, if a file has several for a detector.")
 ]
+Templates = Annotated[
+    str | None,
+    _for_spectra("For DSI: bank (real mergers) or chirp (the paper's known chirp)."),
+]
+
+
+def _for_quality(*flags: str, text: str, **settings: Any) -> Any:
+    return typer.Option(*flags, help=text, rich_help_panel="Data quality", **settings)
+
+
+_TIMES = "[H1=]FILE|START:END"
+Notches = Annotated[
+    list[str] | None,
+    _for_quality("--notches", text="Frequencies to leave out, in Hz.", metavar="FILE|LOW:HIGH"),
+]
+Keep = Annotated[
+    list[str] | None, _for_quality("--keep", text="The only GPS times to use.", metavar=_TIMES)
+]
+Veto = Annotated[
+    list[str] | None, _for_quality("--veto", text="GPS times not to use.", metavar=_TIMES)
+]
+Gates = Annotated[
+    list[str] | None, _for_quality("--gates", text="Glitches to cut out.", metavar=_TIMES)
+]
+Autogate = Annotated[
+    bool | None,
+    _for_quality(
+        "--autogate/--no-autogate", text="Gate loud glitches.", show_default="on, if whitened"
+    ),
+]
+AutogateSnr = Annotated[
+    float | None,
+    _for_quality("--autogate-snr", text="The SNR above which to gate.", show_default="50"),
+]
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -53,14 +88,48 @@ def assignments(flag: str, entries: list[str] | None) -> dict[str, Any]:
     return values
 
 
-def spectra_of(
-    files: list[Path], channel: list[str] | None, noise: list[str] | None, **options: Any
-) -> Any:
-    """Read strain files, and return their spectra."""
+def _interval(entry: str) -> Any:
+    """Turn ``LOW:HIGH`` into a list of that one interval. Anything else is a file."""
+    try:
+        low, high = map(float, entry.split(":"))
+    except ValueError:
+        return entry
+    return [(low, high)]
+
+
+def _by_detector(entries: list[str]) -> dict[str, list[Any]]:
+    lists: dict[str, list[Any]] = {}
+    for entry in entries:
+        named = re.fullmatch(r"([A-Za-z]\w)=(.+)", entry)
+        detector, value = (named[1].upper(), named[2]) if named else ("*", entry)
+        lists.setdefault(detector, []).append(_interval(value))
+    return lists
+
+
+def for_spectra(**flags: Any) -> dict[str, Any]:
+    """Turn the flags that were given into options of `compute_spectra`."""
     import gwpopcorn as gp
 
-    if noise:
+    options = given(**flags)
+    if noise := options.get("noise"):
         named = len(noise) == 1 and "=" not in noise[0]
         options["noise"] = noise[0] if named else assignments("--noise", noise)
-    strain = gp.read_strain(files, channels=channel, progress=True)
-    return gp.compute_spectra(strain, progress=True, **given(**options))
+    if "notches" in options:
+        options["notches"] = [_interval(entry) for entry in options["notches"]]
+    for name in options.keys() & {"keep", "veto", "gates"}:
+        options[name] = _by_detector(options[name])
+    if "autogate_snr" in options:
+        if options.get("autogate") is False:
+            raise InputError("--autogate-snr contradicts --no-autogate")
+        options["autogate"] = options.pop("autogate_snr")
+    if "templates" in options:
+        check_choice("templates", options["templates"], ("bank", "chirp"))
+        if options["templates"] == "chirp":
+            options["templates"] = gp.AnalyticChirp()
+    return options
+
+
+def input_files(*flags: Any) -> list[Any]:
+    """Return whatever among the values of `flags` may name a file, which no output may replace."""
+    entries = [x for flag in flags if flag for x in (flag if isinstance(flag, list) else [flag])]
+    return entries + [Path(str(entry).partition("=")[2]).expanduser() for entry in entries]

@@ -3,6 +3,7 @@
 import json
 import sys
 from pathlib import Path
+from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -30,7 +31,10 @@ def _time_used(attrs: dict[Any, Any], n_segments: int) -> str:
     text = f"{n_segments:,} segments of {duration:g} s ({n_segments * duration:,.10g} s)"
     dropped = json.loads(attrs.get("seconds_dropped", "{}"))
     reasons = ", ".join(f"{seconds:,.6g} s ({reason})" for reason, seconds in dropped.items())
-    return text + (f"; not used: {reasons}" if reasons else "")
+    text += f"; not used: {reasons}" if reasons else ""
+    gates = json.loads(attrs.get("auto_gates", "{}"))
+    counts = ", ".join(f"{len(own):,} in {name}" for name, own in gates.items() if own)
+    return text + (f"; glitches gated: {counts}" if counts else "")
 
 
 def print_spectra(spectra: "xr.Dataset", path: Path) -> None:
@@ -92,3 +96,21 @@ def print_result(result: "xr.Dataset") -> None:
                 f"{segment['signal_probability']:.3f}",
             )
         console.print(table)
+    if "slides" in facts:
+        console.print(_slide_table(facts))
+
+
+def _slide_table(facts: dict[str, Any]) -> Table:
+    slides = facts["slides"]
+    table = _table(f"{len(slides):,} time slides", "unshifted", "median", "largest", "p-value")
+    rows = [("ln B", "ln_bayes_factor", facts["ln_bayes_factor"], facts["p_value"])]
+    if "loudest_p_value" in facts:
+        loudest = facts["loudest"][0]["ln_bayes_factor"]
+        rows.append(("loudest segment", "loudest", loudest, facts["loudest_p_value"]))
+    for label, name, observed, p_value in rows:
+        background = [slide[name] for slide in slides]
+        values = (observed, median(background), max(background))
+        table.add_row(label, *(f"{value:.1f}" for value in values), f"{p_value:.3g}")
+    if min(row[-1] for row in rows) < 1.5 / (1 + len(slides)):
+        table.caption = f"{1 / (1 + len(slides)):.3g} is the least that so few slides can give."
+    return table

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from gwpopcorn.cli import options, printing
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_choice
 
 _PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
 
@@ -25,19 +25,61 @@ def _priors(entries: list[str] | None) -> dict[str, Any]:
     return priors
 
 
-def _spectra(files: list[Path], **settings: Any) -> Any:
-    """Load spectra, or compute them from strain."""
+def _population(kind: str | None, omega_max: float | None) -> Any:
+    import gwpopcorn as gp
+
+    if kind is not None:
+        check_choice("population", kind, ("uniform", "cosmological"))
+    if kind != "cosmological":
+        return None if omega_max is None else gp.UniformInVolume(omega_max)
+    if omega_max is not None:
+        raise InputError("--omega-max applies to the uniform population, not the cosmological one")
+    return gp.Cosmological()
+
+
+def _spectrum(path: Path) -> Any:
+    import gwpopcorn as gp
+    from gwpopcorn.io.tables import read_table
+
+    rows = read_table(path).values
+    if rows.shape[1] != 2:
+        raise InputError(f"{path} must have two columns, frequency and Omega, not {rows.shape[1]}")
+    frequency, omega = rows[rows[:, 0].argsort()].T
+    try:
+        return gp.TabulatedSpectrum(frequency, omega)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _search(
+    files: list[Path], slides: int | None, flags: dict[str, Any], settings: dict[str, Any]
+) -> Any:
+    """Search saved spectra, or strain by way of the `flags` that apply to it."""
+    import gwpopcorn as gp
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_spectra
 
-    saved = [path for path in files if path.suffix == ".nc" or is_gwpopcorn_file(path)]
-    if not saved:
-        return options.spectra_of(files, **settings)
-    if strain := [path for path in files if path not in saved]:
-        raise InputError(f"{saved[0]} holds spectra and {strain[0]} does not: give one kind")
-    if unused := options.given(**settings):
-        flag = next(iter(unused)).replace("_", "-")
-        raise InputError(f"--{flag} applies to strain, but {saved[0]} already holds spectra")
-    return load_spectra(saved)
+    if saved := [path for path in files if path.suffix == ".nc" or is_gwpopcorn_file(path)]:
+        if others := [path for path in files if path not in saved]:
+            raise InputError(f"{saved[0]} holds spectra and {others[0]} does not: give one kind")
+        if slides is not None:
+            raise InputError(f"time slides need strain, but {saved[0]} holds spectra")
+        if flags:
+            flag = next(iter(flags)).replace("_", "-")
+            raise InputError(f"--{flag} applies to strain, but {saved[0]} already holds spectra")
+        return gp.search(load_spectra(saved), progress=True, **settings)
+
+    if settings["method"] == "dsi":
+        flags = {"templates": "bank"} | flags
+    for_spectra = options.for_spectra(**flags | {"channel": None})
+    strain = gp.read_strain(files, channels=flags.get("channel"), progress=True)
+    if slides is not None:
+        from gwpopcorn.inference.slides import time_slides
+
+        return time_slides(strain, slides, progress=True, **for_spectra, **settings)
+    spectra = gp.compute_spectra(strain, progress=True, **for_spectra)
+    # Strain takes far more memory than its spectra.
+    del strain
+    return gp.search(spectra, progress=True, **settings)
 
 
 def search(
@@ -52,6 +94,10 @@ def search(
         str | None,
         typer.Option(help="robust, full or reduced.", show_default="robust for SSI, else reduced"),
     ] = None,
+    population: Annotated[
+        str | None,
+        typer.Option(help="uniform (in volume) or cosmological.", show_default="uniform"),
+    ] = None,
     omega_max: Annotated[
         float | None,
         typer.Option(help="Energy density of the nearest burst.", show_default="1e-3, for LIGO"),
@@ -62,6 +108,15 @@ def search(
     ] = None,
     alpha: Annotated[
         float | None, typer.Option(help="Index of the power law Omega(f).", show_default="2/3")
+    ] = None,
+    spectrum: Annotated[
+        Path | None, typer.Option(help="A file of frequency and Omega, in place of the power law.")
+    ] = None,
+    continuous: Annotated[
+        bool | None, typer.Option("--continuous", help="Also fit a continuous background.")
+    ] = None,
+    slides: Annotated[
+        int | None, typer.Option(help="Measure the background in this many time slides.", min=1)
     ] = None,
     f_ref: Annotated[
         float | None, typer.Option(help="Reference frequency, in Hz.", show_default="25")
@@ -83,31 +138,52 @@ def search(
     noise: options.Noise = None,
     colocated: options.Colocated = None,
     channel: options.Channel = None,
+    templates: options.Templates = None,
+    notches: options.Notches = None,
+    keep: options.Keep = None,
+    veto: options.Veto = None,
+    gates: options.Gates = None,
+    autogate: options.Autogate = None,
+    autogate_snr: options.AutogateSnr = None,
 ) -> None:
     """Search strain or spectra for a background."""
     import gwpopcorn as gp
     from gwpopcorn.io.files import check_writable
 
+    inputs = options.input_files(files, spectrum, noise, notches, keep, veto, gates)
     for path in filter(None, (output, plot)):
-        check_writable(path, inputs=files)
+        check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot write {plot}: a plot must be a .png, .pdf or .svg file")
-    population = None if omega_max is None else gp.UniformInVolume(omega_max)
-    priors = _priors(prior)
-    spectra = _spectra(
-        files,
+    settings = options.given(
+        method=method,
+        form=form,
+        population=_population(population, omega_max),
+        priors=_priors(prior),
+        alpha=alpha,
+        spectrum=spectrum and _spectrum(spectrum),
+        continuous=continuous,
+        f_ref=f_ref,
+        hubble_constant=hubble_constant,
+        sampler=sampler,
+    )
+    flags = options.given(
         channel=channel,
-        noise=noise,
         segment_duration=segment_duration,
         f_low=f_low,
         f_high=f_high,
         coarse_grain=coarse_grain,
+        noise=noise,
         colocated=colocated,
+        templates=templates,
+        notches=notches,
+        keep=keep,
+        veto=veto,
+        gates=gates,
+        autogate=autogate,
+        autogate_snr=autogate_snr,
     )
-    extras = options.given(
-        alpha=alpha, f_ref=f_ref, hubble_constant=hubble_constant, sampler=sampler
-    )
-    result = gp.search(spectra, method, form, population, priors, progress=True, **extras)
+    result = _search(files, slides, flags, settings)
     if output:
         gp.save(result, output)
     if plot:
