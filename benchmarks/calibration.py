@@ -4,11 +4,10 @@ Run ``python benchmarks/calibration.py [pp] [bias] [false-alarms]``; the default
 """
 
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
-from common import joint_estimate, run_studies
+from common import Joint, ln_bayes_factor, run_studies
 from scipy import stats
 
 import gwpopcorn as gp
@@ -20,7 +19,7 @@ FORMS = ("full", "robust", "reduced")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
-def pp(realisations=300, n_segments=4000):
+def pp(realisations=1000, n_segments=2000):
     """Draw populations from the default priors, and rank each truth in its posterior."""
     rng, shell = np.random.default_rng(0), gp.UniformInVolume(2.61)
     ranks = {form: {} for form in FORMS}
@@ -45,23 +44,26 @@ def pp(realisations=300, n_segments=4000):
     save_figure(plot_pp(ranks), FIGURES / "pp.png")
 
 
-def bias(realisations=30):
+def bias(realisations=20):
     """The joint posterior of many realisations of the paper's stochastic bursts."""
-    for form in FORMS[::2]:
-        runs = (gp.simulate("stochastic-bursts", seed=seed) for seed in range(realisations))
-        print(f"{form}: {joint_estimate(runs, form)}")
+    joints = [Joint(form) for form in FORMS]
+    for seed in range(realisations):
+        spectra = gp.simulate("stochastic-bursts", seed=seed)
+        for joint in joints:
+            joint.add(spectra)
+    for joint in joints:
+        print(f"{joint.form}: {joint}")
 
 
-def false_alarms(realisations=5, n_segments=2_000_000):
+def false_alarms(realisations=3, n_segments=2_000_000):
     """ln B of long stretches of pure Gaussian noise, searched for bursts of segment SNR 0.6."""
     for seed in range(realisations):
         noise = gp.simulate("chirps", n_segments, 0, 0.6, seed)
         known = {"noise_scale_H1": 1, "noise_scale_L1": 1}
-        reduced = gp.search(noise, form="reduced").ln_bayes_factor
-        full = gp.search(noise, form="full", priors=known).ln_bayes_factor
+        reduced = ln_bayes_factor(noise, form="reduced")
+        full = ln_bayes_factor(noise, form="full", priors=known)
         print(f"seed {seed}: reduced {reduced:.1f}, full {full:.1f}")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", gp.PopcornWarning)
     run_studies([pp, bias, false_alarms], sys.argv[1:])

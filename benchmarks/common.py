@@ -1,8 +1,13 @@
 """What the validation scripts share."""
 
+import warnings
+
 import numpy as np
 
+import gwpopcorn as gp
 from gwpopcorn.inference.noise_levels import Stencil
+from gwpopcorn.inference.priors import choose_priors
+from gwpopcorn.inference.search import MODELS, infer
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.blocks import Data
 from gwpopcorn.likelihoods.ssi import SSIModel
@@ -11,35 +16,63 @@ from gwpopcorn.physics.spectrum import PowerLaw
 
 def run_studies(studies, names):
     """Run the studies called `names`, or all of them."""
+    warnings.simplefilter("ignore", gp.PopcornWarning)
     by_name = {study.__name__.replace("_", "-"): study for study in studies}
     for name in names or by_name:
         print(f"== {name}", flush=True)
         by_name[name]()
 
 
-def joint_estimate(runs, form, population=None, spectrum=None):
-    """Describe the joint posterior of several simulations, against what was injected into them.
+class Joint:
+    """The joint likelihood of several simulations, against what was injected into them.
 
     The truth is the realised one, so the scatter of the number of bursts does not blur a bias.
     """
-    factors = np.geomspace(1 / 3, 3, 161)
-    total, omegas = 0, []
-    for spectra in runs:
-        model = SSIModel(Data(spectra), form, spectrum or PowerLaw(), population)
-        values = [spectra.attrs[f"injected_{name}"] * factors for name in model.signal_parameters]
-        values = [v[v <= high] for v, (_, high) in zip(values, model.domain.values(), strict=True)]
-        bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, values, strict=True)}
+
+    def __init__(self, form, population=None):
+        self.form, self.population = form, population
+        self.ln_l, self.values, self.omegas = 0, None, []
+
+    def add(self, spectra, omegas=None):
+        """Add a run, whose bursts' energy density in each segment is `omegas`."""
+        model = SSIModel(Data(spectra), self.form, PowerLaw(), self.population)
+        if self.values is None:
+            typical = getattr(model.population, "mean_omega", None)
+            centre = spectra.attrs.get("injected_omega_burst", typical)
+            self.values = [
+                centre * np.geomspace(1 / 3, 3, 161),
+                spectra.attrs["injected_duty_cycle"] * np.geomspace(1 / 4, 4, 161),
+            ]
+        bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}
+        self.ln_prior = choose_priors(model, None)["omega_burst"].ln_prob(self.values[0])
         known = Stencil(*np.zeros((2, spectra.sizes["detector"])))
-        total = total + Surface.compute(model, bounds, known, 1, False).at(values)[0]
-        omegas.append(spectra.injected_omega.values)
-    omega, weights = np.concatenate(omegas), np.exp(total - total.max())
-    ratios = {
-        "omega_gw": np.outer(*values) / omega.mean(),
-        "duty_cycle": values[1] / np.mean(omega > 0) + 0 * total,
-    }
-    parts = [f"peak ln L {total.max() / len(omegas):.1f} a run"]
-    for name, ratio in ratios.items():
-        mean = np.average(ratio, weights=weights)
-        sigma = np.sqrt(np.average((ratio - mean) ** 2, weights=weights))
-        parts.append(f"{name} / truth = {mean:.3f} ± {sigma:.3f}")
-    return ", ".join(parts)
+        self.ln_l += Surface.compute(model, bounds, known, 1, False).at(self.values)[0]
+        self.omegas.append(spectra.injected_omega.values if omegas is None else omegas)
+
+    def __str__(self):
+        omega = np.concatenate(self.omegas)
+        ln_posterior = self.ln_l + (self.ln_prior + np.log(self.values[0]))[:, None]
+        weights = np.exp(ln_posterior - ln_posterior.max())
+        ratios = {
+            "omega_gw": np.outer(*self.values) / omega.mean(),
+            "duty_cycle": self.values[1] / np.mean(omega > 0) + 0 * weights,
+        }
+        parts = [
+            f"{len(self.omegas)} runs, peak ln L {self.ln_l.max() / len(self.omegas):.1f} each"
+        ]
+        for name, ratio in ratios.items():
+            mean = np.average(ratio, weights=weights)
+            sigma = np.sqrt(np.average((ratio - mean) ** 2, weights=weights))
+            parts.append(f"{name} / truth = {mean:.3f} ± {sigma:.3f}")
+        return ", ".join(parts)
+
+
+def ln_bayes_factor(spectra, method="ssi", form=None, population=None, priors=None):
+    """Return a search's ln B, without the second pass that ranks the segments."""
+    model = MODELS[method](Data(spectra), form, PowerLaw(), population)
+    return infer(model, choose_priors(model, priors), 1, False)[0].grid.ln_evidence
+
+
+def mean_and_error(values):
+    """Describe the mean of `values`."""
+    return f"{np.mean(values):.4g} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2g}"

@@ -7,23 +7,33 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gwpopcorn.errors import InputError, PopcornWarning
+    from gwpopcorn.inference.forecast import forecast
     from gwpopcorn.inference.samples import sample_posterior, to_bilby
     from gwpopcorn.inference.search import search
+    from gwpopcorn.inference.slides import time_slides
     from gwpopcorn.io.netcdf import load, save
     from gwpopcorn.io.strain import read_strain
     from gwpopcorn.likelihoods.dsi import DSILikelihood
     from gwpopcorn.likelihoods.ssc import SSCLikelihood
     from gwpopcorn.likelihoods.ssi import SSILikelihood
+    from gwpopcorn.physics.binaries import BinaryPopulation
+    from gwpopcorn.physics.cosmological import Cosmological
     from gwpopcorn.physics.detectors import overlap_reduction
+    from gwpopcorn.physics.distribution import AmplitudeDistribution
     from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
     from gwpopcorn.physics.snr import matched_filter_snr, noise_for_snr, stochastic_snr, total_snr
+    from gwpopcorn.physics.spectrum import TabulatedSpectrum
     from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
+    from gwpopcorn.simulation.inject import inject
     from gwpopcorn.simulation.simulate import simulate, simulate_strain
     from gwpopcorn.spectra.compute import compute_spectra
 
 # The scientific libraries take seconds to import, so each name is loaded on first use.
 _HOMES = {
+    "AmplitudeDistribution": "physics.distribution",
     "AnalyticChirp": "physics.waveforms",
+    "BinaryPopulation": "physics.binaries",
+    "Cosmological": "physics.cosmological",
     "DSILikelihood": "likelihoods.dsi",
     "InputError": "errors",
     "PopcornWarning": "errors",
@@ -31,8 +41,11 @@ _HOMES = {
     "SSCLikelihood": "likelihoods.ssc",
     "SSILikelihood": "likelihoods.ssi",
     "SingleAmplitude": "physics.populations",
+    "TabulatedSpectrum": "physics.spectrum",
     "UniformInVolume": "physics.populations",
     "compute_spectra": "spectra.compute",
+    "forecast": "inference.forecast",
+    "inject": "simulation.inject",
     "load": "io.netcdf",
     "matched_filter_snr": "physics.snr",
     "noise_for_snr": "physics.snr",
@@ -44,12 +57,16 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "simulate_strain": "simulation.simulate",
     "stochastic_snr": "physics.snr",
+    "time_slides": "inference.slides",
     "to_bilby": "inference.samples",
     "total_snr": "physics.snr",
 }
 
 __all__ = [
+    "AmplitudeDistribution",
     "AnalyticChirp",
+    "BinaryPopulation",
+    "Cosmological",
     "DSILikelihood",
     "InputError",
     "PopcornWarning",
@@ -57,8 +74,11 @@ __all__ = [
     "SSCLikelihood",
     "SSILikelihood",
     "SingleAmplitude",
+    "TabulatedSpectrum",
     "UniformInVolume",
     "compute_spectra",
+    "forecast",
+    "inject",
     "load",
     "matched_filter_snr",
     "noise_for_snr",
@@ -70,6 +90,7 @@ __all__ = [
     "simulate",
     "simulate_strain",
     "stochastic_snr",
+    "time_slides",
     "to_bilby",
     "total_snr",
 ]

@@ -137,7 +137,7 @@ RESULT = _by_name(
     Variable("slide_shift", ("slide",), "s", "time slides: the shift between detectors"),
     Variable("slide_n_segments", ("slide",), "1", "time slides: segments searched"),
     Variable("slide_ln_bayes_factor", ("slide",), "1", "time slides: `ln_bayes_factor`"),
-    Variable("slide_loudest", ("slide",), "1", "time slides: the largest `segment_ln_bayes_factor`"),
+    Variable("slide_loudest", ("slide",), "1", "time slides: the largest segment's ln B"),
     Variable("p_value", (), "1", "time slides: chance of so large a `ln_bayes_factor` from noise"),
     Variable("loudest_p_value", (), "1", "time slides: chance of so loud a segment from noise"),
     Variable("point_estimate", (), "1", "SSC: the cross-correlation estimate of omega_gw"),

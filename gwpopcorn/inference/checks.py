@@ -17,7 +17,8 @@ def data_warnings(model: Model, surface: Surface) -> list[str]:
             f"{repeats} segments of {data.source} repeat another's gps_start; if they are the "
             "same data, they count twice"
         )
-    if model.form != "robust":
+    # A bank of templates measures the noise level for itself.
+    if model.form != "robust" and not (model.method == "dsi" and "bank_power" in data.spectra):
         centres, drifts = measure_drift(data, quiet_band(model.typical_gain, data.n_averages))
         for name, centre, drift in zip(data.detectors, centres, drifts, strict=True):
             if model.form == "full" and drift > 0:

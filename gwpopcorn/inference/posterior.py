@@ -14,9 +14,10 @@ from gwpopcorn.inference.noise_levels import Marginal
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.axis import ORDER
 from gwpopcorn.likelihoods.model import Bounds
+from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["STATISTICS", "Posterior"]
+__all__ = ["STATISTICS", "Posterior", "derived_parameters"]
 
 STATISTICS = {"median": 0.5, "lower": 0.05, "upper": 0.95, "upper_limit": 0.95}
 
@@ -24,6 +25,22 @@ _ADVICE = {
     ("duty_cycle", "upper"): "the signal may be continuous, or the bursts commoner than allowed",
     ("omega_burst", "upper"): "bursts may be louder than the population's omega_max allows",
 }
+
+
+def derived_parameters(
+    constants: Mapping[Any, Any],
+) -> dict[str, tuple[str, Callable[[FloatArray], FloatArray]]]:
+    """Return what follows from a model's `constants`, each monotonic in one parameter."""
+    derived: dict[str, tuple[str, Callable[[FloatArray], FloatArray]]] = {}
+    if "r_min" in constants:
+        shell = UniformInVolume(constants["omega_max"])
+        derived["r_max"] = "omega_burst", lambda omega: constants["r_min"] * shell.depth(omega)
+    if "merger_rate_per_duty_cycle" in constants:
+        derived["merger_rate"] = (
+            "duty_cycle",
+            lambda xi: constants["merger_rate_per_duty_cycle"] * xi,
+        )
+    return derived
 
 
 @dataclass(frozen=True)
@@ -36,15 +53,15 @@ class Posterior:
         For every parameter; those of the noise scales come in the detectors' order.
     bounds
         The range of each signal parameter.
-    derived
-        Further parameters to summarise, each a monotonic function of ``omega_burst``.
+    constants
+        Those of `derived_parameters`.
     """
 
     surface: Surface
     priors: Mapping[str, Prior]
     bounds: Bounds
     resolution: float = 1.0
-    derived: Mapping[str, Callable[[FloatArray], FloatArray]] = field(default_factory=dict)
+    constants: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def noise_names(self) -> list[str]:
@@ -126,8 +143,8 @@ class Posterior:
         curves = {name: grid.cumulative(names.index(name)) for name in reversed(names)}
         if "duty_cycle" in names:
             curves["omega_gw"] = grid.product(names.index("omega_burst"), names.index("duty_cycle"))
-        for name, function in self.derived.items():
-            values, below = function(curves["omega_burst"][0]), curves["omega_burst"][1]
+        for name, (parent, function) in derived_parameters(self.constants).items():
+            values, below = function(curves[parent][0]), curves[parent][1]
             falls = values[0] > values[-1]
             curves[name] = (values[::-1], 1 - below[::-1]) if falls else (values, below)
         chosen = np.searchsorted(grid.mass.cumsum(), (np.arange(500) + 0.5) / 500)
@@ -191,7 +208,7 @@ class Posterior:
                 ("lower", low, share, below),
                 ("upper", high, 1 - share[::-1], 1 - below[::-1]),
             ):
-                if value == 0 or (name == "duty_cycle" and value < 1e-11):
+                if (value == 0 and name != "alpha") or (name == "duty_cycle" and value < 1e-11):
                     continue  # nothing lies beyond
                 tenth, half = np.interp([0.1, 0.5], mass, near)
                 # The posterior is piled towards the edge, and has not died away before it.

@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 from bilby.core import prior as bilby_priors
-from bilby.core.prior import DeltaFunction, Interped, LogUniform, Prior, Uniform
+from bilby.core.prior import DeltaFunction, Interped, LogNormal, LogUniform, Prior, Uniform
 from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.likelihoods.model import Model
+from gwpopcorn.likelihoods.model import Bounds, Model
+from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["UniformRadius", "bounds_of", "choose_priors", "describe_prior", "named", "prior_from"]
+__all__ = [
+    "UniformRadius",
+    "bounds_of",
+    "choose_priors",
+    "describe_prior",
+    "model_bounds",
+    "named",
+    "prior_from",
+]
 
 # A prior that reaches zero is cut at this share of its top, where the grid's logarithm needs it.
 _FLOORS = {"duty_cycle": 1e-12, "omega_burst": 1e-6}
@@ -23,6 +32,8 @@ _LABELS = {
     "duty_cycle": r"$\xi$",
     "omega_burst": r"$\langle\Omega_b\rangle$",
     "omega_gw": r"$\Omega_{\rm gw}$",
+    "omega_continuous": r"$\Omega_{\rm c}$",
+    "alpha": r"$\alpha$",
 }
 
 
@@ -57,17 +68,21 @@ class UniformRadius(Prior):
 
 
 def _defaults(model: Model) -> dict[str, Prior]:
-    top = model.population.omega_max
-    toy = "omega_max" in model.data.spectra.attrs and isinstance(model.population, UniformInVolume)
+    population, top = model.population, model.population.omega_max
+    omega_burst = LogUniform(1e-5 * top, top)
+    if isinstance(population, UniformInVolume) and "omega_max" in model.data.spectra.attrs:
+        omega_burst = UniformRadius(top)
+    elif isinstance(population, SingleAmplitude):
+        omega_burst = LogUniform(1e-6 * top, top)
+    elif isinstance(population, Blend):
+        omega_burst = LogNormal(np.log(population.mean_omega), 0.3)
     defaults = {
         "duty_cycle": LogUniform(1e-4, 1),
-        "omega_burst": UniformRadius(top) if toy else LogUniform(1e-5 * top, top),
+        "omega_burst": omega_burst,
         "omega_gw": Uniform(0, top),
     }
-    if isinstance(model.population, SingleAmplitude):
-        defaults["omega_burst"] = LogUniform(1e-6 * top, top)
     return {
-        **{name: defaults[name] for name in model.signal_parameters},
+        **{name: defaults[name] for name in model.domain},
         **{name: LogUniform(0.1, 10) for name in model.noise_parameters},
     }
 
@@ -86,24 +101,32 @@ def _from_radius(radius: Prior, r_min: float, omega_max: float) -> Prior:
     return Interped(omega, radius.prob(distance) / (omega**2 * (2 * depth + 1)))
 
 
-def choose_priors(model: Model, given: Mapping[str, Any] | None) -> dict[str, Prior]:
+def choose_priors(
+    model: Model, given: Mapping[str, Any] | None, continuous: bool = False
+) -> dict[str, Prior]:
     """Return a bilby prior for every parameter of `model`: the one given, or the default."""
     priors = _defaults(model)
     given = dict(given or {})
+    if continuous:
+        given.setdefault("omega_continuous", Uniform(0, model.population.omega_max / 25))
     if model.r_min and "r_max" in given:
         if "omega_burst" in given:
             raise InputError("r_max and omega_burst are one parameter: give a prior on only one")
         radius = prior_from(given.pop("r_max"), "r_max")
         given["omega_burst"] = _from_radius(radius, model.r_min, model.population.omega_max)
     for name, prior in given.items():
-        check_choice(f"parameter of {model.method.upper()}'s {model.form} form", name, priors)
+        check_choice(
+            f"parameter of {model.method.upper()}'s {model.form} form",
+            name,
+            [*priors, *model.optional],
+        )
         priors[name] = prior_from(prior, name)
     for name, prior in priors.items():
         priors[name] = prior = named(prior, name)
-        domain = model.domain.get(name, (0.0, np.inf))
+        domain = {**model.optional, **model.domain}.get(name, (0.0, np.inf))
         low, high = bounds_of(prior, name, domain)
         if not (low <= high and np.isfinite([low, high]).all()) or (
-            high <= 0 and name not in ("omega_gw", "duty_cycle")
+            high <= 0 and name.startswith(("omega_burst", "noise_scale"))
         ):
             raise InputError(
                 f"the prior on {name}, {prior!r}, has no support in the allowed range, "
@@ -130,12 +153,21 @@ def bounds_of(prior: Prior, name: str, domain: tuple[float, float]) -> tuple[flo
     if prior.is_fixed:
         low = high = float(prior.peak)
         return max(low, domain[0]), min(high, domain[1])
-    low = prior.minimum if np.isfinite(prior.minimum) else prior.rescale(1e-12)
-    high = prior.maximum if np.isfinite(prior.maximum) else prior.rescale(1 - 1e-12)
+    # A prior with an open end is taken to be a bell, and followed out to six sigma.
+    bounded = np.isfinite([prior.minimum, prior.maximum]).all()
+    low, high = (
+        (prior.minimum, prior.maximum) if bounded else prior.rescale(np.array([1e-9, 1 - 1e-9]))
+    )
     low, high = float(max(low, domain[0])), float(min(high, domain[1]))
-    if low == 0 and name != "omega_gw":
+    if low == 0 and name not in ("omega_gw", "omega_continuous", "alpha"):
         low = _FLOORS.get(name, 1e-6) * high
     return low, high
+
+
+def model_bounds(model: Model, priors: Mapping[str, Prior]) -> Bounds:
+    """Return the range of each of the signal parameters that have a prior."""
+    domains = {**model.optional, **model.domain}
+    return {n: bounds_of(priors[n], n, domain) for n, domain in domains.items() if n in priors}
 
 
 def _kinds() -> dict[str, type[Prior]]:

@@ -10,8 +10,8 @@ from bilby.core.result import Result
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
+from gwpopcorn.inference.posterior import derived_parameters
 from gwpopcorn.inference.priors import named, prior_from
-from gwpopcorn.physics.populations import UniformInVolume
 
 __all__ = ["add_derived", "injected_values", "sample_posterior", "to_bilby"]
 
@@ -24,9 +24,8 @@ def add_derived(samples: pd.DataFrame, result: xr.Dataset) -> pd.DataFrame:
         samples[name] = medians[name]
     if "duty_cycle" in samples:
         samples["omega_gw"] = samples["duty_cycle"] * samples["omega_burst"]
-    if "r_max" in medians:
-        shell = UniformInVolume(json.loads(result.attrs["population"])["omega_max"])
-        samples["r_max"] = result.attrs["r_min"] * shell.depth(samples["omega_burst"].to_numpy())
+    for name, (parent, function) in derived_parameters(result.attrs).items():
+        samples[name] = function(samples[parent].to_numpy())
     return samples[medians.index.tolist()]
 
 

@@ -14,18 +14,18 @@ from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.inference.checks import data_warnings
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
-from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior
+from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
 from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.inference.segments import rank_segments
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.blocks import Data
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.dsi import DSIModel
-from gwpopcorn.likelihoods.model import Model, choose_spectrum
+from gwpopcorn.likelihoods.model import AnyPopulation, Model, choose_spectrum
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
-from gwpopcorn.physics.populations import Population
-from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.physics.cosmological import Blend
+from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
 
 __all__ = ["search"]
 
@@ -38,12 +38,14 @@ def search(
     spectra: xr.Dataset,
     method: str = "ssi",
     form: str | None = None,
-    population: Population | None = None,
+    population: AnyPopulation = None,
     priors: Mapping[str, Any] | None = None,
     *,
     alpha: float | None = None,
     f_ref: float = 25.0,
     hubble_constant: float = PLANCK_2018,
+    spectrum: TabulatedSpectrum | None = None,
+    continuous: bool = False,
     sampler: str | None = None,
     sampler_options: Mapping[str, Any] | None = None,
     resolution: float = 1.0,
@@ -62,7 +64,8 @@ def search(
         ``"robust"`` (SSI only, and its default), ``"full"`` or ``"reduced"`` (the others' default).
     population
         The distribution of the bursts' amplitudes. The default is ``UniformInVolume(1e-3)``, which
-        suits LIGO, or for a simulation the same with its nearest distance.
+        suits LIGO, or for a simulation one that suits it. See also `Cosmological`,
+        `AmplitudeDistribution` and `SingleAmplitude`.
     priors
         bilby priors by parameter name; a number fixes a parameter. By default ``duty_cycle`` is
         log-uniform from 1e-4 to 1, ``omega_burst`` is log-uniform over five decades below the
@@ -71,11 +74,17 @@ def search(
         full form is log-uniform from 0.1 to 10.
     alpha
         Index of the power law Omega(f). The default is 2/3, or for a simulation of white bursts a
-        flat strain spectrum whose amplitude is the bursts' variance.
+        flat strain spectrum whose amplitude is the bursts' variance. SSI infers it when `priors`
+        has one for ``alpha``.
     f_ref
         The frequency in Hz at which energy densities are quoted.
     hubble_constant
         In km/s/Mpc.
+    spectrum
+        A tabulated spectrum in place of the power law.
+    continuous
+        Whether to fit a continuous background, ``omega_continuous``, beside the bursts. Its default
+        prior is uniform from 0 to ``omega_max / 25``. ``omega_gw`` is then the bursts' alone.
     sampler
         A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
         gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
@@ -114,9 +123,10 @@ def search(
     if sampler is not None:
         check_sampler(sampler)
     data = Data(spectra)
-    spectrum = choose_spectrum(data, alpha, f_ref, hubble_constant)
-    model = MODELS[method](data, form, spectrum, population)
-    posterior, messages = infer(model, choose_priors(model, priors), resolution, progress)
+    shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+    model = MODELS[method](data, form, shape, population)
+    chosen = choose_priors(model, priors, continuous)
+    posterior, messages = infer(model, chosen, resolution, progress)
 
     fields = posterior.fields()
     sums = posterior.surface.sums
@@ -135,10 +145,10 @@ def search(
         "n_segments": data.n_segments,
         "detectors": ",".join(data.detectors),
         "spectra": data.source,
-        "alpha": getattr(spectrum, "alpha", 3.0),
+        "alpha": getattr(shape, "alpha", "none"),
         "f_ref": f_ref,
         "hubble_constant": hubble_constant,
-        "spectrum": _describe(spectrum),
+        "spectrum": _describe(shape),
         "population": _describe(model.population),
         "priors": json.dumps(
             {
@@ -147,11 +157,10 @@ def search(
             }
         ),
         "resolution": resolution,
+        **model.constants,
         "warnings": json.dumps(messages),
         "versions": json.dumps({"gwpopcorn": __version__} | {n: version(n) for n in _LIBRARIES}),
     }
-    if model.r_min:
-        attrs["r_min"] = model.r_min
     result = schema.build(schema.RESULT, fields, attrs)
     if sampler is None:
         return result
@@ -162,7 +171,7 @@ def infer(
     model: Model, priors: Mapping[str, Any], resolution: float, progress: bool
 ) -> tuple[Posterior, list[str]]:
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
-    bounds = {name: bounds_of(priors[name], name, domain) for name, domain in model.domain.items()}
+    bounds = model_bounds(model, priors)
     n_detectors = len(model.data.detectors)
     stencil = Stencil(np.zeros(n_detectors), np.zeros(n_detectors))
     if model.noise_parameters:
@@ -170,7 +179,7 @@ def infer(
     steps = resolution
     for _ in range(_MOST_PASSES):
         surface = Surface.compute(model, bounds, stencil, steps, progress)
-        posterior = Posterior(surface, priors, bounds, resolution, model.derived)
+        posterior = Posterior(surface, priors, bounds, resolution, model.constants)
         shift = posterior.level_shift
         if np.any(np.abs(shift) > 2 * stencil.step[stencil.free]):
             stencil = stencil.moved(np.clip(shift, -0.5, 0.5))
@@ -185,6 +194,7 @@ def infer(
 
 def _describe(setting: object) -> str:
     """Return a spectrum or a population as JSON."""
+    setting = setting.source if isinstance(setting, Blend) else setting
     values = asdict(setting) if is_dataclass(setting) and not isinstance(setting, type) else {}
     return json.dumps(
         {"kind": type(setting).__name__, **values},

@@ -40,7 +40,12 @@ def rank_segments(model: BurstModel, posterior: Posterior, progress: bool) -> di
     """Return each segment's ln B and its probability of a burst, averaged over the posterior."""
     draws = posterior.draws(_DRAWS)
     scale = posterior.surface.stencil.moved(posterior.level_shift).scales[0]
-    ranker = _Ranker(model.weigher(draws["omega_burst"], 1), draws["duty_cycle"], scale)
+    alpha = None
+    if "alpha" in draws:  # the amplitudes go with the index, so take those near its median
+        alpha = float(np.median(draws["alpha"]))
+        nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
+        draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
+    ranker = _Ranker(model.weigher(draws["omega_burst"], 1, alpha), draws["duty_cycle"], scale)
     parts = steps(model.data.parts, "Ranking the segments", progress)
     ranks = np.hstack([ranker(block) for part in parts for block in model.data.blocks(part)])
     return {"segment_ln_bayes_factor": ranks[0], "signal_probability": ranks[1]}

@@ -7,6 +7,7 @@ import numpy as np
 
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.likelihoods.axis import ORDER, Axis
+from gwpopcorn.likelihoods.continuous import between_bursts
 from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Bounds, Model
 from gwpopcorn.progress import steps
@@ -53,8 +54,24 @@ class Surface:
     def at(self, values: Sequence[FloatArray], order: int = ORDER) -> FloatArray:
         """Return ln L at each point of the stencil, on the grid with these `values` per axis."""
         matrices = [axis.matrix(v, order) for axis, v in zip(self.axes, values, strict=True)]
-        table = _interpolate(self.sums["ln_likelihood"], matrices, 1)
+        if len(self.axes) > 2 and self.axes[-3].name == "omega_continuous":
+            table = self._with_continuous(matrices, values[-3], values[-1], order)
+        else:
+            table = _interpolate(self.sums["ln_likelihood"], matrices, 1)
         if "room" in self.sums:
             room = _interpolate(self.sums["room"], matrices[:-1], 0)
             table = table + crowding_penalty(values[-1] * self.n_segments, room[..., None])
         return table
+
+    def _with_continuous(
+        self, matrices: list[FloatArray], omega: FloatArray, duty_cycle: FloatArray, order: int
+    ) -> FloatArray:
+        """Interpolate where the table's amplitude, that between bursts, depends on the duty cycle."""
+        axis = self.axes[-3]
+        others = [*matrices[:-3], np.eye(len(axis)), *matrices[-2:]]
+        table = np.moveaxis(_interpolate(self.sums["ln_likelihood"], others, 1), -1, -3)
+        wanted, top = between_bursts(omega, duty_cycle[:, None]), axis.values[-1]
+        matrix = axis.matrix(np.minimum(wanted, top).ravel(), order).reshape(*wanted.shape, -1)
+        # Past the table lie duty cycles near 1, where the two kinds of signal are the same thing.
+        beyond = np.clip(wanted / (top or 1) - 1, 0, 100)
+        return np.moveaxis(matrix @ table - 50 * beyond[..., None] ** 2, -3, -1)

@@ -10,6 +10,7 @@ from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.continuous import between_bursts
 from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.shortcut import Shortcut
@@ -25,7 +26,7 @@ class ModelLikelihood(bilby.Likelihood):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self._model = model
-        self._domain = model.domain
+        self._domain = {**model.optional, **model.domain}
         self._accepted: set[str] = set()
         data = model.data
         small = data.n_segments * len(data.frequency) <= _MOST_KEPT
@@ -61,6 +62,8 @@ class ModelLikelihood(bilby.Likelihood):
         values = {}
         for name, (low, high) in self._domain.items():
             if name not in parameters:
+                if name in self._model.optional:
+                    continue
                 raise InputError(f"the parameter {name!r} is missing; got {list(parameters)}")
             values[name] = value = float(parameters[name])
             if value != value:
@@ -83,6 +86,9 @@ class ModelLikelihood(bilby.Likelihood):
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         model = self._model
+        if "omega_continuous" in values:
+            omega = between_bursts(values["omega_continuous"], values["duty_cycle"])
+            values = {**values, "omega_continuous": float(omega)}
         axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
         scale = np.array(scales or [1.0] * len(model.data.detectors))
         tabulator = model.scaled_tabulator(axes, 1, scale[None])
@@ -108,8 +114,9 @@ class BurstLikelihood(ModelLikelihood):
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
+        plain = len(values) == 2 and all(scale == 1 for scale in scales)
         if omega_burst == 0:  # no bursts at all, which the duty cycle expresses exactly
             values = {**values, "duty_cycle": 0.0, "omega_burst": self._model.population.omega_max}
-        elif all(scale == 1 for scale in scales) and self._shortcut.covers(duty_cycle, omega_burst):
+        elif plain and self._shortcut.covers(duty_cycle, omega_burst):
             return self._shortcut(duty_cycle, omega_burst)
         return super()._ln_ratio(values, scales)

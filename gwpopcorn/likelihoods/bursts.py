@@ -3,18 +3,25 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from gwpopcorn.likelihoods.axis import Axis
-from gwpopcorn.likelihoods.blocks import Block
-from gwpopcorn.likelihoods.mixture import Evidence, duty_cycle_axis
+from gwpopcorn.errors import InputError
+from gwpopcorn.likelihoods.axis import ORDER, Axis
+from gwpopcorn.likelihoods.blocks import Block, pairs_of
+from gwpopcorn.likelihoods.continuous import Continuous
+from gwpopcorn.likelihoods.mixture import Evidence, duty_cycle_axis, ln_mixture
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
 from gwpopcorn.likelihoods.noise_model import NoiseModel
 from gwpopcorn.likelihoods.quadrature import Averager, Kernel, population_axis
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["BurstModel", "Weigher"]
+
+_ALPHA_STEP = 0.25
+_CONTINUOUS_STEP = 0.3  # in units of one segment's sigma
+_MOST_NODES = 200
 
 
 @dataclass(frozen=True)
@@ -25,37 +32,79 @@ class Weigher:
     noise_model: NoiseModel | None
 
     def __call__(self, block: Block) -> Evidence:
-        ln_noise: FloatArray = np.zeros(len(block))
-        if self.noise_model is not None:
-            block = self.noise_model.levelled(block)
-            ln_noise = self.noise_model.ln_ratio(block)
+        block, ln_noise = _prepared(block, self.noise_model)
         return Evidence(ln_noise, *self.averager(block, ln_noise))
+
+
+def _prepared(block: Block, noise_model: NoiseModel | None) -> tuple[Block, FloatArray]:
+    """Return the block as the kernels are to see it, and its ln G."""
+    if noise_model is None:
+        return block, np.zeros(len(block))
+    block = noise_model.levelled(block)
+    return block, noise_model.ln_ratio(block)
 
 
 @dataclass(frozen=True)
 class _BurstTabulator:
-    weigher: Weigher
-    duty_cycle: FloatArray
+    averagers: tuple[Averager, ...]  # one for each spectral index
+    noise_model: NoiseModel | None
+    continuous: Continuous | None
+    values: dict[str, FloatArray]
 
     def __call__(self, block: Block) -> dict[str, FloatArray]:
-        evidence = self.weigher(block)
-        return {"ln_likelihood": evidence.ln_likelihood(self.duty_cycle), "room": evidence.room()}
+        block, ln_noise = _prepared(block, self.noise_model)
+        xi, backgrounds = self.values["duty_cycle"], ln_noise[None]
+        if self.continuous:
+            omega = self.values["omega_continuous"]
+            backgrounds = ln_noise + self.continuous.ln_ratio(block, omega)
+        tables, rooms = [], []
+        for averager in self.averagers:
+            evidence = Evidence(ln_noise, *averager(block, ln_noise))
+            table = np.array([ln_mixture(row, evidence.ln_signal, xi) for row in backgrounds])
+            tables.append(table - evidence.ln_auto_likelihood(xi))
+            rooms.append(np.tile(evidence.room(), (len(backgrounds), 1)))
+        shape = [len(values) for values in self.values.values()]
+        return {"ln_likelihood": np.reshape(tables, shape), "room": np.reshape(rooms, shape[:-1])}
+
+
+def _even_axis(name: str, low: float, high: float, step: float, resolution: float) -> Axis:
+    if (high - low) / step > _MOST_NODES:
+        raise InputError(
+            f"the prior on {name} is too wide to tabulate: keep its range within "
+            f"{_MOST_NODES * step:.2g}"
+        )
+    count = int(np.ceil(max((high - low) / step, ORDER) * resolution)) + 1
+    return Axis(name, "linear", np.linspace(low, high, count if low < high else 1))
 
 
 class BurstModel(Model):
     """A search in which each segment holds a burst with probability `duty_cycle`."""
 
-    signal_parameters = ("omega_burst", "duty_cycle")
+    optional: ClassVar[Bounds] = {"omega_continuous": (0.0, np.inf)}
 
     @property
     @abstractmethod
     def kernel(self) -> Kernel:
         """The model of a segment that holds a burst."""
 
+    def kernel_for(self, alpha: float | None) -> Kernel:
+        """Return the kernel for another spectral index, or for None the model's own."""
+        return self.kernel
+
     @cached_property
     def noise_model(self) -> NoiseModel | None:
         """The model of glitches and drift, if the form has one."""
         return None
+
+    @cached_property
+    def _continuous(self) -> Continuous:
+        overlap = self.data.binned_overlap(self.spectrum)
+        if self.form == "robust":
+            return Continuous(self.shape, overlap, "conditional")
+        # A measured spectrum of the noise has the background in it already.
+        measured = self.data.spectra.attrs.get("noise_estimate") in ("local", "stationary")
+        both = self.form == "full" and not measured
+        return Continuous(self.shape, overlap, "both" if both else "cross")
 
     @property
     def domain(self) -> Bounds:
@@ -64,18 +113,39 @@ class BurstModel(Model):
 
     def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
         """Return nodes between which ln L can be interpolated, within `bounds`."""
-        information = self.kernel.information
+        axes, kernels = [], [self.kernel]
+        if "alpha" in bounds:
+            axes.append(_even_axis("alpha", *bounds["alpha"], _ALPHA_STEP, resolution))
+            kernels = [self.kernel_for(alpha) for alpha in bounds["alpha"]]
+        if "omega_continuous" in bounds:
+            first, second = self.typical_gain[pairs_of(len(self.data.detectors)).T]
+            precision = (first * second * self._continuous.overlap**2).sum(0) @ self.data.n_averages
+            step = _CONTINUOUS_STEP / np.sqrt(2 * precision)
+            low, high = bounds["omega_continuous"]
+            axes.append(_even_axis("omega_continuous", low, max(high, 3 * low), step, resolution))
+
+        def information(omega: FloatArray) -> FloatArray:
+            return np.max([kernel.information(omega) for kernel in kernels], axis=0)
+
         return (
+            *axes,
             population_axis(self.population, information, *bounds["omega_burst"], resolution),
             duty_cycle_axis(*bounds["duty_cycle"], resolution),
         )
 
-    def weigher(self, omega_burst: FloatArray, resolution: float) -> Weigher:
+    def weigher(
+        self, omega_burst: FloatArray, resolution: float, alpha: float | None = None
+    ) -> Weigher:
         """Return the function that weighs a block's segments for each `omega_burst`."""
-        averager = self.kernel.averager(self.population, omega_burst, resolution)
+        averager = self.kernel_for(alpha).averager(self.population, omega_burst, resolution)
         return Weigher(averager, self.noise_model)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a block's ln likelihood ratio on `axes`."""
-        omega_burst, duty_cycle = axes
-        return _BurstTabulator(self.weigher(omega_burst.values, resolution), duty_cycle.values)
+        values = {axis.name: axis.values for axis in axes}
+        averagers = tuple(
+            self.weigher(values["omega_burst"], resolution, alpha).averager
+            for alpha in values.get("alpha", [None])
+        )
+        continuous = self._continuous if "omega_continuous" in values else None
+        return _BurstTabulator(averagers, self.noise_model, continuous, values)

@@ -94,10 +94,11 @@ class Evidence:
 
     def ln_likelihood(self, xi: FloatArray) -> FloatArray:
         """Return the log likelihood ratio, (population, xi)."""
-        total = ln_mixture(self.ln_noise, self.ln_signal, xi)
-        if self.ln_auto is not None:
-            total -= ln_mixture(self.ln_noise, self.ln_auto, xi)
-        return total
+        return ln_mixture(self.ln_noise, self.ln_signal, xi) - self.ln_auto_likelihood(xi)
+
+    def ln_auto_likelihood(self, xi: FloatArray) -> FloatArray | float:
+        """Return the log likelihood ratio of the auto-powers, where it is to be divided out."""
+        return 0.0 if self.ln_auto is None else ln_mixture(self.ln_noise, self.ln_auto, xi)
 
     def room(self) -> FloatArray:
         """Return a soft count of the segments whose auto-powers leave room for a burst."""

@@ -2,22 +2,33 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
-from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, White
+from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, TabulatedSpectrum, White
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Bounds", "Model", "Tabulator", "choose_population", "choose_spectrum", "noise_sums"]
+__all__ = [
+    "AnyPopulation",
+    "Bounds",
+    "Model",
+    "Tabulator",
+    "choose_population",
+    "choose_spectrum",
+    "noise_sums",
+]
 
 LIGO_OMEGA_MAX = 1e-3  # two 30 solar-mass black holes at 80 Mpc, in a 4 s segment
 
+AnyPopulation = Population | Cosmological | None
 Bounds = Mapping[str, tuple[float, float]]
 
 Tabulator = Callable[[Block], dict[str, FloatArray]]
@@ -25,29 +36,48 @@ Tabulator = Callable[[Block], dict[str, FloatArray]]
 
 
 def choose_spectrum(
-    data: Data, alpha: float | None, f_ref: float, hubble_constant: float
+    data: Data,
+    alpha: float | None,
+    f_ref: float,
+    hubble_constant: float,
+    table: TabulatedSpectrum | None = None,
 ) -> Spectrum:
-    """Return the power law asked for; by default an inspiral's, or flat for white simulations."""
+    """Return the spectrum asked for; by default an inspiral's, or flat for white simulations."""
+    power_law = PowerLaw(2 / 3 if alpha is None else alpha, f_ref, hubble_constant)
+    if table is not None:
+        if not isinstance(table, TabulatedSpectrum):
+            raise InputError(f"spectrum must be a TabulatedSpectrum, not a {type(table).__name__}")
+        if alpha is not None:
+            raise InputError("a tabulated spectrum takes the place of alpha: give only one")
+        return replace(table, f_ref=f_ref, hubble_constant=hubble_constant)
     if alpha is None and data.spectra.attrs.get("burst_spectrum") == "white":
         return White(float(data.spectra.attrs["frequency_resolution"]))
-    return PowerLaw(2 / 3 if alpha is None else alpha, f_ref, hubble_constant)
+    return power_law
 
 
-def choose_population(data: Data, population: Population | None, spectrum: Spectrum) -> Population:
+def choose_population(data: Data, population: AnyPopulation, spectrum: Spectrum) -> Population:
     """Return `population`, or the one that suits a simulation, or the one that suits LIGO."""
+    attrs = data.spectra.attrs
+    if population is None and "binary_population" in attrs:
+        population = Cosmological(attrs["binary_population"])
+    if isinstance(population, Cosmological):
+        # The geometric mean over the two best detectors, as their cross-power weighs it.
+        inverse_noise = np.sqrt(np.sort(data.typical_inverse_noise, axis=0)[-2:].prod(axis=0))
+        band = (data.frequency, data.n_averages, inverse_noise, data.segment_duration)
+        return population.seen_by(*band, spectrum)
     if population is not None:
         if not isinstance(population, Population):
             raise InputError(
                 f"population must be one such as UniformInVolume(omega_max=...), not {population!r}"
             )
         return population
-    if "omega_max" not in data.spectra.attrs:
+    if "omega_max" not in attrs:
         return UniformInVolume(LIGO_OMEGA_MAX)
     # The simulation's nearest source keeps its strain, whatever units the search quotes it in.
     recorded = choose_spectrum(data, None, 25.0, PLANCK_2018)
     at = np.array([25.0])
-    omega_max = data.spectra.attrs["omega_max"] * (recorded.power(at) / spectrum.power(at)).item()
-    single = data.spectra.attrs.get("burst_population") == "single-amplitude"
+    omega_max = attrs["omega_max"] * (recorded.power(at) / spectrum.power(at)).item()
+    single = attrs.get("burst_population") == "single-amplitude"
     return (SingleAmplitude if single else UniformInVolume)(float(omega_max))
 
 
@@ -79,10 +109,11 @@ class Model(ABC):
     method: str
     forms: tuple[str, ...]
     """The forms of the likelihood; the first is the default."""
-    signal_parameters: tuple[str, ...]
+    optional: ClassVar[Bounds] = {}
+    """The parameters that are there only when asked for, with their allowed values."""
 
     def __init__(
-        self, data: Data, form: str | None, spectrum: Spectrum, population: Population | None
+        self, data: Data, form: str | None, spectrum: Spectrum, population: AnyPopulation
     ) -> None:
         self.form = self.forms[0] if form is None else form
         check_choice(f"form of {self.method.upper()}", self.form, self.forms)
@@ -100,12 +131,11 @@ class Model(ABC):
         return None
 
     @property
-    def derived(self) -> dict[str, Callable[[FloatArray], FloatArray]]:
-        """Further parameters to report, as functions of `omega_burst`."""
-        if not (r_min := self.r_min):
-            return {}
-        shell = UniformInVolume(self.population.omega_max)
-        return {"r_max": lambda omega_burst: r_min * shell.depth(omega_burst)}
+    def constants(self) -> dict[str, float]:
+        """What a result must record to derive further parameters from the model's own."""
+        if isinstance(self.population, Blend) and "duty_cycle" in self.domain:
+            return {"merger_rate_per_duty_cycle": self.population.rate_per_duty_cycle}
+        return {"r_min": self.r_min, "omega_max": self.population.omega_max} if self.r_min else {}
 
     @property
     @abstractmethod

@@ -17,6 +17,7 @@ from scipy.integrate import cumulative_trapezoid
 from gwpopcorn.likelihoods.axis import ORDER, Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.compiled import exp, kernel, log
+from gwpopcorn.physics.distribution import AmplitudeDistribution
 from gwpopcorn.physics.populations import Population, UniformInVolume
 from gwpopcorn.schema import FloatArray
 
@@ -87,6 +88,8 @@ def population_axis(
         speed = np.gradient(np.log(edge), x)
         sharpness = np.maximum(sharpness, information(edge) * speed**2)
     distance = np.log(population.omega_max) - x
+    if isinstance(population, AmplitudeDistribution):  # it is smoothed to 8%
+        sharpness = np.minimum(sharpness, 12)
     if not isinstance(population, UniformInVolume):
         distance = np.full_like(x, np.inf)
     nodes = spread_nodes(x, _node_density(sharpness, np.maximum(distance, 0)), resolution)

@@ -120,7 +120,7 @@ class SkyKernel(Kernel):
         information = power_information(self.typical_q, self.n_averages, np.exp(x))
         start = min(int(np.searchsorted(information, _LINEAR)), int(np.searchsorted(x, x[-1] - 2)))
         # The trapezoid rule is exact to 1e-3 up to 1.6 widths a step; the loudest bursts get less.
-        density = np.minimum(np.sqrt(0.6**-2 + information / 1.2**2), 8)
+        density = np.minimum(np.sqrt(0.6**-2 + information / 1.2**2), 4)
         return np.exp(spread_nodes(x[start:], density[start:], resolution))
 
     def averager(

@@ -21,7 +21,8 @@ from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator, choose_spectru
 from gwpopcorn.likelihoods.power import ColocatedKernel
 from gwpopcorn.likelihoods.quadrature import log_lattice
 from gwpopcorn.likelihoods.reduced import ReducedKernel
-from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.physics.populations import UniformInVolume
+from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["SSCLikelihood", "SSCModel"]
@@ -57,7 +58,6 @@ class SSCModel(Model):
 
     method = "ssc"
     forms = ("reduced", "full")
-    signal_parameters = ("omega_gw",)
 
     @property
     def domain(self) -> Bounds:
@@ -118,7 +118,7 @@ class SSCLikelihood(ModelLikelihood):
         A spectra Dataset.
     form
         ``"reduced"`` (the default), or ``"full"`` for co-located detectors.
-    alpha, f_ref, hubble_constant
+    alpha, f_ref, hubble_constant, spectrum
         The background's spectrum, as in `search`.
     """
 
@@ -130,10 +130,12 @@ class SSCLikelihood(ModelLikelihood):
         alpha: float | None = None,
         f_ref: float = 25.0,
         hubble_constant: float = PLANCK_2018,
+        spectrum: TabulatedSpectrum | None = None,
     ) -> None:
         data = Data(spectra)
-        spectrum = choose_spectrum(data, alpha, f_ref, hubble_constant)
-        super().__init__(SSCModel(data, form, spectrum, None))
+        shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+        # No population enters the likelihood, and this one costs nothing to set up.
+        super().__init__(SSCModel(data, form, shape, UniformInVolume(1.0)))
 
     @cached_property
     def _parabola(self) -> tuple[float, float]:

@@ -11,23 +11,28 @@ Each segment holds a Gaussian burst with probability `duty_cycle`; see
     the cross-powers given the auto-powers (`incoherent`, with `noise_model`).
 """
 
+from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.base import BurstLikelihood
+from gwpopcorn.likelihoods.blend import BlendKernel
 from gwpopcorn.likelihoods.blocks import Block, Data
 from gwpopcorn.likelihoods.bursts import BurstModel
-from gwpopcorn.likelihoods.model import choose_spectrum
+from gwpopcorn.likelihoods.model import AnyPopulation, Bounds, choose_spectrum
 from gwpopcorn.likelihoods.noise_model import NoiseModel, fit_noise_model
 from gwpopcorn.likelihoods.power import ColocatedKernel
 from gwpopcorn.likelihoods.quadrature import Kernel
 from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.likelihoods.sky import SkyKernel
 from gwpopcorn.likelihoods.sky_grid import sky_grid
-from gwpopcorn.physics.populations import Population
-from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.physics.cosmological import Blend
+from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, TabulatedSpectrum
+from gwpopcorn.schema import FloatArray
 
 __all__ = ["SSILikelihood", "SSIModel"]
 
@@ -38,18 +43,41 @@ class SSIModel(BurstModel):
     method = "ssi"
     forms = ("robust", "full", "reduced")
 
+    optional: ClassVar[Bounds] = {"alpha": (-20.0, 20.0), **BurstModel.optional}
+
     @cached_property
     def kernel(self) -> Kernel:
         """The model of a segment that holds a burst."""
-        data, gain = self.data, self.typical_gain
+        parts = self.population.parts if isinstance(self.population, Blend) else ()
+        if parts and getattr(self.spectrum, "alpha", None) == PowerLaw().alpha:
+            return BlendKernel(parts, tuple(self._kernel(part.shape, part.shape) for part in parts))
+        return self._plain_kernel
+
+    @cached_property
+    def _plain_kernel(self) -> Kernel:
+        return self._kernel(self.shape, self.shape)
+
+    def kernel_for(self, alpha: float | None) -> Kernel:
+        """Return the kernel for another spectral index, or for None the model's own."""
+        if alpha is None:
+            return self.kernel
+        if not isinstance(self.spectrum, PowerLaw):
+            raise InputError(
+                "alpha is a parameter of power laws only, and this spectrum is not one"
+            )
+        # One grid of sources for every index keeps ln L smooth in it.
+        return self._kernel(self.data.binned(replace(self.spectrum, alpha=alpha)), self.shape)
+
+    def _kernel(self, shape: FloatArray, grid_shape: FloatArray) -> Kernel:
+        data, gain = self.data, shape * self.data.typical_inverse_noise
         if self.form == "reduced":
-            overlap = data.binned_overlap(self.spectrum)
-            return ReducedKernel(self.shape, overlap, gain, data.n_averages)
+            return ReducedKernel(shape, data.binned_overlap(self.spectrum), gain, data.n_averages)
         common = (gain.sum(axis=0), data.n_averages, self.form == "robust")
         if data.colocated:
-            return ColocatedKernel(self.shape, *common)
-        grid = sky_grid(data.detectors, data.frequency, gain * np.sqrt(data.n_averages))
-        return SkyKernel(grid, self.shape, data.frequency, *common)
+            return ColocatedKernel(shape, *common)
+        weights = grid_shape * data.typical_inverse_noise * np.sqrt(data.n_averages)
+        grid = sky_grid(data.detectors, data.frequency, weights)
+        return SkyKernel(grid, shape, data.frequency, *common)
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:
@@ -62,15 +90,16 @@ class SSIModel(BurstModel):
 
     def ln_noise(self, block: Block) -> float:
         """Return the ln density of a block's data under Gaussian noise."""
-        if isinstance(self.kernel, ReducedKernel):
-            return self.kernel.ln_noise(block)
+        if self.form == "reduced" and isinstance(kernel := self._plain_kernel, ReducedKernel):
+            return kernel.ln_noise(block)
         return super().ln_noise(block)
 
 
 class SSILikelihood(BurstLikelihood):
     """The likelihood of the stochastic search for an intermittent background.
 
-    Its parameters are ``duty_cycle`` and ``omega_burst``. The full form also takes
+    Its parameters are ``duty_cycle`` and ``omega_burst``, and if they are given ``alpha`` and
+    ``omega_continuous``, which make each call much slower. The full form also takes
     ``noise_scale_H1`` and so on: factors on the noise power, which are 1 when not given.
 
     Parameters
@@ -81,7 +110,7 @@ class SSILikelihood(BurstLikelihood):
         The distribution of the bursts' amplitudes; by default as in `search`.
     form
         ``"robust"`` (the default), ``"full"`` or ``"reduced"``.
-    alpha, f_ref, hubble_constant
+    alpha, f_ref, hubble_constant, spectrum
         The bursts' spectrum, as in `search`.
 
     Examples
@@ -96,13 +125,14 @@ class SSILikelihood(BurstLikelihood):
     def __init__(
         self,
         spectra: xr.Dataset,
-        population: Population | None = None,
+        population: AnyPopulation = None,
         form: str | None = None,
         *,
         alpha: float | None = None,
         f_ref: float = 25.0,
         hubble_constant: float = PLANCK_2018,
+        spectrum: TabulatedSpectrum | None = None,
     ) -> None:
         data = Data(spectra)
-        spectrum = choose_spectrum(data, alpha, f_ref, hubble_constant)
-        super().__init__(SSIModel(data, form, spectrum, population))
+        shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+        super().__init__(SSIModel(data, form, shape, population))

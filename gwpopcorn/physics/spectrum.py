@@ -10,7 +10,15 @@ from astropy import units
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["PLANCK_2018", "PowerLaw", "Spectrum", "White", "bin_average", "critical_power"]
+__all__ = [
+    "PLANCK_2018",
+    "PowerLaw",
+    "Spectrum",
+    "TabulatedSpectrum",
+    "White",
+    "bin_average",
+    "critical_power",
+]
 
 PLANCK_2018 = 67.66  # km/s/Mpc
 
@@ -86,3 +94,51 @@ def bin_average(
     offset = np.arange(counts.sum()) - np.repeat(first + (counts - 1) / 2, counts)
     fine = np.repeat(frequency, counts) + offset / segment_duration
     return np.add.reduceat(function(np.maximum(fine, 0.5 / segment_duration)), first) / counts
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedSpectrum:
+    """An energy-density spectrum of any shape, interpolated in its logarithm.
+
+    Parameters
+    ----------
+    frequency
+        Increasing, in Hz. It must cover the band and `f_ref`.
+    omega
+        Omega(f), up to any factor.
+    f_ref, hubble_constant
+        As for a power law. A search puts its own in their place.
+    """
+
+    frequency: FloatArray
+    omega: FloatArray
+    f_ref: float = 25.0
+    hubble_constant: float = PLANCK_2018
+
+    def __post_init__(self) -> None:
+        frequency, omega = (
+            np.array(values, dtype=float) for values in (self.frequency, self.omega)
+        )
+        if frequency.ndim != 1 or frequency.shape != omega.shape or len(omega) < 2:
+            raise InputError("a tabulated spectrum needs two arrays of one length, 2 or more")
+        if not (np.all(np.diff(frequency) > 0) and np.all(omega >= 0) and np.isfinite(omega).all()):
+            raise InputError("a tabulated spectrum needs increasing frequencies and omega >= 0")
+        object.__setattr__(self, "frequency", frequency[frequency > 0])
+        object.__setattr__(self, "omega", omega[frequency > 0])
+
+    def _interpolate(self, frequency: FloatArray) -> FloatArray:
+        low, high = self.frequency[[0, -1]]
+        if np.min(frequency) < 0.99 * low or np.max(frequency) > 1.01 * high:
+            raise InputError(
+                f"the tabulated spectrum covers {low:g} to {high:g} Hz, but is needed from "
+                f"{np.min(frequency):g} to {np.max(frequency):g} Hz"
+            )
+        ln_omega = np.log(np.maximum(self.omega / self.omega.max(), 1e-30))
+        return np.exp(np.interp(np.log(frequency), np.log(self.frequency), ln_omega))
+
+    def power(self, frequency: FloatArray) -> FloatArray:
+        """Return H(f), the one-sided strain PSD in 1/Hz for Omega(f_ref) = 1."""
+        if not self.omega.any() or (reference := self._interpolate(np.array(self.f_ref))) < 1e-20:
+            raise InputError(f"the tabulated spectrum is zero at f_ref, {self.f_ref:g} Hz")
+        shape = self._interpolate(frequency) / reference
+        return shape * critical_power(frequency, self.hubble_constant)

@@ -5,6 +5,7 @@ waveform by t multiplies it by ``exp(-2 pi i f t)``.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -60,7 +61,7 @@ class _Binary:
         """G Mc / c^3, in s."""
         return (self.mass_1 * self.mass_2) ** 0.6 / (self.mass_1 + self.mass_2) ** 0.2 * _SOLAR_MASS
 
-    def time_to_merger(self, frequency: float) -> float:
+    def time_to_merger(self, frequency: Any) -> Any:
         """Return the time left, in s and to leading order, when the wave has `frequency`."""
         return 5 / 256 * self._chirp_time ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3)
 
@@ -107,6 +108,14 @@ class AnalyticChirp(_Binary):
         return size * np.array([(1 + cosine**2) / 2 * np.cos(angle), cosine * np.sin(angle)])
 
 
+@cache
+def _check_approximant(name: str) -> None:
+    from pycbc import waveform
+
+    names = {*waveform.fd_approximants(), *waveform.td_approximants()}
+    check_choice("approximant", name, sorted(names))
+
+
 @dataclass(frozen=True)
 class PyCBCWaveform(_Binary):
     """A waveform from PyCBC, with inspiral, merger and ringdown if the approximant has them.
@@ -130,11 +139,8 @@ class PyCBCWaveform(_Binary):
     spin_2: float = 0.0
 
     def __post_init__(self) -> None:
-        from pycbc import waveform
-
         super().__post_init__()
-        names = {*waveform.fd_approximants(), *waveform.td_approximants()}
-        check_choice("approximant", self.approximant, sorted(names))
+        _check_approximant(self.approximant)
 
     def _generate(
         self, domain: str, distance: float, inclination: float, phase: float, **grid: float
@@ -170,7 +176,7 @@ class PyCBCWaveform(_Binary):
         frequency = np.asarray(frequency, dtype=float)
         step = np.ptp(frequency) / (len(frequency) - 1) if frequency.size > 1 else frequency.item()
         index = np.round(frequency / step).astype(int)
-        if index.min() < 1 or not np.allclose(index * step, frequency, rtol=1e-9, atol=0):
+        if index.min() < 1 or np.abs(index * step / frequency - 1).max() > 1e-9:
             raise InputError("PyCBC waveforms need frequencies that are multiples of one step")
         source = (distance, inclination, phase)
         wave = np.zeros((2, index.max() + 1), dtype=complex)

@@ -27,6 +27,8 @@ _STYLE = {
 _LABELS = {
     "duty_cycle": r"duty cycle $\xi$",
     "omega_burst": r"mean burst energy density $\langle\Omega_b\rangle$",
+    "omega_continuous": r"continuous background $\Omega_{\rm c}$",
+    "alpha": r"spectral index $\alpha$",
     "omega_gw": r"$\Omega_{\rm gw}$",
 }
 

@@ -21,11 +21,11 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import overlap_reduction
+from gwpopcorn.physics.energy import mean_omega_seconds
 from gwpopcorn.physics.snr import stochastic_snr
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation import noise
 from gwpopcorn.simulation.direct import CHUNK, DirectSpectra
-from gwpopcorn.simulation.energy import mean_omega_seconds
 from gwpopcorn.simulation.glitches import GLITCHES, LONGEST
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
 from gwpopcorn.simulation.scenario import Scenario

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
+from gwpopcorn.physics.energy import omega_seconds
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.simulation.energy import omega_seconds
 from gwpopcorn.simulation.scenario import random_stream
 
 __all__ = ["Arrivals", "Mergers", "chosen_population"]

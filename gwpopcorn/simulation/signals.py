@@ -10,9 +10,9 @@ from scipy import fft
 
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import antenna_pattern
+from gwpopcorn.physics.energy import has_higher_modes
 from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
 from gwpopcorn.schema import ComplexArray, FloatArray
-from gwpopcorn.simulation.energy import has_higher_modes
 from gwpopcorn.simulation.mergers import Arrivals, Mergers
 
 __all__ = ["Curve", "Signals", "Transient", "add_to", "fade_in"]

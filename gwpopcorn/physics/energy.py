@@ -1,4 +1,4 @@
-"""The power of a merger at the reference frequency, without making its waveform.
+"""A merger's power spectrum, without making its waveform.
 
 General relativity has no scale, so ``|h(f)|^2`` over its leading-order value depends only on the
 mass ratio and on the total mass times f. One waveform per mass ratio covers every mass.
@@ -14,7 +14,7 @@ from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["has_higher_modes", "mean_omega_seconds", "omega_seconds"]
+__all__ = ["has_higher_modes", "mean_omega_seconds", "omega_seconds", "squared_strain"]
 
 _SPECTRUM = PowerLaw()
 _TOTAL_MASS = 100.0  # of the tabulated waveforms
@@ -61,6 +61,16 @@ def _correction(approximant: str) -> RegularGridInterpolator:
     return RegularGridInterpolator(axes, np.array(rows), bounds_error=False, fill_value=0)
 
 
+def squared_strain(
+    mass_1: FloatArray, mass_2: FloatArray, frequency: FloatArray, approximant: str
+) -> FloatArray:
+    """Return |h(f)|^2 in a detector at 1 Mpc, averaged over all angles. The arrays broadcast."""
+    total = mass_1 + mass_2
+    ratio = mass_1 * mass_2 / total**2
+    place = (np.clip(ratio, _RATIOS[0], _RATIOS[-1]), (total * frequency) ** (2 / 3))
+    return _correction(approximant)(place) * _leading_order(total * ratio**0.6, frequency)
+
+
 def omega_seconds(
     mass_1: FloatArray, mass_2: FloatArray, distance: FloatArray, approximant: str
 ) -> FloatArray:
@@ -71,10 +81,8 @@ def omega_seconds(
     """
     if not np.size(mass_1):
         return np.zeros(0)
-    total, f_ref = mass_1 + mass_2, np.array([_SPECTRUM.f_ref])
-    ratio = mass_1 * mass_2 / total**2
-    place = (np.clip(ratio, _RATIOS[0], _RATIOS[-1]), (total * f_ref) ** (2 / 3))
-    power = _correction(approximant)(place) * _leading_order(total * ratio**0.6, f_ref)
+    f_ref = np.array([_SPECTRUM.f_ref])
+    power = squared_strain(mass_1, mass_2, f_ref, approximant)
     return 2 * power / distance**2 / _SPECTRUM.power(f_ref)
 
 

@@ -1,0 +1,182 @@
+"""Mergers throughout the Universe, as a population of bursts.
+
+Two things set real mergers apart from the paper's bursts. Their spectra differ with mass, so they
+are sorted into a few classes, each with its own spectrum and amplitudes. And they cross segment
+boundaries, so each is cut where its chirp does, and its pieces are counted as the bursts.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
+from gwpopcorn.physics.distribution import AmplitudeDistribution
+from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
+from gwpopcorn.physics.waveforms import AnalyticChirp
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["Blend", "Cosmological", "Part"]
+
+_SOURCES = 2**15
+_LOUDEST = 2000.0  # stochastic SNR at which louder bursts are lumped together
+_PIECES = 3  # segments of a chirp that count; earlier ones are too faint
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The `share` of bursts that have one spectrum: `shape` in each bin, times their amplitude."""
+
+    share: float
+    shape: FloatArray
+    amplitudes: AmplitudeDistribution
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(AmplitudeDistribution):
+    """A `Cosmological` population as one Dataset sees it.
+
+    Parameters
+    ----------
+    source
+        What it was made from.
+    mean_omega
+        The `omega_burst` that the masses and redshifts predict.
+    rate_per_duty_cycle
+        The local merger rate, in 1/Gpc^3/yr, at which there is one merger a segment.
+    parts
+        Its classes. As a single distribution, it holds each merger's own energy density.
+    """
+
+    source: "Cosmological"
+    mean_omega: float
+    rate_per_duty_cycle: float
+    parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class Cosmological:
+    """Black-hole mergers with a distribution of masses, and a rate that evolves with redshift.
+
+    A search with it also reports ``merger_rate``, the local rate in 1/Gpc^3/yr. The masses and
+    redshifts predict ``omega_burst``, whose default prior is log-normal about that, 30% wide.
+
+    Parameters
+    ----------
+    binaries
+        The masses, redshifts, waveform and cosmology.
+    n_classes
+        How many spectra stand for the range of masses, in SSI. With 0, or when the search is given
+        an `alpha` or a `spectrum`, every burst has the search's one spectrum.
+    boundaries
+        Whether to allow for chirps that begin in an earlier segment.
+    """
+
+    binaries: BinaryPopulation = field(default_factory=BinaryPopulation)
+    n_classes: int = 3
+    boundaries: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "binaries", as_binary_population(self.binaries))
+        if self.n_classes not in range(9):
+            raise InputError(f"n_classes must be a whole number up to 8, not {self.n_classes}")
+
+    @cached_property
+    def _sources(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """Masses at the detector, distances and weights. The rare near sources are oversampled."""
+        binaries, uniforms = self.binaries, qmc.Sobol(3, seed=0).random(_SOURCES)
+        # So are the rare heavy ones.
+        thinning = 3 * uniforms[:, 0] ** 2
+        uniforms[:, 0] = 1 - uniforms[:, 0] ** 3
+        mass_1, mass_2, _ = binaries.draw(uniforms)
+        z = binaries.z_min * (binaries.z_max / binaries.z_min) ** uniforms[:, 2]
+        weights = binaries.redshift_density(z) * z * thinning
+        distance = binaries.luminosity_distance(z)
+        return mass_1 * (1 + z), mass_2 * (1 + z), distance, weights / weights.sum()
+
+    def _energy(self, frequency: FloatArray) -> FloatArray:
+        """Return each source's |h(f)|^2, averaged over orientation, (source, frequency)."""
+        mass_1, mass_2, distance, _ = (column[:, None] for column in self._sources)
+        return squared_strain(mass_1, mass_2, frequency, self.binaries.approximant) / distance**2
+
+    @cached_property
+    def _chirp_masses(self) -> FloatArray:
+        """Relative to that of two solar masses."""
+        mass_1, mass_2, *_ = self._sources
+        return (mass_1 * mass_2) ** 0.6 / ((mass_1 + mass_2) / 2) ** 0.2
+
+    def mean_spectrum(self) -> TabulatedSpectrum:
+        """Return the shape of the background that these mergers make, from 5 to 2048 Hz."""
+        frequency = np.geomspace(5, 2048, 120)
+        return TabulatedSpectrum(
+            frequency, self._sources[3] @ self._energy(frequency) * frequency**3
+        )
+
+    def _pieces(
+        self, frequency: FloatArray, width: FloatArray, duration: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the power of each source in each segment that it reaches, and their weights."""
+        power, weights = 2 / duration * self._energy(frequency), self._sources[3]
+        if not self.boundaries:
+            return power, weights
+        late, early = (
+            np.outer(self._chirp_masses ** (-5 / 3), AnalyticChirp(1, 1).time_to_merger(edge))
+            for edge in (frequency + width / 2, np.maximum(frequency - width / 2, frequency / 2))
+        )
+        # The golden ratio spreads the mergers evenly through their segments.
+        since = (np.arange(len(power)) * 0.6180339887 % 1)[:, None] * duration
+        reached = [
+            np.clip((since + n * duration - late) / (early - late), 0, 1) for n in range(_PIECES)
+        ]
+        pieces = np.concatenate(np.diff(reached, axis=0, prepend=0) * power)
+        present = pieces.any(axis=1)
+        return pieces[present], np.tile(weights, _PIECES)[present]
+
+    def seen_by(
+        self,
+        frequency: FloatArray,
+        n_averages: FloatArray,
+        inverse_noise: FloatArray,
+        duration: float,
+        spectrum: Spectrum,
+    ) -> Blend:
+        """Return the population in bins of `frequency`, whose 1 / PSD is `inverse_noise`.
+
+        `spectrum` gives the reference frequency and the Hubble constant.
+        """
+        f_ref = np.array([getattr(spectrum, "f_ref", PowerLaw().f_ref)])
+        omega = 2 / duration * self._energy(f_ref)[:, 0] / spectrum.power(f_ref)
+        mean = float(self._sources[3] @ omega)
+        pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], 10 * mean)
+
+        power, weights = self._pieces(frequency, n_averages / duration, duration)
+        whitened = power * inverse_noise * np.sqrt(2 * n_averages)
+        snr = np.linalg.norm(whitened, axis=1)
+        # One burst to a merger: the faintest pieces, which no search can see, make way.
+        order = np.argsort(-snr)
+        kept = order[(weights[order].cumsum() <= 1 + 1e-9) & (snr[order] > 0)]
+        power, whitened, weights, snr = (array[kept] for array in (power, whitened, weights, snr))
+
+        # Classes hold equal shares of the bursts that are just loud enough to notice.
+        noticed = weights * np.minimum(snr, max(10, np.quantile(snr, 0.01))) ** 1.5
+        pitch = (whitened / snr[:, None]) ** 2 @ np.log(frequency)
+        order = np.argsort(pitch)
+        label = np.empty(len(order), dtype=int)
+        label[order] = (
+            (noticed[order].cumsum() - noticed[order] / 2) / noticed.sum() * self.n_classes
+        )
+        parts = []
+        for members in (label == index for index in range(self.n_classes)):
+            template = noticed[members] @ (power[members] / snr[members, None])
+            filtered = template * inverse_noise * np.sqrt(2 * n_averages)
+            norm = np.linalg.norm(filtered)
+            amplitude = np.minimum(whitened[members] @ filtered / norm, max(_LOUDEST, snr.min()))
+            typical = np.average(amplitude, weights=weights[members])
+            amplitudes = AmplitudeDistribution.from_samples(amplitude, weights[members], 10 * mean)
+            share = weights[members].sum() / weights.sum()
+            parts.append(Part(share, template / norm * typical / mean, amplitudes))
+        rate = 1 / (duration * self.binaries.events_per_second(1))
+        return Blend(pooled.ln_ratio, pooled.probability, 10 * mean, self, mean, rate, tuple(parts))
