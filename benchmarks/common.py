@@ -9,8 +9,9 @@ from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.priors import choose_priors
 from gwpopcorn.inference.search import MODELS, infer
 from gwpopcorn.inference.surface import Surface
-from gwpopcorn.likelihoods.blocks import Data
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.parallel import Runner
 from gwpopcorn.physics.spectrum import PowerLaw
 
 
@@ -46,7 +47,7 @@ class Joint:
         bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}
         self.ln_prior = choose_priors(model, None)["omega_burst"].ln_prob(self.values[0])
         known = Stencil(*np.zeros((2, spectra.sizes["detector"])))
-        self.ln_l += Surface.compute(model, bounds, known, 1, False).at(self.values)[0]
+        self.ln_l += Surface.compute(model, bounds, known, 1, Runner()).at(self.values)[0]
         self.omegas.append(spectra.injected_omega.values if omegas is None else omegas)
 
     def __str__(self):
@@ -70,7 +71,7 @@ class Joint:
 def ln_bayes_factor(spectra, method="ssi", form=None, population=None, priors=None):
     """Return a search's ln B, without the second pass that ranks the segments."""
     model = MODELS[method](Data(spectra), form, PowerLaw(), population)
-    return infer(model, choose_priors(model, priors), 1, False)[0].grid.ln_evidence
+    return infer(model, choose_priors(model, priors), 1, Runner())[0].grid.ln_evidence
 
 
 def mean_and_error(values):

@@ -27,7 +27,8 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import choose_priors, model_bounds
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.axis import Axis
-from gwpopcorn.likelihoods.blocks import Data, pairs_of
+from gwpopcorn.likelihoods.blocks import pairs_of
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import AnyPopulation, Model
 from gwpopcorn.likelihoods.quadrature import Rule
 from gwpopcorn.likelihoods.ssc import SSCModel
@@ -51,7 +52,7 @@ _MOST_JUMPS = 300  # beyond so many loud bursts, the median of their sum is its 
 
 
 def _spectra(bins: Bins, noise: Mapping[str, FloatArray], colocated: bool, **fields: Any) -> Data:
-    """Return the spectra with these powers, or else one segment that only says what the noise is."""
+    """Return the spectra with these powers, or else one segment that only gives the noise."""
     psd, baselines = np.column_stack(list(noise.values())), schema.baseline_names(list(noise))
     empty = np.zeros((1, len(psd), len(baselines)), dtype=complex)
     fields = {"auto_power": psd[None], "cross_power": empty} | fields

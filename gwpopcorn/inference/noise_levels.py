@@ -13,7 +13,7 @@ from bilby.core.prior import Prior
 from scipy.special import logsumexp
 
 from gwpopcorn.inference.priors import bounds_of
-from gwpopcorn.likelihoods.blocks import Data
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["Marginal", "Stencil", "noise_evidence"]

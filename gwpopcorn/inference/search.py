@@ -18,12 +18,14 @@ from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior,
 from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.inference.segments import rank_segments
 from gwpopcorn.inference.surface import Surface
-from gwpopcorn.likelihoods.blocks import Data
+from gwpopcorn.io.files import PathLike
 from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.dsi import DSIModel
 from gwpopcorn.likelihoods.model import AnyPopulation, Model, choose_spectrum
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.parallel import Runner
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
 
@@ -49,6 +51,7 @@ def search(
     sampler: str | None = None,
     sampler_options: Mapping[str, Any] | None = None,
     resolution: float = 1.0,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Search spectra for a background, and return the posterior and the Bayes factor.
@@ -92,6 +95,8 @@ def search(
         Passed to `bilby.run_sampler`, such as ``{"nlive": 1000, "seed": 1}``.
     resolution
         Divides every step of the grids, to check convergence. They adapt without it.
+    checkpoint
+        A folder in which to keep finished work. The same search, run again, resumes from it.
     progress
         Whether to show progress bars.
 
@@ -122,16 +127,16 @@ def search(
         raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
     if sampler is not None:
         check_sampler(sampler)
-    data = Data(spectra)
+    data, runner = Data(spectra), Runner(progress, checkpoint)
     shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
     model = MODELS[method](data, form, shape, population)
     chosen = choose_priors(model, priors, continuous)
-    posterior, messages = infer(model, chosen, resolution, progress)
+    posterior, messages = infer(model, chosen, resolution, runner)
 
     fields = posterior.fields()
     sums = posterior.surface.sums
     if isinstance(model, BurstModel):
-        fields |= {**rank_segments(model, posterior, progress), "gps_start": data.gps_start}
+        fields |= {**rank_segments(model, posterior, runner), "gps_start": data.gps_start}
     elif model.form == "reduced":
         fields["point_estimate"] = sums["filtered"] / sums["precision"]
         fields["sigma"] = sums["precision"] ** -0.5
@@ -168,7 +173,7 @@ def search(
 
 
 def infer(
-    model: Model, priors: Mapping[str, Any], resolution: float, progress: bool
+    model: Model, priors: Mapping[str, Any], resolution: float, runner: Runner
 ) -> tuple[Posterior, list[str]]:
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
     bounds = model_bounds(model, priors)
@@ -178,7 +183,7 @@ def infer(
         stencil = Stencil.around_estimate(model.data, [priors[n] for n in model.noise_parameters])
     steps = resolution
     for _ in range(_MOST_PASSES):
-        surface = Surface.compute(model, bounds, stencil, steps, progress)
+        surface = Surface.compute(model, bounds, stencil, steps, runner)
         posterior = Posterior(surface, priors, bounds, resolution, model.constants)
         shift = posterior.level_shift
         if np.any(np.abs(shift) > 2 * stencil.step[stencil.free]):

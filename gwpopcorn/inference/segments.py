@@ -1,5 +1,6 @@
 """Which segments hold a burst, given the posterior."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel, Weigher
 from gwpopcorn.likelihoods.quadrature import weighted_ln_mean
-from gwpopcorn.progress import steps
+from gwpopcorn.parallel import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["rank_segments"]
@@ -23,7 +24,10 @@ class _Ranker:
     duty_cycle: FloatArray
     noise_scale: FloatArray
 
-    def __call__(self, block: Block) -> FloatArray:
+    def __call__(self, blocks: Iterator[Block]) -> Arrays:
+        return {"ranks": np.hstack([self._rank(block) for block in blocks])}
+
+    def _rank(self, block: Block) -> FloatArray:
         if (self.noise_scale != 1).any():
             block = block.with_noise_scaled(self.noise_scale)
         evidence = self.weigher(block)
@@ -36,7 +40,7 @@ class _Ranker:
         return np.array([ln_bayes_factor, probability])
 
 
-def rank_segments(model: BurstModel, posterior: Posterior, progress: bool) -> dict[str, FloatArray]:
+def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> dict[str, FloatArray]:
     """Return each segment's ln B and its probability of a burst, averaged over the posterior."""
     draws = posterior.draws(_DRAWS)
     scale = posterior.surface.stencil.moved(posterior.level_shift).scales[0]
@@ -46,6 +50,8 @@ def rank_segments(model: BurstModel, posterior: Posterior, progress: bool) -> di
         nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
         draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
     ranker = _Ranker(model.weigher(draws["omega_burst"], 1, alpha), draws["duty_cycle"], scale)
-    parts = steps(model.data.parts, "Ranking the segments", progress)
-    ranks = np.hstack([ranker(block) for part in parts for block in model.data.blocks(part)])
+    ranks, start = np.empty((2, model.data.n_segments)), 0
+    for part in model.data.map(ranker, "Ranking the segments", runner):
+        stop = start + part["ranks"].shape[1]
+        ranks[:, start:stop], start = part["ranks"], stop
     return {"segment_ln_bayes_factor": ranks[0], "signal_probability": ranks[1]}

@@ -1,19 +1,26 @@
 """ln L on a set of nodes: all that the posterior needs of the data, and a sum over segments."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.likelihoods.axis import ORDER, Axis
+from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.continuous import between_bursts
+from gwpopcorn.likelihoods.data import add_up
 from gwpopcorn.likelihoods.mixture import crowding_penalty
-from gwpopcorn.likelihoods.model import Bounds, Model
-from gwpopcorn.progress import steps
+from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
+from gwpopcorn.parallel import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["Surface"]
+
+
+def _tabulate(tabulator: Tabulator, blocks: Iterator[Block]) -> Arrays:
+    return add_up(map(tabulator, blocks))
 
 
 def _interpolate(table: FloatArray, matrices: Sequence[FloatArray], first: int) -> FloatArray:
@@ -39,16 +46,12 @@ class Surface:
 
     @classmethod
     def compute(
-        cls, model: Model, bounds: Bounds, stencil: Stencil, resolution: float, progress: bool
+        cls, model: Model, bounds: Bounds, stencil: Stencil, resolution: float, runner: Runner
     ) -> "Surface":
         """Go through the data once."""
         axes = model.axes(bounds, resolution)
-        tabulator = model.scaled_tabulator(axes, resolution, stencil.scales)
-        sums: dict[str, FloatArray] = {}
-        for part in steps(model.data.parts, "Summing the likelihood", progress):
-            for block in model.data.blocks(part):
-                for name, value in tabulator(block).items():
-                    sums[name] = sums.get(name, 0) + value
+        work = partial(_tabulate, model.scaled_tabulator(axes, resolution, stencil.scales))
+        sums = add_up(model.data.map(work, "Summing the likelihood", runner))
         return cls(axes, stencil, sums, model.data.n_segments)
 
     def at(self, values: Sequence[FloatArray], order: int = ORDER) -> FloatArray:
@@ -66,7 +69,7 @@ class Surface:
     def _with_continuous(
         self, matrices: list[FloatArray], omega: FloatArray, duty_cycle: FloatArray, order: int
     ) -> FloatArray:
-        """Interpolate where the table's amplitude, that between bursts, depends on the duty cycle."""
+        """Interpolate at the amplitude between bursts, which depends on the duty cycle."""
         axis = self.axes[-3]
         others = [*matrices[:-3], np.eye(len(axis)), *matrices[-2:]]
         table = np.moveaxis(_interpolate(self.sums["ln_likelihood"], others, 1), -1, -3)

@@ -11,6 +11,7 @@ from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.continuous import between_bursts
+from gwpopcorn.likelihoods.data import add_up
 from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.shortcut import Shortcut
@@ -92,8 +93,7 @@ class ModelLikelihood(bilby.Likelihood):
         axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
         scale = np.array(scales or [1.0] * len(model.data.detectors))
         tabulator = model.scaled_tabulator(axes, 1, scale[None])
-        tables = [tabulator(block) for block in self._blocks()]
-        sums = {name: sum(table[name] for table in tables) for name in tables[0]}
+        sums = add_up(map(tabulator, self._blocks()))
         total = np.sum(sums["ln_likelihood"])
         total -= np.sum(sums["noise_power"] * (1 / scale - 1) + sums["noise_count"] * np.log(scale))
         if "room" in sums:

@@ -20,8 +20,9 @@ import xarray as xr
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.base import BurstLikelihood
-from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.dsi_bank import BankKernel
 from gwpopcorn.likelihoods.model import choose_spectrum
 from gwpopcorn.likelihoods.quadrature import Kernel, SmoothKernel

@@ -10,7 +10,8 @@ import numpy as np
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.likelihoods.axis import Axis
-from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
 from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, TabulatedSpectrum, White

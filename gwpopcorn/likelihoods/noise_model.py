@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gwpopcorn.likelihoods.blocks import BLOCK_SIZE, Block, Data
+from gwpopcorn.likelihoods.blocks import BLOCK_SIZE, Block
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["NoiseModel", "fit_noise_model", "measure_drift", "quiet_band"]

@@ -16,7 +16,8 @@ import xarray as xr
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.base import ModelLikelihood
-from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.data import Data, add_up
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator, choose_spectrum
 from gwpopcorn.likelihoods.power import ColocatedKernel
 from gwpopcorn.likelihoods.quadrature import log_lattice
@@ -140,9 +141,8 @@ class SSCLikelihood(ModelLikelihood):
     @cached_property
     def _parabola(self) -> tuple[float, float]:
         tabulator = self._model.tabulator((Axis("omega_gw", "linear", np.zeros(1)),), 1)
-        tables = [tabulator(block) for block in self._blocks()]
-        filtered, precision = (sum(t[name] for t in tables) for name in ("filtered", "precision"))
-        return float(filtered), float(precision)
+        sums = add_up(map(tabulator, self._blocks()))
+        return float(sums["filtered"]), float(sums["precision"])
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         if self._model.form == "full":

@@ -21,8 +21,9 @@ import xarray as xr
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.base import BurstLikelihood
 from gwpopcorn.likelihoods.blend import BlendKernel
-from gwpopcorn.likelihoods.blocks import Block, Data
+from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import AnyPopulation, Bounds, choose_spectrum
 from gwpopcorn.likelihoods.noise_model import NoiseModel, fit_noise_model
 from gwpopcorn.likelihoods.power import ColocatedKernel

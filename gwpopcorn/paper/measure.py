@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import choose_priors
 from gwpopcorn.inference.search import MODELS, infer
-from gwpopcorn.likelihoods.blocks import Data
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import Model, choose_spectrum
 from gwpopcorn.paper.fair_prior import ProductPrior
 from gwpopcorn.paper.studies import Task
+from gwpopcorn.parallel import Runner
 from gwpopcorn.physics.spectrum import PLANCK_2018
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.simulate import simulate
@@ -65,7 +66,7 @@ def _samples(posterior: Posterior, rng: np.random.Generator) -> dict[str, FloatA
 
 def _numbers(data: Data, search: str, task: Task) -> dict[str, Any]:
     model = _model(data, search)
-    posterior, _ = infer(model, choose_priors(model, None), task.resolution, False)
+    posterior, _ = infer(model, choose_priors(model, None), task.resolution, Runner())
     grid, sums = posterior.grid, posterior.surface.sums
     numbers: dict[str, Any] = {
         "ln_b": grid.ln_evidence,

@@ -1,15 +1,18 @@
 """Simulated data for a named scenario."""
 
+import hashlib
 import json
 import secrets
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.io.files import PathLike, atomic_write, make_folder
+from gwpopcorn.parallel import lazy_dataset
 from gwpopcorn.progress import steps
 from gwpopcorn.simulation.bbh import BinaryBlackHoles
 from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
@@ -30,6 +33,8 @@ SCENARIOS: dict[str, type[Scenario]] = {
     "bbh": BinaryBlackHoles,
 }
 _FRAME_SECONDS = 4096
+_MOST_IN_MEMORY = 2**18  # segments
+_CHUNK = 2**14
 
 
 def make_scenario(name: str, **options: Any) -> Scenario:
@@ -73,6 +78,7 @@ def simulate(
     seed: int | None = None,
     *,
     noise: str = "known",
+    chunks: int | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Simulate a spectra Dataset.
@@ -94,6 +100,9 @@ def simulate(
         The same seed gives the same data. Without one, a new one is drawn and recorded.
     noise
         ``"known"`` gives the true noise as ``noise_power``, and ``"white"`` the paper's estimate.
+    chunks
+        Make the Dataset lazy, with this many segments in a chunk. One of more than 262,144
+        segments is lazy anyway, so may be far larger than memory.
     **options
         Such as ``drift=0.05``, ``glitch_rate=0.03`` or ``detectors=["H1", "L1", "V1"]``; the
         manual's page on simulations lists them all.
@@ -119,17 +128,27 @@ def simulate(
     check_choice("noise", noise, ("known", "white"))
     if noise == "white" and isinstance(made, BinaryBlackHoles):
         raise InputError(f"the noise of {scenario} is coloured, so noise='white' does not suit it")
-    spectra = made.spectra(0, made.n_segments).assign_attrs(_record(scenario, made))
+    record, count = _record(scenario, made), made.n_segments
+    if chunks is None and count <= _MOST_IN_MEMORY:
+        spectra = made.spectra(0, count)
+    else:
+        if (chunks := _CHUNK if chunks is None else chunks) < 1:
+            raise InputError(f"chunks must be 1 or more, not {chunks}")
+        token = hashlib.sha1(f"{record['simulation']} {chunks}".encode()).hexdigest()
+        gps_start = made.gps_start + made.segment_duration * np.arange(count, dtype=float)
+        spectra = lazy_dataset(made.spectra, [*range(0, count, chunks), count], gps_start, token)
+    spectra = spectra.assign_attrs(record)
     return _with_white_estimate(spectra) if noise == "white" else spectra
 
 
 def _with_white_estimate(spectra: xr.Dataset) -> xr.Dataset:
-    auto, cross, m = (spectra[name].values for name in ("auto_power", "cross_power", "n_averages"))
-    estimate = white_noise_estimate(auto, cross, m, spectra.attrs["colocated"])
+    means = spectra[["auto_power", "cross_power"]].mean("segment", keepdims=True).compute()
+    auto, cross = (means[name].values for name in means)
+    estimate = white_noise_estimate(auto, cross, spectra["n_averages"].values, spectra.colocated)
     factor = estimate / spectra["noise_power"].values[0]
     for name, power in {"noise_power": 1, "template_overlap": -1, "template_norm": -1}.items():
         if name in spectra:
-            spectra[name].values *= factor**power
+            spectra[name] = spectra[name].copy(data=spectra[name].data * factor**power)
     return spectra.assign_attrs(noise_estimate="white")
 
 

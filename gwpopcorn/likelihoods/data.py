@@ -1,0 +1,151 @@
+"""A spectra Dataset as a search sees it: its layout, a sample of it, and passes over all of it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.likelihoods.blocks import Block, Reader
+from gwpopcorn.parallel import Arrays, Runner
+from gwpopcorn.physics.detectors import overlap_reduction
+from gwpopcorn.physics.spectrum import Spectrum, bin_average
+from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, check_spectra, source_of
+
+__all__ = ["Data", "add_up"]
+
+_PART = 4096  # segments read at once; four times as many in a long run, to save on scheduling
+_LONG_RUN = 64 * _PART
+_SAMPLE_PARTS = 10  # spread over the run, they stand for all of it when a model is set up
+
+
+def add_up(sums: Iterable[Arrays]) -> dict[str, FloatArray]:
+    """Add sums over segments, name by name."""
+    total: dict[str, FloatArray] = {}
+    for each in sums:
+        for name, value in each.items():
+            total[name] = total.get(name, 0) + value
+    return total
+
+
+@dataclass(frozen=True)
+class _Task:
+    reader: Reader
+    work: Callable[[Iterator[Block]], Arrays]
+
+    def __call__(self, part: xr.Dataset) -> Arrays:
+        return self.work(self.reader.blocks(part))
+
+
+class Data:
+    """A checked spectra Dataset, in memory or lazy. How it is chunked changes no answer."""
+
+    def __init__(self, spectra: xr.Dataset) -> None:
+        self.spectra = spectra = check_spectra(spectra)
+        self.source = source_of(spectra)
+        self.n_segments: int = spectra.sizes["segment"]
+        self.colocated = bool(spectra.attrs["colocated"])
+        self.segment_duration = float(spectra.attrs["segment_duration"])
+        self.reader = self._match_labels()
+        self.frequency = self.reader.values(spectra, "frequency", "frequency")
+        self.gps_start = self.reader.values(spectra, "gps_start", "segment")
+        self.n_averages = self.reader.n_averages(spectra.isel(segment=slice(1)))[0]
+        # Only what a search reads, which leaves out the injected truth.
+        names = [
+            name for name in spectra.data_vars if name in SPECTRA and "injected" not in str(name)
+        ]
+        self._arrays = xr.Dataset({name: spectra.variables[name] for name in names})
+
+    def _match_labels(self) -> Reader:
+        names = [str(name) for name in self.spectra["detector"].values]
+        baselines = [str(name) for name in self.spectra["baseline"].values]
+        if len(set(names)) < len(names):
+            raise InputError(f"{self.source} lists a detector twice: {', '.join(names)}")
+        paired = {name for baseline in baselines for name in baseline.split("-")}
+        self.detectors = sorted(set(names) & paired)
+        if len(self.detectors) < 2:
+            raise InputError(
+                f"{self.source} needs two detectors and their baseline, but has detectors "
+                f"{names} and baselines {baselines}"
+            )
+        self.baselines = baseline_names(self.detectors)
+        places = []
+        for first, second in combinations(self.detectors, 2):
+            swapped = f"{first}-{second}" not in baselines
+            label = f"{second}-{first}" if swapped else f"{first}-{second}"
+            if label not in baselines:
+                raise InputError(
+                    f"{self.source}: 'cross_power' lacks the baseline {first}-{second}"
+                )
+            places.append((baselines.index(label), swapped))
+        return Reader(self.source, tuple(map(names.index, self.detectors)), tuple(places))
+
+    def binned(self, spectrum: Spectrum) -> FloatArray:
+        """Return the signal's power per unit amplitude in each bin."""
+        return bin_average(spectrum.power, self.frequency, self.n_averages, self.segment_duration)
+
+    def binned_overlap(self, spectrum: Spectrum) -> FloatArray:
+        """Return the power-weighted overlap reduction function, (baseline, frequency)."""
+        if self.colocated:
+            return np.ones((len(self.baselines), len(self.frequency)))
+
+        def cross_power(baseline: str) -> FloatArray:
+            return bin_average(
+                lambda f: overlap_reduction(baseline, f) * spectrum.power(f),
+                *(self.frequency, self.n_averages, self.segment_duration),
+            )
+
+        power = self.binned(spectrum)
+        return np.array([cross_power(name) for name in self.baselines]) / np.where(power, power, 1)
+
+    def _part(self, segments: slice) -> xr.Dataset:
+        return self._arrays.isel(segment=segments)
+
+    def _slices(self, size: int) -> list[slice]:
+        return [slice(start, start + size) for start in range(0, self.n_segments, size)]
+
+    def map(
+        self, work: Callable[[Iterator[Block]], Arrays], description: str, runner: Runner
+    ) -> Iterator[Arrays]:
+        """Go through the data in parts, and yield what `work` makes of each one's blocks."""
+        parts = self._slices(_PART if self.n_segments <= _LONG_RUN else 4 * _PART)
+        return runner.map(_Task(self.reader, work), parts, description, self._part)
+
+    def all_blocks(self) -> Iterator[Block]:
+        """Yield every block, in order, in this process."""
+        for segments in self._slices(_PART):
+            yield from self.reader.blocks(self._part(segments))
+
+    @cached_property
+    def _sample(self) -> list[xr.Dataset]:
+        parts = self._slices(_PART)
+        chosen = np.unique(np.linspace(0, len(parts) - 1, _SAMPLE_PARTS).round().astype(int))
+        sample = [self._part(parts[index]) for index in chosen]
+        if not self._arrays.__dask_graph__():
+            return sample
+        import dask
+
+        # A copy lets go of the rest of the chunk that the part was cut from.
+        return list(dask.compute(*(dask.delayed(xr.Dataset.copy)(part, True) for part in sample)))
+
+    def sample(self) -> Iterator[Block]:
+        """Yield the blocks of a bounded, evenly spread sample of the run."""
+        for part in self._sample:
+            yield from self.reader.blocks(part)
+
+    @cached_property
+    def typical_inverse_noise(self) -> FloatArray:
+        """One over the noise, (detector, frequency), at good times. It sets the grids' steps."""
+        varies = "segment" in self._arrays["noise_power"].dims
+        parts = (
+            [part.isel(segment=slice(None, None, 16)) for part in self._sample]
+            if varies
+            else [self._arrays]
+        )
+        values = [
+            self.reader.values(p, "noise_power", "segment", "frequency", "detector") for p in parts
+        ]
+        return 1 / np.quantile(np.concatenate(values), 0.25, axis=0).T[list(self.reader.detectors)]
