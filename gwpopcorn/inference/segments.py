@@ -49,7 +49,9 @@ def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> di
         alpha = float(np.median(draws["alpha"]))
         nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
         draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
-    ranker = _Ranker(model.weigher(draws["omega_burst"], 1, alpha), draws["duty_cycle"], scale)
+    ranker = _Ranker(
+        model.weigher(draws["omega_burst"], 1, alpha, tempered=False), draws["duty_cycle"], scale
+    )
     ranks, start = np.empty((2, model.data.n_segments)), 0
     for part in model.data.map(ranker, "Ranking the segments", runner):
         stop = start + part["ranks"].shape[1]

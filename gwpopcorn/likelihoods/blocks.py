@@ -76,8 +76,12 @@ class Block:
         return Block(**arrays, n_averages=blocks[0].n_averages)
 
     def with_noise_scaled(self, scale: FloatArray) -> "Block":
-        """Return the block with its noise multiplied by `scale`, (detector[, segment])."""
-        factor = np.where(self.observing, 1 / scale.reshape(len(scale), -1), 1.0)[:, None]
+        """Return the block with its noise multiplied by `scale`.
+
+        That is (detector), (detector, segment) or (detector, frequency, segment).
+        """
+        scale = scale if scale.ndim == 3 else scale.reshape(len(scale), 1, -1)
+        factor = np.where(self.observing[:, None], 1 / scale, 1.0)
         first, second = pairs_of(len(scale)).T
         return replace(
             self,

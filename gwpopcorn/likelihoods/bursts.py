@@ -26,42 +26,55 @@ _MOST_NODES = 200
 
 @dataclass(frozen=True)
 class Weigher:
-    """Gives the evidence of each segment of a block, for some populations."""
+    """Gives the evidence of each segment of a block, for some populations.
+
+    Parameters
+    ----------
+    tempered
+        Whether the averager's last population is the reference of `Evidence.tempered`.
+    """
 
     averager: Averager
     noise_model: NoiseModel | None
+    tempered: bool
+
+    def prepare(self, block: Block) -> tuple[Block, FloatArray]:
+        """Return the block as the kernels are to see it, and its ln G."""
+        if self.noise_model is None:
+            return block, np.zeros(len(block))
+        block = self.noise_model.levelled(block)
+        return block, self.noise_model.ln_ratio(block)
+
+    def weigh(self, block: Block, ln_noise: FloatArray) -> Evidence:
+        """Return the evidence of a prepared block."""
+        tables = self.averager(block, ln_noise)
+        if not self.tempered:
+            return Evidence(ln_noise, *tables)
+        return Evidence(ln_noise, tables[0][:-1], tables[1][:-1]).tempered(tables[1][-1])
 
     def __call__(self, block: Block) -> Evidence:
-        block, ln_noise = _prepared(block, self.noise_model)
-        return Evidence(ln_noise, *self.averager(block, ln_noise))
-
-
-def _prepared(block: Block, noise_model: NoiseModel | None) -> tuple[Block, FloatArray]:
-    """Return the block as the kernels are to see it, and its ln G."""
-    if noise_model is None:
-        return block, np.zeros(len(block))
-    block = noise_model.levelled(block)
-    return block, noise_model.ln_ratio(block)
+        return self.weigh(*self.prepare(block))
 
 
 @dataclass(frozen=True)
 class _BurstTabulator:
-    averagers: tuple[Averager, ...]  # one for each spectral index
-    noise_model: NoiseModel | None
+    weighers: tuple[Weigher, ...]  # one for each spectral index
     continuous: Continuous | None
     values: dict[str, FloatArray]
 
     def __call__(self, block: Block) -> dict[str, FloatArray]:
-        block, ln_noise = _prepared(block, self.noise_model)
-        xi, backgrounds = self.values["duty_cycle"], ln_noise[None]
+        block, ln_noise = self.weighers[0].prepare(block)
+        xi = self.values["duty_cycle"]
+        backgrounds: FloatArray = np.zeros((1, 1))
         if self.continuous:
-            omega = self.values["omega_continuous"]
-            backgrounds = ln_noise + self.continuous.ln_ratio(block, omega)
+            backgrounds = self.continuous.ln_ratio(block, self.values["omega_continuous"])
         tables, rooms = [], []
-        for averager in self.averagers:
-            evidence = Evidence(ln_noise, *averager(block, ln_noise))
-            table = np.array([ln_mixture(row, evidence.ln_signal, xi) for row in backgrounds])
-            tables.append(table - evidence.ln_auto_likelihood(xi))
+        for weigher in self.weighers:
+            evidence = weigher.weigh(block, ln_noise)
+            table = [
+                ln_mixture(evidence.ln_noise + row, evidence.ln_signal, xi) for row in backgrounds
+            ]
+            tables.append(np.array(table) - evidence.ln_auto_likelihood(xi))
             rooms.append(np.tile(evidence.room(), (len(backgrounds), 1)))
         shape = [len(values) for values in self.values.values()]
         return {"ln_likelihood": np.reshape(tables, shape), "room": np.reshape(rooms, shape[:-1])}
@@ -134,18 +147,22 @@ class BurstModel(Model):
         )
 
     def weigher(
-        self, omega_burst: FloatArray, resolution: float, alpha: float | None = None
+        self,
+        omega_burst: FloatArray,
+        resolution: float,
+        alpha: float | None = None,
+        tempered: bool = True,
     ) -> Weigher:
         """Return the function that weighs a block's segments for each `omega_burst`."""
+        if tempered := tempered and self.noise_model is not None:
+            omega_burst = np.r_[omega_burst, self.population.omega_max / 10]
         averager = self.kernel_for(alpha).averager(self.population, omega_burst, resolution)
-        return Weigher(averager, self.noise_model)
+        return Weigher(averager, self.noise_model, tempered)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a block's ln likelihood ratio on `axes`."""
         values = {axis.name: axis.values for axis in axes}
-        averagers = tuple(
-            self.weigher(values["omega_burst"], resolution, alpha).averager
-            for alpha in values.get("alpha", [None])
-        )
+        indices = values.get("alpha", [None])
+        weighers = tuple(self.weigher(values["omega_burst"], resolution, each) for each in indices)
         continuous = self._continuous if "omega_continuous" in values else None
-        return _BurstTabulator(averagers, self.noise_model, continuous, values)
+        return _BurstTabulator(weighers, continuous, values)

@@ -21,6 +21,8 @@ __all__ = ["Evidence", "crowding_penalty", "duty_cycle_axis", "ln_mixture"]
 
 _FACTORS = 16  # multiplied before a logarithm is taken
 _SMALLEST = 1e-18  # xi or 1 - xi at which so many factors could underflow
+_LOUD = 5.0  # ln G
+_LONG_ODDS = 9.0  # e-folds in the duty cycle and the population over which odds stay level
 _LOGIT_STEP = 0.25
 _LOGIT_RANGE = (-28.0, 12.0)
 
@@ -86,6 +88,25 @@ class Evidence:
     ln_noise: FloatArray
     ln_signal: FloatArray
     ln_auto: FloatArray | None = None
+
+    def tempered(self, ln_reference: FloatArray) -> "Evidence":
+        """Return the evidence with loud segments' say on the duty cycle taken out.
+
+        A loud signal whose spectrum is not quite the model's is fitted better as glitches. It then
+        looks like a burst found against long odds, and each such one pushes the duty cycle up. So
+        where G is large, the odds of a burst are split into a fixed part, and a part that levels
+        off at 1 for any population that could make the segment. `ln_reference` is ln B of the
+        auto-powers for one fixed population, so this too looks at the auto-powers alone.
+        """
+        assert self.ln_auto is not None
+        ln_noise = np.minimum(self.ln_noise, np.maximum(ln_reference - _LONG_ODDS, _LOUD))
+        loud = ln_noise < self.ln_noise
+        ln_fixed = (ln_noise - self.ln_noise)[loud]
+        ln_signal = self.ln_signal.copy()
+        ln_signal[:, loud] = np.logaddexp(
+            np.log(-np.expm1(ln_fixed)) + self.ln_auto[:, loud], ln_fixed + ln_signal[:, loud]
+        )
+        return Evidence(ln_noise, ln_signal, self.ln_auto)
 
     def take(self, segments: NDArray[np.bool_]) -> "Evidence":
         """Return the evidence of the chosen segments."""

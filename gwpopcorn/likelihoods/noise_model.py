@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.likelihoods.blocks import BLOCK_SIZE, Block
 from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.estimated_noise import EstimatedNoise
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["NoiseModel", "fit_noise_model", "measure_drift", "quiet_band"]
@@ -29,6 +30,7 @@ _PRIOR_GLITCH_RATE = 0.03
 _PRIOR_STRENGTH = 100  # segments' worth
 _FITTED = 3072  # the oddest segments, and as many of the rest, enter the fit
 _ITERATIONS = 100
+_CORRECTIONS = 2  # further fits, for the bursts in a measured noise spectrum
 _TOLL = 0.5  # segments
 
 
@@ -46,6 +48,8 @@ class NoiseModel:
         The library: excess power over noise, (detector, component, frequency).
     weights
         The share of segments of each component, (detector, component).
+    estimated
+        The corrections for a noise spectrum that was measured from these data.
     """
 
     band: FloatArray
@@ -53,9 +57,14 @@ class NoiseModel:
     drift: FloatArray
     excess: FloatArray
     weights: FloatArray
+    estimated: EstimatedNoise | None
 
     def levelled(self, block: Block) -> Block:
         """Return `block` with each segment's noise set to its most probable level."""
+        if self.estimated:
+            block = self.estimated.corrected(block)
+        if not (self.drift.any() or self.centre.any()):
+            return block
         ln_level, variance = _ln_levels(block, self.band)
         drift, centre = self.drift[:, None], self.centre[:, None]
         offset = (ln_level - centre) * drift**2 / (drift**2 + variance)
@@ -178,11 +187,14 @@ def _training_set(data: Data, model: NoiseModel) -> tuple[Block, FloatArray]:
     for block in data.sample():
         blocks.append(block.take(np.flatnonzero(counts[start : start + len(block)])))
         start += len(block)
-    return model.levelled(Block.join(blocks)), counts[counts > 0]
+    return Block.join(blocks), counts[counts > 0]
 
 
 def fit_noise_model(
-    data: Data, shape: FloatArray, ln_bursts: Callable[[Block, FloatArray], FloatArray]
+    data: Data,
+    shape: FloatArray,
+    ln_bursts: Callable[[Block, FloatArray], FloatArray],
+    quiet_omega: FloatArray,
 ) -> NoiseModel:
     """Fit the model to a sample of `data`, by expectation-maximisation.
 
@@ -193,6 +205,8 @@ def fit_noise_model(
     ln_bursts
         Takes a block and its ln G, and gives ln B of its auto-powers for a few populations. They
         join the fit as further components, lest bursts be taken for glitches in every detector.
+    quiet_omega
+        How much of each population an estimate of the noise takes in.
     """
     m, gain = data.n_averages, shape * data.typical_inverse_noise
     band = quiet_band(gain, m)
@@ -203,13 +217,35 @@ def fit_noise_model(
     )
     prior = np.full(excess.shape[:2], _PRIOR_GLITCH_RATE / (excess.shape[1] - len(_ORDINARY)))
     prior[:, : len(_ORDINARY)] = (1 - _PRIOR_GLITCH_RATE) * _ORDINARY
-    model = NoiseModel(band, centre, drift, excess, prior)
+    model = NoiseModel(band, centre, drift, excess, prior, estimated := EstimatedNoise.of(data))
 
     block, counts = _training_set(data, model)
+    weights, rates = _maximise(model, block, counts, ln_bursts)
+    for _ in range(_CORRECTIONS if estimated else 0):
+        assert model.estimated is not None
+        absorbed = rates @ quiet_omega * shape
+        if (
+            m @ (np.abs(absorbed - model.estimated.absorbed) * data.typical_inverse_noise).sum(0)
+            < 0.3
+        ):
+            break
+        model = replace(model, estimated=replace(model.estimated, absorbed=absorbed))
+        weights, rates = _maximise(model, block, counts, ln_bursts)
+    return replace(model, weights=weights)
+
+
+def _maximise(
+    model: NoiseModel,
+    block: Block,
+    counts: FloatArray,
+    ln_bursts: Callable[[Block, FloatArray], FloatArray],
+) -> tuple[FloatArray, FloatArray]:
+    """Return the weights of the noise's components, whose prior is the model's, and the bursts'."""
+    block, prior = model.levelled(block), model.weights
     pieces = np.array_split(np.arange(len(block)), -(-len(block) // BLOCK_SIZE))
     bursts = np.hstack([ln_bursts(b, model.ln_ratio(b)) for b in map(block.take, pieces)])
     components = []
-    for detector in range(len(excess)):
+    for detector in range(len(prior)):
         peak, table = model.components(block, detector)
         bursts -= peak
         components.append(table)
@@ -230,4 +266,4 @@ def fit_noise_model(
         # on clean data become faint glitches, and omega_gw comes out 10% high.
         weights = np.maximum(weights - _TOLL, weights / 2) + _PRIOR_STRENGTH * prior
         weights /= weights.sum(axis=1, keepdims=True)
-    return replace(model, weights=weights)
+    return weights, rates

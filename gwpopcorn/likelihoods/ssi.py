@@ -24,6 +24,7 @@ from gwpopcorn.likelihoods.blend import BlendKernel
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.estimated_noise import quiet_omega
 from gwpopcorn.likelihoods.model import AnyPopulation, Bounds, choose_spectrum
 from gwpopcorn.likelihoods.noise_model import NoiseModel, fit_noise_model
 from gwpopcorn.likelihoods.power import ColocatedKernel
@@ -87,7 +88,12 @@ class SSIModel(BurstModel):
             return None
         omega_burst = self.population.omega_max * np.geomspace(1e-5, 1, 18)
         averager = self.kernel.averager(self.population, omega_burst, 1)
-        return fit_noise_model(self.data, self.shape, lambda *args: averager(*args)[1])
+        # The classes of a blend add up to the mean spectrum, which departs from the power law.
+        parts = self.kernel.parts if isinstance(self.kernel, BlendKernel) else ()
+        shape = np.sum([part.share * part.shape for part in parts], axis=0) if parts else self.shape
+        energy = (shape * self.data.typical_inverse_noise @ self.data.n_averages).mean()
+        quiet = quiet_omega(self.population, omega_burst, energy)
+        return fit_noise_model(self.data, shape, lambda *args: averager(*args)[1], quiet)
 
     def ln_noise(self, block: Block) -> float:
         """Return the ln density of a block's data under Gaussian noise."""

@@ -1,0 +1,63 @@
+"""Undoing what estimating the noise from the data does to the auto-powers.
+
+The robust form reads the duty cycle from the odds that a segment's auto-powers give to a burst,
+so an error in those odds is the same error in omega_gw. A measured noise spectrum makes two:
+
+* it includes the segment itself, which pulls every excess towards the mean (14% on omega_gw);
+* it includes the mean power of the bursts too faint to be left out of it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.quadrature import Rule
+from gwpopcorn.physics.populations import Population
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["EstimatedNoise", "quiet_omega"]
+
+_LOCAL_SECONDS = 132  # that a local estimate averages over
+_LEFT_OUT = 130  # excess energy, sum(M P / N), above which a burst is an outlier to an estimate
+
+
+def quiet_omega(population: Population, omega_burst: FloatArray, energy: float) -> FloatArray:
+    """Return each population's mean omega from the bursts that a noise estimate takes in.
+
+    `energy` is the excess energy in one detector of a burst with omega = 1.
+    """
+    rule = Rule.build(population, omega_burst, np.zeros_like, 1)
+    return rule.weights @ (rule.omega / (1 + (rule.omega * energy / _LEFT_OUT) ** 2))
+
+
+@dataclass(frozen=True)
+class EstimatedNoise:
+    """The corrections for a noise spectrum that was measured.
+
+    Parameters
+    ----------
+    stretch
+        The power of auto-power over noise that scatters as it would with the true noise.
+    absorbed
+        The bursts' mean power in the estimate, in each bin.
+    """
+
+    stretch: float
+    absorbed: FloatArray | float = 0.0
+
+    @classmethod
+    def of(cls, data: Data) -> "EstimatedNoise | None":
+        """Return the correction for `data`, or None if their noise was not measured bin by bin."""
+        estimate, count = data.spectra.attrs.get("noise_estimate"), float(data.n_segments)
+        if estimate == "local":
+            count = min(count, max(_LOCAL_SECONDS / data.segment_duration, 9))
+        return cls((1 - 1 / max(count, 4)) ** -0.5) if estimate in ("local", "stationary") else None
+
+    def corrected(self, block: Block) -> Block:
+        """Return `block` in units of the true noise. Only its auto-powers are looked at."""
+        power, m = self.stretch, np.maximum(block.n_averages, 1)[:, None]
+        scale = np.clip(block.auto, 0.2, 5) ** (1 - power) * (1 + power * (power - 1) / (2 * m))
+        scale *= np.maximum(1 - np.reshape(self.absorbed, (-1, 1)) * block.inverse_noise, 0.5)
+        return block.with_noise_scaled(scale)
