@@ -20,9 +20,9 @@ MESSY = {"drift": 0.05, **GLITCHES}
 NEARBY = {"duty_cycle": 0.1, "z_max": 0.3}
 
 
-def _false_detections(detectors):
+def _false_detections(detectors, colocated=False):
     noise = gp.simulate(
-        "chirps", 2_000_000, 0, 0.6, 1, detectors=detectors, colocated=False, **MESSY
+        "chirps", 2_000_000, 0, 0.6, 1, detectors=detectors, colocated=colocated, **MESSY
     )
     print(f"{', '.join(detectors)}: ln B = {ln_bayes_factor(noise):.2f}")
 
@@ -35,6 +35,12 @@ def two_detector_noise():
 def three_detector_noise():
     """The same for three detectors."""
     _false_detections(["H1", "L1", "V1"])
+
+
+def colocated_noise():
+    """The same for two and for three co-located detectors."""
+    for detectors in (["H1", "L1"], ["H1", "L1", "V1"]):
+        _false_detections(detectors, colocated=True)
 
 
 def glitch_bias(realisations=25):
@@ -219,6 +225,13 @@ def forecasts():
 
 
 if __name__ == "__main__":
-    studies = [two_detector_noise, three_detector_noise, real_slides, glitch_bias, bbh_bias]
+    studies = [
+        colocated_noise,
+        two_detector_noise,
+        three_detector_noise,
+        real_slides,
+        glitch_bias,
+        bbh_bias,
+    ]
     studies += [glitch_cost, direction, bbh_model, real_injections, forecasts]
     run_studies(studies, sys.argv[1:])

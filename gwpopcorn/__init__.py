@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gwpopcorn.errors import InputError, PopcornWarning
+    from gwpopcorn.inference.combine import combine
     from gwpopcorn.inference.forecast import forecast
     from gwpopcorn.inference.samples import sample_posterior, to_bilby
     from gwpopcorn.inference.search import search
@@ -43,6 +44,7 @@ _HOMES = {
     "SingleAmplitude": "physics.populations",
     "TabulatedSpectrum": "physics.spectrum",
     "UniformInVolume": "physics.populations",
+    "combine": "inference.combine",
     "compute_spectra": "spectra.compute",
     "forecast": "inference.forecast",
     "inject": "simulation.inject",
@@ -76,6 +78,7 @@ __all__ = [
     "SingleAmplitude",
     "TabulatedSpectrum",
     "UniformInVolume",
+    "combine",
     "compute_spectra",
     "forecast",
     "inject",

@@ -4,8 +4,10 @@ Tasks run on the current `distributed.Client` if there is one, and otherwise on 
 Their results come back in order, so nothing that is built from them depends on the workers.
 """
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -20,12 +22,40 @@ from gwpopcorn import __version__
 from gwpopcorn.errors import InputError
 from gwpopcorn.progress import steps
 
-__all__ = ["CHECKPOINT_SUFFIX", "Arrays", "Runner", "lazy_dataset"]
+__all__ = ["CHECKPOINT_SUFFIX", "Arrays", "Runner", "lazy_dataset", "local_client"]
 
 Arrays = Mapping[str, NDArray[Any]]
 
 CHECKPOINT_SUFFIX = ".gwpopcorn.npz"
 _TASKS_PER_THREAD = 12  # in each batch, at whose end the threads wait for the slowest
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Any]:
+    """Run Dask work on this many one-thread processes, on loopback and with no dashboard."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    settings = {
+        # Dask's default hands freed memory back at once, and the kernels then fault it in again.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+        "distributed.nanny.environ": {"MALLOC_MMAP_THRESHOLD_": 2**25},
+        "distributed.admin.large-graph-warning-threshold": "2GB",
+        "distributed.scheduler.http.routes": [],
+    }
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
 
 
 def _n_threads() -> int:

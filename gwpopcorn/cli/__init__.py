@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from gwpopcorn import __version__
-from gwpopcorn.cli import data, demo, reproduce, search
+from gwpopcorn.cli import data, demo, reproduce, results, search
 from gwpopcorn.errors import InputError, PopcornWarning
 
 __all__ = ["app", "main"]
@@ -21,7 +21,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (demo.demo, data.simulate, data.spectra, search.search, reproduce.reproduce):
+for _command in (
+    demo.demo,
+    data.simulate,
+    data.spectra,
+    search.search,
+    results.combine,
+    reproduce.reproduce,
+):
     app.command()(_command)
 
 

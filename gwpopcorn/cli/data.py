@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gwpopcorn.cli import options, printing
+from gwpopcorn.cli import options, printing, running
 
 
 def simulate(
@@ -28,6 +28,8 @@ def simulate(
         list[str] | None,
         typer.Option("--set", help="Any other option of the scenario, such as glitch_rate=0.03."),
     ] = None,
+    workers: running.Workers = None,
+    scheduler: running.Scheduler = None,
 ) -> None:
     """Simulate spectra, or strain in frame files."""
     import gwpopcorn as gp
@@ -41,8 +43,9 @@ def simulate(
         if output.suffix == ".gwf":
             raise gp.InputError(f"{output}: frame files are named for you, so give a folder")
         check_writable(output)
-        spectra = gp.simulate(scenario, **settings)
-        gp.save(spectra, output)
+        with running.cluster(workers, scheduler):
+            spectra = gp.simulate(scenario, **settings)
+            gp.save(spectra, output)
         printing.print_spectra(spectra, output)
     else:
         paths, injections = simulate_frames(scenario, output, progress=True, **settings)
@@ -66,6 +69,9 @@ def spectra(
     gates: options.Gates = None,
     autogate: options.Autogate = None,
     autogate_snr: options.AutogateSnr = None,
+    workers: running.Workers = None,
+    scheduler: running.Scheduler = None,
+    checkpoint: running.Checkpoint = None,
 ) -> None:
     """Turn strain into spectra, ready to search."""
     import gwpopcorn as gp
@@ -87,7 +93,11 @@ def spectra(
         autogate=autogate,
         autogate_snr=autogate_snr,
     )
-    strain = gp.read_strain(files, channels=channel, progress=True)
-    made = gp.compute_spectra(strain, progress=True, **settings)
-    gp.save(made, output)
+    with (
+        running.checkpoints(checkpoint, output) as folder,
+        running.cluster(workers, scheduler, files),
+    ):
+        strain = gp.read_strain(files, channels=channel, progress=True)
+        made = gp.compute_spectra(strain, progress=True, **settings)
+        gp.save(made, output)
     printing.print_spectra(made, output)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gwpopcorn.cli import options, printing
+from gwpopcorn.cli import options, printing, running
 from gwpopcorn.errors import InputError, check_choice
 
 _PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
@@ -145,6 +145,9 @@ def search(
     gates: options.Gates = None,
     autogate: options.Autogate = None,
     autogate_snr: options.AutogateSnr = None,
+    workers: running.Workers = None,
+    scheduler: running.Scheduler = None,
+    checkpoint: running.Checkpoint = None,
 ) -> None:
     """Search strain or spectra for a background."""
     import gwpopcorn as gp
@@ -183,9 +186,11 @@ def search(
         autogate=autogate,
         autogate_snr=autogate_snr,
     )
-    result = _search(files, slides, flags, settings)
-    if output:
-        gp.save(result, output)
+    with running.checkpoints(checkpoint, output) as folder:
+        with running.cluster(workers, scheduler, [path for path in files if path.suffix != ".nc"]):
+            result = _search(files, slides, flags, settings | {"checkpoint": folder})
+        if output:
+            gp.save(result, output)
     if plot:
         from gwpopcorn.plots import plot_posterior
         from gwpopcorn.plots.style import save_figure

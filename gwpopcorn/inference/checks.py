@@ -12,7 +12,7 @@ __all__ = ["data_warnings"]
 def data_warnings(model: Model, surface: Surface) -> list[str]:
     """Say in what ways the data break the assumptions of `model`."""
     data, messages = model.data, []
-    if repeats := data.n_segments - len(np.unique(data.gps_start)):
+    if repeats := np.count_nonzero(np.diff(np.sort(data.gps_start)) == 0):
         messages.append(
             f"{repeats} segments of {data.source} repeat another's gps_start; if they are the "
             "same data, they count twice"

@@ -15,6 +15,7 @@ from gwpopcorn.inference.checks import data_warnings
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
+from gwpopcorn.inference.record import span_fields, surface_fields
 from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.inference.segments import rank_segments
 from gwpopcorn.inference.surface import Surface
@@ -28,6 +29,7 @@ from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.parallel import Runner
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
+from gwpopcorn.schema import FloatArray
 
 __all__ = ["search"]
 
@@ -133,13 +135,10 @@ def search(
     chosen = choose_priors(model, priors, continuous)
     posterior, messages = infer(model, chosen, resolution, runner)
 
-    fields = posterior.fields()
-    sums = posterior.surface.sums
+    spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
+    fields = {**posterior.fields(), **surface_fields(posterior.surface), **spans}
     if isinstance(model, BurstModel):
         fields |= {**rank_segments(model, posterior, runner), "gps_start": data.gps_start}
-    elif model.form == "reduced":
-        fields["point_estimate"] = sums["filtered"] / sums["precision"]
-        fields["sigma"] = sums["precision"] ** -0.5
     messages += posterior.edge_warnings() + data_warnings(model, posterior.surface)
     for message in messages:
         warn(message)
@@ -149,6 +148,7 @@ def search(
         "form": model.form,
         "n_segments": data.n_segments,
         "detectors": ",".join(data.detectors),
+        "band": "{:g} to {:g} Hz".format(*_band(data)),
         "spectra": data.source,
         "alpha": getattr(shape, "alpha", "none"),
         "f_ref": f_ref,
@@ -161,6 +161,7 @@ def search(
                 for name, prior in posterior.priors.items()
             }
         ),
+        "bounds": json.dumps(posterior.bounds),
         "resolution": resolution,
         **model.constants,
         "warnings": json.dumps(messages),
@@ -195,6 +196,13 @@ def infer(
         else:
             return posterior, [f"ln B has a numerical error of about {posterior.error:.2g}"]
     return posterior, ["the noise levels did not settle, so the result is rough: check noise_power"]
+
+
+def _band(data: Data) -> FloatArray:
+    """Return the ends of the band, to the nearest bin, so that a notch does not move them."""
+    width = data.spectra.attrs["frequency_resolution"]
+    ends = np.array([data.frequency.min() - width / 2, data.frequency.max() + width / 2])
+    return np.round(ends / width) * width
 
 
 def _describe(setting: object) -> str:

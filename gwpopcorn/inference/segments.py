@@ -10,6 +10,7 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel, Weigher
 from gwpopcorn.likelihoods.quadrature import weighted_ln_mean
+from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.parallel import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 
@@ -23,9 +24,14 @@ class _Ranker:
     weigher: Weigher
     duty_cycle: FloatArray
     noise_scale: FloatArray
+    cross_correlation: ReducedKernel
 
     def __call__(self, blocks: Iterator[Block]) -> Arrays:
-        return {"ranks": np.hstack([self._rank(block) for block in blocks])}
+        ranks, ssc = [], np.zeros(2)
+        for block in blocks:
+            ranks.append(self._rank(block))
+            ssc += self.cross_correlation.filter(block, np.zeros(1)).sum(axis=(1, 2))
+        return {"ranks": np.hstack(ranks), "ssc": ssc}
 
     def _rank(self, block: Block) -> FloatArray:
         if (self.noise_scale != 1).any():
@@ -41,7 +47,10 @@ class _Ranker:
 
 
 def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> dict[str, FloatArray]:
-    """Return each segment's ln B and its probability of a burst, averaged over the posterior."""
+    """Return each segment's ln B and its probability of a burst, averaged over the posterior.
+
+    The same pass over the data gives SSC's estimate, as a check.
+    """
     draws = posterior.draws(_DRAWS)
     scale = posterior.surface.stencil.moved(posterior.level_shift).scales[0]
     alpha = None
@@ -49,11 +58,16 @@ def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> di
         alpha = float(np.median(draws["alpha"]))
         nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
         draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
-    ranker = _Ranker(
-        model.weigher(draws["omega_burst"], 1, alpha, tempered=False), draws["duty_cycle"], scale
-    )
-    ranks, start = np.empty((2, model.data.n_segments)), 0
+    weigher = model.weigher(draws["omega_burst"], 1, alpha, tempered=False)
+    ranker = _Ranker(weigher, draws["duty_cycle"], scale, model.reduced_kernel)
+    ranks, start, ssc = np.empty((2, model.data.n_segments)), 0, np.zeros(2)
     for part in model.data.map(ranker, "Ranking the segments", runner):
         stop = start + part["ranks"].shape[1]
         ranks[:, start:stop], start = part["ranks"], stop
-    return {"segment_ln_bayes_factor": ranks[0], "signal_probability": ranks[1]}
+        ssc += part["ssc"]
+    return {
+        "segment_ln_bayes_factor": ranks[0],
+        "signal_probability": ranks[1],
+        "ssc_point_estimate": ssc[0] / ssc[1],
+        "ssc_sigma": ssc[1] ** -0.5,
+    }

@@ -66,6 +66,20 @@ class Surface:
             table = table + crowding_penalty(values[-1] * self.n_segments, room[..., None])
         return table
 
+    def resampled(self, axes: Sequence[Axis], stencil: Stencil) -> Mapping[str, FloatArray]:
+        """Return the sums on other nodes, and at other noise levels."""
+        matrices = [old.matrix(new.values) for old, new in zip(self.axes, axes, strict=True)]
+        table = _interpolate(self.sums["ln_likelihood"], matrices, 1)
+        if free := stencil.free:
+            gradient, hessian = self.stencil.derivatives(table)
+            shift = (np.log(stencil.scales) - self.stencil.centre)[:, free]
+            bend = np.einsum("si,sj,ij...->s...", shift, shift, hessian)
+            table = table[0] + np.tensordot(shift, gradient, 1) + bend / 2
+        sums = {**self.sums, "ln_likelihood": table}
+        if "room" in sums:
+            sums["room"] = _interpolate(sums["room"], matrices[:-1], 0)
+        return sums
+
     def _with_continuous(
         self, matrices: list[FloatArray], omega: FloatArray, duty_cycle: FloatArray, order: int
     ) -> FloatArray:

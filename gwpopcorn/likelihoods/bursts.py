@@ -111,7 +111,7 @@ class BurstModel(Model):
 
     @cached_property
     def _continuous(self) -> Continuous:
-        overlap = self.data.binned_overlap(self.spectrum)
+        overlap = self.reduced_kernel.overlap
         if self.form == "robust":
             return Continuous(self.shape, overlap, "conditional")
         # A measured spectrum of the noise has the background in it already.

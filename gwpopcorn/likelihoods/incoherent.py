@@ -27,7 +27,7 @@ from gwpopcorn.schema import FloatArray
 __all__ = ["ln_incoherent"]
 
 _TERMS = 14  # coefficients of the polynomial in phi
-_TOLERANCE = 2e-5  # on the error of Lambda, relative to the larger of itself and the noise's
+_TOLERANCE = 4e-3  # on the error of Lambda, relative to the larger of itself and the noise's
 
 
 @cache
@@ -230,7 +230,7 @@ def ln_incoherent(
     if len(shares) > 2:
         error = _add_loops(result, q, np.sqrt(products), _loops(len(shares)), n_averages, omega)
         weight = np.exp(np.minimum(result + error - ln_noise, 0))
-        chosen = np.argwhere(error * weight > _TOLERANCE * np.maximum(1, 50 * result))
+        chosen = np.argwhere(error * weight > _TOLERANCE * np.maximum(1, result / 4))
         ln_gamma = gammaln(np.where(n_averages > 0, n_averages, 1))
         exact = _refine(
             np.ascontiguousarray(chosen), q, shares, n_averages, ln_gamma, remainders, omega

@@ -12,6 +12,7 @@ from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
 from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, TabulatedSpectrum, White
@@ -177,3 +178,9 @@ class Model(ABC):
     def typical_gain(self) -> FloatArray:
         """H / N of a typical segment, (detector, frequency)."""
         return self.shape * self.data.typical_inverse_noise
+
+    @cached_property
+    def reduced_kernel(self) -> ReducedKernel:
+        """The optimal cross-correlation filter."""
+        overlap = self.data.binned_overlap(self.spectrum)
+        return ReducedKernel(self.shape, overlap, self.typical_gain, self.data.n_averages)

@@ -62,9 +62,10 @@ def _add_class(
         if count == 0:
             continue
         for k in range(n_bins):
+            real, imaginary = cross[n, k, 0], cross[n, k, 1]
             for j in range(n_cells):
-                aligned[k, j] = 0
-            for b in range(0, cross.shape[2], 2):
+                aligned[k, j] = real * phasors[k, 0, j] + imaginary * phasors[k, 1, j]
+            for b in range(2, cross.shape[2], 2):
                 real, imaginary = cross[n, k, b], cross[n, k, b + 1]
                 for j in range(n_cells):
                     aligned[k, j] += real * phasors[k, b, j] + imaginary * phasors[k, b + 1, j]

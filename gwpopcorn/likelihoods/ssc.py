@@ -71,12 +71,6 @@ class SSCModel(Model):
         return {"omega_gw": (0.0 if self.form == "full" else -np.inf, np.inf)}
 
     @cached_property
-    def reduced_kernel(self) -> ReducedKernel:
-        """The optimal filter."""
-        overlap = self.data.binned_overlap(self.spectrum)
-        return ReducedKernel(self.shape, overlap, self.typical_gain, self.data.n_averages)
-
-    @cached_property
     def _background(self) -> float:
         """The paper's rough omega_gw, which its estimate of the noise left out."""
         data = self.data

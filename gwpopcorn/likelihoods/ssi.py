@@ -53,10 +53,6 @@ class SSIModel(BurstModel):
         parts = self.population.parts if isinstance(self.population, Blend) else ()
         if parts and getattr(self.spectrum, "alpha", None) == PowerLaw().alpha:
             return BlendKernel(parts, tuple(self._kernel(part.shape, part.shape) for part in parts))
-        return self._plain_kernel
-
-    @cached_property
-    def _plain_kernel(self) -> Kernel:
         return self._kernel(self.shape, self.shape)
 
     def kernel_for(self, alpha: float | None) -> Kernel:
@@ -97,8 +93,8 @@ class SSIModel(BurstModel):
 
     def ln_noise(self, block: Block) -> float:
         """Return the ln density of a block's data under Gaussian noise."""
-        if self.form == "reduced" and isinstance(kernel := self._plain_kernel, ReducedKernel):
-            return kernel.ln_noise(block)
+        if self.form == "reduced":
+            return self.reduced_kernel.ln_noise(block)
         return super().ln_noise(block)
 
 

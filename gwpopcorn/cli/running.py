@@ -1,0 +1,90 @@
+"""Where a command's work runs, and where it is kept until it is done."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gwpopcorn.errors import InputError
+
+_LARGE_INPUT = 2**28  # bytes of strain, from which worker processes repay their start-up
+_CONNECT_SECONDS = 15
+
+
+def _option(text: str, **settings: Any) -> Any:
+    return typer.Option(help=text, rich_help_panel="Long runs", **settings)
+
+
+Workers = Annotated[
+    int | None, _option("Use this many local processes.", min=1, max=1024, show_default="all cores")
+]
+Scheduler = Annotated[
+    str | None, _option("Use the Dask cluster whose scheduler is here.", metavar="ADDRESS")
+]
+Checkpoint = Annotated[
+    Path | None,
+    _option("Keep finished work in this folder, to resume from.", show_default="OUTPUT.partial"),
+]
+
+
+@contextmanager
+def cluster(
+    workers: int | None, scheduler: str | None, strain: Sequence[Path] = ()
+) -> Iterator[None]:
+    """Run the block's Dask work where the flags say; by default on the local cores."""
+    import dask
+    import dask.system
+
+    if workers and scheduler:
+        raise InputError("--workers starts local processes and --scheduler uses others: give one")
+    # LAL holds Python's lock while it reads, so threads would take turns on many frame files.
+    if not scheduler and sum(p.stat().st_size for p in strain if p.is_file()) > _LARGE_INPUT:
+        workers = workers or dask.system.CPU_COUNT
+    with ExitStack() as stack:
+        if workers == 1:
+            stack.enter_context(dask.config.set(scheduler="synchronous"))
+        elif workers:
+            from gwpopcorn.parallel import local_client
+
+            stack.enter_context(local_client(workers))
+        elif scheduler:
+            from distributed import Client
+
+            try:
+                stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
+            except (OSError, ValueError) as error:
+                raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from error
+        yield
+
+
+@contextmanager
+def checkpoints(chosen: Path | None, output: Path | None) -> Iterator[Path | None]:
+    """Yield the folder for finished work. The default one is removed when it has served."""
+    from gwpopcorn.io.files import make_folder
+
+    if chosen or not output:
+        yield chosen and make_folder(chosen)
+        return
+    folder = Path(f"{output}.partial")
+    resuming = folder.exists()
+    try:
+        yield folder
+    except InputError:
+        # A mistyped flag must not cost an earlier run's work.
+        if not resuming:
+            _remove(folder)
+        raise
+    _remove(folder)
+
+
+def _remove(folder: Path) -> None:
+    """Remove a checkpoint folder, leaving anything in it that is not ours."""
+    from gwpopcorn.parallel import CHECKPOINT_SUFFIX
+
+    for file in folder.glob(f"*{CHECKPOINT_SUFFIX}"):
+        file.unlink()
+    with suppress(OSError):
+        os.rmdir(folder)

@@ -1,0 +1,189 @@
+"""Joining the results of separate jobs.
+
+A result keeps its ln L on nodes that cover the whole of the priors, not just its own posterior. So
+the sum of several can be interpolated however narrow their joint posterior is.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import CubicSpline
+
+from gwpopcorn import schema
+from gwpopcorn.errors import InputError, warn
+from gwpopcorn.inference.noise_levels import Stencil
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.priors import prior_from
+from gwpopcorn.inference.record import read_surface, span_fields, surface_fields
+from gwpopcorn.inference.surface import Surface
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.netcdf import load
+from gwpopcorn.likelihoods.axis import Axis, from_scale, to_scale
+from gwpopcorn.likelihoods.data import add_up
+
+__all__ = ["combine"]
+
+_SETTINGS = (
+    *("method", "form", "alpha", "f_ref", "hubble_constant", "spectrum", "population", "priors"),
+    *("segment_duration", "frequency_resolution", "f_low", "f_high", "band", "colocated"),
+    *("noise_estimate", "template"),
+)
+_PER_SEGMENT = ("gps_start", "segment_ln_bayes_factor", "signal_probability")
+
+
+def _check(results: Sequence[xr.Dataset], names: Sequence[str]) -> None:
+    first = results[0].attrs
+    for name, result in zip(names[1:], results[1:], strict=True):
+        for key in _SETTINGS:
+            ours, theirs = first.get(key), result.attrs.get(key)
+            if ours == theirs:
+                continue
+            if key == "priors":
+                ours, theirs = json.loads(str(ours)), json.loads(str(theirs))
+                key = next(k for k in {**ours, **theirs} if ours.get(k) != theirs.get(k))
+                ours, theirs, key = ours.get(key), theirs.get(key), f"priors (on {key})"
+            raise InputError(
+                f"{names[0]} and {name} differ in {key}: {ours!s:.120} against {theirs!s:.120}"
+            )
+    spans = sorted(
+        (start, end, name)
+        for name, result in zip(names, results, strict=True)
+        for start, end in zip(result["span_start"].values, result["span_end"].values, strict=True)
+    )
+    for (_, end, one), (start, other_end, other) in zip(spans, spans[1:], strict=False):  # noqa: RUF007
+        if start < end - 1e-6:
+            raise InputError(
+                f"{one} and {other} overlap, from GPS {start:.14g} to {min(end, other_end):.14g}"
+            )
+
+
+def _common_axis(axes: Sequence[Axis]) -> Axis:
+    """Return the jobs' nodes if they share them, and else the finest job's with half the step."""
+    finest = max(axes, key=len)
+    if len(finest) <= 3 or all(np.array_equal(axis.values, finest.values) for axis in axes):
+        return finest
+    nodes = CubicSpline(np.arange(len(finest)), to_scale(finest.scale, finest.values))
+    values = from_scale(finest.scale, nodes(np.arange(2 * len(finest) - 1) / 2))
+    return Axis(finest.name, finest.scale, values)
+
+
+def _add(surfaces: Sequence[Surface]) -> tuple[Surface, list[str]]:
+    axes = tuple(map(_common_axis, zip(*(surface.axes for surface in surfaces), strict=True)))
+    counts = [surface.n_segments for surface in surfaces]
+    stencil, messages = surfaces[0].stencil, []
+    if stencil.free:
+        centre = np.average([s.stencil.centre for s in surfaces], axis=0, weights=counts)
+        step = np.min([s.stencil.step for s in surfaces], axis=0)
+        stencil = Stencil(centre, step, min(s.stencil.reach for s in surfaces))
+        if any(np.abs(s.stencil.centre - centre).max() > s.stencil.reach for s in surfaces):
+            messages.append(
+                "the jobs' noise levels differ, and the full form has one for all the data: the "
+                "result is unreliable, so use SSI's robust form"
+            )
+    sums = [dict(surface.resampled(axes, stencil)) for surface in surfaces]
+    if not stencil.free:  # then they are not used, and jobs may differ in their detectors
+        for each in sums:
+            each["noise_power"], each["noise_count"] = np.zeros((2, len(stencil.centre)))
+    return Surface(axes, stencil, add_up(sums), sum(counts)), messages
+
+
+def _attributes(results: Sequence[xr.Dataset], names: Sequence[str]) -> dict[str, Any]:
+    """Return what the results agree on, and the totals of their time."""
+    attrs = {
+        key: value
+        for key, value in results[0].attrs.items()
+        if all(np.array_equal(result.attrs.get(key, ()), value) for result in results)
+    }
+    attrs.pop("sampler", None)
+    dropped: Counter[str] = Counter()
+    for result in results:
+        dropped.update(json.loads(result.attrs.get("seconds_dropped", "{}")))
+    n_segments = sum(int(result.attrs["n_segments"]) for result in results)
+    detectors = {name for result in results for name in result.attrs["detectors"].split(",")}
+    inputs = [path for result in results for path in json.loads(result.attrs.get("inputs", "[]"))]
+    return attrs | {
+        "n_segments": n_segments,
+        "detectors": ",".join(sorted(detectors)),
+        "seconds_used": n_segments * attrs["segment_duration"],
+        "seconds_dropped": json.dumps(dropped),
+        "inputs": json.dumps(inputs),
+        "combined": json.dumps(list(names)),
+    }
+
+
+def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
+    """Join results for different times into the result for all of them.
+
+    Parameters
+    ----------
+    results
+        From `search` or `combine`, or their files.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result. Each segment keeps the evidence and the probability that its own job gave it.
+        Samples and time slides are not carried over.
+
+    Raises
+    ------
+    InputError
+        If two results overlap in time, or differ in a setting.
+
+    Examples
+    --------
+    >>> import gwpopcorn as gp
+    >>> spectra = gp.simulate("chirps", n_segments=2000, duty_cycle=0.02, seed=1)
+    >>> halves = [spectra.isel(segment=slice(1000)), spectra.isel(segment=slice(1000, None))]
+    >>> combine([gp.search(half, form="reduced") for half in halves]).n_segments
+    2000
+    """
+    if isinstance(results, xr.Dataset | str):
+        raise InputError("combine takes a list of results")
+    loaded = [each if isinstance(each, xr.Dataset) else load(each) for each in results]
+    if not loaded:
+        raise InputError("there are no results to combine")
+    for result in loaded:
+        schema.check_result(result)
+    names = [result.encoding.get("source", f"result {i + 1}") for i, result in enumerate(loaded)]
+    surfaces = [read_surface(result) for result in loaded]
+    _check(loaded, names)
+    surface, messages = _add(surfaces)
+
+    attrs = _attributes(loaded, names)
+    priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
+    resolution = max(result.attrs["resolution"] for result in loaded)
+    posterior = Posterior(surface, priors, json.loads(attrs["bounds"]), resolution, attrs)
+    spans = (
+        np.concatenate([r[name].values for r in loaded]) for name in ("span_start", "span_end")
+    )
+    fields = {**posterior.fields(), **surface_fields(surface), **span_fields(*spans)}
+    if all(name in result.variables for result in loaded for name in _PER_SEGMENT):
+        joined = {name: np.concatenate([r[name].values for r in loaded]) for name in _PER_SEGMENT}
+        order = np.argsort(joined["gps_start"], kind="stable")
+        fields |= {name: values[order] for name, values in joined.items()}
+    if all("ssc_sigma" in result for result in loaded):
+        weights = np.array([float(result["ssc_sigma"]) ** -2 for result in loaded])
+        estimate = np.average([float(r["ssc_point_estimate"]) for r in loaded], weights=weights)
+        fields |= {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
+
+    if posterior.error > posterior.tolerance:
+        messages.append(
+            f"ln B has a numerical error of about {posterior.error:.2g}: a higher resolution in "
+            "the jobs would lower it"
+        )
+    about_data = [
+        f"{name}: {message}"
+        for name, result in zip(names, loaded, strict=True)
+        for message in json.loads(result.attrs["warnings"])
+        if not message.startswith("the posterior")
+    ]
+    messages += posterior.edge_warnings() + about_data
+    for message in messages:
+        warn(message)
+    attrs |= {"resolution": resolution, "warnings": json.dumps(messages)}
+    return schema.build(schema.RESULT, fields, attrs)
