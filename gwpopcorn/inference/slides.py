@@ -12,6 +12,7 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import chain, islice
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from gwpopcorn.errors import InputError, PopcornWarning, check_choice
 from gwpopcorn.inference.search import search
 from gwpopcorn.io.intervals import complement
 from gwpopcorn.io.stretches import Stretch
+from gwpopcorn.parallel import Runner
 from gwpopcorn.progress import steps
 from gwpopcorn.spectra.assembly import assemble
 from gwpopcorn.spectra.compute import compute_spectra
@@ -53,7 +55,8 @@ def time_slides(
     progress
         Show progress bars.
     **options
-        Any option of `compute_spectra` or `search`. A sampler runs on the unshifted data only.
+        Any option of `compute_spectra` or `search`. A sampler and `output` apply to the unshifted
+        data only.
 
     Returns
     -------
@@ -70,8 +73,9 @@ def time_slides(
     if not isinstance(n_slides, Integral) or isinstance(n_slides, bool) or n_slides < 1:
         raise InputError(f"n_slides must be a whole number from 1 up, not {n_slides!r}")
     for_spectra, for_search = _sort_options(options)
+    output, checkpoint = for_spectra.pop("output"), for_spectra.pop("checkpoint")
     plan = Plan.of(strain, **for_spectra)
-    spectra = assemble(plan, progress)
+    spectra = assemble(plan, Runner(progress, checkpoint), output)
     # Cut first, so that vetoes and gates move with their detector.
     allowed = plan.cuts.apply(plan.strain)
     duration = plan.bins.segment_duration
@@ -96,7 +100,7 @@ def time_slides(
         try:
             # What there is to say about these data has been said for the unshifted search.
             with warnings.catch_warnings(action="ignore", category=PopcornWarning):
-                rows.append(_statistics(search(assemble(slid), **for_search)))
+                rows.append(_search_slide(slid, checkpoint, for_search))
         except InputError as error:
             raise InputError(
                 f"{n_slides} time slides are too many: these data allow {index}, since a shift "
@@ -115,6 +119,15 @@ def time_slides(
     return result.assign(schema.build(schema.RESULT, fields, {}).data_vars).assign_attrs(
         n_slides=int(n_slides)
     )
+
+
+def _search_slide(plan: Plan, checkpoint: Any, options: Mapping[str, Any]) -> dict[str, float]:
+    spectra = assemble(plan, Runner(checkpoint=checkpoint))
+    row = _statistics(search(spectra, **options))
+    if spectra.chunks and checkpoint is None:
+        # Large spectra are in a temporary file, and many slides would fill the disk.
+        Path(schema.source_of(spectra)).unlink()
+    return row
 
 
 def _sort_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -8,9 +8,18 @@ from pathlib import Path
 
 from gwpopcorn.errors import InputError
 
-__all__ = ["PathLike", "atomic_write", "check_readable", "check_writable", "make_folder"]
+__all__ = [
+    "LARGEST_IN_MEMORY",
+    "PathLike",
+    "atomic_write",
+    "check_readable",
+    "check_writable",
+    "make_folder",
+]
 
 PathLike = str | os.PathLike[str]
+
+LARGEST_IN_MEMORY = 2**30  # bytes; larger strain or spectra stay on disk unless asked for
 
 
 def check_readable(path: PathLike) -> Path:

@@ -1,5 +1,6 @@
 """Writing strain as GWF frame files."""
 
+import ctypes
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,6 +27,7 @@ def write_frames(
     """Write strain as GWF files named like ``H-H1_GWPOPCORN-1000000000-4096.gwf``.
 
     Each file holds at most 4096 s of one detector, in a channel like ``H1:GWPOPCORN-STRAIN``.
+    It is not compressed: that would save 4% of noise in double precision, for ten times the work.
 
     Parameters
     ----------
@@ -79,20 +81,42 @@ def _split(stretch: Stretch) -> list[Stretch]:
     ]
 
 
-def _write(path: Path, channel: str, stretch: Stretch) -> None:
-    from gwpy.timeseries import TimeSeries
+def _write_frame(name: str, channel: str, stretch: Stretch) -> None:
+    """Write one frame through LALFrame's lowest layer, the only one that need not compress."""
+    import lalframe
 
-    series = TimeSeries(
-        np.asarray(stretch.values, dtype=np.float64),
-        t0=stretch.start,
-        sample_rate=stretch.rate,
-        name=channel,
-        channel=channel,
-        copy=False,
+    values = np.ascontiguousarray(stretch.values, dtype=np.float64)
+    second, duration = math.floor(stretch.start), len(values) / stretch.rate
+    frame = lalframe.FrameUFrameHAlloc("gwpopcorn", second, stretch.start - second, duration, 0)
+    data = lalframe.FrameUFrProcChanAlloc(
+        channel,
+        lalframe.FRAMEU_FR_PROC_TYPE_TIME_SERIES,
+        lalframe.FRAMEU_FR_PROC_SUB_TYPE_UNKNOWN,
+        lalframe.FRAMEU_FR_VECT_8R,
+        len(values),
     )
+    lalframe.FrameUFrChanSetTRange(data, duration)
+    lalframe.FrameUFrChanVectorSetName(data, channel)
+    lalframe.FrameUFrChanVectorSetDx(data, 1 / stretch.rate)
+    lalframe.FrameUFrChanVectorSetStartX(data, 0)
+    lalframe.FrameUFrChanVectorSetUnitX(data, "s")
+    lalframe.FrameUFrChanVectorSetUnitY(data, "")
+    # The bindings give the channel's buffer only as a bare pointer, which the channel owns.
+    buffer = lalframe.FrameUFrChanVectorQueryData(data)
+    buffer.disown()
+    if lalframe.FrameUFrChanVectorQueryNBytes(data) != values.nbytes:
+        raise RuntimeError("LALFrame did not make room for the samples")
+    ctypes.memmove(int(buffer), values.ctypes.data, values.nbytes)
+    lalframe.FrameUFrameHFrChanAdd(frame, data)
+    file = lalframe.FrameUFrFileOpen(name, "w")
+    lalframe.FrameUFrameHWrite(file, frame)
+    del file  # which closes it
+
+
+def _write(path: Path, channel: str, stretch: Stretch) -> None:
     with atomic_write(path) as temporary, quiet_lal():
         try:
-            series.write(str(temporary), format="gwf")
+            _write_frame(str(temporary), channel, stretch)
         except RuntimeError as error:
             raise InputError(f"cannot write {path}: {error}") from error
         if not is_whole_frame_file(temporary):

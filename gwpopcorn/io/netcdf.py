@@ -2,7 +2,9 @@
 
 import json
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,15 @@ import xarray as xr
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike, atomic_write, check_readable
+from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, atomic_write, check_readable
 from gwpopcorn.io.intervals import union
+from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_names
 
-__all__ = ["is_gwpopcorn_file", "load", "load_spectra", "save"]
+__all__ = ["is_gwpopcorn_file", "load", "load_lazily", "load_spectra", "save", "save_pieces"]
+
+# Powers of two, so that the parts that a search reads do not straddle chunks.
+_MOST_SEGMENTS = 2**14
+_CHUNK_BYTES = 2**26
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -22,7 +29,8 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     Parameters
     ----------
     dataset
-        From `compute_spectra`, `simulate` or `search`, or spectra built by hand.
+        From `compute_spectra`, `simulate` or `search`, or spectra built by hand. Lazy spectra
+        are computed and written a few chunks at a time.
     path
         The file to write. An earlier file is replaced only once the new one is complete.
 
@@ -34,6 +42,18 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes a Dataset and then a path, not a {type(dataset).__name__}")
     _validate(dataset)
+    names = [] if schema.is_result(dataset) else streamed_names(dataset)
+    rest = dataset.drop_vars(names).compute()
+    lazy = xr.Dataset({name: dataset.variables[name] for name in names})
+    if dataset.__dask_graph__() and not schema.is_result(dataset):
+        _check_values(rest, schema.source_of(dataset))
+    save_pieces(rest, computed_pieces(lazy) if names else None, path, schema.source_of(dataset))
+
+
+def save_pieces(
+    dataset: xr.Dataset, pieces: Iterable[xr.Dataset] | None, path: PathLike, source: str
+) -> None:
+    """Write `dataset`, and further variables that come in successive `pieces` along ``segment``."""
     # Chunk sizes and types remembered from an earlier file need not suit this Dataset.
     stored = dataset.drop_encoding()
     # netCDF has no boolean attributes.
@@ -45,6 +65,10 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     with atomic_write(path) as temporary:
         try:
             stored.to_netcdf(temporary, engine="netcdf4", auto_complex=True, encoding=encoding)
+            if pieces is not None:
+                append_segments(temporary, pieces, source)
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot write {path}: {error}") from error
         except RuntimeError as error:
@@ -52,24 +76,59 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
             raise InputError(f"cannot write {path}: {error}. Is the disk full?") from error
 
 
-def load(path: PathLike) -> xr.Dataset:
-    """Read spectra or a result into memory.
+def load(path: PathLike, chunks: int | None = None) -> xr.Dataset:
+    """Read spectra or a result.
 
     Parameters
     ----------
     path
         A file written by `save`.
+    chunks
+        Leave spectra in the file, as a lazy Dataset with this many segments in a chunk. By default
+        that is done only for a file over 1 GiB. Lazy values are checked as a search reads them.
 
     Raises
     ------
     InputError
         If the file is unreadable, from a newer release, or holds no valid spectra or result.
     """
+    if chunks is not None and (not isinstance(chunks, Integral) or chunks < 1):
+        raise InputError(f"chunks must be a whole number from 1 up, not {chunks!r}")
     path = check_readable(path)
+    return _load(path, chunks is not None or path.stat().st_size > LARGEST_IN_MEMORY, chunks)
+
+
+def load_lazily(path: PathLike) -> xr.Dataset:
+    """Open spectra as a lazy Dataset, whatever their size."""
+    return _load(check_readable(path), lazy=True)
+
+
+def _left_in_file(dataset: xr.Dataset, path: Path, chunks: int | None) -> xr.Dataset:
+    """Return `dataset` with its variables along ``segment`` lazy, and the rest in memory."""
+    large = [name for name, array in dataset.data_vars.items() if "segment" in array.dims]
+    if chunks is None:
+        fitting = _CHUNK_BYTES * dataset.sizes["segment"] // dataset.nbytes
+        chunks = min(_MOST_SEGMENTS, 2 ** max(fitting.bit_length() - 1, 0))
+    status = path.stat()
+    token = f"{path.resolve()} {status.st_size} {status.st_mtime_ns}"
+    arrays = xr.Dataset({name: dataset.variables[name] for name in large})
+    arrays = arrays.chunk(dict.fromkeys(arrays.dims, -1) | {"segment": int(chunks)}, token=token)
+    return dataset.drop_vars(large).compute().assign(arrays.variables)
+
+
+def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
     try:
-        dataset = xr.load_dataset(
-            path, engine="netcdf4", auto_complex=True, decode_times=False, decode_timedelta=False
-        )
+        with xr.open_dataset(
+            path,
+            engine="netcdf4",
+            auto_complex=True,
+            decode_times=False,
+            decode_timedelta=False,
+            cache=False,
+        ) as opened:
+            # Lazy arrays open the file again, in whichever process reads them.
+            lazy = lazy and bool(opened.sizes.get("segment")) and not schema.is_result(opened)
+            dataset = _left_in_file(opened, path, chunks) if lazy else opened.load()
     except (OSError, RuntimeError, ValueError, KeyError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(
@@ -88,8 +147,13 @@ def load(path: PathLike) -> xr.Dataset:
 
 
 def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
-    """Read spectra from one file, or from several with the same settings and different times."""
-    parts = [schema.check_spectra(load(path)) for path in paths]
+    """Read spectra from one file, or from several with the same settings and different times.
+
+    They are lazy if the files together pass 1 GiB.
+    """
+    files = [check_readable(path) for path in paths]
+    lazy = sum(file.stat().st_size for file in files) > LARGEST_IN_MEMORY
+    parts = [schema.check_spectra(_load(file, lazy)) for file in files]
     if len(parts) == 1:
         return parts[0]
     first = parts[0]
@@ -111,6 +175,8 @@ def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
                     part["auto_power"].isel(frequency=0, drop=True), bool
                 )
     shared = [name for name in first.data_vars if all(name in part for part in parts)]
+    if lazy:
+        _repeat_lazily(parts, shared)
     joined = xr.concat(
         [part[shared] for part in parts],
         "segment",
@@ -144,6 +210,22 @@ def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
     return joined
 
 
+def _repeat_lazily(parts: Sequence[xr.Dataset], names: Iterable[Hashable]) -> None:
+    """Give ``segment`` to the variables that differ between parts, as concat would in memory."""
+    import dask.array
+
+    for name in names:
+        own = [part.variables[name] for part in parts]
+        if all("segment" not in each.dims and each.equals(own[0]) for each in own):
+            continue
+        for part, each in zip(parts, own, strict=True):
+            if "segment" not in each.dims:
+                shape = (part.sizes["segment"], *each.shape)
+                chunks = (part["auto_power"].chunksizes["segment"], *each.shape)
+                values = dask.array.broadcast_to(each.values, shape, chunks)
+                part[name] = (("segment", *each.dims), values, each.attrs)
+
+
 def is_gwpopcorn_file(path: PathLike) -> bool:
     """Tell a file of spectra or a result from anything else, such as strain in HDF5."""
     import h5py
@@ -171,7 +253,11 @@ def _validate(dataset: xr.Dataset) -> None:
         schema.check_result(dataset)
         return
     schema.check_spectra(dataset)
+    _check_values(dataset, source)
+
+
+def _check_values(dataset: xr.Dataset, source: str) -> None:
     for name in schema.SPECTRA:
-        # Lazy arrays are checked when a search reads them, so that saving computes them once.
+        # Lazy arrays are checked as they are searched or written, so that they are computed once.
         if name in dataset.variables and dataset[name].chunks is None:
             schema.check_values(name, dataset[name].values, source)

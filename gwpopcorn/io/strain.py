@@ -1,19 +1,21 @@
-"""Strain from GWF frames, GWOSC HDF5 and gwpy HDF5, read through gwpy."""
+"""Strain from GWF frames, GWOSC HDF5 and gwpy HDF5, as gwpy series."""
 
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_readable
 from gwpopcorn.io.formats import open_strain_file
 from gwpopcorn.io.stretches import Stretch, join
 from gwpopcorn.progress import steps
 
-__all__ = ["Strain", "read_strain"]
+__all__ = ["LazyStrain", "Strain", "read_strain"]
 
 _Paths = PathLike | Iterable[PathLike]
 
@@ -28,12 +30,59 @@ class Strain(dict[str, Any]):
     inputs: tuple[str, ...] = ()
 
 
+class LazyStrain(Mapping[str, Any]):
+    """Each detector's strain, still in its files. Indexing it reads one detector's series."""
+
+    def __init__(
+        self,
+        stretches: Mapping[str, list[Stretch]],
+        channels: Mapping[str, str],
+        inputs: tuple[str, ...],
+    ) -> None:
+        self.stretches, self.channels, self.inputs = stretches, channels, inputs
+
+    def __getitem__(self, detector: str) -> Any:
+        from gwpy.timeseries import TimeSeries, TimeSeriesList
+
+        name = self.channels[detector]
+        series = [
+            TimeSeries(
+                _in_memory(stretch),
+                t0=stretch.start,
+                sample_rate=stretch.rate,
+                name=name,
+                channel=name if name.startswith(f"{detector}:") else None,
+                copy=False,
+            )
+            for stretch in self.stretches[detector]
+        ]
+        return series[0] if len(series) == 1 else TimeSeriesList(*series)
+
+    def __contains__(self, detector: object) -> bool:
+        return detector in self.stretches
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.stretches)
+
+    def __len__(self) -> int:
+        return len(self.stretches)
+
+    def __repr__(self) -> str:
+        return f"<strain of {', '.join(self)}, in {len(self.inputs)} files>"
+
+
+def _in_memory(stretch: Stretch) -> Any:
+    values = np.asarray(stretch.values)
+    return np.require(values, values.dtype.newbyteorder("="), "W")
+
+
 def read_strain(
     paths: _Paths | Mapping[str, _Paths],
     *,
     channels: str | Sequence[str] | None = None,
+    lazy: bool | None = None,
     progress: bool = False,
-) -> Strain:
+) -> Strain | LazyStrain:
     """Read detector strain from files.
 
     Parameters
@@ -44,12 +93,16 @@ def read_strain(
     channels
         The channels or HDF5 datasets to read. Needed only if a file has several candidates for
         one detector.
+    lazy
+        Read only the headers, so that `compute_spectra` can go through files of any size.
+        Indexing the result then reads that detector's series, each time. By default it is lazy
+        if the samples would take more than 1 GiB.
     progress
         Show a progress bar.
 
     Returns
     -------
-    dict
+    mapping
         For each detector a gwpy ``TimeSeries``, or a ``TimeSeriesList`` if its data have gaps.
 
     Raises
@@ -58,8 +111,6 @@ def read_strain(
         If a file cannot be read, leaves its channel or detector in doubt, or disagrees with
         another where they overlap.
     """
-    from gwpy.timeseries import TimeSeries, TimeSeriesList
-
     named: Iterable[tuple[str | None, _Paths]] = (
         [(str(name).upper(), entry) for name, entry in paths.items()]
         if isinstance(paths, Mapping)
@@ -74,32 +125,26 @@ def read_strain(
         raise InputError("no strain files were given")
     wanted = [channels] if isinstance(channels, str) else list(channels or [])
 
-    stretches, channel_of, seen = defaultdict(list), {}, set()
-    for given, path in steps(files, "Reading strain", progress):
+    stretches: dict[str, list[Stretch]] = defaultdict(list)
+    channel_of, seen = {}, set()
+    for given, path in steps(files, "Finding strain", progress):
         with open_strain_file(path) as file:
             seen.update(file.channels)
             for detector, channel in _choose(path, file.channels, wanted, given).items():
                 channel_of[detector] = channel
-                stretches[detector].append(Stretch.from_series(file.read(channel), str(path)))
+                stretches[detector] += file.stretches(channel)
     if missing := [channel for channel in wanted if channel not in seen]:
         raise InputError(f"no file has the channel {missing[0]!r}. They have: {_listed(seen)}")
 
-    strain = Strain()
-    strain.inputs = tuple(dict.fromkeys(str(path) for _, path in files))
-    for detector in sorted(stretches):
-        name = channel_of[detector]
-        series = [
-            TimeSeries(
-                stretch.values,
-                t0=stretch.start,
-                sample_rate=stretch.rate,
-                name=name,
-                channel=name if name.startswith(f"{detector}:") else None,
-                copy=False,
-            )
-            for stretch in join(stretches.pop(detector))
-        ]
-        strain[detector] = series[0] if len(series) == 1 else TimeSeriesList(*series)
+    joined = {detector: join(stretches[detector]) for detector in sorted(stretches)}
+    unread = LazyStrain(joined, channel_of, tuple(dict.fromkeys(str(path) for _, path in files)))
+    n_samples = sum(len(stretch.values) for own in joined.values() for stretch in own)
+    if lazy or (lazy is None and 8 * n_samples > LARGEST_IN_MEMORY):
+        return unread
+    strain = Strain(
+        (name, unread[name]) for name in steps(list(joined), "Reading strain", progress)
+    )
+    strain.inputs = unread.inputs
     return strain
 
 

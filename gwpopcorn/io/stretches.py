@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.samples import Samples
 
-__all__ = ["Stretch", "as_stretches", "join"]
+__all__ = ["TIME_TOLERANCE", "Stretch", "as_stretches", "join", "sample_rate"]
 
 # A GPS time in double precision is good to 0.24 microseconds, and a difference to twice that.
-_TIME_TOLERANCE = 5e-7
+TIME_TOLERANCE = 5e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +26,15 @@ class Stretch:
         GPS time of the first sample.
     rate
         Samples per second.
+    values
+        An array, or `Samples` that are still in their files.
     source
         What to call the stretch in a message.
     """
 
     start: float
     rate: float
-    values: NDArray[Any]
+    values: Any
     source: str
 
     @classmethod
@@ -50,10 +52,7 @@ class Stretch:
             start, step = float(series.x0.to_value("s")), float(series.dx.to_value("s"))
         except (ValueError, AttributeError) as error:
             raise InputError(f"{source} is not evenly sampled in time: {error}") from error
-        if not (math.isfinite(start) and 0 < step < math.inf):
-            raise InputError(f"{source} starts at {start} and has samples {step} s apart")
-        # The reciprocal of a rounded step can miss a whole rate in its last digit.
-        return cls(start, float(f"{1 / step:.14g}"), series.value, source)
+        return cls(start, sample_rate(start, step, source), series.value, source)
 
     @property
     def end(self) -> float:
@@ -63,6 +62,14 @@ class Stretch:
     def index(self, gps: float) -> int:
         """Return the index of the sample nearest to `gps`, which may lie outside the stretch."""
         return math.floor((gps - self.start) * self.rate + 0.5)
+
+
+def sample_rate(start: float, step: float, source: str) -> float:
+    """Return the rate of samples `step` seconds apart, or raise `InputError` if times are bad."""
+    if not (math.isfinite(start) and 0 < step < math.inf):
+        raise InputError(f"{source} starts at {start} and has samples {step} s apart")
+    # The reciprocal of a rounded step can miss a whole rate in its last digit.
+    return float(f"{1 / step:.14g}")
 
 
 def as_stretches(strain: Mapping[str, Any]) -> dict[str, list[Stretch]]:
@@ -99,13 +106,13 @@ def join(stretches: Iterable[Stretch]) -> list[Stretch]:
     """
     groups: list[list[Stretch]] = []
     for stretch in sorted(stretches, key=lambda stretch: stretch.start):
-        if not groups or stretch.start > groups[-1][-1].end + _TIME_TOLERANCE:
+        if not groups or stretch.start > groups[-1][-1].end + TIME_TOLERANCE:
             groups.append([stretch])
             continue
         last = groups[-1][-1]
         first = last.index(stretch.start)
         misfit = abs(stretch.start - last.start - first / last.rate)
-        same_grid = stretch.rate == last.rate and misfit <= _TIME_TOLERANCE
+        same_grid = stretch.rate == last.rate and misfit <= TIME_TOLERANCE
         if not same_grid and first >= len(last.values):
             groups.append([stretch])
             continue
@@ -130,4 +137,5 @@ def _merge(group: list[Stretch]) -> Stretch:
     for stretch in group:
         parts.append(stretch.values[length - head.index(stretch.start) :])
         length += len(parts[-1])
-    return replace(head, values=np.concatenate(parts))
+    concatenate: Any = Samples.concatenate if isinstance(head.values, Samples) else np.concatenate
+    return replace(head, values=concatenate(parts))

@@ -1,43 +1,111 @@
 """Carrying out a `Plan`: gathering the blocks, estimating the noise and building the Dataset."""
 
+import atexit
 import json
-from collections.abc import Mapping, Sequence
-from itertools import combinations
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn import schema
+from gwpopcorn import __version__, schema
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.curves import NoiseCurve
-from gwpopcorn.io.intervals import union
-from gwpopcorn.io.stretches import Stretch
-from gwpopcorn.progress import steps
-from gwpopcorn.schema import FloatArray
+from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
+from gwpopcorn.io.netcdf import load_lazily, save_pieces
+from gwpopcorn.parallel import Runner
 from gwpopcorn.spectra.accounting import AUTOGATED, account
-from gwpopcorn.spectra.binning import Bins
-from gwpopcorn.spectra.blocks import Powers, block_length, block_powers
-from gwpopcorn.spectra.noise import (
-    fewest_segments,
-    local_noise,
-    stationary_noise,
-    white_noise_estimate,
-)
+from gwpopcorn.spectra.noise import fewest_segments, has_local_noise
+from gwpopcorn.spectra.pieces import Pieces
 from gwpopcorn.spectra.plan import Plan
+from gwpopcorn.spectra.rows import Scratch
 from gwpopcorn.spectra.segments import own_segments, recorded_segments, unrecorded_seconds
+from gwpopcorn.spectra.tasks import gather
 
 __all__ = ["assemble"]
 
-_Stretches = Mapping[str, Sequence[Stretch]]
-_Known = Mapping[str, float | NoiseCurve]
 _Mask = NDArray[np.bool_]
 
+_SOURCE = "the spectra of this strain"
 
-def assemble(plan: Plan, progress: bool = False) -> xr.Dataset:
-    """Return the spectra that `plan` describes."""
-    stretches, bins, estimate = plan.strain, plan.bins, plan.estimate
-    detectors, segment_duration = list(stretches), bins.segment_duration
+
+def assemble(plan: Plan, runner: Runner, output: PathLike | None = None) -> xr.Dataset:
+    """Return the spectra that `plan` describes: lazy if they are large or have an `output`."""
+    path = None if output is None else check_writable(output, plan.inputs)
+    checkpoint = None if runner.checkpoint is None else make_folder(runner.checkpoint)
+    numbers, recorded = _common_segments(plan)
+    n = len(plan.strain)
+    large = 8 * n * (n + 1) * len(plan.bins.n_averages) * len(numbers) > LARGEST_IN_MEMORY
+    if large and path is None:
+        path = _own_file(plan, checkpoint)
+        if path.exists():
+            return load_lazily(path)
+    with Scratch(path.parent if large and path else None) as scratch:
+        pieces, attrs = _measure(plan, numbers, recorded, runner, scratch)
+        fields = {
+            "n_averages": plan.bins.n_averages,
+            "gps_start": numbers[pieces.keep] * float(plan.bins.segment_duration),
+            "frequency": plan.bins.frequency,
+            "detector": list(plan.strain),
+            "baseline": schema.baseline_names(list(plan.strain)),
+        }
+        if plan.estimate != "local":
+            fields["noise_power"] = pieces.noise
+            schema.check_values("noise_power", pieces.noise, _SOURCE)
+        parts = pieces.fields()
+        first = next(parts)
+        for name in [name for name in first if "segment" not in schema.SPECTRA[name].dims]:
+            fields[name] = first[name]
+        varying = (
+            {k: x for k, x in part.items() if k not in fields} for part in chain([first], parts)
+        )
+        if path is None:
+            whole = _joined(varying)
+            return schema.build(schema.SPECTRA, whole | fields, attrs)
+        datasets = (schema.build(schema.SPECTRA, part, {}) for part in varying)
+        save_pieces(schema.build(schema.SPECTRA, fields, attrs), datasets, path, _SOURCE)
+    return load_lazily(path)
+
+
+def _own_file(plan: Plan, checkpoint: Path | None) -> Path:
+    """Return where to keep large spectra that the user gave no file for."""
+    if checkpoint is None:
+        folder = tempfile.mkdtemp(prefix="gwpopcorn-")
+        # Not sooner, since any Dataset derived from the spectra may still read them.
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        return Path(folder, "spectra.nc")
+    from dask.tokenize import tokenize
+
+    # The same file on resuming, so that the checkpoints of a search of it hold too.
+    token = tokenize(__version__, plan.strain, plan.known, plan.filters, plan.attrs)
+    return checkpoint / f"spectra-{token}.nc"
+
+
+def _joined(parts: Iterator[Mapping[str, Any]]) -> dict[str, Any]:
+    whole: dict[str, list[Any]] = {}
+    for part in parts:
+        for name, values in part.items():
+            whole.setdefault(name, []).append(values)
+            if name in ("auto_power", "noise_power"):
+                schema.check_values(name, values, _SOURCE)
+    return {name: _concatenate(arrays) for name, arrays in whole.items()}
+
+
+def _concatenate(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    # Where no segment was dropped, the pieces are views of one array and need no copy.
+    base = arrays[0].base
+    shape = (sum(map(len, arrays)), *arrays[0].shape[1:])
+    if isinstance(base, np.ndarray) and base.shape == shape and all(x.base is base for x in arrays):
+        return base
+    return np.concatenate(arrays)
+
+
+def _common_segments(plan: Plan) -> tuple[NDArray[np.int64], _Mask]:
+    stretches, segment_duration = plan.strain, plan.bins.segment_duration
     numbers, recorded = recorded_segments(stretches, segment_duration)
     if not len(numbers):
         spans = "; ".join(
@@ -48,131 +116,39 @@ def assemble(plan: Plan, progress: bool = False) -> xr.Dataset:
             f"the detectors have no common time that holds a whole {segment_duration:g} s "
             f"segment: {spans}"
         )
+    return numbers, recorded
+
+
+def _measure(
+    plan: Plan, numbers: NDArray[np.int64], recorded: _Mask, runner: Runner, scratch: Scratch
+) -> tuple[Pieces, dict[str, Any]]:
+    """Compute the powers and judge the segments. Return them, and the Dataset's attributes."""
+    stretches, segment_duration = plan.strain, plan.bins.segment_duration
     # Each test leaves a mask of the segments, for each detector, that have passed so far.
     passed, left = {}, stretches
     for reason, left in plan.cuts.stages(stretches).items():
         whole = [own_segments(own, segment_duration) for own in left.values()]
         passed[reason] = np.column_stack([np.isin(numbers, own) for own in whole])
-    powers = _all_powers(plan, left, numbers, progress)
-    passed |= {"NaN or infinite samples": powers.finite, AUTOGATED: powers.ungated}
-    if estimate in ("local", "stationary"):
-        passed["no noise"] = np.asarray(powers.auto.all(axis=1))
-        noise_power, usable = _measured_noise(estimate, powers, passed["no noise"], numbers, bins)
-        passed["too little data to estimate the noise"] = usable
-    else:
-        # With the noise given or white, a silent segment is fair input, such as a bare signal.
-        usable = powers.ungated
-    keep = usable.sum(axis=1) >= 2
+    powers = gather(plan, left, numbers, runner, scratch)
+    # With the noise given or white, a silent segment is fair input, such as a bare signal.
+    usable = powers.masks["ungated"]
+    passed |= {"NaN or infinite samples": powers.masks["finite"], AUTOGATED: usable}
+    if plan.estimate in ("local", "stationary"):
+        passed["no noise"] = powers.masks["noisy"]
+        usable = passed["too little data to estimate the noise"] = powers.masks["noisy"].copy()
+        for mask in usable.T:
+            if plan.estimate == "local":
+                mask[mask.copy()] = has_local_noise(numbers[mask], segment_duration)
+            elif mask.sum() < fewest_segments(segment_duration):
+                mask[:] = False
     dropped = unrecorded_seconds(stretches, segment_duration, len(numbers))
-    dropped = account(dropped, passed, recorded, detectors, bins)
+    dropped = account(dropped, passed, recorded, list(stretches), plan.bins)
 
-    rows = slice(None) if keep.all() else keep
-    auto, cross, observing = powers.auto[rows], powers.cross[rows], usable[rows]
-    if not observing.all():
-        auto *= observing[:, None]
-        for k, (i, j) in enumerate(combinations(range(len(detectors)), 2)):
-            cross[~(observing[:, i] & observing[:, j]), :, k] = 0
-    if estimate == "local":
-        noise_power = noise_power[rows]
-    elif estimate == "white":
-        psd = white_noise_estimate(auto, cross, bins.n_averages, plan.colocated, observing)
-        noise_power = np.tile(psd, (len(bins.n_averages), 1))
-    elif estimate == "known":
-        noise_power = _known_noise(plan.known, stretches, bins)
-
-    fields = {
-        "auto_power": auto,
-        "cross_power": cross,
-        "noise_power": noise_power,
-        "n_averages": bins.n_averages,
-        **({} if observing.all() else {"observing": observing}),
-        "gps_start": numbers[rows] * float(segment_duration),
-        "frequency": bins.frequency,
-        "detector": detectors,
-        "baseline": schema.baseline_names(detectors),
-    }
-    if plan.templates:
-        measured = {name: values[rows] for name, values in powers.filtered.items()}
-        fields |= plan.templates.fields(measured, noise_power, observing)
-    for name in ("auto_power", "noise_power"):
-        schema.check_values(name, np.asarray(fields[name]), "the spectra of this strain")
+    pieces = Pieces(plan, powers.rows, numbers, usable, scratch)
     attrs = plan.attrs | {
-        "seconds_used": float(len(auto) * segment_duration),
+        "seconds_used": float(pieces.keep.sum() * segment_duration),
         "seconds_dropped": json.dumps(dropped),
     }
     if plan.autogate:
         attrs["auto_gates"] = json.dumps({name: x.tolist() for name, x in powers.gates.items()})
-    return schema.build(schema.SPECTRA, fields, attrs)
-
-
-def _all_powers(
-    plan: Plan, strain: _Stretches, numbers: NDArray[np.int64], progress: bool
-) -> Powers:
-    """Gather the powers of the segments `numbers`, block by block."""
-    bins, curves = plan.bins, plan.curves
-    shape, n = (len(numbers), len(bins.n_averages)), len(strain)
-    powers = Powers(
-        auto=np.empty((*shape, n)),
-        cross=np.empty((*shape, n * (n - 1) // 2), dtype=np.complex128),
-        finite=np.empty((len(numbers), n), dtype=bool),
-        ungated=np.empty((len(numbers), n), dtype=bool),
-        filter_psd=None if curves is None else np.empty((*shape, n)),
-        filtered={},
-        gates={},
-    )
-    gates = []
-    block_of, position = np.divmod(numbers, block_length(bins))
-    blocks, starts = np.unique(block_of, return_index=True)
-    work = list(zip(blocks.tolist(), starts, [*starts[1:], len(numbers)], strict=True))
-    for block, start, stop in steps(work, "Computing spectra", progress):
-        part = block_powers(strain, block, bins, curves, plan.templates, plan.autogate)
-        gates.append(part.gates)
-        chosen = position[start:stop]
-        for name in ("auto", "cross", "finite", "ungated", "filter_psd"):
-            if (whole := getattr(powers, name)) is not None:
-                whole[start:stop] = getattr(part, name)[chosen]
-        for name, values in part.filtered.items():
-            if name not in powers.filtered:
-                powers.filtered[name] = np.empty((len(numbers), *values.shape[1:]), values.dtype)
-            powers.filtered[name][start:stop] = values[chosen]
-    for name in strain:
-        powers.gates[name] = union(np.concatenate([found[name] for found in gates]))
-    return powers
-
-
-def _measured_noise(
-    estimate: str, powers: Powers, good: _Mask, numbers: NDArray[np.int64], bins: Bins
-) -> tuple[FloatArray, _Mask]:
-    """Return the local or stationary noise, and the segments for which it could be estimated."""
-    assert powers.filter_psd is not None
-    duration = bins.segment_duration
-    noise = np.zeros(powers.auto.shape if estimate == "local" else powers.auto.shape[1:])
-    for i, rows in enumerate(good.T):
-        if rows.sum() < fewest_segments(duration):
-            continue
-        own = (powers.auto[rows, :, i], powers.filter_psd[rows, :, i], bins.n_averages)
-        if estimate == "local":
-            noise[rows, :, i] = local_noise(*own, numbers[rows], duration)
-        else:
-            noise[:, i] = stationary_noise(*own)
-    usable = good & noise.all(axis=-2)
-    if estimate == "local":
-        # Nothing reads the noise of an absent detector, but it has to be positive.
-        for i, rows in enumerate(usable.T):
-            if rows.any() and not rows.all():
-                noise[~rows, :, i] = np.median(noise[rows, :, i], axis=0)
-    return noise, usable
-
-
-def _known_noise(known: _Known, strain: _Stretches, bins: Bins) -> FloatArray:
-    """Return the auto-power that the known noise leads one to expect."""
-    noise = np.empty((len(bins.n_averages), len(known)))
-    for i, (detector, psd) in enumerate(known.items()):
-        if isinstance(psd, NoiseCurve):
-            from gwpopcorn.spectra.whitening import Whitener
-
-            size = round(strain[detector][0].rate * bins.segment_duration)
-            noise[:, i] = Whitener(bins, size).expected_auto_power(psd)
-        else:
-            noise[:, i] = psd
-    return noise
+    return pieces, attrs

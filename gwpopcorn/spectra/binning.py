@@ -1,6 +1,7 @@
 """The frequency bins of a segment, and the powers averaged in them."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -139,26 +140,41 @@ class Bins:
             ``(2/T) mean |d|^2`` of shape (segment, frequency, detector), and
             ``(2/T) mean conj(d_1) d_2`` of shape (segment, frequency, baseline).
         """
-        n_segments, n_detectors, _ = fourier.shape
-        counts = self.n_averages
-        pairs = list(combinations(range(n_detectors), 2))
-        auto = np.empty((n_segments, len(counts), n_detectors))
-        cross = np.empty((n_segments, len(counts), len(pairs)), dtype=np.complex128)
-        for i in range(n_detectors):
-            auto[..., i] = self._inner(fourier[:, i], fourier[:, i]).real
-        for k, (i, j) in enumerate(pairs):
-            cross[..., k] = self._inner(fourier[:, i], fourier[:, j])
-        scale = (2 / self.segment_duration / counts)[:, None]
-        auto *= scale
-        cross *= scale
-        return auto, cross
+        transforms = list(fourier.swapaxes(0, 1))
+        return self.powers_of([transforms], len(fourier), np.ones(len(transforms)))
 
-    def _inner(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
-        """Sum ``conj(first) * second`` over each bin, with no full-size temporary array."""
-        size = int(self.coarse_grain)
-        n_full, rest = divmod(first.shape[-1], size)
-        shape, split = (len(first), n_full, size), n_full * size
-        sums = np.vecdot(first[:, :split].reshape(shape), second[:, :split].reshape(shape))
-        if rest:
-            sums = np.column_stack([sums, np.vecdot(first[:, split:], second[:, split:])])
-        return sums[:, self._group_sizes > 0] if self.notches else sums
+    def powers_of(
+        self,
+        batches: Iterable[Sequence[ComplexArray]],
+        n_segments: int,
+        factors: FloatArray,
+        first: int = 0,
+    ) -> tuple[FloatArray, ComplexArray]:
+        """Return the `powers` of successive batches of each detector's transforms.
+
+        d(f) is a detector's factor times its transform, from the Fourier bin `first` on.
+        """
+        # Late, because Numba is slow to import.
+        from gwpopcorn.spectra.kernels import pair_powers
+
+        shape, n = (n_segments, len(self._edges)), len(factors)
+        pairs = list(combinations(range(n), 2))
+        auto = np.empty((*shape, n))
+        # A lone detector is paired with itself.
+        cross = np.empty((*shape, len(pairs) or 1), dtype=np.complex128)
+        edges, scale = self._edges + first, 2 / self.segment_duration / self.n_averages
+        start = 0
+        for batch in batches:
+            rows = slice(start, start := start + len(batch[0]))
+            for k, (i, j) in enumerate(pairs or [(0, 0)]):
+                pair_powers(
+                    batch[i], batch[j], edges, scale, factors, (i, j, k), auto[rows], cross[rows]
+                )
+        return auto, cross[..., : len(pairs)]
+
+    @cached_property
+    def _edges(self) -> NDArray[np.int64]:
+        """The first Fourier bin of each bin, and the one after its last."""
+        size, count = int(self.coarse_grain), len(self.notched)
+        starts = np.arange(0, count, size)[self._group_sizes > 0]
+        return np.column_stack([starts, np.minimum(starts + size, count)])

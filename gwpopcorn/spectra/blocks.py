@@ -4,7 +4,7 @@
 after. So memory is bounded, and blocks can be computed in any order or place with one answer.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -20,12 +20,13 @@ from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.autogate import Energy, find_glitches
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.quality import without
-from gwpopcorn.spectra.segments import Run, finite_runs, stretches_near
+from gwpopcorn.spectra.segments import Run, finite_runs, stretches_near, whole_block
 from gwpopcorn.spectra.templates import Templates
 
-__all__ = ["MARGIN", "Powers", "block_length", "block_powers"]
+__all__ = ["MARGIN", "Powers", "block_length", "block_powers", "plain_powers"]
 
 _BLOCK_SECONDS = 256
+_CACHED_SAMPLES = 2**15  # of each detector, transformed at once where there is no filter
 MARGIN = 16
 # Each round of gating reaches glitches a thousand times weaker, or ones that a neighbour hid.
 _GATING_ROUNDS = 6
@@ -97,9 +98,11 @@ def block_powers(
     length = block_length(bins)
     segments = range(block * length, (block + 1) * length)
     duration, margin = bins.segment_duration, MARGIN if curves else 0
-    fourier = np.empty((length, len(strain), len(bins.notched)), dtype=np.complex128)
     nearby = [stretches_near(own, segments, duration, margin) for own in strain.values()]
     gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
+    if curves is None and not templates and (plain := plain_powers(strain, segments, bins)):
+        return plain
+    fourier = np.empty((length, len(strain), len(bins.notched)), dtype=np.complex128)
 
     def transform(i: int, name: str) -> _Transforms:
         left = without(nearby[i], gates[name]) if len(gates[name]) else nearby[i]
@@ -136,6 +139,41 @@ def block_powers(
     response = np.array([x.response for x in final]) * ~bins.notched
     filtered = templates.measure(fourier, response, ungated) if templates else {}
     return Powers(auto, cross, finite, ungated, filter_psd, filtered, gates)
+
+
+def plain_powers(
+    strain: Mapping[str, Sequence[Stretch]], segments: range, bins: Bins
+) -> Powers | None:
+    """Return unfiltered powers with no pass over the strain but the FFT, or None at any flaw."""
+    samples = []
+    for own in strain.values():
+        if (rows := whole_block(own, segments, bins.segment_duration)) is None:
+            return None
+        samples.append(rows)
+    sizes = np.array([rows.shape[1] for rows in samples])
+    # A multiple of 8, so that the FFT's vector lanes are full.
+    step = max(_CACHED_SAMPLES // sizes.max() // 8, 1) * 8
+    # Reused, since fresh memory would cost a third as much as the transform.
+    buffers = [np.empty((min(step, len(segments)), n // 2 + 1), np.complex128) for n in sizes]
+    band = bins.fourier_slice
+
+    def transforms() -> Iterator[list[ComplexArray]]:
+        for start in range(0, len(segments), step):
+            count = min(step, len(segments) - start)
+            for rows, buffer in zip(samples, buffers, strict=True):
+                np.fft.rfft(rows[start : start + count], out=buffer[:count])
+                if bins.notches:
+                    buffer[:count, band][:, bins.notched] = 0
+            yield [buffer[:count] for buffer in buffers]
+
+    with np.errstate(invalid="ignore"):
+        steps = bins.segment_duration / sizes
+        auto, cross = bins.powers_of(transforms(), len(segments), steps, band.start)
+    # A NaN or an infinity among the samples reaches every frequency.
+    if not np.isfinite(auto[:, 0]).all():
+        return None
+    present = np.ones((len(segments), len(strain)), dtype=bool)
+    return Powers(auto, cross, present, present, None, {}, dict.fromkeys(strain, np.empty((0, 2))))
 
 
 def _glitches(
@@ -193,6 +231,6 @@ def _whitened_transforms(
     runs: Sequence[Run], bins: Bins, curve: NoiseCurve | None
 ) -> tuple[list[ComplexArray], FloatArray, list[Energy]]:
     # Late, because scipy.signal is slow to import and white noise does without it.
-    from gwpopcorn.spectra.whitening import Whitener
+    from gwpopcorn.spectra.whitening import whitener
 
-    return Whitener(bins, runs[0].size).whiten(runs, curve)
+    return whitener(bins, runs[0].size).whiten(runs, curve)

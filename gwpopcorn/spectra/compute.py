@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.parallel import Runner
 from gwpopcorn.spectra.assembly import assemble
 from gwpopcorn.spectra.plan import Plan
 
@@ -26,6 +28,8 @@ def compute_spectra(
     veto: Any = None,
     gates: Any = None,
     autogate: bool | float | None = None,
+    output: PathLike | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Whiten strain, cut it into segments, and average their powers in frequency bins.
@@ -34,7 +38,8 @@ def compute_spectra(
     ----------
     strain
         For each of two or more detectors, a gwpy ``TimeSeries`` or a list of them. Rates, starts
-        and lengths may differ.
+        and lengths may differ. Lazy strain from `read_strain` is read block by block, on the
+        current ``distributed.Client`` or else on the local cores.
     segment_duration
         Length T of a segment, in s. Segments start at multiples of it in GPS time.
     f_low, f_high
@@ -65,6 +70,11 @@ def compute_spectra(
     autogate
         Gate transients above SNR 50, or above this SNR, unless another detector has excess power
         at the same time. By default it is on wherever the strain is whitened.
+    output
+        A netCDF file to write the spectra to. They are then returned lazily, as are any over
+        1 GiB, which without this option go to `checkpoint` or to a temporary folder.
+    checkpoint
+        A folder that keeps finished work, from which a run that was stopped resumes.
     progress
         Show a progress bar.
 
@@ -99,4 +109,4 @@ def compute_spectra(
         gates=gates,
         autogate=autogate,
     )
-    return assemble(plan, progress)
+    return assemble(plan, Runner(progress, checkpoint), output)

@@ -6,17 +6,26 @@ averages to 1 however few they are: there is no bias of a median or of a recipro
 """
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import special
+from scipy import ndimage, special
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.spectra.rows import Rows
 
-__all__ = ["fewest_segments", "local_noise", "stationary_noise", "white_noise_estimate"]
+__all__ = [
+    "fewest_segments",
+    "has_local_noise",
+    "local_noise",
+    "local_reach",
+    "stationary_noise",
+    "white_noise_estimate",
+]
 
 # A local estimate reaches this far to each side, and does not cross a longer gap.
 _REACH_SECONDS = 64
@@ -26,8 +35,6 @@ _FEWEST_SECONDS = 16
 _FEWEST_AVERAGES = 16
 # The chance that Gaussian noise is taken for a glitch: too small to bias the mean.
 _OUTLIER_CHANCE = 1e-5
-# Windows whose medians are taken at once, which bounds the memory.
-_CHUNK = 256
 
 
 def white_noise_estimate(
@@ -82,19 +89,51 @@ def fewest_segments(duration: float) -> int:
 
 
 def stationary_noise(
-    auto: FloatArray, filter_psd: FloatArray, n_averages: NDArray[Any]
+    pieces: Iterable[tuple[FloatArray, FloatArray]], n_averages: NDArray[Any], store: Rows
 ) -> FloatArray:
     """Return one detector's noise PSD in each bin, from all its segments.
 
     Parameters
     ----------
-    auto, filter_psd
-        The auto-power and the PSD that whitened it, of shape (segment, frequency).
+    pieces
+        The auto-power and the PSD that whitened it, each of shape (segment, frequency).
     n_averages
         Fourier bins in each bin.
+    store
+        Empty, to hold the powers by frequency, since a median needs all the segments at once.
     """
-    power, counts, pool, shape = _pool(auto, filter_psd, n_averages)
-    return _quiet_mean(power, counts, len(power))[0, pool] * shape.mean(axis=0)
+    places, shapes = [], []
+    for auto, filter_psd in pieces:
+        power, counts, pool, shape = _pool(auto, filter_psd, n_averages)
+        places.append((len(store), len(power)))
+        store.append(power.T.ravel())
+        shapes.append(shape.sum(axis=0))
+
+    def column(k: int) -> FloatArray:
+        return np.concatenate([store.read(at + k * n, at + (k + 1) * n) for at, n in places])
+
+    level = _quiet_mean_of_all(column, counts)
+    return level[pool] * np.sum(shapes, axis=0) / sum(n for _, n in places)
+
+
+def local_reach(duration: float) -> int:
+    """Return how many segments a local estimate averages to each side."""
+    return max(_REACH_SEGMENTS, round(_REACH_SECONDS / duration))
+
+
+def _unbroken(numbers: NDArray[np.int64], duration: float) -> list[slice]:
+    """Return the groups of `numbers` that are long enough for an estimate, and share no other's."""
+    breaks = np.flatnonzero(np.diff(numbers) - 1 > local_reach(duration)) + 1
+    limits = zip([0, *breaks], [*breaks, len(numbers)], strict=True)
+    return [slice(a, b) for a, b in limits if b - a >= fewest_segments(duration)]
+
+
+def has_local_noise(numbers: NDArray[np.int64], duration: float) -> NDArray[np.bool_]:
+    """Tell which of the segments `numbers` have enough neighbours for `local_noise`."""
+    enough = np.zeros(len(numbers), dtype=bool)
+    for rows in _unbroken(numbers, duration):
+        enough[rows] = True
+    return enough
 
 
 def local_noise(
@@ -111,17 +150,14 @@ def local_noise(
     Parameters
     ----------
     auto, filter_psd, n_averages
-        As for `stationary_noise`.
+        As for one piece of `stationary_noise`.
     numbers
         Each segment's GPS start over `duration`, in increasing order.
     """
-    reach = max(_REACH_SEGMENTS, round(_REACH_SECONDS / duration))
     power, counts, pool, shape = _pool(auto, filter_psd, n_averages)
     level = np.zeros_like(power)
-    breaks = np.flatnonzero(np.diff(numbers) - 1 > reach) + 1
-    for start, stop in zip([0, *breaks], [*breaks, len(numbers)], strict=True):
-        if stop - start >= fewest_segments(duration):
-            level[start:stop] = _quiet_mean(power[start:stop], counts, 2 * reach + 1)
+    for rows in _unbroken(numbers, duration):
+        level[rows] = _quiet_mean(power[rows], counts, 2 * local_reach(duration) + 1)
     return level[:, pool] * shape
 
 
@@ -151,24 +187,45 @@ def _quiet_mean(power: FloatArray, counts: NDArray[Any], width: int) -> FloatArr
     In Gaussian noise, the mean of ``counts`` Fourier bins follows a gamma distribution of that
     shape. It sets the limits, both for one bin and for the whole band.
     """
-    width = min(width, len(power))
+    if width >= len(power):
+        return _quiet_mean_of_all(lambda k: power[:, k], counts)
     # Windows keep their width at the ends, so the first and last few segments share one.
     window = np.clip(np.arange(len(power)) - width // 2, 0, len(power) - width)
-    typical = _per_window(np.median, power, width) * counts / special.gammaincinv(counts, 0.5)
+    typical = _medians(power, width) * counts / special.gammaincinv(counts, 0.5)
     ratio = power / typical[window]
-    total = counts.sum()
     # Against its own median, since that of a few segments' ratios is not quite 1.
-    band = ratio @ counts / total
-    band /= _per_window(np.median, band, width)[window]
-    quiet = ratio < special.gammainccinv(counts, _OUTLIER_CHANCE) / counts
-    quiet &= (band < special.gammainccinv(total, _OUTLIER_CHANCE) / total)[:, None]
-    n_quiet = _per_window(np.sum, quiet, width)
-    sums = _per_window(np.sum, power * quiet, width)
+    band = ratio @ counts / counts.sum()
+    band /= _medians(band, width)[window]
+    quiet = (ratio < _limit(counts)) & (band < _limit(counts.sum()))[:, None]
+    n_quiet, sums = (
+        sliding_window_view(values, width, axis=0).sum(axis=-1)
+        for values in (quiet.astype(float), power * quiet)
+    )
     return np.divide(sums, n_quiet, out=typical, where=n_quiet > 0)[window]
 
 
-def _per_window(reduce: Any, values: NDArray[Any], width: int) -> NDArray[Any]:
-    windows = sliding_window_view(values, width, axis=0)
-    return np.concatenate(
-        [reduce(windows[i : i + _CHUNK], axis=-1) for i in range(0, len(windows), _CHUNK)]
-    )
+def _quiet_mean_of_all(column: Callable[[int], FloatArray], counts: NDArray[Any]) -> FloatArray:
+    """Return `_quiet_mean` for one window of all the segments, reading a `column` at a time."""
+    typical = counts / special.gammaincinv(counts, 0.5)
+    band: Any = 0
+    for k, count in enumerate(counts):
+        power = column(k)
+        typical[k] *= np.median(power)
+        band += power * (count / typical[k])
+    calm = band < np.median(band) * _limit(counts.sum())
+    for k, limit in enumerate(typical * _limit(counts)):
+        power = column(k)
+        if (quiet := calm & (power < limit)).any():
+            typical[k] = power[quiet].mean()
+    return typical
+
+
+def _limit(counts: Any) -> Any:
+    return special.gammainccinv(counts, _OUTLIER_CHANCE) / counts
+
+
+def _medians(values: FloatArray, width: int) -> FloatArray:
+    """Return the median of each whole window of an odd `width` along the first axis."""
+    # End to end, because SciPy's running median is quick in one dimension only.
+    medians = ndimage.median_filter(values.T.ravel(), width).reshape(values.T.shape).T
+    return medians[width // 2 : len(values) - width // 2]

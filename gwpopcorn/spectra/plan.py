@@ -12,6 +12,7 @@ import numpy as np
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.io.curves import NoiseCurve, noise_curve
 from gwpopcorn.io.intervals import as_notches
+from gwpopcorn.io.strain import LazyStrain
 from gwpopcorn.io.stretches import Stretch, as_stretches
 from gwpopcorn.spectra.autogate import DEFAULT_SNR
 from gwpopcorn.spectra.binning import Bins
@@ -29,7 +30,7 @@ _LEAST_AUTOGATE = 15
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Everything that decides the spectra, with every file already read.
+    """Everything that decides the spectra, with every file but the strain's already read.
 
     Parameters
     ----------
@@ -71,7 +72,7 @@ class Plan:
         """Interpret the arguments of `compute_spectra`, or raise `InputError`."""
         bands = [] if notches is None else as_notches(notches, "notches").tolist()
         bins = Bins(segment_duration, f_low, f_high, coarse_grain, tuple(map(tuple, bands)))
-        stretches = as_stretches(strain)
+        stretches = strain.stretches if isinstance(strain, LazyStrain) else as_stretches(strain)
         _check_strain(stretches, bins)
         detectors = list(stretches)
         estimate, known = _noise_choice(noise, detectors, bins)
@@ -89,6 +90,13 @@ class Plan:
             cuts=Cuts.of(detectors, keep, veto, gates),
             autogate=_autogate_snr(autogate, whitened=curves is not None),
         )
+
+    @property
+    def filters(self) -> tuple[Any, ...]:
+        """What decides a block's powers, in a form whose hash is the same in every run."""
+        # Not the objects themselves, which gain cached values as they are used.
+        templates = self.templates and (self.templates.attrs, getattr(self.templates, "weights", 1))
+        return repr(self.bins), self.curves, self.autogate, self.colocated, templates
 
     @property
     def attrs(self) -> dict[str, Any]:

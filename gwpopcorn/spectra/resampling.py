@@ -1,9 +1,12 @@
 """Lowering the sample rate, and continuing data past an edge so that filters do not ring there."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import signal
 
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.spectra.kernels import burg, filter_every
 
 __all__ = ["decimate", "decimation_factor", "predict"]
 
@@ -37,29 +40,22 @@ def decimate(
     """
     if factor == 1:
         return values, anchor
-    # Aliases may land above the passband, so the transition is centred on the new Nyquist.
-    length, beta = signal.kaiserord(_ATTENUATION_DB, 2 * (1 / factor - 2 * passband))
-    half = length // 2
-    taps = signal.firwin(2 * half + 1, 1 / factor, window=("kaiser", beta))
+    taps = _anti_aliasing(factor, passband)
+    half = len(taps) // 2
     skip = (anchor - half) % factor
     values = values[skip:]
     count = (len(values) - len(taps)) // factor + 1
     if count <= 0:
         return np.empty(0), 0
+    samples = filter_every(np.ascontiguousarray(values), taps, factor, count)
+    return samples, (anchor - half - skip) // factor
 
-    # With rows as long as the filter, each output draws on two adjacent rows, and the convolution
-    # is two matrix products: for a filter this short, quicker than one FFT of the data.
-    per_row = -(-len(taps) // factor)
-    width = per_row * factor
-    matrix = np.zeros((2 * width, per_row))
-    for column in range(per_row):
-        matrix[column * factor : column * factor + len(taps), column] = taps
-    n_rows = len(values) // width
-    rows = values[: n_rows * width].reshape(n_rows, width)
-    body = rows[:-1] @ matrix[:width]
-    body += rows[1:] @ matrix[width:]
-    tail = np.convolve(values[len(body) * width :], taps, "valid")[::factor]
-    return np.concatenate([body.ravel(), tail])[:count], (anchor - half - skip) // factor
+
+@lru_cache(maxsize=8)
+def _anti_aliasing(factor: int, passband: float) -> FloatArray:
+    # Aliases may land above the passband, so the transition is centred on the new Nyquist.
+    length, beta = signal.kaiserord(_ATTENUATION_DB, 2 * (1 / factor - 2 * passband))
+    return signal.firwin(length // 2 * 2 + 1, 1 / factor, window=("kaiser", beta))
 
 
 def predict(history: FloatArray, count: int, order: int) -> FloatArray:
@@ -72,29 +68,10 @@ def predict(history: FloatArray, count: int, order: int) -> FloatArray:
     if scale == 0:
         return np.full(count, mean)
     history = (history - mean) / scale
-    model = _burg(history, min(order, len(history) // 4))
+    model = burg(history, min(order, len(history) // 4))
     if len(model) == 1:
         return np.full(count, mean)
     # The state of the all-pole filter after the last sample.
     n = len(model) - 1
     state = -np.convolve(model[1:], history[-n:])[n - 1 :]
     return mean + scale * signal.lfilter([1.0], model, np.zeros(count), zi=state)[0]
-
-
-def _burg(values: FloatArray, order: int) -> FloatArray:
-    """Fit an autoregressive model by Burg's method, which needs no window and is always stable."""
-    model = np.zeros(order + 1)
-    model[0] = 1
-    forward, backward = values[1:], values[:-1]
-    for k in range(1, order + 1):
-        energy = forward @ forward + backward @ backward
-        # Past this the residuals of unit-variance data are rounding error.
-        if energy < 1e-24 * len(values):
-            return model[:k]
-        reflection = -2 * (forward @ backward) / energy
-        model[: k + 1] += reflection * model[k::-1]
-        forward, backward = (
-            (forward + reflection * backward)[1:],
-            (backward + reflection * forward)[:-1],
-        )
-    return model

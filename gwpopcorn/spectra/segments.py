@@ -22,6 +22,7 @@ __all__ = [
     "recorded_segments",
     "stretches_near",
     "unrecorded_seconds",
+    "whole_block",
 ]
 
 
@@ -89,6 +90,16 @@ def finite_runs(
             first = origin + segments.start * size - low if segments else 0
             runs.append(Run(values[low:high], size, segments, first, delay))
     return runs
+
+
+def whole_block(stretches: Sequence[Stretch], block: range, duration: float) -> FloatArray | None:
+    """Return the samples, (segment, sample), if one stretch holds them all with no delay."""
+    for stretch in stretches:
+        size, origin, delay = _origin(stretch, duration)
+        low, high = origin + block.start * size, origin + block.stop * size
+        if not delay and low >= 0 and high <= len(stretch.values):
+            return np.asarray(stretch.values[low:high], dtype=np.float64).reshape(-1, size)
+    return None
 
 
 def _finite_spans(values: FloatArray, shortest: int) -> list[list[int]]:

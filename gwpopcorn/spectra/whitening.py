@@ -8,6 +8,7 @@ however rough the PSD behind it was: that PSD only sets the weights within a bin
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,7 +21,7 @@ from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.resampling import decimate, decimation_factor, predict
 from gwpopcorn.spectra.segments import Run
 
-__all__ = ["Whitener"]
+__all__ = ["Whitener", "whitener"]
 
 # Length of the filter and of the Welch windows, in s. Shorter would widen the notches at lines,
 # and longer would carry a loud glitch further into its neighbours.
@@ -74,6 +75,10 @@ class Whitener:
         self.rate = self.size / duration
         self.n_taps = 2 * math.ceil(_FILTER_SECONDS * self.rate / 2)
         self.frequencies = fft.rfftfreq(self.n_taps, 1 / self.rate)
+        self.window = signal.get_window("hann", self.n_taps)
+        band_pass = self._taps(np.ones_like(self.frequencies))
+        # Nearly all blocks have one length.
+        self._band_pass = lru_cache(maxsize=2)(lambda length: _response(band_pass, length))
 
     def whiten(
         self, runs: Sequence[Run], curve: NoiseCurve | None
@@ -96,7 +101,7 @@ class Whitener:
         bandwidth = self.bins.f_high - self.bins.f_low
         for spectrum in spectra:
             if spectrum.segments:
-                stream = self._filter(spectrum, taps)
+                stream = _filtered(spectrum, _response(taps, spectrum.length))
                 segments = stream[spectrum.first :][: len(spectrum.segments) * self.size]
                 transforms = fft.rfft(segments.reshape(-1, self.size))
                 fourier.append(transforms[:, self.bins.fourier_slice] / self.rate)
@@ -152,10 +157,6 @@ class Whitener:
         trusted = slice(half, len(padded) // self.step * self.kept - half)
         return _Spectrum(transform, length, first * self.kept, trusted, run.segments)
 
-    def _filter(self, spectrum: _Spectrum, taps: FloatArray) -> FloatArray:
-        product = spectrum.values * _response(taps, spectrum.length)
-        return fft.irfft(product, spectrum.length, overwrite_x=True)
-
     def _passband(self) -> FloatArray:
         """Return a response that is flat a little past the band, as a segment's leakage needs."""
         f_low, f_high = self.bins.f_low, self.bins.f_high
@@ -168,7 +169,7 @@ class Whitener:
     def _taps(self, psd: FloatArray) -> FloatArray:
         """Design the filter, with lag 0 at index ``n_taps // 2``."""
         gain = np.divide(self._passband(), np.sqrt(psd), out=np.zeros_like(psd), where=psd > 0)
-        return fft.fftshift(fft.irfft(gain)) * signal.get_window("hann", self.n_taps)
+        return fft.fftshift(fft.irfft(gain)) * self.window
 
     def _band(self) -> slice:
         low, high = np.searchsorted(self.frequencies, [self.bins.f_low, self.bins.f_high])
@@ -192,14 +193,14 @@ class Whitener:
         """Return the shape of the PSD, from a median Welch estimate of the band-passed data."""
         if not spectra:
             return np.zeros_like(self.frequencies)
-        band_pass = self._taps(np.ones_like(self.frequencies))
-        window = signal.get_window("hann", self.n_taps)
+        window = self.window
         periodograms = []
         for spectrum in spectra:
             start, stop = spectrum.trusted.start, spectrum.trusted.stop
             # A run shorter than the window borrows from its continuation.
             short = max(0, self.n_taps - (stop - start) + 1) // 2
-            stream = self._filter(spectrum, band_pass)[start - short : stop + short]
+            stream = _filtered(spectrum, self._band_pass(spectrum.length))
+            stream = stream[start - short : stop + short]
             frames = fft.rfft(
                 sliding_window_view(stream, self.n_taps)[:: self.n_taps // 2] * window
             )
@@ -216,6 +217,16 @@ class Whitener:
         psd /= np.maximum(self._passband(), 1e-3) ** 2
         psd[band] = _continuum_and_lines(psd[band], count)
         return self._floor_outside(psd)
+
+
+@lru_cache(maxsize=4)
+def whitener(bins: Bins, size: int) -> Whitener:
+    """Return the `Whitener`, made once for all the blocks that share it."""
+    return Whitener(bins, size)
+
+
+def _filtered(spectrum: _Spectrum, response: FloatArray) -> FloatArray:
+    return fft.irfft(spectrum.values * response, spectrum.length, overwrite_x=True)
 
 
 def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:

@@ -4,8 +4,10 @@ import pytest
 import xarray as xr
 
 from gwpopcorn import InputError, load, save, schema
+from gwpopcorn.io import netcdf
 from gwpopcorn.io.files import atomic_write, check_writable
 from gwpopcorn.io.netcdf import is_gwpopcorn_file
+from gwpopcorn.parallel import lazy_dataset
 
 
 @pytest.fixture
@@ -111,3 +113,38 @@ def test_a_truncated_file_is_refused(spectra, tmp_path):
     with pytest.raises(InputError, match=r"out\.nc.*truncated"):
         load(path)
     assert not is_gwpopcorn_file(path)
+
+
+def test_lazy_spectra_are_computed_once_as_they_are_saved(spectra, tmp_path):
+    made = []
+
+    def make(start, stop):
+        made.append(start)
+        return spectra.isel(segment=slice(start, stop))
+
+    lazy = lazy_dataset(make, [0, 2, 4, 5], spectra.gps_start.values, "counted")
+    made.clear()
+    save(lazy, tmp_path / "out.nc")
+    assert sorted(made) == [0, 2, 4]
+    xr.testing.assert_identical(load(tmp_path / "out.nc"), spectra)
+    again = load(tmp_path / "out.nc", chunks=3)
+    assert again.auto_power.chunks[0] == (3, 2)
+    xr.testing.assert_identical(again, spectra)
+
+
+def test_a_bad_chunk_leaves_no_file(spectra, tmp_path):
+    spectra.auto_power[4] = np.nan
+    with pytest.raises(InputError, match=r"auto_power.*NaN"):
+        save(spectra.chunk(segment=2), tmp_path / "out.nc")
+    assert not list(tmp_path.iterdir())
+
+
+def test_large_files_join_lazily(spectra, monkeypatch, tmp_path):
+    paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
+    save(spectra.isel(segment=slice(2)).drop_vars("observing"), paths[0])
+    save(spectra.isel(segment=slice(2, 5)).assign(noise_power=2 * spectra.noise_power), paths[1])
+    expected = netcdf.load_spectra(paths)
+    monkeypatch.setattr(netcdf, "LARGEST_IN_MEMORY", 0)
+    joined = netcdf.load_spectra(paths)
+    assert all(joined[name].chunks for name in ("auto_power", "noise_power", "observing"))
+    xr.testing.assert_identical(joined, expected)

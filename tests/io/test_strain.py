@@ -1,4 +1,5 @@
 import h5py
+import lalframe
 import numpy as np
 import pytest
 from gwpy.timeseries import TimeSeries, TimeSeriesDict, TimeSeriesList
@@ -122,3 +123,41 @@ def test_a_frame_file_may_have_any_name(name, tmp_path):
     (path,) = write_frames({"H1": series()}, tmp_path)
     data = read_strain(path.rename(tmp_path / name))["H1"]
     np.testing.assert_array_equal(data.value, series().value)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int32"])
+def test_compressed_frames_with_a_gap_read_as_they_were_written(dtype, tmp_path):
+    values = (1e24 * series(seconds=24).value).astype(dtype)
+    starts = [0, 8, 16] if dtype == "int32" else [0, 8, 20]
+    frames = []
+    for start, own in zip(starts, values.reshape(3, -1), strict=True):
+        frames.append(lalframe.FrameNew(GPS + start, 8, "test", 0, len(frames), 0))
+        kind = {"float64": "REAL8", "float32": "REAL4", "int32": "INT4"}[dtype]
+        data = TimeSeries(own, t0=GPS + start, sample_rate=64, name="H1:STRAIN").to_lal()
+        getattr(lalframe, f"FrameAdd{kind}TimeSeriesProcData")(frames[-1], data)
+    file = lalframe.FrameUFrFileOpen(str(tmp_path / "a.gwf"), "w")
+    for frame in frames:
+        lalframe.FrameUFrameHWrite(file, frame)
+    del file
+    found = read_strain(tmp_path / "a.gwf")["H1"]
+    found = found if isinstance(found, TimeSeriesList) else [found]
+    assert found[-1].span[1] == GPS + starts[-1] + 8
+    np.testing.assert_array_equal(np.concatenate([x.value for x in found]), values)
+
+
+def test_gwpy_reads_our_frames_and_we_read_public_ones_as_it_does(real_data, tmp_path):
+    ours = write_frames({"H1": series(GPS + 0.25)}, tmp_path)
+    for path in [*ours, *(real_data / "strain/gwf").iterdir()]:
+        for data in read_strain(path).values():
+            theirs = TimeSeries.read(path, data.name)
+            assert data.span == theirs.span
+            np.testing.assert_array_equal(data.value, theirs.value)
+
+
+def test_one_wrong_bit_in_a_frame_is_found(tmp_path):
+    (path,) = write_frames({"H1": series()}, tmp_path)
+    content = bytearray(path.read_bytes())
+    content[content.index(series().value[100].tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=rf"{path.name}.*checksum"):
+        read_strain(path)

@@ -1,0 +1,197 @@
+"""Sharing the blocks out among tasks, each of which reads its own span of the strain."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.io.intervals import union
+from gwpopcorn.io.samples import Reader, Samples
+from gwpopcorn.io.stretches import Stretch
+from gwpopcorn.parallel import Arrays, Runner
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.blocks import MARGIN, Powers, block_length, block_powers, plain_powers
+from gwpopcorn.spectra.plan import Plan
+from gwpopcorn.spectra.rows import Rows, Scratch
+from gwpopcorn.spectra.segments import stretches_near
+from gwpopcorn.spectra.templates import Templates
+
+__all__ = ["Gathered", "gather"]
+
+_Stretches = Mapping[str, Sequence[Stretch]]
+
+# A task has this many blocks, or fewer if they pass this many samples of a detector. It then runs
+# on to where a file starts, since inflating a file from its middle costs as much as from its start.
+_BLOCKS = 16
+_SAMPLES = 2**23
+_MOST_BLOCKS = 64
+_PLAIN_SAMPLES = 2**21  # read at once where there is no filter, and so no need for blocks
+_SLACK = 1  # s beyond the margin, for rounding to samples
+_MASKS = ("finite", "ungated", "noisy")
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    """The `Powers` of a whole run.
+
+    Parameters
+    ----------
+    rows
+        ``auto``, ``cross``, any ``filter_psd`` and what the templates measured.
+    masks
+        ``finite``, ``ungated``, and ``noisy`` for power in every bin, each (segment, detector).
+    """
+
+    rows: dict[str, Rows]
+    masks: dict[str, NDArray[np.bool_]]
+    gates: dict[str, FloatArray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Span:
+    """One task's segment `numbers` and strain, which the next task takes up if `continued`."""
+
+    strain: _Stretches
+    numbers: NDArray[np.int64]
+    continued: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    bins: Bins
+    curves: Mapping[str, NoiseCurve | None] | None
+    templates: Templates | None
+    autogate: float
+    identity: tuple[Any, ...]
+
+    def __dask_tokenize__(self) -> object:
+        from dask.tokenize import tokenize
+
+        return tokenize(self.identity)
+
+    def __call__(self, span: _Span) -> Arrays:
+        parts = []
+        for found, segments in self._powers(span):
+            arrays = {"auto": found.auto, "cross": found.cross, **found.filtered}
+            arrays |= {"finite": found.finite, "ungated": found.ungated}
+            if found.filter_psd is not None:
+                arrays |= {"filter_psd": found.filter_psd, "noisy": found.auto.min(axis=1) > 0}
+            first, last = np.searchsorted(span.numbers, [segments.start, segments.stop])
+            if last - first < len(segments):
+                chosen = span.numbers[first:last] - segments.start
+                arrays = {name: values[chosen] for name, values in arrays.items()}
+            parts.append(arrays | {f"gates_{name}": x for name, x in found.gates.items()})
+        if len(parts) == 1:
+            return parts[0]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _powers(self, span: _Span) -> Iterator[tuple[Powers, range]]:
+        bins, length, reader = self.bins, block_length(self.bins), Reader()
+        blocks = np.unique(span.numbers // length)
+        size = 1
+        if self.curves is None and not self.templates:
+            size = _blocks_within(_PLAIN_SAMPLES, span.strain, bins)
+        for run in np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1):
+            for first in run[::size].tolist():
+                group = range(first, min(first + size, int(run[-1]) + 1))
+                strain = {
+                    name: [replace(x, values=reader.load(x.values)) for x in stretches]
+                    for name, stretches in _near(span.strain, first, group[-1], bins).items()
+                }
+                reader.release()
+                segments = range(group.start * length, group.stop * length)
+                if size > 1 and (plain := plain_powers(strain, segments, bins)):
+                    yield plain, segments
+                    continue
+                for block in group:
+                    settings = (bins, self.curves, self.templates, self.autogate)
+                    found = block_powers(strain, block, *settings)
+                    yield found, range(block * length, (block + 1) * length)
+        # The last task to use a file reads on to its checksum.
+        reader.finish(verify=not span.continued)
+
+
+def _blocks_within(n_samples: int, strain: _Stretches, bins: Bins) -> int:
+    rate = max((x.rate for own in strain.values() for x in own), default=1)
+    return int(np.clip(n_samples / (rate * block_length(bins) * bins.segment_duration), 1, _BLOCKS))
+
+
+def _near(strain: _Stretches, first: int, last: int, bins: Bins) -> _Stretches:
+    """Return the strain with only the samples that blocks `first` to `last` can read."""
+    length, duration, margin = block_length(bins), bins.segment_duration, MARGIN + _SLACK
+    segments = range(first * length, (last + 1) * length)
+    start, end = segments.start * duration - margin, segments.stop * duration + margin
+    return {
+        name: [
+            replace(x, values=_samples(x).window(x.index(start), x.index(end)), source="")
+            for x in stretches_near(own, segments, duration, MARGIN)
+        ]
+        for name, own in strain.items()
+    }
+
+
+def _samples(stretch: Stretch) -> Samples:
+    values = stretch.values
+    return values if isinstance(values, Samples) else Samples.of(values, len(values))
+
+
+def _file_starts(stretches: Sequence[Stretch]) -> list[float]:
+    unread = [x for x in stretches if isinstance(x.values, Samples)]
+    return [x.start + index / x.rate for x in unread for index in x.values.starts]
+
+
+def _seconds_per_file(stretches: Sequence[Stretch]) -> float:
+    return sum(x.end - x.start for x in stretches) / max(len(_file_starts(stretches)), 1)
+
+
+def _first_blocks(strain: _Stretches, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
+    """Return where among the sorted `blocks` each task starts. The workers have no say in it."""
+    seconds = block_length(bins) * bins.segment_duration
+    size = _blocks_within(_SAMPLES, strain, bins)
+    files = _file_starts(max(strain.values(), key=_seconds_per_file))
+    if not files:
+        return list(range(0, len(blocks), size))
+    # A task starts just inside a file, so that only the head of that file is inflated twice.
+    preferred = np.searchsorted(blocks * seconds, np.add(files, MARGIN + _SLACK))
+    preferred = np.append(preferred, len(blocks))
+    starts = [0]
+    while starts[-1] + size < len(blocks):
+        following = int(preferred[np.searchsorted(preferred, starts[-1] + size)])
+        starts.append(min(following, starts[-1] + _MOST_BLOCKS))
+    return [start for start in starts if start < len(blocks)]
+
+
+def gather(
+    plan: Plan, strain: _Stretches, numbers: NDArray[np.int64], runner: Runner, scratch: Scratch
+) -> Gathered:
+    """Compute the powers of the segments `numbers`."""
+    bins, length = plan.bins, block_length(plan.bins)
+    blocks, places = np.unique(numbers // length, return_index=True)
+    places = np.append(places, len(numbers))
+
+    def prepare(limits: tuple[int, int]) -> _Span:
+        start, stop = limits
+        own = _near(strain, int(blocks[start]), int(blocks[stop - 1]), bins)
+        continued = stop < len(blocks) and blocks[stop] == blocks[stop - 1] + 1
+        return _Span(own, numbers[places[start] : places[stop]], bool(continued))
+
+    starts = _first_blocks(plan.strain, blocks, bins)
+    work = _Work(bins, plan.curves, plan.templates, plan.autogate, plan.filters)
+    rows: dict[str, Rows] = {}
+    gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
+    tasks = list(pairwise([*starts, len(blocks)]))
+    for arrays in runner.map(work, tasks, "Computing spectra", prepare):
+        for name, values in arrays.items():
+            if name.startswith("gates_"):
+                gates[name.removeprefix("gates_")].append(values)
+                continue
+            if name not in rows:
+                rows[name] = Rows(len(numbers)) if name in _MASKS else scratch.rows(len(numbers))
+            rows[name].append(values)
+    masks = {name: rows.pop(name).read(0, len(numbers)) for name in _MASKS if name in rows}
+    return Gathered(rows, masks, {name: union(np.concatenate(x)) for name, x in gates.items()})
