@@ -76,9 +76,8 @@ def direction(realisations=6):
                 ln_bayes_factor(spectra, form=form, priors=known if form == "full" else None)
             )
     for form, values in found.items():
-        print(
-            f"{form}: ln B = {mean_and_error(values)}, {np.sum(values) / np.sum(found['reduced']):.2f} times reduced"
-        )
+        gain = np.sum(values) / np.sum(found["reduced"])
+        print(f"{form}: ln B = {mean_and_error(values)}, {gain:.2f} times reduced")
 
 
 def bbh_bias(realisations=20, n_segments=20_000):
@@ -182,9 +181,7 @@ def real_injections(per_stretch=4):
             for method, hits in first.items():
                 evidence = gp.search(after, method).segment_ln_bayes_factor
                 hits.append(evidence.gps_start.values[evidence.values.argmax()] == start)
-    print(
-        f"{len(ratios)} injections of network SNR 35: found / expected SNR^2 = {mean_and_error(ratios)}"
-    )
+    print(f"{len(ratios)} injections of SNR 35: found / expected SNR^2 = {mean_and_error(ratios)}")
     print("ranked first: " + ", ".join(f"{m} {np.mean(hits):.0%}" for m, hits in first.items()))
 
 
@@ -207,7 +204,7 @@ def forecasts():
         threshold = 100 if scenario == "bbh" else 12.5
         for method, n_segments in forecast.n_segments.round().astype(int).items():
             if n_segments > 200_000:
-                print(f"{scenario} {method}: {n_segments} segments forecast, too many to simulate")
+                print(f"{scenario} {method}: {n_segments} forecast, too many to simulate")
                 continue
             lengths = np.array([n_segments // 2, n_segments])
             found = []
@@ -220,7 +217,7 @@ def forecasts():
             slope = np.mean(whole - half) / np.ptp(lengths)
             ratio = 1 + (threshold - whole) / slope / n_segments
             print(
-                f"{scenario} {method}: {n_segments} segments forecast; simulated / forecast = {mean_and_error(ratio)}"
+                f"{scenario} {method}: {n_segments} forecast; needed {mean_and_error(ratio)} of it"
             )
 
 

@@ -3,6 +3,8 @@
 import time
 import warnings
 
+import dask
+import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_limits
 

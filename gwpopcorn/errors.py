@@ -1,6 +1,7 @@
 """The error and the warning that gwpopcorn raises, and the wording they share."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
 
@@ -16,8 +17,11 @@ class PopcornWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `PopcornWarning`."""
-    warnings.warn(message, PopcornWarning, stacklevel=3)
+    """Issue a `PopcornWarning`, from the line of the user's code that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gwpopcorn."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PopcornWarning, stacklevel=level)
 
 
 def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:

@@ -1,14 +1,17 @@
 """The commands that make data: ``simulate`` and ``spectra``."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gwpopcorn.cli import options, printing, running
+from gwpopcorn.cli.config import Config, merged, record
 
 
 def simulate(
+    context: typer.Context,
     scenario: Annotated[
         str, typer.Argument(help="single-sample, white-bursts, stochastic-bursts, chirps or bbh.")
     ],
@@ -28,6 +31,7 @@ def simulate(
         list[str] | None,
         typer.Option("--set", help="Any other option of the scenario, such as glitch_rate=0.03."),
     ] = None,
+    config: Config = None,
     workers: running.Workers = None,
     scheduler: running.Scheduler = None,
 ) -> None:
@@ -36,7 +40,7 @@ def simulate(
     from gwpopcorn.io.files import check_writable
     from gwpopcorn.simulation.simulate import simulate_frames
 
-    settings = options.assignments("--set", option) | options.given(
+    settings = options.assignments("--set", option := merged(context, "option")) | options.given(
         n_segments=n_segments, duty_cycle=duty_cycle, segment_snr=segment_snr, seed=seed
     )
     if output.suffix and not output.is_dir():
@@ -45,7 +49,8 @@ def simulate(
         check_writable(output)
         with running.cluster(workers, scheduler):
             spectra = gp.simulate(scenario, **settings)
-            gp.save(spectra, output)
+            seed = json.loads(spectra.attrs["simulation"])["seed"]
+            gp.save(record(context, spectra, seed=seed, option=option), output)
         printing.print_spectra(spectra, output)
     else:
         paths, injections = simulate_frames(scenario, output, progress=True, **settings)
@@ -53,6 +58,7 @@ def simulate(
 
 
 def spectra(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(help="Strain files of two or more detectors.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")],
     segment_duration: options.SegmentDuration = None,
@@ -69,6 +75,7 @@ def spectra(
     gates: options.Gates = None,
     autogate: options.Autogate = None,
     autogate_snr: options.AutogateSnr = None,
+    config: Config = None,
     workers: running.Workers = None,
     scheduler: running.Scheduler = None,
     checkpoint: running.Checkpoint = None,
@@ -77,7 +84,9 @@ def spectra(
     import gwpopcorn as gp
     from gwpopcorn.io.files import check_writable
 
-    check_writable(output, inputs=options.input_files(files, noise, notches, keep, veto, gates))
+    check_writable(
+        output, inputs=options.input_files(files, config, noise, notches, keep, veto, gates)
+    )
     settings = options.for_spectra(
         segment_duration=segment_duration,
         f_low=f_low,
@@ -99,5 +108,5 @@ def spectra(
     ):
         strain = gp.read_strain(files, channels=channel, progress=True)
         made = gp.compute_spectra(strain, progress=True, **settings)
-        gp.save(made, output)
+        gp.save(record(context, made), output)
     printing.print_spectra(made, output)

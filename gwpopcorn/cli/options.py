@@ -43,17 +43,16 @@ def _for_quality(*flags: str, text: str, **settings: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel="Data quality", **settings)
 
 
-_TIMES = "[H1=]FILE|START:END"
+_TIMES = "[H1=]FILE|START/END"
 Notches = Annotated[
     list[str] | None,
     _for_quality("--notches", text="Frequencies to leave out, in Hz.", metavar="FILE|LOW:HIGH"),
 ]
 Keep = Annotated[
-    list[str] | None, _for_quality("--keep", text="The only GPS times to use.", metavar=_TIMES)
+    list[str] | None,
+    _for_quality("--keep", text="The only times to use, GPS or UTC.", metavar=_TIMES),
 ]
-Veto = Annotated[
-    list[str] | None, _for_quality("--veto", text="GPS times not to use.", metavar=_TIMES)
-]
+Veto = Annotated[list[str] | None, _for_quality("--veto", text="Times not to use.", metavar=_TIMES)]
 Gates = Annotated[
     list[str] | None, _for_quality("--gates", text="Glitches to cut out.", metavar=_TIMES)
 ]
@@ -89,12 +88,12 @@ def assignments(flag: str, entries: list[str] | None) -> dict[str, Any]:
 
 
 def _interval(entry: str) -> Any:
-    """Turn ``LOW:HIGH`` into a list of that one interval. Anything else is a file."""
-    try:
-        low, high = map(float, entry.split(":"))
-    except ValueError:
-        return entry
-    return [(low, high)]
+    """Turn ``LOW:HIGH``, or ``START/END`` with UTC dates, into a list. Anything else is a file."""
+    from gwpopcorn.units import gps_time
+
+    if ends := re.fullmatch(r"([\d.e+]+):([\d.e+]+)|(\d[\d.e+:TZ -]*)/(\d[\d.e+:TZ -]*)", entry):
+        return [tuple(gps_time(end) for end in ends.groups() if end)]
+    return entry
 
 
 def _by_detector(entries: list[str]) -> dict[str, list[Any]]:

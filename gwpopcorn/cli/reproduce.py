@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from gwpopcorn.cli import printing
+from gwpopcorn.cli.config import Config
 
 
 def reproduce(
@@ -24,6 +25,7 @@ def reproduce(
         int | None, typer.Option(help="Processes to use.", show_default="one for each core", min=1)
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same data.", min=0)] = 1,
+    config: Config = None,
 ) -> None:
     """Make the paper's table and figures. If stopped, run it again to resume."""
     from gwpopcorn import paper

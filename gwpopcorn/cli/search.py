@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from gwpopcorn.cli import options, printing, running
+from gwpopcorn.cli.config import Config, merged, record
 from gwpopcorn.errors import InputError, check_choice
 
 _PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
@@ -83,6 +84,7 @@ def _search(
 
 
 def search(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(help="Strain files, or spectra.")],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the result in this netCDF file.")
@@ -131,6 +133,7 @@ def search(
         Path | None, typer.Option(help="Draw the posterior in this image file.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
+    config: Config = None,
     segment_duration: options.SegmentDuration = None,
     f_low: options.FLow = None,
     f_high: options.FHigh = None,
@@ -153,7 +156,7 @@ def search(
     import gwpopcorn as gp
     from gwpopcorn.io.files import check_writable
 
-    inputs = options.input_files(files, spectrum, noise, notches, keep, veto, gates)
+    inputs = options.input_files(files, config, spectrum, noise, notches, keep, veto, gates)
     for path in filter(None, (output, plot)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
@@ -162,7 +165,7 @@ def search(
         method=method,
         form=form,
         population=_population(population, omega_max),
-        priors=_priors(prior),
+        priors=_priors(prior := merged(context, "prior")),
         alpha=alpha,
         spectrum=spectrum and _spectrum(spectrum),
         continuous=continuous,
@@ -190,7 +193,7 @@ def search(
         with running.cluster(workers, scheduler, [path for path in files if path.suffix != ".nc"]):
             result = _search(files, slides, flags, settings | {"checkpoint": folder})
         if output:
-            gp.save(result, output)
+            gp.save(record(context, result, prior=prior), output)
     if plot:
         from gwpopcorn.plots import plot_posterior
         from gwpopcorn.plots.style import save_figure

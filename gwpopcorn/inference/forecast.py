@@ -41,6 +41,7 @@ from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.noise import detector_curves
 from gwpopcorn.simulation.wishart import complex_normal, wishart
 from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.units import accepts_units
 
 __all__ = ["forecast"]
 
@@ -191,6 +192,7 @@ def _segments_needed(ln_bayes_factor: Callable[[float], float], threshold: float
     )
 
 
+@accepts_units
 def forecast(
     noise: Mapping[str, Any],
     population: AnyPopulation = None,

@@ -28,6 +28,7 @@ __all__ = [
 
 # A prior that reaches zero is cut at this share of its top, where the grid's logarithm needs it.
 _FLOORS = {"duty_cycle": 1e-12, "omega_burst": 1e-6}
+_WIDEST = 1e15
 _LABELS = {
     "duty_cycle": r"$\xi$",
     "omega_burst": r"$\langle\Omega_b\rangle$",
@@ -132,6 +133,8 @@ def choose_priors(
                 f"the prior on {name}, {prior!r}, has no support in the allowed range, "
                 f"{domain[0]:g} to {domain[1]:g}"
             )
+        if name == "omega_burst" and high > _WIDEST * low:
+            raise InputError(f"the prior on {name} may span at most a factor of {_WIDEST:g}")
         if low < high and (lost := 1 - prior.cdf(high) + prior.cdf(low)) > 0.05:
             warn(
                 f"{lost:.0%} of the prior on {name} lies outside the allowed range, {domain[0]:g} "

@@ -30,6 +30,7 @@ from gwpopcorn.parallel import Runner
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import accepts_units
 
 __all__ = ["search"]
 
@@ -38,6 +39,7 @@ _LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", 
 _MOST_PASSES = 12
 
 
+@accepts_units
 def search(
     spectra: xr.Dataset,
     method: str = "ssi",

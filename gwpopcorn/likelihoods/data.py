@@ -104,24 +104,26 @@ class Data:
     def _part(self, segments: slice) -> xr.Dataset:
         return self._arrays.isel(segment=segments)
 
-    def _slices(self, size: int) -> list[slice]:
+    def _slices(self, n_parts: int) -> list[slice]:
+        # Finer bins make a part shorter, not larger.
+        size = n_parts * max(_PART // 2 ** (max(len(self.frequency) - 1, 1) // 64).bit_length(), 8)
         return [slice(start, start + size) for start in range(0, self.n_segments, size)]
 
     def map(
         self, work: Callable[[Iterator[Block]], Arrays], description: str, runner: Runner
     ) -> Iterator[Arrays]:
         """Go through the data in parts, and yield what `work` makes of each one's blocks."""
-        parts = self._slices(_PART if self.n_segments <= _LONG_RUN else 4 * _PART)
+        parts = self._slices(1 if self.n_segments <= _LONG_RUN else 4)
         return runner.map(_Task(self.reader, work), parts, description, self._part)
 
     def all_blocks(self) -> Iterator[Block]:
         """Yield every block, in order, in this process."""
-        for segments in self._slices(_PART):
+        for segments in self._slices(1):
             yield from self.reader.blocks(self._part(segments))
 
     @cached_property
     def _sample(self) -> list[xr.Dataset]:
-        parts = self._slices(_PART)
+        parts = self._slices(1)
         chosen = np.unique(np.linspace(0, len(parts) - 1, _SAMPLE_PARTS).round().astype(int))
         sample = [self._part(parts[index]) for index in chosen]
         if not self._arrays.__dask_graph__():

@@ -17,6 +17,7 @@ from scipy.special import expit
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import convert_fields
 
 __all__ = ["BinaryPopulation", "as_binary_population"]
 
@@ -76,6 +77,7 @@ class BinaryPopulation:
     cosmology: str = "Planck18"
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         for name in (field.name for field in fields(self) if field.type is float):
             value = getattr(self, name)
             if not isinstance(value, Real) or not math.isfinite(value):

@@ -10,6 +10,7 @@ from scipy.special import spherical_jn
 
 from gwpopcorn.errors import check_choice
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.units import accepts_units
 
 __all__ = ["antenna_pattern", "overlap_reduction", "source_response"]
 
@@ -60,6 +61,7 @@ def source_response(
     return gain.T / (2 / 5), delay.T
 
 
+@accepts_units
 def overlap_reduction(baseline: str, frequency: ArrayLike) -> FloatArray:
     """Return the overlap reduction function of a pair of detectors.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import convert_fields
 
 __all__ = ["Population", "SingleAmplitude", "UniformInVolume"]
 
@@ -58,6 +59,7 @@ class UniformInVolume:
     omega_max: float
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         check_omega_max(self.omega_max)
 
     def mean_omega(self, depth: FloatArray | float) -> FloatArray | float:
@@ -92,6 +94,7 @@ class SingleAmplitude:
     omega_max: float
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         check_omega_max(self.omega_max)
 
     def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:

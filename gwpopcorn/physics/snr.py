@@ -8,6 +8,7 @@ from scipy.integrate import simpson
 from gwpopcorn.errors import InputError
 from gwpopcorn.physics.spectrum import PowerLaw, Spectrum
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import accepts_units
 
 __all__ = ["matched_filter_snr", "noise_for_snr", "stochastic_snr", "total_snr"]
 
@@ -24,6 +25,7 @@ def _integral(spectrum: Spectrum, noise: Noise, power: int, f_low: float, f_high
     return float(simpson((spectrum.power(frequency) / psd) ** power, x=frequency))
 
 
+@accepts_units
 def stochastic_snr(
     omega_burst: float,
     noise_power: Noise,
@@ -52,6 +54,7 @@ def stochastic_snr(
     return omega_burst * float(np.sqrt(2 * segment_duration * integral))
 
 
+@accepts_units
 def matched_filter_snr(
     omega_burst: float,
     noise_power: Noise,
@@ -70,6 +73,7 @@ def matched_filter_snr(
     return float(np.sqrt(4 * segment_duration * omega_burst * integral))
 
 
+@accepts_units
 def noise_for_snr(
     segment_snr: float,
     omega_burst: float,

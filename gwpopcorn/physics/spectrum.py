@@ -9,6 +9,7 @@ from astropy import units
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import convert_fields
 
 __all__ = [
     "PLANCK_2018",
@@ -56,6 +57,7 @@ class PowerLaw:
     hubble_constant: float = PLANCK_2018
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         if not abs(self.alpha) <= 20:
             raise InputError(f"alpha must lie between -20 and 20, not {self.alpha}")
         for name in ("f_ref", "hubble_constant"):
@@ -116,6 +118,7 @@ class TabulatedSpectrum:
     hubble_constant: float = PLANCK_2018
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         frequency, omega = (
             np.array(values, dtype=float) for values in (self.frequency, self.omega)
         )

@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.units import accepts_units, convert_fields
 
 __all__ = ["AnalyticChirp", "PyCBCWaveform", "Waveform"]
 
@@ -53,6 +54,7 @@ class _Binary:
     mass_2: float = 30.0
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         if not (0 < self.mass_1 < np.inf and 0 < self.mass_2 < np.inf):
             raise InputError(f"masses must be positive, not {self.mass_1} and {self.mass_2}")
 
@@ -76,6 +78,7 @@ class AnalyticChirp(_Binary):
         In solar masses, as seen at the detector.
     """
 
+    @accepts_units
     def frequency_domain(
         self,
         frequency: ArrayLike,
@@ -90,6 +93,7 @@ class AnalyticChirp(_Binary):
         cosine = np.cos(inclination)
         return np.array([(1 + cosine**2) / 2 * wave, -1j * cosine * wave])
 
+    @accepts_units
     def time_domain(
         self,
         time: ArrayLike,
@@ -163,6 +167,7 @@ class PyCBCWaveform(_Binary):
         except (RuntimeError, ValueError) as error:
             raise InputError(f"PyCBC cannot make {self!r}: {error}") from error
 
+    @accepts_units
     def frequency_domain(
         self,
         frequency: ArrayLike,
@@ -202,6 +207,7 @@ class PyCBCWaveform(_Binary):
         """Enough samples a second to hold the ringdown."""
         return 2 ** np.ceil(np.log2(max(0.6 / ((self.mass_1 + self.mass_2) * _SOLAR_MASS), 2048)))
 
+    @accepts_units
     def time_domain(
         self,
         time: ArrayLike,

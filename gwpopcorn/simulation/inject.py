@@ -18,6 +18,7 @@ from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
 from gwpopcorn.simulation.noise import detector_curves
 from gwpopcorn.simulation.signals import Signals, add_to
 from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.units import accepts_units
 
 __all__ = ["inject"]
 
@@ -25,6 +26,7 @@ _WELCH_SECONDS = 4
 _WELCH_WINDOWS = 256  # the most that go into the estimate of the noise
 
 
+@accepts_units
 def inject(
     strain: Mapping[str, Any],
     injections: Any = None,

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 from zlib import crc32
 
@@ -14,6 +14,9 @@ from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 
 __all__ = ["Scenario", "random_stream"]
+
+_MOST_SEGMENTS = 250_000_000  # thirty years of 4 s
+_MOST_SAMPLES = 2**24  # in a segment
 
 
 def random_stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
@@ -46,6 +49,7 @@ class Scenario(ABC):
             value = getattr(self, name)
             if not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        self._check_range("n_segments", 1, _MOST_SEGMENTS)
         self._check_range("glitch_rate", 0, 1)
         self._check_range("drift", 0, 1)
         self._check_positive("segment_duration", "sample_rate")
@@ -57,6 +61,8 @@ class Scenario(ABC):
             raise InputError(f"a simulation needs two detectors or more, not {self.detectors}")
         for kind in self.glitch_kinds:
             check_choice("kind of glitch", kind, GLITCHES)
+        if self.segment_duration * self.sample_rate > _MOST_SAMPLES:
+            raise InputError(f"a simulated segment may have at most {_MOST_SAMPLES} samples")
         if self.gps_start % self.segment_duration:
             raise InputError(
                 f"gps_start, {self.gps_start}, must be a multiple of the segment duration, "
@@ -66,13 +72,15 @@ class Scenario(ABC):
             raise InputError("segment_duration times sample_rate must be a whole number")
 
     def _check_range(self, name: str, low: float, high: float) -> None:
-        if not low <= getattr(self, name) <= high:
-            raise InputError(f"{name} must lie between {low} and {high}, not {getattr(self, name)}")
+        value = getattr(self, name)
+        if not (isinstance(value, Real) and low <= float(value) <= high):
+            raise InputError(f"{name} must lie between {low} and {high}, not {value!r}")
 
     def _check_positive(self, *names: str) -> None:
         for name in names:
-            if not 0 < getattr(self, name) < np.inf:
-                raise InputError(f"{name} must be a positive number, not {getattr(self, name)}")
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+                raise InputError(f"{name} must be a positive number, not {value!r}")
 
     def stream(self, purpose: str, *index: int) -> np.random.Generator:
         """Return the random numbers for one purpose in one stretch of the run."""

@@ -19,6 +19,7 @@ from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
 from gwpopcorn.simulation.scenario import Scenario
 from gwpopcorn.simulation.white import SingleSample, WhiteBursts
 from gwpopcorn.spectra.noise import white_noise_estimate
+from gwpopcorn.units import accepts_units
 
 if TYPE_CHECKING:
     from gwpy.timeseries import TimeSeriesDict
@@ -35,8 +36,10 @@ SCENARIOS: dict[str, type[Scenario]] = {
 _FRAME_SECONDS = 4096
 _MOST_IN_MEMORY = 2**18  # segments
 _CHUNK = 2**14
+_MOST_SAMPLES = 2**32
 
 
+@accepts_units
 def make_scenario(name: str, **options: Any) -> Scenario:
     """Return the scenario `name`. Options that are None keep their defaults."""
     check_choice("scenario", name, SCENARIOS)
@@ -171,6 +174,11 @@ def simulate_strain(
     """
     common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
     made = make_scenario(scenario, seed=seed, **common, **options)
+    if (samples := made.n_segments * made.segment_samples * len(made.detectors)) > _MOST_SAMPLES:
+        raise InputError(
+            f"{samples:.3g} samples of strain are more than the limit for memory, {_MOST_SAMPLES}: "
+            "write frame files with the simulate command, or simulate spectra"
+        )
     injections = made.injections(0, made.n_segments).assign_attrs(_record(scenario, made))
     return _series(made, 0, made.n_segments), injections
 

@@ -133,3 +133,23 @@ def test_a_result_survives_saving(method, tmp_path):
     result = gp.search(gp.simulate("chirps", 100, 0.1, seed=9), method)
     gp.save(result, tmp_path / "result.nc")
     assert gp.load(tmp_path / "result.nc").identical(result)
+
+
+@pytest.mark.parametrize("form", ["robust", "full", "reduced"])
+@pytest.mark.parametrize("colocated", [True, False])
+def test_swapping_detectors_or_rescaling_the_strain_changes_nothing(form, colocated):
+    strain, _ = gp.simulate_strain("chirps", 100, 0.2, seed=10, colocated=colocated, f_high=80)
+
+    def ln_bayes_factor(names, factor):
+        spectra = gp.compute_spectra(
+            {name: strain[name] * factor for name in names}, f_high=80, colocated=colocated
+        )
+        return gp.search(
+            spectra, form=form, population=gp.UniformInVolume(2.61 * factor**2)
+        ).ln_bayes_factor
+
+    expected = float(ln_bayes_factor(["H1", "L1"], 1))
+    assert expected > 3
+    assert ln_bayes_factor(["L1", "H1"], 1) == expected
+    for factor in (1e-3, 1e21):
+        assert ln_bayes_factor(["H1", "L1"], factor) == pytest.approx(expected, abs=1e-3)
