@@ -37,18 +37,22 @@ _NARROWEST = 9
 _LINE_BASELINE = 33
 # A known curve is sampled this many times more finely than the filter resolves.
 _CURVE_OVERSAMPLING = 16
+# Filter lengths in each piece of a run. Pieces that fit the cache are quicker than one transform.
+_PIECE_FILTERS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class _Spectrum:
-    """The transform of a padded run, cut off at the Nyquist frequency of the working rate.
+    """The transforms of a padded run's overlapping pieces, up to the working Nyquist frequency.
 
-    `length`, `first` and `trusted` count samples at that rate: in all, before the first segment,
-    and those whose filtered values draw on data or its continuation alone.
+    The rest count samples at the working rate: the `length` of a piece, the `overlap` at each of
+    its ends, those before the `first` segment, and the `trusted` ones, whose filtered values draw
+    on data or its continuation alone.
     """
 
     values: ComplexArray
     length: int
+    overlap: int
     first: int
     trusted: slice
     segments: range
@@ -147,15 +151,21 @@ class Whitener:
         # Trimmed so that segments start on a sample at the working rate too.
         first, skip = divmod(first + len(before), self.step)
         padded = np.concatenate([before, values, after])[skip:]
-        padded -= padded.mean()
 
-        n_steps = fft.next_fast_len(-(-len(padded) // self.step), real=True)
-        length = n_steps * self.kept
-        transform = fft.rfft(padded, n_steps * self.step)[: length // 2 + 1]
+        # An even number of pieces, since the FFT takes them in pairs.
+        n_pieces = 2 * math.ceil(len(padded) / (4 * reach * _PIECE_FILTERS))
+        needed = math.ceil(len(padded) / n_pieces / self.step) + 2 * reach // self.step
+        n_steps = fft.next_fast_len(needed, real=True)
+        length, hop = n_steps * self.kept, n_steps * self.step - 2 * reach
+        extended = np.zeros(n_pieces * hop + 2 * reach)
+        np.subtract(padded, padded.mean(), out=extended[reach : reach + len(padded)])
+        pieces = sliding_window_view(extended, n_steps * self.step)[::hop]
+        transform = fft.rfft(pieces)[:, : length // 2 + 1]
         transform *= self.kept / self.step
         half = self.n_taps // 2
         trusted = slice(half, len(padded) // self.step * self.kept - half)
-        return _Spectrum(transform, length, first * self.kept, trusted, run.segments)
+        overlap = reach // self.step * self.kept
+        return _Spectrum(transform, length, overlap, first * self.kept, trusted, run.segments)
 
     def _passband(self) -> FloatArray:
         """Return a response that is flat a little past the band, as a segment's leakage needs."""
@@ -226,7 +236,8 @@ def whitener(bins: Bins, size: int) -> Whitener:
 
 
 def _filtered(spectrum: _Spectrum, response: FloatArray) -> FloatArray:
-    return fft.irfft(spectrum.values * response, spectrum.length, overwrite_x=True)
+    pieces = fft.irfft(spectrum.values * response, spectrum.length, overwrite_x=True)
+    return pieces[:, spectrum.overlap : -spectrum.overlap].ravel()
 
 
 def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:
