@@ -27,7 +27,7 @@ def _pooled(numbers: xr.Dataset, search: str, name: str) -> FloatArray:
 
 
 def _edges(samples: FloatArray) -> FloatArray:
-    low, high = np.quantile(samples, [2e-4, 1 - 2e-4])
+    low, high = np.quantile(samples, [1e-3, 1 - 1e-3])
     return np.linspace(low, high, _BINS + 1)
 
 
