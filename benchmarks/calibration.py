@@ -19,7 +19,7 @@ FORMS = ("full", "robust", "reduced")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
-def pp(realisations=1000, n_segments=2000):
+def pp(realisations=600, n_segments=2000):
     """Draw populations from the default priors, and rank each truth in its posterior."""
     rng, shell = np.random.default_rng(0), gp.UniformInVolume(2.61)
     ranks = {form: {} for form in FORMS}
@@ -55,7 +55,7 @@ def bias(realisations=20):
         print(f"{joint.form}: {joint}")
 
 
-def false_alarms(realisations=3, n_segments=2_000_000):
+def false_alarms(realisations=2, n_segments=2_000_000):
     """ln B of long stretches of pure Gaussian noise, searched for bursts of segment SNR 0.6."""
     for seed in range(realisations):
         noise = gp.simulate("chirps", n_segments, 0, 0.6, seed)

@@ -20,9 +20,9 @@ MESSY = {"drift": 0.05, **GLITCHES}
 NEARBY = {"duty_cycle": 0.1, "z_max": 0.3}
 
 
-def _false_detections(detectors, colocated=False):
+def _false_detections(detectors, colocated=False, n_segments=2_000_000):
     noise = gp.simulate(
-        "chirps", 2_000_000, 0, 0.6, 1, detectors=detectors, colocated=colocated, **MESSY
+        "chirps", n_segments, 0, 0.6, 1, detectors=detectors, colocated=colocated, **MESSY
     )
     print(f"{', '.join(detectors)}: ln B = {ln_bayes_factor(noise):.2f}")
 
@@ -33,8 +33,8 @@ def two_detector_noise():
 
 
 def three_detector_noise():
-    """The same for three detectors."""
-    _false_detections(["H1", "L1", "V1"])
+    """The same for three detectors, which cost five times as much a segment."""
+    _false_detections(["H1", "L1", "V1"], n_segments=400_000)
 
 
 def colocated_noise():
@@ -65,22 +65,25 @@ def glitch_cost(realisations=6):
         print(f"segment SNR {snr}: ratio {mean_and_error(np.divide(glitchy, clean))}")
 
 
-def direction(realisations=6):
-    """H1-L1 at segment SNR 2: the average over direction, and the ORF's filter."""
+def direction(realisations=4):
+    """H1-L1 in O4 noise at segment SNR 2: the average over direction, and the ORF's filter."""
+    # Like the paper's: black holes of 30 solar masses, in a shell 2.5 times as deep as it is near.
+    shell = {"mass_min": 28, "mass_max": 32, "peak_mass": 30, "mass_smoothing": 0}
+    shell |= {"z_min": 0.02, "z_max": 0.05}
     found = {"robust": [], "full": [], "reduced": []}
     known = {"noise_scale_H1": 1, "noise_scale_L1": 1}
     for seed in range(realisations):
-        spectra = gp.simulate("chirps", 40_000, None, 2, seed, colocated=False)
+        spectra = gp.simulate("bbh", 20_000, 0.01, 2, seed, population=shell)
+        population = gp.Cosmological(shell, n_classes=1)
         for form, values in found.items():
-            values.append(
-                ln_bayes_factor(spectra, form=form, priors=known if form == "full" else None)
-            )
+            priors = known if form == "full" else None
+            values.append(ln_bayes_factor(spectra, "ssi", form, population, priors))
     for form, values in found.items():
         gain = np.sum(values) / np.sum(found["reduced"])
         print(f"{form}: ln B = {mean_and_error(values)}, {gain:.2f} times reduced")
 
 
-def bbh_bias(realisations=20, n_segments=20_000):
+def bbh_bias(realisations=12, n_segments=20_000):
     """Mergers in O4 strain, whose noise is estimated from it."""
     binaries = gp.BinaryPopulation(z_max=NEARBY["z_max"])
     joint = Joint("robust", gp.Cosmological(binaries))

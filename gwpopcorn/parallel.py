@@ -6,12 +6,14 @@ Their results come back in order, so nothing that is built from them depends on 
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 from zipfile import BadZipFile
 
 import numpy as np
@@ -41,6 +43,7 @@ def local_client(workers: int) -> Iterator[Any]:
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
         "distributed.nanny.environ": {"MALLOC_MMAP_THRESHOLD_": 2**25},
         "distributed.admin.large-graph-warning-threshold": "2GB",
+        "distributed.worker.profile.enabled": False,
         "distributed.scheduler.http.routes": [],
     }
     with (
@@ -51,7 +54,7 @@ def local_client(workers: int) -> Iterator[Any]:
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.ERROR,
+            silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster) as client,
     ):
@@ -134,25 +137,41 @@ class Runner:
                 if self.checkpoint
             ]
             done = {i: arrays for i, file in enumerate(files) if (arrays := _read(file))}
-            tasks = {
-                i: dask.delayed(_call)(shared, _delayed(argument))
-                for i, argument in enumerate(arguments)
-                if i not in done
-            }
+            wanted = [i for i in range(len(arguments)) if i not in done]
+            tasks = [dask.delayed(_call)(shared, _delayed(arguments[i])) for i in wanted]
             # The tasks fill the cores, so threads inside a matrix product would only compete.
             with threadpool_limits(1):
-                results = dask.compute(*tasks.values())
-            for i, arrays in zip(tasks, results, strict=True):
+                results = dask.compute(*tasks)
+            for i, arrays in zip(wanted, results, strict=True):
                 done[i] = arrays
                 if files:
                     _write(files[i], arrays)
             yield from (done.pop(i) for i in range(len(arguments)))
 
 
+def _assemble(eager: xr.Dataset, dims: Mapping[Hashable, Any], chunks: list[Any]) -> xr.Dataset:
+    arrays = map(np.block, chunks)
+    return eager.assign(
+        {name: (dims[name], array) for name, array in zip(dims, arrays, strict=True)}
+    )
+
+
 def _delayed(argument: Any) -> Any:
     import dask
+    from dask.delayed import Delayed
+    from dask.optimization import cull
 
-    return dask.delayed(argument, traverse=False)
+    if not (isinstance(argument, xr.Dataset) and dask.is_dask_collection(argument)):
+        return dask.delayed(argument, traverse=False)
+    # Dask would go through the graph of the whole run for each part. This follows only its keys.
+    lazy = {name: each for name, each in argument.variables.items() if each.chunks is not None}
+    keys = [each.data.__dask_keys__() for each in lazy.values()]
+    graph, _ = cull(argument.__dask_graph__(), keys)
+    name = f"part-{uuid4().hex}"
+    dims = {key: each.dims for key, each in lazy.items()}
+    return Delayed(
+        name, {**graph, name: (partial(_assemble, argument.drop_vars(lazy), dims), keys)}
+    )
 
 
 def _read(file: Path) -> Arrays | None:

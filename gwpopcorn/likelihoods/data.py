@@ -31,6 +31,10 @@ def add_up(sums: Iterable[Arrays]) -> dict[str, FloatArray]:
     return total
 
 
+def _arrays_of(part: xr.Dataset) -> Arrays:
+    return {str(name): variable.values for name, variable in part.compute().variables.items()}
+
+
 @dataclass(frozen=True)
 class _Task:
     reader: Reader
@@ -128,10 +132,9 @@ class Data:
         sample = [self._part(parts[index]) for index in chosen]
         if not self._arrays.__dask_graph__():
             return sample
-        import dask
-
-        # A copy lets go of the rest of the chunk that the part was cut from.
-        return list(dask.compute(*(dask.delayed(xr.Dataset.copy)(part, True) for part in sample)))
+        # Only the parts come back from the workers, not the chunks that they were cut from.
+        loaded = Runner().map(_arrays_of, sample, "")
+        return [part.copy(data=dict(arrays)) for part, arrays in zip(sample, loaded, strict=True)]
 
     def sample(self) -> Iterator[Block]:
         """Yield the blocks of a bounded, evenly spread sample of the run."""
