@@ -1,25 +1,95 @@
 """Checks of the data against what a search assumes."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
+import xarray as xr
 
 from gwpopcorn.inference.surface import Surface
+from gwpopcorn.likelihoods.bursts import BurstModel
+from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.noise_model import measure_drift, quiet_band
 
-__all__ = ["data_warnings"]
+__all__ = ["combined_noise_fields", "data_warnings", "noise_fields"]
+
+_AVERAGED = 2048  # segments; they measure a bin of 16 to half a percent
 
 
-def data_warnings(model: Model, surface: Surface) -> list[str]:
-    """Say in what ways the data break the assumptions of `model`."""
+def _ratio_fields(data: Data) -> dict[str, Any]:
+    # A thinned sample, since reading all of it again would slow a quick search by a third.
+    parts = data._sample
+    step = -(-sum(part.sizes["segment"] for part in parts) // _AVERAGED)
+    power, bins = np.zeros((2, len(data.detectors), len(data.frequency)))
+    for part in parts:
+        for block in data.reader.blocks(part.isel(segment=slice(None, None, step))):
+            present = block.observing.astype(float)
+            power += block.n_averages * np.einsum("dfs,ds->df", block.auto, present)
+            bins += np.outer(present.sum(axis=1), block.n_averages)
+    bins[bins == 0] = np.nan
+    kept = np.isfinite(bins).any(axis=0)
+    return {
+        "noise_detector": data.detectors,
+        "frequency": data.frequency[kept],
+        "noise_ratio": (power / bins)[:, kept],
+        "noise_ratio_sigma": bins[:, kept] ** -0.5,
+    }
+
+
+def noise_fields(model: Model) -> dict[str, Any]:
+    """Return the variables of a result that say how the noise behaved."""
+    data, fields = model.data, _ratio_fields(model.data)
+    if isinstance(model, BurstModel) and (fitted := model.noise_model):
+        centre, drift = fitted.centre, fitted.drift
+        fields["glitch_rate"] = fitted.glitch_rate
+    elif model.method == "dsi" and "bank_power" in data.spectra:
+        return fields  # a bank of templates measures the noise level for itself
+    else:
+        centre, drift = measure_drift(data, quiet_band(model.typical_gain, data.n_averages))
+    return fields | {"noise_level": np.exp(centre), "noise_drift": drift}
+
+
+def combined_noise_fields(results: Sequence[xr.Dataset]) -> dict[str, Any]:
+    """Return `noise_fields` for all of `results`, each weighted by its number of segments."""
+    names = ("noise_ratio", "noise_ratio_sigma", "noise_level", "noise_drift", "glitch_rate")
+    shared = [name for name in names if all(name in result for result in results)]
+    if "noise_ratio" not in shared:
+        return {}
+    # A notch moves the mean frequency of its bin, so bins are matched by nearness.
+    frequency = np.unique(max((result["frequency"].values for result in results), key=len))
+    half = results[0].attrs["frequency_resolution"] / 2
+    parts = [
+        result[shared]
+        .sortby("frequency")
+        .drop_duplicates("frequency")
+        .reindex(frequency=frequency, method="nearest", tolerance=half)
+        for result in results
+    ]
+    jobs = xr.concat(parts, "job", join="outer").transpose("job", "noise_detector", "frequency")
+    counts = xr.DataArray([float(result.attrs["n_segments"]) for result in results], dims="job")
+    joined = jobs.weighted(counts).mean("job")
+    weights = counts.where(jobs["noise_ratio"].notnull())
+    variance = ((weights * jobs["noise_ratio_sigma"]) ** 2).sum("job", min_count=1)
+    joined["noise_ratio_sigma"] = variance**0.5 / weights.sum("job", min_count=1)
+    if "noise_level" in shared:
+        # Levels that differ between jobs are drift too.
+        between = (jobs["noise_level"] / joined["noise_level"] - 1) ** 2
+        spread = (jobs["noise_drift"] ** 2 + between).weighted(counts).mean("job")
+        joined["noise_drift"] = spread**0.5
+    return {name: joined[name].values for name in (*shared, "noise_detector", "frequency")}
+
+
+def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> list[str]:
+    """Say in what ways the data, with these `noise_fields`, break the assumptions of `model`."""
     data, messages = model.data, []
     if repeats := np.count_nonzero(np.diff(np.sort(data.gps_start)) == 0):
         messages.append(
             f"{repeats} segments of {data.source} repeat another's gps_start; if they are the "
             "same data, they count twice"
         )
-    # A bank of templates measures the noise level for itself.
-    if model.form != "robust" and not (model.method == "dsi" and "bank_power" in data.spectra):
-        centres, drifts = measure_drift(data, quiet_band(model.typical_gain, data.n_averages))
+    if "noise_level" in noise:
+        centres, drifts = np.log(noise["noise_level"]), noise["noise_drift"]
         for name, centre, drift in zip(data.detectors, centres, drifts, strict=True):
             if model.form == "full" and drift > 0:
                 messages.append(

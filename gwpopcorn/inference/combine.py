@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, warn
+from gwpopcorn.inference.checks import combined_noise_fields
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import prior_from
@@ -162,6 +163,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
         np.concatenate([r[name].values for r in loaded]) for name in ("span_start", "span_end")
     )
     fields = {**posterior.fields(), **surface_fields(surface), **span_fields(*spans)}
+    fields |= combined_noise_fields(loaded)
     if all(name in result.variables for result in loaded for name in _PER_SEGMENT):
         joined = {name: np.concatenate([r[name].values for r in loaded]) for name in _PER_SEGMENT}
         order = np.argsort(joined["gps_start"], kind="stable")

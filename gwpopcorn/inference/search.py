@@ -11,7 +11,7 @@ import xarray as xr
 
 from gwpopcorn import __version__, schema
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.inference.checks import data_warnings
+from gwpopcorn.inference.checks import data_warnings, noise_fields
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
@@ -141,7 +141,8 @@ def search(
     fields = {**posterior.fields(), **surface_fields(posterior.surface), **spans}
     if isinstance(model, BurstModel):
         fields |= {**rank_segments(model, posterior, runner), "gps_start": data.gps_start}
-    messages += posterior.edge_warnings() + data_warnings(model, posterior.surface)
+    fields |= (noise := noise_fields(model))
+    messages += posterior.edge_warnings() + data_warnings(model, posterior.surface, noise)
     for message in messages:
         warn(message)
     attrs = {
