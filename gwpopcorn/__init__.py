@@ -1,5 +1,6 @@
 """Search detector data for an intermittent ("popcorn") gravitational-wave background."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,11 @@ if TYPE_CHECKING:
     from gwpopcorn.physics.snr import matched_filter_snr, noise_for_snr, stochastic_snr, total_snr
     from gwpopcorn.physics.spectrum import TabulatedSpectrum
     from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
+    from gwpopcorn.plots.calibration import plot_pp
+    from gwpopcorn.plots.evidence import plot_evidence, plot_growth
+    from gwpopcorn.plots.posterior import plot_omega_gw, plot_posterior
+    from gwpopcorn.plots.slides import plot_slides
+    from gwpopcorn.plots.spectra import plot_segment, plot_spectra
     from gwpopcorn.simulation.inject import inject
     from gwpopcorn.simulation.simulate import simulate, simulate_strain
     from gwpopcorn.spectra.compute import compute_spectra
@@ -52,6 +58,14 @@ _HOMES = {
     "matched_filter_snr": "physics.snr",
     "noise_for_snr": "physics.snr",
     "overlap_reduction": "physics.detectors",
+    "plot_evidence": "plots.evidence",
+    "plot_growth": "plots.evidence",
+    "plot_omega_gw": "plots.posterior",
+    "plot_posterior": "plots.posterior",
+    "plot_pp": "plots.calibration",
+    "plot_segment": "plots.spectra",
+    "plot_slides": "plots.slides",
+    "plot_spectra": "plots.spectra",
     "read_strain": "io.strain",
     "sample_posterior": "inference.samples",
     "save": "io.netcdf",
@@ -86,6 +100,14 @@ __all__ = [
     "matched_filter_snr",
     "noise_for_snr",
     "overlap_reduction",
+    "plot_evidence",
+    "plot_growth",
+    "plot_omega_gw",
+    "plot_posterior",
+    "plot_pp",
+    "plot_segment",
+    "plot_slides",
+    "plot_spectra",
     "read_strain",
     "sample_posterior",
     "save",
@@ -102,7 +124,11 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gwpopcorn' has no attribute {name!r}")
-    return getattr(import_module(f"gwpopcorn.{_HOMES[name]}"), name)
+    module = import_module(f"gwpopcorn.{_HOMES[name]}")
+    # Whatever makes a Dataset has imported xarray by now, so its accessor costs nothing.
+    if "xarray" in sys.modules:
+        import_module("gwpopcorn.plots.accessor")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

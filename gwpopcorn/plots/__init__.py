@@ -1,6 +1,12 @@
 """Figures. Each function returns a matplotlib Figure, and leaves pyplot's state alone."""
 
-from gwpopcorn.plots.calibration import plot_pp
-from gwpopcorn.plots.posterior import plot_posterior
+from typing import Any
 
-__all__ = ["plot_posterior", "plot_pp"]
+import gwpopcorn
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that registering the accessor does not import matplotlib.
+    if not name.startswith("plot_"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(gwpopcorn, name)

@@ -7,9 +7,22 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from gwpopcorn.errors import InputError
 from gwpopcorn.plots.style import label, new_figure, styled
 
 __all__ = ["plot_pp"]
+
+
+def _check(ranks: Mapping[str, Mapping[str, ArrayLike]]) -> None:
+    searches = list(ranks.values()) if isinstance(ranks, Mapping) else []
+    if not searches or not all(isinstance(each, Mapping) and each for each in searches):
+        raise InputError("ranks must be such as {'SSI': {'duty_cycle': [0.3, 0.8, ...]}}")
+    for by_name in searches:
+        for name, values in by_name.items():
+            array = np.asarray(values)
+            listed = array.ndim == 1 and array.size and array.dtype.kind in "fiu"
+            if not (listed and np.all((array >= 0) & (array <= 1))):
+                raise InputError(f"the ranks of {name} must be a list of numbers from 0 to 1")
 
 
 @styled
@@ -21,7 +34,13 @@ def plot_pp(ranks: Mapping[str, Mapping[str, ArrayLike]]) -> Figure:
     ranks
         By title of the search, and then by parameter: for each realisation, the posterior
         probability below the true value.
+
+    Raises
+    ------
+    InputError
+        If `ranks` is not laid out so, or a rank is not between 0 and 1.
     """
+    _check(ranks)
     figure, panels = new_figure(1, len(ranks), 4, 4)
     for axes, (title, by_name) in zip(panels, ranks.items(), strict=True):
         for (name, values), dashes in zip(

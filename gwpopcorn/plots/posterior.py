@@ -1,21 +1,23 @@
-"""The corner plot of a result."""
+"""Posteriors: the corner plot of a result, and omega_gw from several."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import cycle
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.integrate import cumulative_trapezoid
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.inference.samples import injected_values
-from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
-from gwpopcorn.schema import FloatArray
+from gwpopcorn.plots.style import COLOURS, LABELS, label, new_figure, search_name, styled
+from gwpopcorn.schema import FloatArray, check_result, source_of
 
-__all__ = ["plot_posterior"]
+__all__ = ["plot_omega_gw", "plot_posterior"]
 
 
 def _limits(density: xr.DataArray) -> tuple[float, float]:
@@ -31,6 +33,16 @@ def _is_log(density: xr.DataArray) -> bool:
     return bool(density[density.dims[0]].min() > 0 and high > 12 * low)
 
 
+def _tidy_log(axis: Axis) -> None:
+    """Give a logarithmic axis a few labels that do not collide."""
+    low, high = axis.get_view_interval()
+    narrow = high < 80 * low
+    axis.set_major_locator(LogLocator(subs=(1, 3)) if narrow else LogLocator(numticks=6))
+    if narrow:
+        axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def _draw_marginal(
     axes: Axes, result: xr.Dataset, density: xr.DataArray, truth: Mapping[str, float]
 ) -> None:
@@ -40,18 +52,18 @@ def _draw_marginal(
     summary = result["summary"].sel(parameter=name)
     median, lower, upper = summary.sel(statistic=["median", "lower", "upper"]).values
     axes.plot(values, height, color=COLOURS[0])
-    inside = (values >= lower) & (values <= upper)
-    axes.fill_between(values, height, where=inside, color=COLOURS[0], alpha=0.25, lw=0)
+    inside = np.unique(np.clip(values, lower, upper))
+    axes.fill_between(inside, np.interp(inside, values, height), color=COLOURS[0], alpha=0.25, lw=0)
     low, high = _limits(density)
     if name in truth and (truth[name] > 0 or not log):
         axes.axvline(truth[name], color="black", ls="--", lw=1, label="injected")
-        low, high = min(low, 0.95 * truth[name]), max(high, 1.05 * truth[name])
+        margin = 0.05 * (truth[name] if log else high - low)
+        low, high = min(low, truth[name] - margin), max(high, truth[name] + margin)
     axes.set(xscale="log" if log else "linear", xlim=(low, high), ylim=(0, None), yticks=[])
     axes.set(xlabel=label(name), ylabel="density per decade" if log else "density")
     axes.set_title(f"{median:.3g}  (90%: {lower:.3g} to {upper:.3g})")
     if log:
-        axes.xaxis.set_major_locator(LogLocator(numticks=5))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        _tidy_log(axes.xaxis)
     else:
         axes.locator_params(axis="x", nbins=5)
 
@@ -65,12 +77,16 @@ def _draw_joint(axes: Axes, density: xr.DataArray, logs: list[bool]) -> None:
     levels = np.unique([*levels, height.max() * 1.01])
     shades = [to_rgba(COLOURS[0], alpha) for alpha in (0.2, 0.5, 0.9)]
     axes.contourf(x, y, height.T, levels=levels, colors=shades)
-    axes.set_title("50%, 90% and 99% regions")
+
+
+def _marginal(posterior: xr.DataArray, *names: str) -> xr.DataArray:
+    others = [dim for dim in posterior.dims if dim not in names]
+    return posterior.integrate(others).transpose(*names)
 
 
 @styled
 def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None) -> Figure:
-    """Draw a result's posterior: each parameter's, and the joint one of the first two.
+    """Draw the corner plot: the posterior of each signal parameter, and of each pair.
 
     Parameters
     ----------
@@ -78,42 +94,118 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
         From `search`.
     truth
         Values to mark, by parameter name. By default, those injected into a simulation.
+
+    Raises
+    ------
+    InputError
+        If `result` is not a result or has no free parameter, or `truth` names an unknown one.
     """
+    check_result(result)
     posterior = result["posterior"]
     if not posterior.dims:
         raise InputError("every parameter of this result is fixed, so it has no posterior to plot")
+    for name in truth or ():
+        check_choice("parameter", name, [*result["parameter"].values.tolist(), *LABELS])
     truth = injected_values(result) if truth is None else truth
-    marginals = {
-        dim: posterior.integrate([other for other in posterior.dims if other != dim])
-        for dim in posterior.dims
-    }
-    if "omega_gw_posterior" in result:
-        marginals["omega_gw"] = result["omega_gw_posterior"]
-    joint = posterior.dims[:2] if posterior.ndim > 1 else ()
-    count = len(marginals) + bool(joint)
-    rows, columns = -(-count // 2), min(count, 2)
-    figure, panels = new_figure(rows, columns, 4.4 + 1.5 * (count == 1), 3.4)
-    for spare in panels[count:]:
-        spare.remove()
-    # The joint posterior sits below its first marginal and beside its second.
-    places = [0, 3, 1, *range(4, count)] if joint else range(count)
-    order = sorted(marginals, key=lambda name: (name not in joint, name != "omega_gw"))
-    for place, name in zip(places, order, strict=False):
-        _draw_marginal(panels[place], result, marginals[name], truth)
-    if joint:
-        axes, across, up = panels[2], panels[0], panels[3]
-        density = posterior.integrate(list(posterior.dims[2:]))
-        _draw_joint(axes, density, [_is_log(marginals[dim]) for dim in joint])
-        if all(dim in truth for dim in joint):
-            axes.plot(*(truth[str(dim)] for dim in joint), "k+", ms=12, mew=1.5)
-        axes.set(xscale=across.get_xscale(), xlim=across.get_xlim(), xlabel=across.get_xlabel())
-        axes.set(yscale=up.get_xscale(), ylim=up.get_xlim(), ylabel=up.get_xlabel())
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.yaxis.set_minor_formatter(NullFormatter())
-    if panels[0].get_legend_handles_labels()[0]:
-        panels[0].legend()
-    figure.suptitle(
-        f"{result.attrs['method'].upper()} ({result.attrs['form']}): "
-        f"ln B = {float(result['ln_bayes_factor']):.1f}"
-    )
+    names = [str(dim) for dim in posterior.dims]
+    count, derived = len(names), "omega_gw_posterior" in result and "omega_gw" not in names
+    columns = max(count, 1 + derived)
+    width, height = (5.9, 3.6) if columns == 1 else (3.9, 3.1) if columns == 2 else (3.2, 2.7)
+    figure, panels = new_figure(count, columns, width, height)
+    diagonal = panels[:: columns + 1]
+    for axes, name in zip(diagonal, names, strict=True):
+        _draw_marginal(axes, result, _marginal(posterior, name), truth)
+    for place, axes in enumerate(panels):
+        row, column = divmod(place, columns)
+        if derived and (row, column) == (0, columns - 1):
+            _draw_marginal(axes, result, result["omega_gw_posterior"], truth)
+        elif column > row:
+            axes.remove()
+        elif column < row:
+            pair, across, up = (names[column], names[row]), diagonal[column], diagonal[row]
+            logs = [each.get_xscale() == "log" for each in (across, up)]
+            _draw_joint(axes, _marginal(posterior, *pair), logs)
+            if all(name in truth for name in pair):
+                axes.plot(*(truth[name] for name in pair), "k+", ms=12, mew=1.5)
+            axes.sharex(across)
+            axes.set(yscale=up.get_xscale(), ylim=up.get_xlim())
+            axes.set(xlabel=label(pair[0]), ylabel=label(pair[1], short=True))
+            if logs[1]:
+                _tidy_log(axes.yaxis)
+            if row == 1:
+                axes.set_title("50%, 90% and 99% regions")
+    for axes in figure.axes:
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend()
+            break
+    figure.suptitle(f"{search_name(result.attrs)}: ln B = {float(result['ln_bayes_factor']):.1f}")
+    return figure
+
+
+def _labelled(
+    results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset],
+) -> list[tuple[str, xr.Dataset]]:
+    if isinstance(results, xr.Dataset | str) or not isinstance(results, Iterable):
+        results = [results]  # type: ignore[list-item]
+    listed = list(results.values() if isinstance(results, Mapping) else results)
+    if not listed:
+        raise InputError("there are no results to plot")
+    for result in listed:
+        check_result(result)
+        if "omega_gw_posterior" not in result:
+            raise InputError(f"omega_gw is fixed in {source_of(result)}, so it has no posterior")
+    names = [search_name(result.attrs) for result in listed]
+    if isinstance(results, Mapping):
+        names = [str(name) for name in results]
+    elif len(set(names)) < len(names):
+        names = [f"{number}: {name}" for number, name in enumerate(names, 1)]
+    return list(zip(names, listed, strict=True))
+
+
+@styled
+def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> Figure:
+    """Draw the posteriors of omega_gw from several searches together.
+
+    Parameters
+    ----------
+    results
+        A list of results, which are labelled by method and form, or a mapping from labels.
+
+    Raises
+    ------
+    InputError
+        If one is not a result, or has omega_gw fixed.
+    """
+    labelled = _labelled(results)
+    densities = [result["omega_gw_posterior"] for _, result in labelled]
+    limits = np.array([_limits(density) for density in densities])
+    # A posterior that reaches 0, as SSC's may, has no lower end on a logarithmic axis.
+    lows = [low for (low, _), each in zip(limits, densities, strict=True) if _is_log(each)]
+    log = bool(lows) and bool(limits.min() > 0)
+    references = {float(result.attrs["f_ref"]) for _, result in labelled}
+    figure, (axes,) = new_figure()
+    for (name, result), density, dashes in zip(
+        labelled, densities, cycle(["-", "--", "-.", ":"]), strict=False
+    ):
+        values, height = density["omega_gw"].values, density.values
+        if log:  # an even grid, such as SSC's, is too coarse near 0
+            fine = np.union1d(values[values > 0], np.geomspace(min(lows) / 10, limits.max(), 400))
+            height = np.interp(fine, values, height, left=0, right=0) * fine * np.log(10)
+            values = fine
+        at = f" at {result.attrs['f_ref']:g} Hz" if len(references) > 1 else ""
+        text = f"{name}{at}, ln B = {float(result['ln_bayes_factor']):.1f}"
+        (line,) = axes.plot(values, height, ls=dashes, label=text)
+        axes.fill_between(values, height, color=line.get_color(), alpha=0.12, lw=0)
+    low, high = min(lows) if log else limits.min(), limits.max()
+    low = min(low, limits[:, 1].min() / 10) if log else low
+    truths = {injected_values(result).get("omega_gw") for _, result in labelled}
+    if len(truths) == 1 and (truth := truths.pop()) is not None and (truth > 0 or not log):
+        axes.axvline(truth, color="black", ls="--", lw=1, label="injected")
+        low, high = min(low, 0.95 * truth), max(high, 1.05 * truth)
+    at = f" at {references.pop():g} Hz" if len(references) == 1 else ""
+    axes.set(xscale="log" if log else "linear", xlim=(low, high), xlabel=label("omega_gw") + at)
+    axes.set(ylim=(0, None), ylabel="posterior density" + " per decade" * log)
+    if log:
+        _tidy_log(axes.xaxis)
+    figure.legend(loc="outside upper center", ncols=2, fontsize=9)
     return figure

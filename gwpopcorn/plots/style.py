@@ -1,8 +1,9 @@
 """The colours and labels that all figures share."""
 
-from collections.abc import Callable
+import io
+from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 from matplotlib import style
 from matplotlib.axes import Axes
@@ -10,7 +11,17 @@ from matplotlib.figure import Figure
 
 from gwpopcorn.io.files import PathLike, atomic_write
 
-__all__ = ["COLOURS", "label", "new_figure", "save_figure", "styled"]
+__all__ = [
+    "COLOURS",
+    "LABELS",
+    "label",
+    "new_figure",
+    "png",
+    "save_figure",
+    "search_name",
+    "styled",
+    "time_unit",
+]
 
 Arguments = ParamSpec("Arguments")
 
@@ -24,7 +35,7 @@ _STYLE = {
     "legend.frameon": False,
 }
 
-_LABELS = {
+LABELS = {
     "duty_cycle": r"duty cycle $\xi$",
     "omega_burst": r"mean burst energy density $\langle\Omega_b\rangle$",
     "omega_continuous": r"continuous background $\Omega_{\rm c}$",
@@ -35,8 +46,34 @@ _LABELS = {
 
 def label(name: str, short: bool = False) -> str:
     """Return the axis label of a parameter, or if `short` its symbol alone."""
-    text = _LABELS.get(name, name.replace("_", " "))
+    text = LABELS.get(name, name.replace("_", " "))
     return text[text.index("$") :] if short and "$" in text else text
+
+
+def search_name(attrs: Mapping[Any, Any]) -> str:
+    """Return a search's method and form, from the attributes of its result."""
+    return f"{attrs['method'].upper()} ({attrs['form']})"
+
+
+def time_unit(seconds: float) -> tuple[float, str]:
+    """Return the length in s, and the name, of the unit that suits so long a time."""
+    units = ((86400.0, "days"), (3600.0, "hours"), (60.0, "minutes"))
+    return next((unit for unit in units if seconds >= 3 * unit[0]), (1.0, "s"))
+
+
+def png(figure: Figure, dpi: float = 100) -> bytes:
+    """Return `figure` as a PNG image."""
+    buffer = io.BytesIO()
+    with style.context(["default", _STYLE]):
+        figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows even though pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
 
 
 def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
@@ -54,7 +91,7 @@ def new_figure(
     rows: int = 1, columns: int = 1, width: float = 6.4, height: float = 4
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure and its panels, row by row, each of `width` by `height` inches."""
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    figure = _NotebookFigure(figsize=(width * columns, height * rows), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False, subplot_kw={"axes_class": Axes})
     return figure, list(panels.flat)
 

@@ -1,0 +1,173 @@
+"""Spectra against their noise: on average, and in one segment."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.likelihoods.blocks import Block, pairs_of
+from gwpopcorn.likelihoods.data import Data, add_up
+from gwpopcorn.plots.style import new_figure, styled
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import gps_time
+
+__all__ = ["plot_noise_ratio", "plot_segment", "plot_spectra"]
+
+_DASHES = ("-", "--", "-.", ":") * 4
+_BAND = "noise alone, ±2σ"
+
+
+def _sums(block: Block) -> dict[str, FloatArray]:
+    present = block.observing[:, None] & (block.n_averages > 0)[:, None]
+    noise = present / np.where(present, block.inverse_noise, 1)
+    both = present[pairs_of(len(present))].all(axis=1)
+    arrays = {
+        "count": present,
+        "noise": noise,
+        "power": block.auto * noise,
+        "ratio": block.auto * present,
+        "bins": block.n_averages[:, None] * present,
+        "pairs": both,
+        "real": block.cross.real * both,
+        "imaginary": block.cross.imag * both,
+        "pair_bins": block.n_averages[:, None] * both,
+    }
+    return {name: values.sum(axis=-1) for name, values in arrays.items()}
+
+
+def _frequency_axis(axes: Axes, frequency: FloatArray) -> None:
+    if frequency.max() > 4 * frequency.min():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel("frequency (Hz)")
+
+
+def _draw_band(axes: Axes, frequency: FloatArray, centre: float, sigma: FloatArray) -> None:
+    width = 2 * np.fmax.reduce(sigma, axis=0)
+    axes.fill_between(frequency, centre - width, centre + width, color="0.88", label=_BAND)
+    axes.axhline(centre, color="0.5", lw=0.8, zorder=1)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=4, fontsize=9)
+
+
+def _draw_ratio(
+    axes: Axes, frequency: FloatArray, ratio: FloatArray, sigma: FloatArray, names: Sequence[str]
+) -> None:
+    for name, row, dashes in zip(names, ratio, _DASHES, strict=False):
+        axes.plot(frequency, row, ls=dashes, marker=".", ms=3, lw=1.2, label=name)
+    _draw_band(axes, frequency, 1, sigma)
+    if np.any(ratio > 20):
+        axes.set_yscale("log")
+    axes.set_ylabel("auto-power / noise")
+
+
+def _draw(data: Data, blocks: Iterable[Block]) -> tuple[Figure, int]:
+    """Return the figure of the mean of `blocks`, and how many segments they hold."""
+    total = add_up({**_sums(block), "segments": np.array([[len(block)]])} for block in blocks)
+    n_segments = int(total.pop("segments").item())
+    order = np.argsort(data.frequency)
+    frequency = data.frequency[order]
+    sums = {name: values[:, order] for name, values in total.items()}
+    # A notched bin or an absent detector becomes NaN, and so a gap in the curve.
+    count, pairs, bins, pair_bins = (
+        np.where(sums[name] > 0, sums[name], np.nan)
+        for name in ("count", "pairs", "bins", "pair_bins")
+    )
+    figure, (top, middle, bottom) = new_figure(3, 1, 6.4, 2.4)
+    power, noise = np.sqrt(sums["power"] / count), np.sqrt(sums["noise"] / count)
+    for name, measured, expected in zip(data.detectors, power, noise, strict=True):
+        (line,) = top.plot(frequency, measured, marker=".", ms=3, lw=1.2, label=name)
+        top.plot(frequency, expected, ":", color=line.get_color(), label=f"{name} noise")
+    if np.fmax.reduce(power, axis=None) > 5 * np.fmin.reduce(power, axis=None):
+        top.set_yscale("log")
+    top.set_ylabel(r"strain ($1/\sqrt{\rm Hz}$)")
+    top.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, fontsize=9)
+    _draw_ratio(middle, frequency, sums["ratio"] / count, bins**-0.5, data.detectors)
+    for row, name in enumerate(data.baselines):
+        for part, dashes in (("real", "-"), ("imaginary", ":")):
+            values, colour = sums[part][row] / pairs[row], f"C{row + len(data.detectors)}"
+            bottom.plot(frequency, values, dashes, color=colour, lw=1.3, label=f"{name} {part}")
+    _draw_band(bottom, frequency, 0, (2 * pair_bins) ** -0.5)
+    bottom.set_ylabel("cross-power / noise")
+    for axes in (top, middle):
+        axes.sharex(bottom)
+        axes.tick_params(labelbottom=False)
+    _frequency_axis(bottom, frequency)
+    return figure, n_segments
+
+
+@styled
+def plot_spectra(spectra: xr.Dataset) -> Figure:
+    """Draw the mean auto- and cross-powers against the noise.
+
+    Noise that was estimated from the same data is close to their mean by construction.
+
+    Parameters
+    ----------
+    spectra
+        From `compute_spectra`, `simulate` or `load`. Of a long run, a sample is read that is
+        spread evenly over it.
+
+    Raises
+    ------
+    InputError
+        If `spectra` is not a spectra Dataset.
+    """
+    data = Data(spectra)
+    figure, count = _draw(data, data.sample())
+    share = f"{count:,} of " if count < data.n_segments else ""
+    figure.suptitle(f"Mean of {share}{data.n_segments:,} segments of {data.segment_duration:g} s")
+    return figure
+
+
+@styled
+def plot_segment(spectra: xr.Dataset, gps_start: float | str) -> Figure:
+    """Draw one segment's auto- and cross-powers against the noise.
+
+    Parameters
+    ----------
+    spectra
+        From `compute_spectra`, `simulate` or `load`.
+    gps_start
+        The segment's GPS start in s, or any time within it, which may be a UTC date.
+
+    Raises
+    ------
+    InputError
+        If `spectra` is not a spectra Dataset, or no segment holds that time.
+    """
+    data = Data(spectra)
+    try:
+        time = float(gps_start)
+    except (TypeError, ValueError):
+        time = gps_time(gps_start, "gps_start")
+    # The margin is for a start that rounding has left just short of its segment.
+    since = time + 1e-6 - data.gps_start
+    inside = np.flatnonzero((since >= 0) & (since < data.segment_duration))
+    if not len(inside):
+        raise InputError(
+            f"{data.source} has no segment at GPS {time:.14g}: the nearest starts at "
+            f"{data.gps_start[np.abs(since).argmin()]:.14g}"
+        )
+    figure, _ = _draw(data, Data(data.spectra.isel(segment=inside[:1])).all_blocks())
+    figure.suptitle(f"The {data.segment_duration:g} s from GPS {data.gps_start[inside[0]]:.14g}")
+    return figure
+
+
+@styled
+def plot_noise_ratio(result: xr.Dataset) -> Figure:
+    """Draw the mean auto-power over the noise, as a search recorded it."""
+    ratio, sigma = (
+        result[name].sortby("frequency").transpose("noise_detector", "frequency")
+        for name in ("noise_ratio", "noise_ratio_sigma")
+    )
+    frequency, names = ratio["frequency"].values, ratio["noise_detector"].values.tolist()
+    figure, (axes,) = new_figure(height=3)
+    _draw_ratio(axes, frequency, ratio.values, sigma.values, names)
+    _frequency_axis(axes, frequency)
+    return figure
