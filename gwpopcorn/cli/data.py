@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -59,16 +59,23 @@ def simulate(
 
 def spectra(
     context: typer.Context,
-    files: Annotated[list[Path], typer.Argument(help="Strain files of two or more detectors.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            help="Strain of two or more detectors: [H1=]FILE, folders, patterns or LAL caches."
+        ),
+    ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")],
     segment_duration: options.SegmentDuration = None,
     f_low: options.FLow = None,
     f_high: options.FHigh = None,
     coarse_grain: options.CoarseGrain = None,
     noise: options.Noise = None,
+    noise_kind: options.NoiseKind = None,
     colocated: options.Colocated = None,
     channel: options.Channel = None,
     templates: options.Templates = None,
+    flags: options.Flags = None,
     notches: options.Notches = None,
     keep: options.Keep = None,
     veto: options.Veto = None,
@@ -81,11 +88,15 @@ def spectra(
     checkpoint: running.Checkpoint = None,
 ) -> None:
     """Turn strain into spectra, ready to search."""
+    import xarray as xr
+
     import gwpopcorn as gp
     from gwpopcorn.io.files import check_writable
 
+    found = options.find_inputs(files)
+    paths = [path for own in found.values() for path in own]
     check_writable(
-        output, inputs=options.input_files(files, config, noise, notches, keep, veto, gates)
+        output, inputs=options.input_files(paths, config, noise, notches, keep, veto, gates)
     )
     settings = options.for_spectra(
         segment_duration=segment_duration,
@@ -93,6 +104,7 @@ def spectra(
         f_high=f_high,
         coarse_grain=coarse_grain,
         noise=noise,
+        noise_kind=noise_kind,
         colocated=colocated,
         templates=templates,
         notches=notches,
@@ -104,9 +116,11 @@ def spectra(
     )
     with (
         running.checkpoints(checkpoint, output) as folder,
-        running.cluster(workers, scheduler, files),
+        running.cluster(workers, scheduler, paths),
     ):
-        strain = gp.read_strain(files, channels=channel, progress=True)
-        made = gp.compute_spectra(strain, progress=True, **settings)
-        gp.save(record(context, made), output)
+        strain: Any = gp.read_strain(found, channels=channel, flags=flags, lazy=True, progress=True)
+        strain.attrs |= record(context, xr.Dataset()).attrs
+        made = gp.compute_spectra(
+            strain, output=output, checkpoint=folder, progress=True, **settings
+        )
     printing.print_spectra(made, output)

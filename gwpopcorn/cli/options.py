@@ -1,6 +1,7 @@
 """Arguments that several commands share, and their conversion."""
 
 import json
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,6 +34,9 @@ Colocated = Annotated[
 Channel = Annotated[
     list[str] | None, _for_spectra("A channel to read, if a file has several for a detector.")
 ]
+NoiseKind = Annotated[
+    str | None, _for_spectra("What the known noise is: asd or psd.", "told from a file's values")
+]
 Templates = Annotated[
     str | None,
     _for_spectra("For DSI: bank (real mergers) or chirp (the paper's known chirp)."),
@@ -43,6 +47,14 @@ def _for_quality(*flags: str, text: str, **settings: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel="Data quality", **settings)
 
 
+Flags = Annotated[
+    list[str] | None,
+    _for_quality(
+        "--flags",
+        text="GWOSC flags to require, such as default,CBC_CAT2; or none.",
+        show_default="category 1, no injections",
+    ),
+]
 _TIMES = "[H1=]FILE|START/END"
 Notches = Annotated[
     list[str] | None,
@@ -103,6 +115,18 @@ def _by_detector(entries: list[str]) -> dict[str, list[Any]]:
         detector, value = (named[1].upper(), named[2]) if named else ("*", entry)
         lists.setdefault(detector, []).append(_interval(value))
     return lists
+
+
+def find_inputs(entries: list[Path]) -> dict[str, list[Path]]:
+    """Return the files that ``[H1=]FILE`` entries stand for, by detector or else under ``*``."""
+    from gwpopcorn.io.locate import find_files
+
+    found: dict[str, list[Path]] = {}
+    for entry in entries:
+        named = None if os.path.lexists(entry) else re.fullmatch(r"(\w{1,3})=(.+)", str(entry))
+        detector, name = (named[1].upper(), named[2]) if named else ("*", entry)
+        found.setdefault(detector, []).extend(find_files(name))
+    return found
 
 
 def for_spectra(**flags: Any) -> dict[str, Any]:

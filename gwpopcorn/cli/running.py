@@ -84,7 +84,7 @@ def _remove(folder: Path) -> None:
     """Remove a checkpoint folder, leaving anything in it that is not ours."""
     from gwpopcorn.parallel import CHECKPOINT_SUFFIX
 
-    for file in folder.glob(f"*{CHECKPOINT_SUFFIX}"):
+    for file in [*folder.glob(f"*{CHECKPOINT_SUFFIX}"), *folder.glob("spectra-*.nc")]:
         file.unlink()
     with suppress(OSError):
         os.rmdir(folder)

@@ -53,12 +53,16 @@ def _spectrum(path: Path) -> Any:
 
 
 def _search(
-    files: list[Path], slides: int | None, flags: dict[str, Any], settings: dict[str, Any]
+    found: dict[str, list[Path]],
+    slides: int | None,
+    flags: dict[str, Any],
+    settings: dict[str, Any],
 ) -> Any:
     """Search saved spectra, or strain by way of the `flags` that apply to it."""
     import gwpopcorn as gp
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_spectra
 
+    files = [path for own in found.values() for path in own]
     if saved := [path for path in files if path.suffix == ".nc" or is_gwpopcorn_file(path)]:
         if others := [path for path in files if path not in saved]:
             raise InputError(f"{saved[0]} holds spectra and {others[0]} does not: give one kind")
@@ -71,21 +75,26 @@ def _search(
 
     if settings["method"] == "dsi":
         flags = {"templates": "bank"} | flags
-    for_spectra = options.for_spectra(**flags | {"channel": None})
-    strain = gp.read_strain(files, channels=flags.get("channel"), progress=True)
+    for_spectra = options.for_spectra(**flags | {"channel": None, "flags": None})
+    strain = gp.read_strain(
+        found, channels=flags.get("channel"), flags=flags.get("flags"), lazy=True, progress=True
+    )
     if slides is not None:
         from gwpopcorn.inference.slides import time_slides
 
         return time_slides(strain, slides, progress=True, **for_spectra, **settings)
-    spectra = gp.compute_spectra(strain, progress=True, **for_spectra)
-    # Strain takes far more memory than its spectra.
-    del strain
+    spectra = gp.compute_spectra(
+        strain, checkpoint=settings["checkpoint"], progress=True, **for_spectra
+    )
     return gp.search(spectra, progress=True, **settings)
 
 
 def search(
     context: typer.Context,
-    files: Annotated[list[Path], typer.Argument(help="Strain files, or spectra.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="Spectra, or strain: [H1=]FILE, folders, patterns or LAL caches."),
+    ],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the result in this netCDF file.")
     ] = None,
@@ -139,9 +148,11 @@ def search(
     f_high: options.FHigh = None,
     coarse_grain: options.CoarseGrain = None,
     noise: options.Noise = None,
+    noise_kind: options.NoiseKind = None,
     colocated: options.Colocated = None,
     channel: options.Channel = None,
     templates: options.Templates = None,
+    flags: options.Flags = None,
     notches: options.Notches = None,
     keep: options.Keep = None,
     veto: options.Veto = None,
@@ -156,7 +167,9 @@ def search(
     import gwpopcorn as gp
     from gwpopcorn.io.files import check_writable
 
-    inputs = options.input_files(files, config, spectrum, noise, notches, keep, veto, gates)
+    found = options.find_inputs(files)
+    paths = [path for own in found.values() for path in own]
+    inputs = options.input_files(paths, config, spectrum, noise, notches, keep, veto, gates)
     for path in filter(None, (output, plot)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
@@ -173,13 +186,15 @@ def search(
         hubble_constant=hubble_constant,
         sampler=sampler,
     )
-    flags = options.given(
+    for_strain = options.given(
+        flags=flags,
         channel=channel,
         segment_duration=segment_duration,
         f_low=f_low,
         f_high=f_high,
         coarse_grain=coarse_grain,
         noise=noise,
+        noise_kind=noise_kind,
         colocated=colocated,
         templates=templates,
         notches=notches,
@@ -190,8 +205,8 @@ def search(
         autogate_snr=autogate_snr,
     )
     with running.checkpoints(checkpoint, output) as folder:
-        with running.cluster(workers, scheduler, [path for path in files if path.suffix != ".nc"]):
-            result = _search(files, slides, flags, settings | {"checkpoint": folder})
+        with running.cluster(workers, scheduler, [path for path in paths if path.suffix != ".nc"]):
+            result = _search(found, slides, for_strain, settings | {"checkpoint": folder})
         if output:
             gp.save(record(context, result, prior=prior), output)
     if plot:

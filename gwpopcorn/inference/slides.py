@@ -30,6 +30,7 @@ from gwpopcorn.spectra.compute import compute_spectra
 from gwpopcorn.spectra.plan import Plan
 from gwpopcorn.spectra.quality import Cuts, without
 from gwpopcorn.spectra.segments import recorded_segments, stretches_near
+from gwpopcorn.units import accepts_units
 
 __all__ = ["time_slides"]
 
@@ -40,6 +41,7 @@ _Stretches = Mapping[str, Sequence[Stretch]]
 _LONGEST_HOLE = 64
 
 
+@accepts_units
 def time_slides(
     strain: Mapping[str, Any], n_slides: int, *, progress: bool = False, **options: Any
 ) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Checks on paths, and writes that never leave half a file."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ __all__ = [
     "LARGEST_IN_MEMORY",
     "PathLike",
     "atomic_write",
+    "check_inflation",
     "check_readable",
     "check_writable",
     "make_folder",
@@ -20,6 +22,7 @@ __all__ = [
 PathLike = str | os.PathLike[str]
 
 LARGEST_IN_MEMORY = 2**30  # bytes; larger strain or spectra stay on disk unless asked for
+_MOST_INFLATION = 2000  # twice what zlib can reach
 
 
 def check_readable(path: PathLike) -> Path:
@@ -36,9 +39,22 @@ def check_readable(path: PathLike) -> Path:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error
     if not head:
         raise InputError(f"{path} is empty")
-    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+    if re.match(
+        rb"(\xef\xbb\xbf)?\s*<(!doctype html|html|head|body|\?xml.*<error)", head, re.I | re.S
+    ):
         raise InputError(f"{path} is a web page, not data: its download probably failed")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not data: run 'git lfs pull'")
     return path
+
+
+def check_inflation(path: Path, n_bytes: int) -> None:
+    """Refuse a file whose header claims far more bytes than it could hold, even compressed."""
+    if n_bytes > _MOST_INFLATION * (size := path.stat().st_size):
+        raise InputError(
+            f"{path} claims {n_bytes:,} bytes of data in a file of {size:,}, but the limit is "
+            f"{_MOST_INFLATION} times its size"
+        )
 
 
 def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
-from gwpopcorn.io.formats import is_whole_frame_file, quiet_lal
+from gwpopcorn.io.lal_frames import is_whole_frame_file, quiet_lal
 from gwpopcorn.io.stretches import Stretch, as_stretches
 from gwpopcorn.progress import steps
 

@@ -12,6 +12,7 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.tables import Table, Text, parse_table, read_text
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import gps_time
 
 __all__ = [
     "as_gates",
@@ -29,6 +30,7 @@ _DURATION_TOLERANCE = 0.011
 # A wider gate is surely a GPS time in the wrong column, in s.
 _WIDEST_GATE = 1000
 _MATLAB_KEY = re.compile(r"(freqsToRemove|nBinsToRemove|deltaF)\b[ =:]*(.*)")
+_TIME = re.compile(r"\d{9,10}(\.\d*)?|\d{4}-\d+-\d+([T ][\d:.+Z -]*(UTC)?)?")
 
 _Refuse = Callable[[np.ndarray, str], None]
 
@@ -134,12 +136,16 @@ def _gather(
             raise InputError(f"{name}, entry {items[int(faulty.argmax())]!r}: {cause}")
 
     try:
-        rows = np.array(
-            [[float(x.to_value(unit) if hasattr(x, "unit") else x) for x in row] for row in items]
-        )
+        rows = np.array([[_number(x, unit) for x in row] for row in items])
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a file or a list of pairs in {unit} ({error})") from error
     return interpret(rows, refuse)
+
+
+def _number(value: Any, unit: str) -> float:
+    if unit == "s":
+        return gps_time(value)
+    return float(value.to_value(unit) if hasattr(value, "unit") else value)
 
 
 def _is_row(item: Any) -> bool:
@@ -148,6 +154,8 @@ def _is_row(item: Any) -> bool:
 
 def _is_nested(item: Any) -> bool:
     """Tell a whole list of intervals from one interval or one number."""
+    if isinstance(item, str) and _TIME.fullmatch(item):
+        return False
     if isinstance(item, str | os.PathLike) or hasattr(item, "active"):
         return True
     return _is_row(item) and (not len(item) or _is_row(item[0]))

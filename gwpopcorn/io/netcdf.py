@@ -1,6 +1,7 @@
 """Spectra and results as netCDF4 files."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
@@ -9,10 +10,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, atomic_write, check_readable
+from gwpopcorn.io.files import (
+    LARGEST_IN_MEMORY,
+    PathLike,
+    atomic_write,
+    check_inflation,
+    check_readable,
+)
 from gwpopcorn.io.intervals import union
 from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_names
 
@@ -117,7 +125,12 @@ def _left_in_file(dataset: xr.Dataset, path: Path, chunks: int | None) -> xr.Dat
 
 
 def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
+    import netCDF4
+
     try:
+        # Not through xarray, which reads the coordinates as it opens a file.
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+            check_inflation(path, 8 * sum(math.prod(x.shape) for x in file.variables.values()))
         with xr.open_dataset(
             path,
             engine="netcdf4",
@@ -129,6 +142,8 @@ def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
             # Lazy arrays open the file again, in whichever process reads them.
             lazy = lazy and bool(opened.sizes.get("segment")) and not schema.is_result(opened)
             dataset = _left_in_file(opened, path, chunks) if lazy else opened.load()
+    except InputError:
+        raise
     except (OSError, RuntimeError, ValueError, KeyError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(
@@ -199,7 +214,7 @@ def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
         "seconds_used": len(times) * first.attrs["segment_duration"],
         "seconds_dropped": json.dumps(dropped),
     }
-    for name in ("keep", "veto", "gates", "auto_gates"):
+    for name in ("flagged", "keep", "veto", "gates", "auto_gates"):
         if lists := [json.loads(part.attrs[name]) for part in parts if name in part.attrs]:
             merged = {
                 detector: union([pair for own in lists for pair in own.get(detector, [])]).tolist()

@@ -15,6 +15,11 @@ __all__ = ["Reader", "Samples", "Source"]
 class Source(Protocol):
     """Samples in a file. It is hashable, and small enough to send to a worker."""
 
+    @property
+    def grain(self) -> int:
+        """How many samples must be decoded to reach any one of them."""
+        ...
+
     def __len__(self) -> int: ...
 
     def pieces(self, first: int) -> Generator[tuple[int, NDArray[Any]], None, None]:
@@ -69,6 +74,11 @@ class Samples:
         """The index at which each file's samples begin."""
         return [part.start for part in self.parts]
 
+    @property
+    def grains(self) -> list[int]:
+        """The `Source.grain` of each file."""
+        return [getattr(part.source, "grain", 1) for part in self.parts]
+
     def __len__(self) -> int:
         return self.length
 
@@ -87,6 +97,15 @@ class Samples:
     def window(self, low: int, high: int) -> "Samples":
         """Forget all but the samples from `low` to `high`."""
         return replace(self, parts=self._between(low, high, 0))
+
+    def held(self) -> tuple[int, NDArray[Any]]:
+        """Return the index at which the window starts, and its samples."""
+        low, high = (self.parts[0].start, self.parts[-1].stop) if self.parts else (0, 0)
+        return low, np.asarray(self[low:high])
+
+    def holding(self, first: int, values: NDArray[Any]) -> "Samples":
+        """Return these samples with a window of `values`, from index `first` on."""
+        return replace(self, parts=(_Part(first, first + len(values), values),))
 
     def _between(self, low: int, high: int, shift: int) -> tuple[_Part, ...]:
         if high <= low:
@@ -119,7 +138,7 @@ class _Cursor:
             self.end = at + len(values)
 
     def finish(self) -> None:
-        # A checksum comes last, so the rest is read even where it is not wanted.
+        # Text shows a lost or extra line only at its end, so the rest is read even if unwanted.
         deque(self.pieces, maxlen=0)
 
 
@@ -160,7 +179,7 @@ class Reader:
         self._used = set()
 
     def finish(self, verify: bool = True) -> None:
-        """Close every file, after reading on to its checksum if `verify` is set."""
+        """Close every file, after reading on to its end if `verify` is set."""
         while self._cursors:
             _, cursor = self._cursors.popitem()
             if verify:

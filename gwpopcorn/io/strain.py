@@ -1,19 +1,24 @@
-"""Strain from GWF frames, GWOSC HDF5 and gwpy HDF5, as gwpy series."""
+"""Strain from GWF, HDF5 and text files, as gwpy series."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_readable
-from gwpopcorn.io.formats import open_strain_file
-from gwpopcorn.io.stretches import Stretch, join
+from gwpopcorn.errors import InputError, warn
+from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike
+from gwpopcorn.io.flags import failing_times, flag_names
+from gwpopcorn.io.formats import open_strain_file, unread_stretches
+from gwpopcorn.io.intervals import union
+from gwpopcorn.io.lal_frames import Rates
+from gwpopcorn.io.locate import find_files
+from gwpopcorn.io.stretches import DETECTORS, Stretch, detector_name, join
 from gwpopcorn.progress import steps
+from gwpopcorn.schema import FloatArray
 
 __all__ = ["LazyStrain", "Strain", "read_strain"]
 
@@ -21,25 +26,32 @@ _Paths = PathLike | Iterable[PathLike]
 
 _FLAG_CHANNEL = re.compile(r"MASK|STATE|FLAG|VETO|(?<![A-Z])(DQ|ODC)(?![A-Z])", re.IGNORECASE)
 _STRAIN_CHANNEL = re.compile(r"STRAIN|HOFT|:h_\d+Hz", re.IGNORECASE)
-_DETECTOR = re.compile(r"(?<![A-Z0-9])(H1|H2|L1|V1|K1|G1|I1)(?![A-Z0-9])")
+_DETECTOR = re.compile(rf"(?<![A-Z0-9])({'|'.join(DETECTORS)})(?![A-Z0-9])")
 
 
 class Strain(dict[str, Any]):
-    """A dict of each detector's strain that remembers, in `inputs`, the files it came from."""
+    """A dict of each detector's strain, with its `inputs` and the GPS intervals `flagged`."""
 
     inputs: tuple[str, ...] = ()
+    flagged: Mapping[str, FloatArray] = MappingProxyType({})
 
 
 class LazyStrain(Mapping[str, Any]):
-    """Each detector's strain, still in its files. Indexing it reads one detector's series."""
+    """Each detector's strain, still in its files. Indexing it reads one detector's series.
+
+    Whatever is put in `attrs` is recorded in the spectra.
+    """
 
     def __init__(
         self,
         stretches: Mapping[str, list[Stretch]],
         channels: Mapping[str, str],
         inputs: tuple[str, ...],
+        flagged: Mapping[str, FloatArray],
     ) -> None:
         self.stretches, self.channels, self.inputs = stretches, channels, inputs
+        self.flagged = flagged
+        self.attrs: dict[str, Any] = {}
 
     def __getitem__(self, detector: str) -> Any:
         from gwpy.timeseries import TimeSeries, TimeSeriesList
@@ -47,7 +59,7 @@ class LazyStrain(Mapping[str, Any]):
         name = self.channels[detector]
         series = [
             TimeSeries(
-                _in_memory(stretch),
+                _in_memory(stretch, self.flagged[detector]),
                 t0=stretch.start,
                 sample_rate=stretch.rate,
                 name=name,
@@ -71,15 +83,23 @@ class LazyStrain(Mapping[str, Any]):
         return f"<strain of {', '.join(self)}, in {len(self.inputs)} files>"
 
 
-def _in_memory(stretch: Stretch) -> Any:
+def _in_memory(stretch: Stretch, flagged: FloatArray) -> Any:
     values = np.asarray(stretch.values)
-    return np.require(values, values.dtype.newbyteorder("="), "W")
+    values = np.require(values, values.dtype.newbyteorder("="), "W")
+    inside = flagged[(flagged[:, 1] > stretch.start) & (flagged[:, 0] < stretch.end)]
+    if len(inside):
+        # In the samples themselves, so that the flags hold for any series made from these.
+        values = values.astype(np.result_type(values, np.float32))
+        for start, end in inside:
+            values[max(stretch.index(start), 0) : stretch.index(end)] = np.nan
+    return values
 
 
 def read_strain(
     paths: _Paths | Mapping[str, _Paths],
     *,
     channels: str | Sequence[str] | None = None,
+    flags: str | Sequence[str] | None = None,
     lazy: bool | None = None,
     progress: bool = False,
 ) -> Strain | LazyStrain:
@@ -88,11 +108,16 @@ def read_strain(
     Parameters
     ----------
     paths
-        GWF, GWOSC HDF5 or gwpy HDF5 files, in any order. Where neither a file's contents nor its
-        name tell the detector, give a mapping such as ``{"H1": "a.hdf5", "L1": "b.hdf5"}``.
+        GWF, HDF5 or text files, folders, glob patterns or LAL caches, in any order. Where neither
+        a file's contents nor its name tell the detector, give a mapping such as
+        ``{"H1": "a.hdf5", "L1": "b.hdf5"}``, with any other files under ``"*"``.
     channels
         The channels or HDF5 datasets to read. Needed only if a file has several candidates for
         one detector.
+    flags
+        The GWOSC flags that the data must pass, such as ``["default", "CBC_CAT2"]``, or ``"none"``.
+        The default is ``DATA``, category 1, and no hardware injection but continuous waves.
+        Samples that fail are NaN.
     lazy
         Read only the headers, so that `compute_spectra` can go through files of any size.
         Indexing the result then reads that detector's series, each time. By default it is lazy
@@ -111,40 +136,50 @@ def read_strain(
         If a file cannot be read, leaves its channel or detector in doubt, or disagrees with
         another where they overlap.
     """
-    named: Iterable[tuple[str | None, _Paths]] = (
-        [(str(name).upper(), entry) for name, entry in paths.items()]
-        if isinstance(paths, Mapping)
-        else [(None, paths)]
-    )
+    named = paths.items() if isinstance(paths, Mapping) else [("*", paths)]
     files = [
-        (given, check_readable(path))
-        for given, entry in named
-        for path in ([entry] if isinstance(entry, str | os.PathLike) else entry)
+        (None if name == "*" else detector_name(name), path)
+        for name, entry in named
+        for path in find_files(entry)
     ]
     if not files:
         raise InputError("no strain files were given")
     wanted = [channels] if isinstance(channels, str) else list(channels or [])
 
     stretches: dict[str, list[Stretch]] = defaultdict(list)
-    channel_of, seen = {}, set()
+    failed: dict[str, list[FloatArray]] = defaultdict(list)
+    rates: Rates = {}
+    required, channel_of, seen, unmasked = flag_names(flags), {}, set(), []
     for given, path in steps(files, "Finding strain", progress):
-        with open_strain_file(path) as file:
-            seen.update(file.channels)
-            for detector, channel in _choose(path, file.channels, wanted, given).items():
+        with open_strain_file(path, rates) as contents:
+            seen.update(contents.channels)
+            for detector, channel in _choose(path, contents.channels, wanted, given).items():
                 channel_of[detector] = channel
-                stretches[detector] += file.stretches(channel)
+                stretches[detector] += unread_stretches(path, contents, channel, rates)
+                masks = contents.masks(channel) if required else []
+                failed[detector].append(failing_times(path, masks, required))
+                unmasked += [] if masks else [path]
+    if unmasked and (chosen := [name for name in required if name != "DEFAULT"]):
+        cause = (
+            f"{unmasked[0]} has no data-quality masks, so the flag {chosen[0]} cannot be applied"
+        )
+        if len(unmasked) == sum(map(len, failed.values())):
+            raise InputError(cause)
+        warn(f"{cause} to it")
     if missing := [channel for channel in wanted if channel not in seen]:
         raise InputError(f"no file has the channel {missing[0]!r}. They have: {_listed(seen)}")
 
     joined = {detector: join(stretches[detector]) for detector in sorted(stretches)}
-    unread = LazyStrain(joined, channel_of, tuple(dict.fromkeys(str(path) for _, path in files)))
+    inputs = tuple(dict.fromkeys(str(path) for _, path in files))
+    flagged = {detector: union(np.concatenate(own)) for detector, own in failed.items()}
+    unread = LazyStrain(joined, channel_of, inputs, flagged)
     n_samples = sum(len(stretch.values) for own in joined.values() for stretch in own)
     if lazy or (lazy is None and 8 * n_samples > LARGEST_IN_MEMORY):
         return unread
     strain = Strain(
         (name, unread[name]) for name in steps(list(joined), "Reading strain", progress)
     )
-    strain.inputs = unread.inputs
+    strain.inputs, strain.flagged = inputs, flagged
     return strain
 
 
@@ -166,6 +201,8 @@ def _choose(
 
     by_detector = defaultdict(list)
     for name in candidates:
+        if given and (own := _channel_detector(name)) not in (given, None):
+            warn(f"{path} says that it is from {own}, but was given as {given}")
         by_detector[given or _channel_detector(name) or _file_detector(path)].append(name)
     for detector, names in by_detector.items():
         if len(names) > 1:
@@ -189,7 +226,7 @@ def _file_detector(path: Path) -> str:
     if len(found) != 1:
         raise InputError(
             f"{path} does not say which detector it is from. Put one name such as H1 in the "
-            f"file's name, or in Python call read_strain({{'H1': path, ...}})."
+            f"file's name, or give it as H1={path}, or in Python as {{'H1': path, ...}}."
         )
     return found.pop()
 

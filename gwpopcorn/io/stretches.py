@@ -1,16 +1,27 @@
 """Evenly sampled stretches of strain as plain arrays, and how they join."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.io.samples import Samples
 
-__all__ = ["TIME_TOLERANCE", "Stretch", "as_stretches", "join", "sample_rate"]
+__all__ = [
+    "DETECTORS",
+    "TIME_TOLERANCE",
+    "Stretch",
+    "as_stretches",
+    "detector_name",
+    "join",
+    "sample_rate",
+]
+
+DETECTORS = ("H1", "H2", "L1", "V1", "K1", "G1", "I1")
 
 # A GPS time in double precision is good to 0.24 microseconds, and a difference to twice that.
 TIME_TOLERANCE = 5e-7
@@ -39,20 +50,13 @@ class Stretch:
 
     @classmethod
     def from_series(cls, series: Any, source: str) -> "Stretch":
-        """View a gwpy TimeSeries, without copying its samples."""
-        from gwpy.timeseries import TimeSeries
-
-        if not isinstance(series, TimeSeries):
-            raise InputError(f"{source} must be a gwpy TimeSeries, not a {type(series).__name__}")
-        if series.dtype.kind not in "fiu":
-            raise InputError(f"{source} holds {series.dtype} values, but strain is real")
-        if series.size == 0:
+        """View a gwpy or PyCBC series, or bilby's strain data, without copying its samples."""
+        values, start, step = _unpack(series, source)
+        if values.dtype.kind not in "fiu":
+            raise InputError(f"{source} holds {values.dtype} values, but strain is real")
+        if values.size == 0:
             raise InputError(f"{source} holds no samples")
-        try:
-            start, step = float(series.x0.to_value("s")), float(series.dx.to_value("s"))
-        except (ValueError, AttributeError) as error:
-            raise InputError(f"{source} is not evenly sampled in time: {error}") from error
-        return cls(start, sample_rate(start, step, source), series.value, source)
+        return cls(start, sample_rate(start, step, source), values, source)
 
     @property
     def end(self) -> float:
@@ -64,6 +68,34 @@ class Stretch:
         return math.floor((gps - self.start) * self.rate + 0.5)
 
 
+def _unpack(series: Any, source: str) -> tuple[Any, float, float]:
+    """Return the samples, the start and the step. Libraries go by their attributes, unimported."""
+    series = getattr(series, "strain_data", series)
+    kind = type(series)
+    try:
+        if hasattr(kind, "time_domain_strain"):
+            values = np.asarray(series.time_domain_strain)
+            return values, float(series.start_time), 1 / float(series.sampling_frequency)
+        if hasattr(kind, "sample_times"):
+            return series.numpy(), float(series.start_time), float(series.delta_t)
+        if hasattr(kind, "t0") and series.ndim == 1:
+            return series.value, float(series.x0.to_value("s")), float(series.dx.to_value("s"))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{source} is not evenly sampled from a known time: {error}") from error
+    raise InputError(
+        f"{source} must be a gwpy TimeSeries, a PyCBC TimeSeries or a bilby Interferometer, "
+        f"not a {kind.__name__}"
+    )
+
+
+def detector_name(given: object) -> str:
+    """Return a name such as H1 in capitals, or raise `InputError` with the nearest one."""
+    name = str(given).strip().upper()
+    if not re.fullmatch(r"[A-Z]\d", name):
+        check_choice("detector", name, DETECTORS)
+    return name
+
+
 def sample_rate(start: float, step: float, source: str) -> float:
     """Return the rate of samples `step` seconds apart, or raise `InputError` if times are bad."""
     if not (math.isfinite(start) and 0 < step < math.inf):
@@ -72,8 +104,10 @@ def sample_rate(start: float, step: float, source: str) -> float:
     return float(f"{1 / step:.14g}")
 
 
-def as_stretches(strain: Mapping[str, Any]) -> dict[str, list[Stretch]]:
-    """Turn each detector's gwpy TimeSeries, or list of them, into stretches in order of time."""
+def as_stretches(strain: Any) -> dict[str, list[Stretch]]:
+    """Turn each detector's series, or list of them, into stretches in order of time."""
+    if isinstance(strain, list) and strain and all(hasattr(x, "strain_data") for x in strain):
+        strain = {interferometer.name: interferometer for interferometer in strain}
     if not isinstance(strain, Mapping):
         raise InputError(
             f"strain must map detector names to gwpy TimeSeries, as read_strain returns, "

@@ -6,11 +6,14 @@ numbers or an `InputError` that names the line: no row is skipped or guessed at.
 
 import codecs
 import gzip
+import io
 import re
+import sys
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +21,12 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, check_readable
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Table", "Text", "parse_table", "read_table", "read_text"]
+__all__ = ["Table", "Text", "first_lines", "line_batches", "parse_table", "read_table", "read_text"]
 
 # A curve with a million rows takes 50 MB.
 _LARGEST_BYTES = 64 * 2**20
 _LONGEST_LINE = 100_000
+_BATCH = 2**20  # characters
 
 # UTF-32 first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -31,7 +35,7 @@ _MARKS = {
 }
 _COMMENT = re.compile(r"[#%]|//")
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
-_PLAIN_ROW = re.compile(r"\d+\.\d+(?:e[+-]\d+)?(?: \d+(?:\.\d+)?(?:e[+-]\d+)?)+", re.A)
+_PLAIN_ROW = re.compile(r"\d+\.\d+(?:e[+-]\d+)?(?: -?\d+(?:\.\d+)?(?:e[+-]\d+)?)+", re.A)
 _QUOTES_AND_BRACKETS = str.maketrans("\"'[]()−", "      -")
 # A comma with no space beside it may be a decimal comma, so it is tried as a separator last.
 _SEPARATOR = re.compile(r" ?[;|] ?| ?, | ,| ")
@@ -104,10 +108,50 @@ def read_text(path: PathLike) -> Text:
     return Text(path, content.replace("\r\n", "\n").replace("\r", "\n"))
 
 
-def _decode(path: Path, data: bytes) -> str:
+def line_batches(path: Path, largest: int, size: int = _BATCH) -> Iterator[list[str]]:
+    """Yield the lines of a file that `read_text` could decode, about `size` characters at a time.
+
+    Raises
+    ------
+    InputError
+        If it is damaged, not text, or holds more than `largest` characters.
+    """
+    too_large = InputError(f"{path} holds more than {largest >> 20} MiB, the limit for such text")
+    try:
+        if path.stat().st_size > largest:
+            raise too_large
+        with path.open("rb") as file:
+            data: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            encoding, count = _encoding(data.peek(4)) or "utf-8", 0
+            with io.TextIOWrapper(data, encoding, errors="replace") as text:
+                while batch := text.read(size):
+                    batch += (rest := text.readline(_LONGEST_LINE))
+                    if "\0" in batch:
+                        raise InputError(f"{path} is neither GWF, HDF5 nor text, or is damaged")
+                    if len(rest) == _LONGEST_LINE:
+                        raise InputError(f"{path} has a line of over {_LONGEST_LINE:,} characters")
+                    if (count := count + len(batch)) > largest:
+                        raise too_large
+                    yield batch.replace("\ufeff", "").removesuffix("\n").split("\n")
+    except (OSError, EOFError, UnicodeError, zlib.error) as error:
+        raise InputError(f"{path} is truncated or damaged ({error})") from error
+
+
+def first_lines(path: Path) -> list[str]:
+    """Return enough of a text file's lines to tell what kind it is."""
+    return next(line_batches(path, sys.maxsize, 2**14), [])
+
+
+def _encoding(data: bytes) -> str | None:
+    """Return the wide encoding that the first bytes show, if any."""
     encoding = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
     if encoding is None and data[:2].count(0) == 1:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _decode(path: Path, data: bytes) -> str:
+    encoding = _encoding(data)
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:

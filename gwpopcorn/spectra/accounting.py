@@ -18,7 +18,8 @@ AUTOGATED = "loud glitches"
 # The share of the time that may be lost with no warning. The ends of the data and the user's own
 # cuts are no surprise, and nor are a few glitches.
 _TOLERATED = {
-    **dict.fromkeys(["only one detector", "partial segments at the ends", *REASONS.values()], 1.0),
+    **dict.fromkeys(["only one detector", "partial segments at the ends"], 1.0),
+    **{REASONS[option]: 1.0 for option in ("keep", "veto", "gates")},
     AUTOGATED: 0.1,
 }
 

@@ -132,6 +132,7 @@ def _measure(
     powers = gather(plan, left, numbers, runner, scratch)
     # With the noise given or white, a silent segment is fair input, such as a bare signal.
     usable = powers.masks["ungated"]
+    passed["zero-filled samples"] = [recorded, *passed.values()][-1] & ~powers.masks["filled"]
     passed |= {"NaN or infinite samples": powers.masks["finite"], AUTOGATED: usable}
     if plan.estimate in ("local", "stationary"):
         passed["no noise"] = powers.masks["noisy"]

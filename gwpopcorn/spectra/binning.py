@@ -15,6 +15,8 @@ from gwpopcorn.schema import ComplexArray, FloatArray
 
 __all__ = ["Bins"]
 
+_MOST_FOURIER_BINS = 2**24
+
 
 @dataclass(frozen=True)
 class Bins:
@@ -56,6 +58,11 @@ class Bins:
             raise InputError(f"coarse_grain must be a whole number, not {self.coarse_grain!r}")
         if self.f_low >= self.f_high:
             raise InputError(f"f_low ({self.f_low:g} Hz) must be below f_high ({self.f_high:g} Hz)")
+        if self.f_high * self.segment_duration > _MOST_FOURIER_BINS:
+            raise InputError(
+                f"a segment of {self.segment_duration:g} s has too many Fourier bins below "
+                f"{self.f_high:g} Hz: the limit is {_MOST_FOURIER_BINS:,}"
+            )
         if self.fourier_slice.start >= self.fourier_slice.stop:
             raise InputError(
                 f"a segment of {self.segment_duration:g} s has no Fourier bin between "

@@ -9,10 +9,12 @@ from gwpopcorn.io.files import PathLike
 from gwpopcorn.parallel import Runner
 from gwpopcorn.spectra.assembly import assemble
 from gwpopcorn.spectra.plan import Plan
+from gwpopcorn.units import accepts_units
 
 __all__ = ["compute_spectra"]
 
 
+@accepts_units
 def compute_spectra(
     strain: Mapping[str, Any],
     segment_duration: float = 4,
@@ -22,6 +24,7 @@ def compute_spectra(
     noise: str | Mapping[str, Any] = "local",
     colocated: bool = False,
     *,
+    noise_kind: str | None = None,
     templates: Any = None,
     notches: Any = None,
     keep: Any = None,
@@ -37,9 +40,10 @@ def compute_spectra(
     Parameters
     ----------
     strain
-        For each of two or more detectors, a gwpy ``TimeSeries`` or a list of them. Rates, starts
-        and lengths may differ. Lazy strain from `read_strain` is read block by block, on the
-        current ``distributed.Client`` or else on the local cores.
+        For each of two or more detectors, a gwpy or PyCBC ``TimeSeries``, a bilby
+        ``Interferometer``, or a list of them. Rates, starts and lengths may differ. Lazy strain
+        from `read_strain` is read block by block, on the current ``distributed.Client`` or else on
+        the local cores.
     segment_duration
         Length T of a segment, in s. Segments start at multiples of it in GPS time.
     f_low, f_high
@@ -54,6 +58,9 @@ def compute_spectra(
         or constants alone, the strain is not filtered.
     colocated
         Treat the detectors as co-located and co-aligned, as the paper does.
+    noise_kind
+        ``"asd"`` or ``"psd"``: what the known noise is. By default a file's values decide, and a
+        warning says how. Numbers and arrays are a PSD unless their unit is that of an ASD.
     templates
         For DSI. A waveform, such as ``AnalyticChirp(30, 30)``, is the paper's known chirp: edge-on,
         the same in every detector, and merging as the segment ends.
@@ -62,8 +69,8 @@ def compute_spectra(
         Frequencies to leave out: notch-list files, or (low, high) pairs in Hz.
     keep, veto
         The only times to use, and times not to use: segment-list files, gwpy flags or segment
-        lists, or (start, end) pairs in GPS time. A mapping such as ``{"H1": ...}`` gives them by
-        detector, with ``"*"`` for all.
+        lists, or (start, end) pairs of GPS times or UTC dates. A mapping such as ``{"H1": ...}``
+        gives them by detector, with ``"*"`` for all.
     gates
         Glitches to cut out, given like `veto` or as PyCBC's (centre, half-width, taper). A
         detector loses each segment that a gate touches, and its neighbours stay clean.
@@ -87,7 +94,8 @@ def compute_spectra(
     Raises
     ------
     InputError
-        If a setting is invalid, the band passes a Nyquist frequency, or too little data is shared.
+        If a setting is invalid, the band passes a Nyquist frequency, too little data is shared, or
+        two detectors have identical samples.
 
     Warns
     -----
@@ -101,6 +109,7 @@ def compute_spectra(
         f_high=f_high,
         coarse_grain=coarse_grain,
         noise=noise,
+        noise_kind=noise_kind,
         colocated=colocated,
         templates=templates,
         notches=notches,

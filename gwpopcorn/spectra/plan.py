@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.io.curves import NoiseCurve, noise_curve
 from gwpopcorn.io.intervals import as_notches
 from gwpopcorn.io.strain import LazyStrain
-from gwpopcorn.io.stretches import Stretch, as_stretches
+from gwpopcorn.io.stretches import Stretch, as_stretches, detector_name
 from gwpopcorn.spectra.autogate import DEFAULT_SNR
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.quality import Cuts
+from gwpopcorn.spectra.screening import Screen
 from gwpopcorn.spectra.templates import Templates, as_templates
 
 __all__ = ["Plan"]
@@ -38,6 +39,8 @@ class Plan:
         How the noise is found, and each detector's noise if `estimate` is ``"known"``.
     curves, autogate
         As for `block_powers`.
+    notes
+        Further attributes for the spectra.
     """
 
     strain: _Stretches
@@ -50,6 +53,7 @@ class Plan:
     templates: Templates | None
     cuts: Cuts
     autogate: float
+    notes: Mapping[str, Any]
 
     @classmethod
     def of(
@@ -61,6 +65,7 @@ class Plan:
         f_high: float,
         coarse_grain: int,
         noise: str | Mapping[str, Any],
+        noise_kind: str | None,
         colocated: bool,
         templates: Any,
         notches: Any,
@@ -74,8 +79,9 @@ class Plan:
         bins = Bins(segment_duration, f_low, f_high, coarse_grain, tuple(map(tuple, bands)))
         stretches = strain.stretches if isinstance(strain, LazyStrain) else as_stretches(strain)
         _check_strain(stretches, bins)
-        detectors = list(stretches)
-        estimate, known = _noise_choice(noise, detectors, bins)
+        # Co-located detectors need no geometry, and so may have any name.
+        detectors = list(stretches if colocated else map(detector_name, stretches))
+        estimate, known = _noise_choice(noise, noise_kind, detectors, bins)
         curves = _whitening_curves(estimate, known, detectors)
         filters = None if templates is None else as_templates(templates, bins, detectors, colocated)
         return cls(
@@ -87,16 +93,24 @@ class Plan:
             known=known,
             curves=curves,
             templates=filters,
-            cuts=Cuts.of(detectors, keep, veto, gates),
+            cuts=Cuts.of(detectors, keep, veto, gates, getattr(strain, "flagged", {})),
             autogate=_autogate_snr(autogate, whitened=curves is not None),
+            notes=strain.attrs if isinstance(strain, LazyStrain) else {},
         )
+
+    @property
+    def screen(self) -> Screen:
+        """What to look out for in the samples."""
+        # With the noise given, the strain may be a bare signal: silent, or alike in each detector.
+        estimated = self.estimate != "known"
+        return Screen(estimated, estimated or not (self.colocated or self.curves is None))
 
     @property
     def filters(self) -> tuple[Any, ...]:
         """What decides a block's powers, in a form whose hash is the same in every run."""
         # Not the objects themselves, which gain cached values as they are used.
         templates = self.templates and (self.templates.attrs, getattr(self.templates, "weights", 1))
-        return repr(self.bins), self.curves, self.autogate, self.colocated, templates
+        return repr(self.bins), self.curves, self.autogate, self.colocated, templates, self.screen
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -117,6 +131,7 @@ class Plan:
             **({"notches": json.dumps(notches)} if notches else {}),
             **self.cuts.attrs(self.strain),
             **(self.templates.attrs if self.templates else {}),
+            **self.notes,
         }
 
 
@@ -152,8 +167,14 @@ def _check_strain(strain: _Stretches, bins: Bins) -> None:
                 )
 
 
-def _noise_choice(noise: object, detectors: Sequence[str], bins: Bins) -> tuple[str, _Known]:
+def _noise_choice(
+    noise: object, kind: str | None, detectors: Sequence[str], bins: Bins
+) -> tuple[str, _Known]:
+    if kind is not None:
+        check_choice("noise_kind", kind := str(kind).lower(), ("asd", "psd"))
     if isinstance(noise, str):
+        if kind:
+            raise InputError(f"noise_kind applies to known noise, not to {noise!r}")
         check_choice("noise estimate", noise, ("local", "stationary", "white"))
         return noise, {}
     if not isinstance(noise, Mapping):
@@ -163,11 +184,17 @@ def _noise_choice(noise: object, detectors: Sequence[str], bins: Bins) -> tuple[
         )
     given = {str(name).upper(): value for name, value in noise.items()}
     if missing := [name for name in detectors if name not in given]:
+        for name in given:
+            check_choice("detector in noise,", name, [*missing, *detectors])
         raise InputError(
             f"noise has no entry for {', '.join(missing)}, only for: {', '.join(given) or 'none'}"
         )
     f_min, f_max = bins.fine_frequencies[[0, -1]]
-    return "known", {name: noise_curve(given[name], name, f_min, f_max) for name in detectors}
+    known = {name: noise_curve(given[name], name, f_min, f_max, kind) for name in detectors}
+    for name, curve in known.items():
+        if isinstance(curve, NoiseCurve) and curve.remark:
+            warn(f"the noise of {name}: {curve.remark}. Set noise_kind (--noise-kind) to choose.")
+    return "known", known
 
 
 def _whitening_curves(

@@ -1,6 +1,6 @@
-"""The times that a user rules out: keep lists, vetoes and gates.
+"""The times that are ruled out: failed flags, keep lists, vetoes and gates.
 
-All three cut samples out of the strain before anything reads it. A cut is then an edge like that
+All of them cut samples out of the strain before anything reads it. A cut is then an edge like that
 of a file, past which the whitening continues the data by linear prediction, so nothing rings.
 """
 
@@ -22,7 +22,12 @@ from gwpopcorn.schema import FloatArray
 
 __all__ = ["REASONS", "Cuts", "without"]
 
-REASONS = {"keep": "outside the keep list", "veto": "vetoed", "gates": "gated"}
+REASONS = {
+    "flagged": "data-quality flags",
+    "keep": "outside the keep list",
+    "veto": "vetoed",
+    "gates": "gated",
+}
 
 _Stretches = Mapping[str, Sequence[Stretch]]
 _EVERY_DETECTOR = "*"
@@ -35,9 +40,18 @@ class Cuts:
     removed: Mapping[str, Mapping[str, FloatArray]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, detectors: Sequence[str], keep: Any, veto: Any, gates: Any) -> "Cuts":
-        """Interpret the options of `compute_spectra`."""
+    def of(
+        cls,
+        detectors: Sequence[str],
+        keep: Any,
+        veto: Any,
+        gates: Any,
+        flagged: Mapping[str, FloatArray],
+    ) -> "Cuts":
+        """Interpret the options of `compute_spectra`, after the times `flagged` in the files."""
+        failed = {name: flagged[name] for name in detectors if len(flagged.get(name, ()))}
         readers: dict[str, tuple[Any, Callable[[Any, str], FloatArray]]] = {
+            "flagged": (failed or None, lambda given, _: given),
             "keep": (keep, lambda given, name: complement(as_segments(given, name))),
             "veto": (veto, as_segments),
             "gates": (gates, as_gates),

@@ -18,6 +18,7 @@ from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.blocks import MARGIN, Powers, block_length, block_powers, plain_powers
 from gwpopcorn.spectra.plan import Plan
 from gwpopcorn.spectra.rows import Rows, Scratch
+from gwpopcorn.spectra.screening import Screen, touched
 from gwpopcorn.spectra.segments import stretches_near
 from gwpopcorn.spectra.templates import Templates
 
@@ -30,9 +31,10 @@ _Stretches = Mapping[str, Sequence[Stretch]]
 _BLOCKS = 16
 _SAMPLES = 2**23
 _MOST_BLOCKS = 64
+_FRAMES = 4  # in a task, if that stays within the most blocks
 _PLAIN_SAMPLES = 2**21  # read at once where there is no filter, and so no need for blocks
 _SLACK = 1  # s beyond the margin, for rounding to samples
-_MASKS = ("finite", "ungated", "noisy")
+_MASKS = ("finite", "ungated", "noisy", "filled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,8 @@ class Gathered:
     rows
         ``auto``, ``cross``, any ``filter_psd`` and what the templates measured.
     masks
-        ``finite``, ``ungated``, and ``noisy`` for power in every bin, each (segment, detector).
+        ``finite``, ``ungated``, ``noisy`` for power in every bin, and ``filled`` for a stretch of
+        zeros, each (segment, detector).
     """
 
     rows: dict[str, Rows]
@@ -67,6 +70,7 @@ class _Work:
     curves: Mapping[str, NoiseCurve | None] | None
     templates: Templates | None
     autogate: float
+    screen: Screen
     identity: tuple[Any, ...]
 
     def __dask_tokenize__(self) -> object:
@@ -76,9 +80,10 @@ class _Work:
 
     def __call__(self, span: _Span) -> Arrays:
         parts = []
-        for found, segments in self._powers(span):
+        for found, segments, zeros in self._powers(span):
             arrays = {"auto": found.auto, "cross": found.cross, **found.filtered}
             arrays |= {"finite": found.finite, "ungated": found.ungated}
+            arrays["filled"] = touched(zeros, segments, self.bins.segment_duration) & ~found.finite
             if found.filter_psd is not None:
                 arrays |= {"filter_psd": found.filter_psd, "noisy": found.auto.min(axis=1) > 0}
             first, last = np.searchsorted(span.numbers, [segments.start, segments.stop])
@@ -90,7 +95,7 @@ class _Work:
             return parts[0]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _powers(self, span: _Span) -> Iterator[tuple[Powers, range]]:
+    def _powers(self, span: _Span) -> Iterator[tuple[Powers, range, list[FloatArray]]]:
         bins, length, reader = self.bins, block_length(self.bins), Reader()
         blocks = np.unique(span.numbers // length)
         size = 1
@@ -104,15 +109,16 @@ class _Work:
                     for name, stretches in _near(span.strain, first, group[-1], bins).items()
                 }
                 reader.release()
+                zeros = self.screen.apply(strain)
                 segments = range(group.start * length, group.stop * length)
                 if size > 1 and (plain := plain_powers(strain, segments, bins)):
-                    yield plain, segments
+                    yield plain, segments, zeros
                     continue
                 for block in group:
                     settings = (bins, self.curves, self.templates, self.autogate)
                     found = block_powers(strain, block, *settings)
-                    yield found, range(block * length, (block + 1) * length)
-        # The last task to use a file reads on to its checksum.
+                    yield found, range(block * length, (block + 1) * length), zeros
+        # The last task to use a file reads on to its end.
         reader.finish(verify=not span.continued)
 
 
@@ -149,6 +155,10 @@ def _seconds_per_file(stretches: Sequence[Stretch]) -> float:
     return sum(x.end - x.start for x in stretches) / max(len(_file_starts(stretches)), 1)
 
 
+def _grain_seconds(stretches: Sequence[Stretch]) -> float:
+    return float(np.median([n / x.rate for x in stretches for n in _samples(x).grains] or 0))
+
+
 def _first_blocks(strain: _Stretches, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
     """Return where among the sorted `blocks` each task starts. The workers have no say in it."""
     seconds = block_length(bins) * bins.segment_duration
@@ -156,7 +166,11 @@ def _first_blocks(strain: _Stretches, blocks: NDArray[np.int64], bins: Bins) -> 
     files = _file_starts(max(strain.values(), key=_seconds_per_file))
     if not files:
         return list(range(0, len(blocks), size))
-    # A task starts just inside a file, so that only the head of that file is inflated twice.
+    # A frame is decoded whole, so the one at which two tasks meet is decoded twice.
+    size = int(
+        np.clip(_FRAMES * max(map(_grain_seconds, strain.values())) / seconds, size, _MOST_BLOCKS)
+    )
+    # A task starts just inside a file, so that it has no need of the one before.
     preferred = np.searchsorted(blocks * seconds, np.add(files, MARGIN + _SLACK))
     preferred = np.append(preferred, len(blocks))
     starts = [0]
@@ -181,7 +195,7 @@ def gather(
         return _Span(own, numbers[places[start] : places[stop]], bool(continued))
 
     starts = _first_blocks(plan.strain, blocks, bins)
-    work = _Work(bins, plan.curves, plan.templates, plan.autogate, plan.filters)
+    work = _Work(bins, plan.curves, plan.templates, plan.autogate, plan.screen, plan.filters)
     rows: dict[str, Rows] = {}
     gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
     tasks = list(pairwise([*starts, len(blocks)]))

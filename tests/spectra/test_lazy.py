@@ -95,7 +95,9 @@ def test_unfiltered_powers_do_not_depend_on_the_route(files):
 
 def test_a_file_is_opened_once_by_each_task_that_needs_it(files, monkeypatch):
     strain, opened, original = gp.read_strain(files, lazy=True), Counter(), formats.open_strain_file
-    monkeypatch.setattr(formats, "open_strain_file", lambda x: opened.update([x]) or original(x))
+    monkeypatch.setattr(
+        formats, "open_strain_file", lambda x, y: opened.update([x]) or original(x, y)
+    )
     with dask.config.set(scheduler="synchronous"):
         gp.compute_spectra(strain, **BAND, **CUTS)
     assert max(opened.values()) <= 2
