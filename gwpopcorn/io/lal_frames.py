@@ -24,6 +24,7 @@ Rates = dict[tuple[str, int], float]
 _Frame = tuple[Any, Any]  # its start and end, as LIGOTimeGPS
 
 _PIECE = 2**22  # samples read at once, unless one frame has more
+_SMALL = 2**18  # bytes
 _MASK_CHANNEL = re.compile(r"\w\d:(?:GW|L)OSC-.*(DQ|INJ)MASK", re.IGNORECASE)
 # LAL's debug level, and its frame library's tables, belong to the whole process.
 _LAL_LOCK = threading.RLock()
@@ -75,7 +76,9 @@ def frame_contents(path: Path, rates: Rates) -> Contents:
     with _for_lal(path) as name:
         runs, channels = _runs(path, name), list(dict.fromkeys(get_channel_names(name)))
     seconds = sum(float(run[-1][1] - run[0][0]) for run in runs)
-    density = round(math.log2(path.stat().st_size / seconds))
+    size = path.stat().st_size
+    # Headers blur the rate of a small file, which is alike only to one of just its density.
+    density = round(math.log2(size / seconds) * (1 if size > _SMALL else 2**20))
 
     def spans(channel: str) -> list[Span]:
         # The table lacks the rate, and LALFrame inflates a frame to tell it. So one file answers

@@ -11,7 +11,7 @@ import numpy as np
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.spans import Contents, Pieces, Span, check_claim
 from gwpopcorn.io.stretches import TIME_TOLERANCE
-from gwpopcorn.io.tables import first_lines, line_batches, read_table
+from gwpopcorn.io.tables import SPOILT_ROW, first_lines, line_batches, read_table
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["text_contents"]
@@ -32,13 +32,16 @@ def text_contents(path: Path) -> Contents:
     """Describe a text file of strain."""
     lines = first_lines(path)
     count = next((i for i, line in enumerate(lines) if _SAMPLE.match(line)), len(lines))
+    for number, line in enumerate(lines[:count], 1):
+        if SPOILT_ROW.match(line[:200]):
+            raise InputError(f"{path}, line {number}: {line[:60]!r} does not start with a number")
     header = "\n".join(lines[:count])
     named = {"".join(groups).upper() for groups in _DETECTOR.findall(header)}
     channel = f"{named.pop()}:Strain" if len(named) == 1 else "Strain"
     stated_rate, stated_times = _RATE.search(header), _TIMES.search(header)
-    if count == len(lines) and not stated_times:
-        raise InputError(f"{path} is neither GWF, HDF5 nor text with rows of numbers")
-    first_row = _COMMENT.split(lines[min(count, len(lines) - 1)])[0]
+    if count == len(lines):
+        raise InputError(f"{path} is neither GWF, HDF5 nor text with samples. Is it truncated?")
+    first_row = _COMMENT.split(lines[count])[0]
     columns = len(re.findall(r"[^\s;\"']+", first_row.strip(", \t"))) > 1
     if stated_rate and stated_times and not columns:
         rate, start, duration = (
@@ -113,6 +116,8 @@ def _columns(path: Path, n_header: int, first_row: str) -> FloatArray:
 
 def _even_spans(path: Path, rows: FloatArray) -> list[Span]:
     """Find the even grids on which rows of (time, strain) lie, allowing for rounded times."""
+    if not np.isfinite(rows[:, 0]).all() or np.abs(rows[:, 0]).max() < 1e-9:
+        raise InputError(f"{path} must have a time in the first column of every row")
     check_claim(path, np.abs(rows[:, 0]).max(), 1, 1)
     times, values = rows[np.argsort(rows[:, 0], kind="stable")].T
     repeated = np.flatnonzero(np.diff(times) == 0)

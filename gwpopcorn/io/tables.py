@@ -21,7 +21,16 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, check_readable
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Table", "Text", "first_lines", "line_batches", "parse_table", "read_table", "read_text"]
+__all__ = [
+    "SPOILT_ROW",
+    "Table",
+    "Text",
+    "first_lines",
+    "line_batches",
+    "parse_table",
+    "read_table",
+    "read_text",
+]
 
 # A curve with a million rows takes 50 MB.
 _LARGEST_BYTES = 64 * 2**20
@@ -36,11 +45,19 @@ _MARKS = {
 _COMMENT = re.compile(r"[#%]|//")
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _PLAIN_ROW = re.compile(r"\d+\.\d+(?:e[+-]\d+)?(?: -?\d+(?:\.\d+)?(?:e[+-]\d+)?)+", re.A)
+# A row whose first number is missing or spoilt, which must not pass for a header or a comment.
+SPOILT_ROW = re.compile(
+    r"""[\s"]* (?: (?: \#N/A | \#[A-Z/0]+[!?] | n/?a | none | null | \? ) [\s",;]+ [-+]?\d
+    | (?: [a-z~<>]+ \s [\d.]+ | - )? "?[,;][\s"]* [-+]?\d[\d.e+-]* "? \s* (?: [,;] | $ ) )""",
+    re.IGNORECASE | re.VERBOSE,
+)
 _QUOTES_AND_BRACKETS = str.maketrans("\"'[]()−", "      -")
 # A comma with no space beside it may be a decimal comma, so it is tried as a separator last.
 _SEPARATOR = re.compile(r" ?[;|] ?| ?, | ,| ")
 _ANY_SEPARATOR = re.compile(r" ?[;|,] ?| ")
 _THOUSANDS = re.compile(r"[1-9],\d{3}")
+# stochastic.m's settings, whose name and first number would look like a spoilt cell.
+_SETTINGS = ("freqsToRemove", "nBinsToRemove")
 _OTHER_UNIT = re.compile(r"[\[(/_] ?([kmM]Hz)\b")
 _TO_PYTHON = str.maketrans(",dD", ".ee")
 
@@ -61,6 +78,8 @@ class Text:
         for number, line in enumerate(self.content.split("\n"), 1):
             if len(line) > _LONGEST_LINE:
                 raise self.error(number, f"it is longer than {_LONGEST_LINE:,} characters")
+            if SPOILT_ROW.match(line[:200]) and not line.lstrip().startswith(_SETTINGS):
+                raise self.error(number, f"{line[:60]!r} does not start with a number")
             if line := " ".join(_COMMENT.split(line, maxsplit=1)[0].split()):
                 yield number, line
 

@@ -52,6 +52,9 @@ def test_every_way_to_save_a_table_reads_alike(saved, text):
     ("read", "content", "cause"),
     [
         (read_table, "1 2\n3 x\n", "line 2.*not a row"),
+        (read_segments, "start,end\nn/a,20\n30,40\n", "line 2.*start with a number"),
+        (read_segments, "10,20\n#N/A,40\n", "line 2.*start with a number"),
+        (read_notches, ",60.5,mains\n1.5,2.5,other\n", "line 1.*start with a number"),
         (read_table, "1 2\n3\n", "line 2.*not a row"),
         (read_table, "l0.5 2\n3 4\n", "line 1.*not a row"),
         (read_table, "1 2\n3 4 5\n", "line 2.*3 numbers"),
