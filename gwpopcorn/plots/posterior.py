@@ -146,7 +146,7 @@ def _labelled(
     results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset],
 ) -> list[tuple[str, xr.Dataset]]:
     if isinstance(results, xr.Dataset | str) or not isinstance(results, Iterable):
-        results = [results]  # type: ignore[list-item]
+        results = [results]
     listed = list(results.values() if isinstance(results, Mapping) else results)
     if not listed:
         raise InputError("there are no results to plot")

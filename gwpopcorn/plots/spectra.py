@@ -11,7 +11,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.blocks import Block, pairs_of
 from gwpopcorn.likelihoods.data import Data, add_up
-from gwpopcorn.plots.style import new_figure, styled
+from gwpopcorn.plots.style import COLOURS, new_figure, styled
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import gps_time
 
@@ -52,7 +52,10 @@ def _draw_band(axes: Axes, frequency: FloatArray, centre: float, sigma: FloatArr
     width = 2 * np.fmax.reduce(sigma, axis=0)
     axes.fill_between(frequency, centre - width, centre + width, color="0.88", label=_BAND)
     axes.axhline(centre, color="0.5", lw=0.8, zorder=1)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=4, fontsize=9)
+
+
+def _legend_beside(axes: Axes) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)
 
 
 def _draw_ratio(
@@ -78,7 +81,7 @@ def _draw(data: Data, blocks: Iterable[Block]) -> tuple[Figure, int]:
         np.where(sums[name] > 0, sums[name], np.nan)
         for name in ("count", "pairs", "bins", "pair_bins")
     )
-    figure, (top, middle, bottom) = new_figure(3, 1, 6.4, 2.4)
+    figure, (top, middle, bottom) = new_figure(3, 1, 7.4, 2.2)
     power, noise = np.sqrt(sums["power"] / count), np.sqrt(sums["noise"] / count)
     for name, measured, expected in zip(data.detectors, power, noise, strict=True):
         (line,) = top.plot(frequency, measured, marker=".", ms=3, lw=1.2, label=name)
@@ -86,17 +89,19 @@ def _draw(data: Data, blocks: Iterable[Block]) -> tuple[Figure, int]:
     if np.fmax.reduce(power, axis=None) > 5 * np.fmin.reduce(power, axis=None):
         top.set_yscale("log")
     top.set_ylabel(r"strain ($1/\sqrt{\rm Hz}$)")
-    top.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, fontsize=9)
     _draw_ratio(middle, frequency, sums["ratio"] / count, bins**-0.5, data.detectors)
     for row, name in enumerate(data.baselines):
+        colour = COLOURS[(row + len(data.detectors)) % len(COLOURS)]
         for part, dashes in (("real", "-"), ("imaginary", ":")):
-            values, colour = sums[part][row] / pairs[row], f"C{row + len(data.detectors)}"
+            values = sums[part][row] / pairs[row]
             bottom.plot(frequency, values, dashes, color=colour, lw=1.3, label=f"{name} {part}")
     _draw_band(bottom, frequency, 0, (2 * pair_bins) ** -0.5)
     bottom.set_ylabel("cross-power / noise")
     for axes in (top, middle):
         axes.sharex(bottom)
         axes.tick_params(labelbottom=False)
+    for axes in figure.axes:
+        _legend_beside(axes)
     _frequency_axis(bottom, frequency)
     return figure, n_segments
 
@@ -167,7 +172,8 @@ def plot_noise_ratio(result: xr.Dataset) -> Figure:
         for name in ("noise_ratio", "noise_ratio_sigma")
     )
     frequency, names = ratio["frequency"].values, ratio["noise_detector"].values.tolist()
-    figure, (axes,) = new_figure(height=3)
+    figure, (axes,) = new_figure(width=7.4, height=3)
     _draw_ratio(axes, frequency, ratio.values, sigma.values, names)
+    _legend_beside(axes)
     _frequency_axis(axes, frequency)
     return figure
