@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from gwpopcorn.plots.posterior import plot_omega_gw, plot_posterior
     from gwpopcorn.plots.slides import plot_slides
     from gwpopcorn.plots.spectra import plot_segment, plot_spectra
+    from gwpopcorn.report.page import write_report
     from gwpopcorn.simulation.inject import inject
     from gwpopcorn.simulation.simulate import simulate, simulate_strain
     from gwpopcorn.spectra.compute import compute_spectra
@@ -76,6 +77,7 @@ _HOMES = {
     "time_slides": "inference.slides",
     "to_bilby": "inference.samples",
     "total_snr": "physics.snr",
+    "write_report": "report.page",
 }
 
 __all__ = [
@@ -118,6 +120,7 @@ __all__ = [
     "time_slides",
     "to_bilby",
     "total_snr",
+    "write_report",
 ]
 
 

@@ -27,6 +27,7 @@ for _command in (
     data.spectra,
     search.search,
     results.combine,
+    results.report,
     reproduce.reproduce,
 ):
     app.command()(_command)

@@ -14,18 +14,20 @@ _SETTINGS = {"n_segments": 2000, "duty_cycle": 0.015}
 
 def demo(
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for the result and its plot.")
+        Path, typer.Option("--output", "-o", help="The folder for the result, plot and report.")
     ] = Path("gwpopcorn-demo"),
     seed: Annotated[int, typer.Option(help="The same seed gives the same data.")] = 1,
 ) -> None:
-    """Simulate the paper's chirps, write frame files, read them back and search them."""
+    """Simulate the paper's chirps, write frame files, read them, search them and report."""
     import gwpopcorn as gp
-    from gwpopcorn.io.files import make_folder
-    from gwpopcorn.plots import plot_posterior
+    from gwpopcorn.io.files import check_writable, make_folder
     from gwpopcorn.plots.style import save_figure
     from gwpopcorn.simulation.simulate import simulate_frames
 
-    make_folder(output)
+    output = make_folder(output)
+    saved, plot, report = (
+        check_writable(output / name) for name in ("result.nc", "posterior.png", "report.html")
+    )
     with tempfile.TemporaryDirectory() as folder:
         printing.note(
             "1/3  Simulating the paper's chirps in two detectors, and writing frame files"
@@ -38,6 +40,7 @@ def demo(
     result = gp.search(spectra.assign_attrs(injections.attrs), progress=True)
     printing.print_result(result)
 
-    gp.save(result, output / "result.nc")
-    save_figure(plot_posterior(result), output / "posterior.png")
-    print(f"Wrote {output / 'result.nc'} and {output / 'posterior.png'}")
+    gp.save(result, saved)
+    save_figure(gp.plot_posterior(result), plot)
+    gp.write_report(result, report)
+    print(f"Wrote {saved}, {plot} and {report}: open the last in a browser.")

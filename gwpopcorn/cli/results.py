@@ -25,3 +25,18 @@ def combine(
     if output:
         gp.save(result, output)
     (printing.print_json if as_json else printing.print_result)(result)
+
+
+def report(
+    result: Annotated[Path, typer.Argument(help="The result of a search.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")] = Path(
+        "report.html"
+    ),
+) -> None:
+    """Write a result as one self-contained web page."""
+    import gwpopcorn as gp
+    from gwpopcorn.io.files import check_writable
+
+    check_writable(output, inputs=[result])
+    gp.write_report(gp.load(result), output)
+    print(f"Wrote {output}")

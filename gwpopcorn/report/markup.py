@@ -1,0 +1,94 @@
+"""The pieces of a page. It is built as a tree, so that no string can become markup."""
+
+from base64 import b64encode
+from collections.abc import Iterable, Sequence
+from xml.etree.ElementTree import Element, tostring
+
+from matplotlib.figure import Figure
+
+from gwpopcorn.plots.style import png
+
+__all__ = ["Content", "Element", "document", "note", "picture", "table", "tag"]
+
+Content = Element | str
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: white; margin: 0 auto;
+  max-width: 52rem; padding: 1rem 1rem 3rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.3rem; font-weight: 600; line-height: 1.4; margin: 1rem 0; padding: 1rem;
+  background: #eaf3f9; border-left: 5px solid #0072b2; }
+h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #d0d7de; }
+h3 { font-size: 1rem; margin-bottom: 0.4rem; }
+a { color: #005a8d; }
+nav { display: flex; flex-wrap: wrap; gap: 0.2rem 1.1rem; font-size: 0.9rem; }
+img { display: block; max-width: 100%; height: auto; margin: 1rem auto; }
+ul { padding-left: 1.3rem; font-size: 0.9rem; }
+summary { cursor: pointer; }
+.note { color: #57606a; font-size: 0.9rem; }
+.warning { background: #fff6e0; border-left: 5px solid #e69f00; padding: 0.5rem 1rem; }
+.scroll { overflow-x: auto; margin: 1rem 0; }
+table { border-collapse: collapse; width: 100%; font-size: 0.92rem;
+  font-variant-numeric: tabular-nums; }
+th, td { padding: 0.3rem 0.5rem; border-bottom: 1px solid #e4e8ec; text-align: right;
+  vertical-align: top; overflow-wrap: normal; }
+th { vertical-align: bottom; }
+th:first-child, td:first-child { text-align: left; }
+.pairs { table-layout: fixed; }
+.pairs td { text-align: left; overflow-wrap: anywhere; }
+.pairs td:first-child { width: 36%; color: #57606a; }
+@media (max-width: 30rem) {
+  h1 { font-size: 1.1rem; }
+  table { font-size: 0.78rem; }
+  th, td { padding: 0.3rem 0.25rem; }
+  .pairs td:first-child { width: 45%; }
+}
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def tag(kind: str, /, *contents: Content, **attributes: str) -> Element:
+    """Return an element. Write the attribute ``class`` as ``class_``, and ``-`` as ``_``."""
+    element = Element(kind, {k.rstrip("_").replace("_", "-"): v for k, v in attributes.items()})
+    for content in contents:
+        if isinstance(content, Element):
+            element.append(content)
+        elif len(element):
+            element[-1].tail = (element[-1].tail or "") + content
+        else:
+            element.text = (element.text or "") + content
+    return element
+
+
+def note(text: str) -> Element:
+    """Return a paragraph that explains what is above it."""
+    return tag("p", text, class_="note")
+
+
+def table(rows: Iterable[Sequence[Content]], header: Sequence[str] = ()) -> Element:
+    """Return a table of numbers under `header`, or without one of names and their values."""
+    head = [tag("thead", tag("tr", *(tag("th", text) for text in header)))] if header else []
+    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    whole = tag("table", *head, body, class_="numbers" if header else "pairs")
+    return tag("div", whole, class_="scroll")
+
+
+def picture(figure: Figure, description: str) -> Element:
+    """Return `figure` as an image that is stored in the page."""
+    source = "data:image/png;base64," + b64encode(png(figure, dpi=150)).decode()
+    width, height = (f"{100 * inches:.0f}" for inches in figure.get_size_inches())
+    return tag("img", src=source, alt=description, width=width, height=height)
+
+
+def document(title: str, contents: Iterable[Content]) -> bytes:
+    """Return a whole page, which may load nothing and run nothing."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", title),
+        tag("style", _STYLE),
+    )
+    text = tostring(tag("html", head, tag("body", *contents), lang="en"), "unicode", method="html")
+    # A file's name need not be valid Unicode.
+    return f"<!DOCTYPE html>\n{text}\n".encode(errors="backslashreplace")

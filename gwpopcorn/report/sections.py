@@ -1,0 +1,177 @@
+"""The sections of a report that give its findings. One with nothing to say is empty."""
+
+import xarray as xr
+
+from gwpopcorn.inference.digest import digest
+from gwpopcorn.inference.samples import injected_values
+from gwpopcorn.plots.evidence import plot_evidence
+from gwpopcorn.plots.posterior import plot_posterior
+from gwpopcorn.plots.slides import plot_slides
+from gwpopcorn.plots.spectra import plot_noise_ratio
+from gwpopcorn.report.markup import Content, note, picture, table, tag
+from gwpopcorn.report.settings import decoded
+
+__all__ = ["loudest", "noise", "posteriors", "slides", "time_used", "warnings"]
+
+_PARAMETERS = {
+    "duty_cycle": "duty cycle ξ",
+    "omega_burst": "mean burst ⟨Ω_b⟩",
+    "omega_gw": "Ω_gw",
+    "omega_continuous": "continuous Ω_c",
+    "alpha": "spectral index α",
+    "r_max": "farthest source (Mpc)",
+    "merger_rate": "merger rate (Gpc⁻³ yr⁻¹)",
+}
+
+
+def posteriors(result: xr.Dataset) -> list[Content]:
+    """Return the corner plot, and the table of parameters."""
+    contents: list[Content] = []
+    if result["posterior"].dims:
+        contents.append(picture(plot_posterior(result), "The posterior of each parameter"))
+    truth, rows = injected_values(result), []
+    for name, value in digest(result)["parameters"].items():
+        digits = ".6g" if name.startswith("noise_scale") else ".3g"
+        median, lower, upper, limit = (
+            f"{value[key]:{digits}}" for key in ("median", "lower", "upper", "upper_limit")
+        )
+        spread = (
+            [f"{lower} to {upper}", limit] if value["lower"] < value["upper"] else ["fixed", ""]
+        )
+        injected = [f"{truth[name]:{digits}}" if name in truth else ""] if truth else []
+        rows.append([_PARAMETERS.get(name, name.replace("_", " ")), *injected, median, *spread])
+    header = ["parameter", *["injected"] * bool(truth), "median", "90% interval", "95% upper limit"]
+    contents.append(table(rows, header))
+    remarks = [f"Energy densities are at {result.attrs['f_ref']:g} Hz."]
+    for prefix in ("", "ssc_"):
+        if f"{prefix}sigma" in result:
+            estimate, sigma = (float(result[prefix + name]) for name in ("point_estimate", "sigma"))
+            remarks.append(f"Standard cross-correlation gives Ω_gw = {estimate:.3g} ± {sigma:.3g}.")
+    if "ln_bayes_factor_error" in result:
+        error = float(result["ln_bayes_factor_error"])
+        remarks.append(f"The numerical error of ln B is about {error:.1g}.")
+    if "samples" in result:
+        remarks.append(
+            f"The table and ln B are from {result.sizes['sample']:,} samples by "
+            f"{result.attrs['sampler']}. The curves are from the grid, which gives ln B = "
+            f"{float(result['grid_ln_bayes_factor']):.1f}."
+        )
+    return [*contents, note(" ".join(remarks))]
+
+
+def loudest(result: xr.Dataset) -> list[Content]:
+    """Return the evidence against time, and the table of the loudest segments."""
+    if "segment_ln_bayes_factor" not in result:
+        return []
+    rows = [
+        [
+            f"{each['gps_start']:.14g}",
+            f"{each['ln_bayes_factor']:.1f}",
+            f"{each['signal_probability']:.3f}",
+        ]
+        for each in digest(result)["loudest"]
+    ]
+    contents: list[Content] = [
+        picture(plot_evidence(result), "Each segment's evidence for a burst, against time"),
+        table(rows, ["GPS start (s)", "ln B", "probability of a burst"]),
+    ]
+    if result.attrs["form"] == "robust":
+        contents.append(
+            note(
+                "A segment's ln B is from its cross-power alone, so glitches that coincide can "
+                "score highly. The probability allows for that."
+            )
+        )
+    if "combined" in result.attrs:
+        contents.append(note("Each segment keeps the values that its own job gave it."))
+    return contents
+
+
+def slides(result: xr.Dataset) -> list[Content]:
+    """Return the background from time slides."""
+    if "slide_ln_bayes_factor" not in result:
+        return []
+    count = result.sizes["slide"]
+    text = (
+        f"The search was repeated {count:,} times with the detectors shifted in time, so that no "
+        f"signal is coincident. The p-value of ln B is {float(result['p_value']):.2g}"
+    )
+    if "loudest_p_value" in result:
+        text += f", and that of the loudest segment {float(result['loudest_p_value']):.2g}"
+    return [
+        tag("p", f"{text}. The least that these slides can give is {1 / (1 + count):.2g}."),
+        picture(plot_slides(result), "The unshifted data against the time slides"),
+    ]
+
+
+def time_used(result: xr.Dataset) -> list[Content]:
+    """Return the time that was searched, and the time that was dropped with the reasons."""
+    attrs = result.attrs
+    used = attrs["n_segments"] * attrs["segment_duration"]
+    text = f"{attrs['n_segments']:,} segments of {attrs['segment_duration']:g} s were searched"
+    if "span_start" in result:
+        count = result.sizes["span"]
+        text += (
+            f", in {count:,} unbroken stretch{'es' * (count > 1)} from GPS "
+            f"{float(result['span_start'].min()):.14g} to {float(result['span_end'].max()):.14g}"
+        )
+    times = {"searched": used}
+    for reason, seconds in decoded(attrs.get("seconds_dropped", {})).items():
+        times[f"dropped: {reason}"] = seconds
+    # The spectra's attributes still count the segments that a selection has since left out.
+    if (left_out := attrs.get("seconds_used", used) - used) > 1e-6:
+        times["dropped: in the spectra, but not selected"] = left_out
+    total = sum(times.values())
+    rows = [[name, f"{time:,.10g}", f"{time / total:.1%}"] for name, time in times.items()]
+    contents: list[Content] = [tag("p", text + "."), table(rows, ["time", "seconds", "share"])]
+    gates = decoded(attrs.get("auto_gates", {}))
+    if counts := ", ".join(f"{len(own):,} in {name}" for name, own in gates.items() if own):
+        contents.append(note(f"Loud glitches that were gated: {counts}."))
+    return contents
+
+
+def noise(result: xr.Dataset) -> list[Content]:
+    """Return each detector's power against its noise, and its level, drift and glitches."""
+    if "noise_ratio" not in result:
+        return [tag("p", "This result records no checks of the noise.")]
+    text = (
+        "Mean power over the noise that the search assumed, in a sample of the segments. It should "
+        "stay near 1; lines, glitches and loud bursts raise it."
+    )
+    if result.attrs.get("noise_estimate") in ("local", "stationary"):
+        text += (
+            " This noise was estimated from the same data, so the curves may lie closer to 1 than "
+            "the band suggests, and in a short run exactly on it."
+        )
+    contents: list[Content] = [
+        picture(plot_noise_ratio(result), "Power over noise, against frequency"),
+        note(text),
+    ]
+    if "noise_level" not in result:
+        return contents
+    header = ["detector", "level", "drift between segments"]
+    columns = [
+        result["noise_detector"].values.tolist(),
+        [f"{level:.3f}" for level in result["noise_level"].values],
+        [f"{drift:.1%}" if drift > 0 else "none seen" for drift in result["noise_drift"].values],
+    ]
+    text = (
+        "The level is a typical segment's power over the noise, given as 1 unless it clearly "
+        "differs. Drift shows only in many segments."
+    )
+    if "glitch_rate" in result:
+        header.append("segments with a glitch")
+        columns.append([f"{100 * rate:.2g}%" for rate in result["glitch_rate"].values])
+        text += (
+            " The robust form allows for all three. Its glitch rate is fitted, and with fewer than "
+            "some thousands of segments is largely the prior's."
+        )
+    return [*contents, table(zip(*columns, strict=True), header), note(text)]
+
+
+def warnings(result: xr.Dataset) -> list[Content]:
+    """Return the warnings that the search gave."""
+    messages = decoded(result.attrs.get("warnings", []))
+    if not messages:
+        return [tag("p", "The search gave none.")]
+    return [tag("p", message, class_="warning") for message in messages]
