@@ -15,6 +15,10 @@ test: .venv/installed
 
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/spectra_speed.py
+	$(BIN)/python benchmarks/pygwb_speed.py
+	$(BIN)/python benchmarks/day_of_frames.py
+	$(BIN)/python benchmarks/scale.py
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gwpopcorn needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -12,6 +12,7 @@ from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.parallel import Runner
+from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import PowerLaw
 
 
@@ -38,22 +39,19 @@ class Joint:
         """Add a run, whose bursts' energy density in each segment is `omegas`."""
         model = SSIModel(Data(spectra), self.form, PowerLaw(), self.population)
         if self.values is None:
-            typical = getattr(model.population, "mean_omega", None)
-            centre = spectra.attrs.get("injected_omega_burst", typical)
-            self.values = [
-                centre * np.geomspace(1 / 3, 3, 161),
-                spectra.attrs["injected_duty_cycle"] * np.geomspace(1 / 4, 4, 161),
-            ]
+            xi = spectra.attrs["injected_duty_cycle"] * np.geomspace(1 / 4, 4, 161)
+            if isinstance(model.population, Blend):
+                self.values = [np.array([model.population.mean_omega]), xi]
+            else:
+                self.values = [spectra.injected_omega_burst * np.geomspace(1 / 3, 3, 161), xi]
         bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}
-        self.ln_prior = choose_priors(model, None)["omega_burst"].ln_prob(self.values[0])
         known = Stencil(*np.zeros((2, spectra.sizes["detector"])))
         self.ln_l += Surface.compute(model, bounds, known, 1, Runner()).at(self.values)[0]
         self.omegas.append(spectra.injected_omega.values if omegas is None else omegas)
 
     def __str__(self):
         omega = np.concatenate(self.omegas)
-        ln_posterior = self.ln_l + (self.ln_prior + np.log(self.values[0]))[:, None]
-        weights = np.exp(ln_posterior - ln_posterior.max())
+        weights = np.exp(self.ln_l - self.ln_l.max())
         ratios = {
             "omega_gw": np.outer(*self.values) / omega.mean(),
             "duty_cycle": self.values[1] / np.mean(omega > 0) + 0 * weights,

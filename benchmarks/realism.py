@@ -83,7 +83,7 @@ def direction(realisations=4):
         print(f"{form}: ln B = {mean_and_error(values)}, {gain:.2f} times reduced")
 
 
-def bbh_bias(realisations=12, n_segments=20_000):
+def bbh_bias(realisations=8, n_segments=20_000):
     """Mergers in O4 strain, whose noise is estimated from it."""
     binaries = gp.BinaryPopulation(z_max=NEARBY["z_max"])
     joint = Joint("robust", gp.Cosmological(binaries))
@@ -92,10 +92,10 @@ def bbh_bias(realisations=12, n_segments=20_000):
         spectra = gp.compute_spectra(strain).assign_attrs(injections.attrs)
         index = (injections.gps_time.values - injections.gps_time.values.min() // 4 * 4) // 4
         joint.add(spectra, np.bincount(index.astype(int), injections.omega.values, n_segments))
-        print(joint, flush=True)
+    print(joint)
 
 
-def bbh_model(realisations=5, n_segments=20_000):
+def bbh_model(realisations=3, n_segments=20_000):
     """The cost of ignoring the spread of masses, or the boundaries, with the noise known."""
     binaries = gp.BinaryPopulation(z_max=NEARBY["z_max"])
     models = {

@@ -7,6 +7,9 @@ from collections.abc import Iterable
 
 __all__ = ["InputError", "PopcornWarning", "check_choice", "warn"]
 
+# In a notebook, LAL's import gives a page of advice about output that we already silence.
+warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
+
 
 class InputError(ValueError):
     """A file, Dataset or setting cannot be used. The message names it and says why."""

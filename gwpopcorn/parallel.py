@@ -41,7 +41,7 @@ def local_client(workers: int) -> Iterator[Any]:
     settings = {
         # Dask's default hands freed memory back at once, and the kernels then fault it in again.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
-        "distributed.nanny.environ": {"MALLOC_MMAP_THRESHOLD_": 2**25},
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
         "distributed.admin.large-graph-warning-threshold": "2GB",
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.http.routes": [],
@@ -149,8 +149,15 @@ class Runner:
             yield from (done.pop(i) for i in range(len(arguments)))
 
 
+def _joined(chunks: Any) -> NDArray[Any]:
+    only = chunks
+    while isinstance(only, list) and len(only) == 1:
+        [only] = only
+    return np.block(chunks) if isinstance(only, list) else only
+
+
 def _assemble(eager: xr.Dataset, dims: Mapping[Hashable, Any], chunks: list[Any]) -> xr.Dataset:
-    arrays = map(np.block, chunks)
+    arrays = map(_joined, chunks)
     return eager.assign(
         {name: (dims[name], array) for name, array in zip(dims, arrays, strict=True)}
     )

@@ -14,19 +14,17 @@ from gwpopcorn.likelihoods.noise_model import measure_drift, quiet_band
 
 __all__ = ["combined_noise_fields", "data_warnings", "noise_fields"]
 
+_LONG_RUN = 500_000  # segments
 _AVERAGED = 2048  # segments; they measure a bin of 16 to half a percent
 
 
 def _ratio_fields(data: Data) -> dict[str, Any]:
     # A thinned sample, since reading all of it again would slow a quick search by a third.
-    parts = data._sample
-    step = -(-sum(part.sizes["segment"] for part in parts) // _AVERAGED)
     power, bins = np.zeros((2, len(data.detectors), len(data.frequency)))
-    for part in parts:
-        for block in data.reader.blocks(part.isel(segment=slice(None, None, step))):
-            present = block.observing.astype(float)
-            power += block.n_averages * np.einsum("dfs,ds->df", block.auto, present)
-            bins += np.outer(present.sum(axis=1), block.n_averages)
+    for block in data.sample(_AVERAGED):
+        present = block.observing.astype(float)
+        power += block.n_averages * np.einsum("dfs,ds->df", block.auto, present)
+        bins += np.outer(present.sum(axis=1), block.n_averages)
     bins[bins == 0] = np.nan
     kept = np.isfinite(bins).any(axis=0)
     return {
@@ -80,6 +78,19 @@ def combined_noise_fields(results: Sequence[xr.Dataset]) -> dict[str, Any]:
     return {name: joined[name].values for name in (*shared, "noise_detector", "frequency")}
 
 
+def _glitchy_share(data: Data) -> float:
+    """Return the share of segments with a loud bin in just one detector, if there are any."""
+    count = total = 0
+    for block in data.sample(_AVERAGED):
+        auto = np.maximum(block.auto, 1)
+        surprise = np.sort(
+            (block.n_averages[:, None] * (auto - 1 - np.log(auto))).max(axis=1), axis=0
+        )
+        count += int(np.sum((surprise[-1] > 25) & (surprise[-2] < 6)))
+        total += len(block)
+    return count / total if count > 3 else 0.0
+
+
 def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> list[str]:
     """Say in what ways the data, with these `noise_fields`, break the assumptions of `model`."""
     data, messages = model.data, []
@@ -101,6 +112,13 @@ def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> l
                     f"{name}'s power is {np.exp(centre):.2f} times its noise_power, so ln B and "
                     "the error bars are wrong"
                 )
+    if model.method == "ssi" and model.form != "robust" and (share := _glitchy_share(data)):
+        messages.append(
+            f"about {share:.1%} of the segments have loud power in one detector alone; the "
+            f"{model.form} form can mistake such glitches for a signal: use the robust form"
+        )
+    if (model.method, model.form) == ("ssi", "reduced") and data.n_segments > _LONG_RUN:
+        messages.append("over so long a run the reduced form gives false alarms on pure noise")
     if "precision" in surface.sums:
         scatter = np.sqrt(surface.sums["filtered_squared"] / surface.sums["precision"])
         if scatter > 1.2 + 4 / np.sqrt(data.n_segments):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from bilby.core import prior as bilby_priors
-from bilby.core.prior import DeltaFunction, Interped, LogNormal, LogUniform, Prior, Uniform
+from bilby.core.prior import DeltaFunction, Interped, LogUniform, Prior, Uniform
 from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
@@ -76,7 +76,7 @@ def _defaults(model: Model) -> dict[str, Prior]:
     elif isinstance(population, SingleAmplitude):
         omega_burst = LogUniform(1e-6 * top, top)
     elif isinstance(population, Blend):
-        omega_burst = LogNormal(np.log(population.mean_omega), 0.3)
+        omega_burst = DeltaFunction(population.mean_omega)
     defaults = {
         "duty_cycle": LogUniform(1e-4, 1),
         "omega_burst": omega_burst,

@@ -32,7 +32,7 @@ from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units
 
-__all__ = ["search"]
+__all__ = ["MODELS", "first_stencil", "infer", "search", "set_up"]
 
 MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": DSIModel}
 _LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
@@ -126,15 +126,11 @@ def search(
     >>> float(result.ln_bayes_factor) > 20
     True
     """
-    check_choice("method", method, MODELS)
-    if not 0.5 <= resolution <= 8:
-        raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
     if sampler is not None:
         check_sampler(sampler)
     data, runner = Data(spectra), Runner(progress, checkpoint)
-    shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
-    model = MODELS[method](data, form, shape, population)
-    chosen = choose_priors(model, priors, continuous)
+    signal = (alpha, f_ref, hubble_constant, spectrum, continuous)
+    model, chosen = set_up(data, method, form, population, priors, *signal, resolution)
     posterior, messages = infer(model, chosen, resolution, runner)
 
     spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
@@ -153,10 +149,10 @@ def search(
         "detectors": ",".join(data.detectors),
         "band": "{:g} to {:g} Hz".format(*_band(data)),
         "spectra": data.source,
-        "alpha": getattr(shape, "alpha", "none"),
+        "alpha": getattr(model.spectrum, "alpha", "none"),
         "f_ref": f_ref,
         "hubble_constant": hubble_constant,
-        "spectrum": _describe(shape),
+        "spectrum": _describe(model.spectrum),
         "population": _describe(model.population),
         "priors": json.dumps(
             {
@@ -176,15 +172,41 @@ def search(
     return with_samples(result, posterior, sampler, sampler_options, progress)
 
 
+def set_up(
+    data: Data,
+    method: str,
+    form: str | None,
+    population: AnyPopulation,
+    priors: Mapping[str, Any] | None,
+    alpha: float | None,
+    f_ref: float,
+    hubble_constant: float,
+    spectrum: TabulatedSpectrum | None,
+    continuous: bool,
+    resolution: float,
+) -> tuple[Model, dict[str, Any]]:
+    """Check the arguments of `search`, and return its model and its priors."""
+    check_choice("method", method, MODELS)
+    if not 0.5 <= resolution <= 8:
+        raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
+    shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+    model = MODELS[method](data, form, shape, population)
+    return model, choose_priors(model, priors, continuous)
+
+
+def first_stencil(model: Model, priors: Mapping[str, Any]) -> Stencil:
+    """Return the noise levels at which to tabulate first: the Dataset's own, unless inferred."""
+    if not model.noise_parameters:
+        return Stencil(*np.zeros((2, len(model.data.detectors))))
+    return Stencil.around_estimate(model.data, [priors[name] for name in model.noise_parameters])
+
+
 def infer(
     model: Model, priors: Mapping[str, Any], resolution: float, runner: Runner
 ) -> tuple[Posterior, list[str]]:
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
     bounds = model_bounds(model, priors)
-    n_detectors = len(model.data.detectors)
-    stencil = Stencil(np.zeros(n_detectors), np.zeros(n_detectors))
-    if model.noise_parameters:
-        stencil = Stencil.around_estimate(model.data, [priors[n] for n in model.noise_parameters])
+    stencil = first_stencil(model, priors)
     steps = resolution
     for _ in range(_MOST_PASSES):
         surface = Surface.compute(model, bounds, stencil, steps, runner)

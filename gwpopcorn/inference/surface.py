@@ -10,7 +10,7 @@ from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.likelihoods.axis import ORDER, Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.continuous import between_bursts
-from gwpopcorn.likelihoods.data import add_up
+from gwpopcorn.likelihoods.data import Data, add_up
 from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
 from gwpopcorn.parallel import Arrays, Runner
@@ -46,13 +46,20 @@ class Surface:
 
     @classmethod
     def compute(
-        cls, model: Model, bounds: Bounds, stencil: Stencil, resolution: float, runner: Runner
+        cls,
+        model: Model,
+        bounds: Bounds,
+        stencil: Stencil,
+        resolution: float,
+        runner: Runner,
+        data: Data | None = None,
     ) -> "Surface":
-        """Go through the data once."""
+        """Go once through `data`, which are by default all of the model's."""
+        data = data or model.data
         axes = model.axes(bounds, resolution)
         work = partial(_tabulate, model.scaled_tabulator(axes, resolution, stencil.scales))
-        sums = add_up(model.data.map(work, "Summing the likelihood", runner))
-        return cls(axes, stencil, sums, model.data.n_segments)
+        sums = add_up(data.map(work, "Summing the likelihood", runner))
+        return cls(axes, stencil, sums, data.n_segments)
 
     def at(self, values: Sequence[FloatArray], order: int = ORDER) -> FloatArray:
         """Return ln L at each point of the stencil, on the grid with these `values` per axis."""

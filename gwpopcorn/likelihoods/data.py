@@ -136,10 +136,11 @@ class Data:
         loaded = Runner().map(_arrays_of, sample, "")
         return [part.copy(data=dict(arrays)) for part, arrays in zip(sample, loaded, strict=True)]
 
-    def sample(self) -> Iterator[Block]:
-        """Yield the blocks of a bounded, evenly spread sample of the run."""
+    def sample(self, at_most: int | None = None) -> Iterator[Block]:
+        """Yield the blocks of a bounded, evenly spread sample of the run, thinned to `at_most`."""
+        step = -(-sum(part.sizes["segment"] for part in self._sample) // at_most) if at_most else 1
         for part in self._sample:
-            yield from self.reader.blocks(part)
+            yield from self.reader.blocks(part.isel(segment=slice(None, None, step)))
 
     @cached_property
     def typical_inverse_noise(self) -> FloatArray:

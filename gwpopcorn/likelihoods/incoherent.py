@@ -125,14 +125,15 @@ def _add_loops(
     for i in range(len(omega)):
         amplitude = omega[i]
         for k in range(len(m)):
-            size = m[k]
+            if (size := m[k]) == 0:
+                continue
             for b in range(len(roots)):
                 for n in range(count):
                     kappa = 2 * size * roots[b, k, n] * amplitude
                     scale = 1 + amplitude * q[k, n]
                     # A ratio of Bessel functions, exact to third order and in the loud limit.
                     alignment[b, n] = kappa / (
-                        (size - 1) * scale + np.sqrt(((size + 1) * scale) ** 2 + kappa**2) + 1e-300
+                        (size - 1) * scale + np.sqrt(((size + 1) * scale) ** 2 + kappa**2)
                     )
             for loop in loops:
                 for n in range(count):

@@ -62,7 +62,7 @@ class Cosmological:
     """Black-hole mergers with a distribution of masses, and a rate that evolves with redshift.
 
     A search with it also reports ``merger_rate``, the local rate in 1/Gpc^3/yr. The masses and
-    redshifts predict ``omega_burst``, whose default prior is log-normal about that, 30% wide.
+    redshifts predict ``omega_burst``, so it is fixed there unless it is given a prior.
 
     Parameters
     ----------

@@ -23,6 +23,19 @@ def test_the_papers_chirps_are_found_among_glitches_and_drift():
     assert 0.8 * lower < spectra.injected_omega.mean() < 1.2 * upper
 
 
+@pytest.mark.parametrize("form", ["full", "reduced"])
+def test_the_other_forms_warn_of_glitches(form):
+    with pytest.warns(gp.PopcornWarning, match="glitches"):
+        gp.search(gp.simulate("chirps", 1000, 0, seed=3, glitch_rate=0.03), form=form)
+
+
+def test_a_bin_with_nothing_in_it_counts_for_nothing():
+    spectra = gp.simulate("chirps", 200, 0.1, seed=4, detectors=["H1", "L1", "V1"])
+    emptied = spectra.assign(n_averages=spectra.n_averages.where(spectra.frequency != 61.875, 0))
+    expected = float(gp.search(spectra.drop_sel(frequency=61.875)).ln_bayes_factor)
+    assert gp.search(emptied).ln_bayes_factor == pytest.approx(expected, abs=0.01)
+
+
 def test_quiet_data_rule_out_frequent_loud_bursts():
     noise = gp.simulate("chirps", 2000, 0, segment_snr=50, seed=2)
     result = gp.search(noise, priors={"omega_burst": 1.0})
