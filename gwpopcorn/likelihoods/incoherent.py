@@ -125,7 +125,8 @@ def _add_loops(
     for i in range(len(omega)):
         amplitude = omega[i]
         for k in range(len(m)):
-            if (size := m[k]) == 0:
+            size = m[k]
+            if size == 0:
                 continue
             for b in range(len(roots)):
                 for n in range(count):

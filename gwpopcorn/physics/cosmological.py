@@ -155,10 +155,16 @@ class Cosmological:
         power, weights = self._pieces(frequency, n_averages / duration, duration)
         whitened = power * inverse_noise * np.sqrt(2 * n_averages)
         snr = np.linalg.norm(whitened, axis=1)
-        # One burst to a merger: the faintest pieces, which no search can see, make way.
+        # One burst to a merger. A search sees only the total power of faint bursts, so the
+        # faintest pieces make way, and the fainter half of the rest take over their power.
         order = np.argsort(-snr)
-        kept = order[(weights[order].cumsum() <= 1 + 1e-9) & (snr[order] > 0)]
-        power, whitened, weights, snr = (array[kept] for array in (power, whitened, weights, snr))
+        below = weights[order].cumsum()
+        kept = order[(below <= 1 + 1e-9) & (snr[order] > 0)]
+        faint = kept[below[: len(kept)] > 0.5]
+        factor = np.ones(len(snr))
+        factor[faint] += (weights @ snr - weights[kept] @ snr[kept]) / (weights[faint] @ snr[faint])
+        power, whitened = (array[kept] * factor[kept, None] for array in (power, whitened))
+        weights, snr = weights[kept], (snr * factor)[kept]
 
         # Classes hold equal shares of the bursts that are just loud enough to notice.
         noticed = weights * np.minimum(snr, max(10, np.quantile(snr, 0.01))) ** 1.5

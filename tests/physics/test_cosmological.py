@@ -15,7 +15,7 @@ def test_the_classes_add_up_to_the_mean_spectrum_and_energy():
     assert blend.mean_omega == pytest.approx(mean_omega_seconds(population.binaries) / 4, rel=0.02)
     weights = inverse_noise**2 * (expected := population.mean_spectrum().power(FREQUENCY))
     found = sum(part.share * part.shape for part in blend.parts)
-    assert weights @ found == pytest.approx(weights @ expected, rel=0.1)
+    assert weights @ found == pytest.approx(weights @ expected, rel=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
