@@ -23,7 +23,7 @@ def _read(path: Path) -> dict[str, Any]:
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load
     from gwpopcorn.io.tables import read_text
 
-    if is_gwpopcorn_file(check_readable(path)):
+    if is_gwpopcorn_file(path := check_readable(path)):
         if (text := load(path).attrs.get(ATTRIBUTE)) is None:
             raise InputError(f"{path} was not made by a command, so holds no settings for one")
     elif path.stat().st_size > _LARGEST:
@@ -61,7 +61,7 @@ def _entries(name: str, value: Any) -> list[str]:
 def _apply(context: typer.Context, path: Path | None) -> Path | None:
     if path is None:
         return None
-    settings = _read(path.expanduser())
+    settings = _read(path)
     commands = list(getattr(context.find_root().command, "commands", ()))
     # One file may serve several commands, each with a table of its own.
     tables = {key: settings.pop(key) for key in commands if isinstance(settings.get(key), dict)}

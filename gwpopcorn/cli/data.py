@@ -98,22 +98,7 @@ def spectra(
     check_writable(
         output, inputs=options.input_files(paths, config, noise, notches, keep, veto, gates)
     )
-    settings = options.for_spectra(
-        segment_duration=segment_duration,
-        f_low=f_low,
-        f_high=f_high,
-        coarse_grain=coarse_grain,
-        noise=noise,
-        noise_kind=noise_kind,
-        colocated=colocated,
-        templates=templates,
-        notches=notches,
-        keep=keep,
-        veto=veto,
-        gates=gates,
-        autogate=autogate,
-        autogate_snr=autogate_snr,
-    )
+    settings = options.for_spectra(options.for_strain(context))
     with (
         running.checkpoints(checkpoint, output) as folder,
         running.cluster(workers, scheduler, paths),

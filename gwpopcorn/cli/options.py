@@ -80,6 +80,35 @@ AutogateSnr = Annotated[
 ]
 
 
+_FOR_READING = ("flags", "channel")
+_FOR_SPECTRA = (
+    "segment_duration",
+    "f_low",
+    "f_high",
+    "coarse_grain",
+    "noise",
+    "noise_kind",
+    "colocated",
+    "templates",
+    "notches",
+    "keep",
+    "veto",
+    "gates",
+    "autogate",
+    "autogate_snr",
+)
+
+
+def for_strain(context: typer.Context) -> dict[str, Any]:
+    """Return the flags that the user set, of those that apply only to strain."""
+    values = {name: context.params[name] for name in (*_FOR_READING, *_FOR_SPECTRA)}
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in values.items()
+        if value not in (None, (), [])
+    }
+
+
 def given(**options: Any) -> dict[str, Any]:
     """Return the options that the user set."""
     return {name: value for name, value in options.items() if value is not None}
@@ -129,11 +158,11 @@ def find_inputs(entries: list[Path]) -> dict[str, list[Path]]:
     return found
 
 
-def for_spectra(**flags: Any) -> dict[str, Any]:
-    """Turn the flags that were given into options of `compute_spectra`."""
+def for_spectra(flags: dict[str, Any]) -> dict[str, Any]:
+    """Turn the flags of `for_strain` into options of `compute_spectra`."""
     import gwpopcorn as gp
 
-    options = given(**flags)
+    options = {name: value for name, value in flags.items() if name in _FOR_SPECTRA}
     if noise := options.get("noise"):
         named = len(noise) == 1 and "=" not in noise[0]
         options["noise"] = noise[0] if named else assignments("--noise", noise)
@@ -155,4 +184,4 @@ def for_spectra(**flags: Any) -> dict[str, Any]:
 def input_files(*flags: Any) -> list[Any]:
     """Return whatever among the values of `flags` may name a file, which no output may replace."""
     entries = [x for flag in flags if flag for x in (flag if isinstance(flag, list) else [flag])]
-    return entries + [Path(str(entry).partition("=")[2]).expanduser() for entry in entries]
+    return entries + [Path(str(entry).partition("=")[2]) for entry in entries]

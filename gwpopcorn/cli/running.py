@@ -63,12 +63,12 @@ def cluster(
 @contextmanager
 def checkpoints(chosen: Path | None, output: Path | None) -> Iterator[Path | None]:
     """Yield the folder for finished work. The default one is removed when it has served."""
-    from gwpopcorn.io.files import make_folder
+    from gwpopcorn.io.files import expanded, make_folder
 
     if chosen or not output:
         yield chosen and make_folder(chosen)
         return
-    folder = Path(f"{output}.partial")
+    folder = expanded(f"{output}.partial")
     resuming = folder.exists()
     try:
         yield folder

@@ -75,7 +75,7 @@ def _search(
 
     if settings["method"] == "dsi":
         flags = {"templates": "bank"} | flags
-    for_spectra = options.for_spectra(**flags | {"channel": None, "flags": None})
+    for_spectra = options.for_spectra(flags)
     strain = gp.read_strain(
         found, channels=flags.get("channel"), flags=flags.get("flags"), lazy=True, progress=True
     )
@@ -186,24 +186,7 @@ def search(
         hubble_constant=hubble_constant,
         sampler=sampler,
     )
-    for_strain = options.given(
-        flags=flags,
-        channel=channel,
-        segment_duration=segment_duration,
-        f_low=f_low,
-        f_high=f_high,
-        coarse_grain=coarse_grain,
-        noise=noise,
-        noise_kind=noise_kind,
-        colocated=colocated,
-        templates=templates,
-        notches=notches,
-        keep=keep,
-        veto=veto,
-        gates=gates,
-        autogate=autogate,
-        autogate_snr=autogate_snr,
-    )
+    for_strain = options.for_strain(context)
     with running.checkpoints(checkpoint, output) as folder:
         with running.cluster(workers, scheduler, [path for path in paths if path.suffix != ".nc"]):
             result = _search(found, slides, for_strain, settings | {"checkpoint": folder})

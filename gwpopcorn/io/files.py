@@ -16,6 +16,7 @@ __all__ = [
     "check_inflation",
     "check_readable",
     "check_writable",
+    "expanded",
     "make_folder",
 ]
 
@@ -25,9 +26,15 @@ LARGEST_IN_MEMORY = 2**30  # bytes; larger strain or spectra stay on disk unless
 _MOST_INFLATION = 2000  # twice what zlib can reach
 
 
+def expanded(path: PathLike) -> Path:
+    """Return `path` with a leading ``~`` replaced by the home folder that it names, if any."""
+    # Not Path.expanduser, which raises for a name such as ~notes.txt.
+    return Path(os.path.expanduser(path))
+
+
 def check_readable(path: PathLike) -> Path:
     """Return `path` as a `Path`, or raise `InputError` unless it is a file with something in it."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     try:
         with path.open("rb") as file:
             head = file.read(256)
@@ -62,10 +69,10 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
 
     Nothing is left behind, so this can be called before long work starts.
     """
-    path = Path(path).expanduser()
+    path = expanded(path)
     try:
         target = Path(os.path.realpath(path))
-        if any(os.path.realpath(source) == str(target) for source in inputs):
+        if any(os.path.realpath(expanded(source)) == str(target) for source in inputs):
             raise InputError(f"cannot write {path}: it is one of the inputs")
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
@@ -84,7 +91,7 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
 
 def make_folder(path: PathLike) -> Path:
     """Make the folder `path` if need be, or raise `InputError` if files cannot be written there."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike, atomic_write, check_writable
+from gwpopcorn.io.files import PathLike, atomic_write, check_writable, expanded
 from gwpopcorn.io.lal_frames import is_whole_frame_file, quiet_lal
 from gwpopcorn.io.stretches import Stretch, as_stretches
 from gwpopcorn.progress import steps
@@ -48,7 +48,7 @@ def write_frames(
     InputError
         If a file cannot be written. No partial file is left.
     """
-    folder = Path(folder).expanduser()
+    folder = expanded(folder)
     frames: dict[Path, tuple[str, Stretch]] = {}
     for detector, stretches in as_stretches(strain).items():
         for piece in (piece for stretch in stretches for piece in _split(stretch)):

@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.files import PathLike, check_readable, expanded
 from gwpopcorn.io.tables import first_lines, read_text
 
 __all__ = ["find_files"]
@@ -35,7 +35,7 @@ def find_files(given: PathLike | Iterable[PathLike]) -> list[Path]:
     for entry in entries:
         if not isinstance(entry, str | os.PathLike):
             raise InputError(f"strain files are given by name, not as a {type(entry).__name__}")
-        for path in _matches(Path(os.path.expanduser(entry))):
+        for path in _matches(expanded(entry)):
             if os.path.isdir(path):
                 files += map(check_readable, _in_folder(path))
             else:

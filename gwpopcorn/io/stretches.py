@@ -17,6 +17,7 @@ __all__ = [
     "Stretch",
     "as_stretches",
     "detector_name",
+    "detector_prefix",
     "join",
     "sample_rate",
 ]
@@ -96,6 +97,11 @@ def detector_name(given: object) -> str:
     return name
 
 
+def detector_prefix(key: object) -> str:
+    """Return the detector of a key such as ``H1:GDS-CALIB_STRAIN``, as gwpy's dicts have."""
+    return str(key).partition(":")[0].upper()
+
+
 def sample_rate(start: float, step: float, source: str) -> float:
     """Return the rate of samples `step` seconds apart, or raise `InputError` if times are bad."""
     if not (math.isfinite(start) and 0 < step < math.inf):
@@ -115,8 +121,7 @@ def as_stretches(strain: Any) -> dict[str, list[Stretch]]:
         )
     stretches: dict[str, list[Stretch]] = {}
     for key, entry in strain.items():
-        # A TimeSeriesDict is keyed by channel, such as H1:GDS-CALIB_STRAIN.
-        detector = str(key).partition(":")[0].upper()
+        detector = detector_prefix(key)
         if not detector.isalnum():
             raise InputError(f"{key!r} is not a detector name, such as 'H1'")
         if detector in stretches:

@@ -12,7 +12,7 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import convert_fields
 
-__all__ = ["Population", "SingleAmplitude", "UniformInVolume"]
+__all__ = ["Population", "SingleAmplitude", "UniformInVolume", "check_omega_max"]
 
 
 @runtime_checkable

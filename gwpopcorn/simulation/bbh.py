@@ -17,7 +17,6 @@ import xarray as xr
 from scipy import fft
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError
 from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import overlap_reduction
@@ -60,11 +59,7 @@ class BinaryBlackHoles(Scenario):
         super().__post_init__()
         self._check_positive("drift_time", *["segment_snr"] * (self.segment_snr is not None))
         self._check_range("foreground", 0, 1)
-        if self.band.f_high > self.sample_rate / 2:
-            raise InputError(
-                f"f_high, {self.f_high:g} Hz, is above the Nyquist frequency of the sample rate, "
-                f"{self.sample_rate:g} Hz"
-            )
+        self._check_nyquist(self.band.f_high)
         object.__setattr__(self, "lines", noise.as_lines(self.lines, self.sample_rate / 2))
         # Bad detectors, populations and curves are refused now, and not part of the way through.
         for baseline in schema.baseline_names(self.detectors):

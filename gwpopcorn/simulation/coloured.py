@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from gwpopcorn.errors import InputError
 from gwpopcorn.physics.snr import noise_for_snr
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp
@@ -31,11 +30,8 @@ class _Coloured(Toy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.band.f_high > self.sample_rate / 2:
-            raise InputError(
-                f"f_high, {self.f_high:g} Hz, is above the Nyquist frequency of the sample rate, "
-                f"{self.sample_rate:g} Hz"
-            )
+        self._check_nyquist(self.band.f_high)
+        self._check_positive("mass")
 
     @cached_property
     def band(self) -> Bins:
@@ -119,6 +115,11 @@ class StochasticBursts(_Coloured):
 
     omega_max: float = 2.61
     alpha: float = 2 / 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_positive("omega_max")
+        self._check_range("alpha", -20, 20)
 
     @property
     def spectrum(self) -> PowerLaw:

@@ -11,7 +11,8 @@ import xarray as xr
 
 from gwpopcorn.errors import InputError, warn
 from gwpopcorn.io.curves import NoiseCurve
-from gwpopcorn.io.stretches import Stretch, as_stretches
+from gwpopcorn.io.intervals import union
+from gwpopcorn.io.stretches import Stretch, as_stretches, detector_prefix
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
@@ -74,6 +75,10 @@ def inject(
     InputError
         If the strain, the table or an option is not valid.
     """
+    if not isinstance(strain, Mapping):
+        raise InputError(
+            f"strain must map detector names to series, not be a {type(strain).__name__}"
+        )
     stretches = as_stretches(strain)
     Bins(segment_duration, f_low, f_high, 1)  # checks the three numbers
     if not stretches:
@@ -119,7 +124,7 @@ def inject(
 
     injected = {}
     for key, entry in strain.items():
-        detector = str(key).partition(":")[0].upper()
+        detector = detector_prefix(key)
         values = [_with_signals(s, detector, signals, mergers) for s in stretches[detector]]
         injected[key] = _like(entry, stretches[detector], values)
     return injected, table.assign_attrs(attrs)
@@ -127,13 +132,7 @@ def inject(
 
 def _spans(stretches: list[Stretch]) -> FloatArray:
     """Return the start and end, (span, 2), of the times that any of `stretches` covers."""
-    spans: list[list[float]] = []
-    for start, end in sorted((s.start, s.end) for s in stretches):
-        if spans and start <= spans[-1][1]:
-            spans[-1][1] = max(spans[-1][1], end)
-        else:
-            spans.append([start, end])
-    return np.array(spans)
+    return union([(s.start, s.end) for s in stretches])
 
 
 def _within(spans: FloatArray, time: FloatArray) -> np.ndarray:
@@ -151,12 +150,12 @@ def _with_signals(
 
 
 def _like(entry: Any, stretches: list[Stretch], values: list[FloatArray]) -> Any:
-    """Return `values` as series with the labels of the user's."""
+    """Return `values` as gwpy series, with any labels that the user's have."""
     from gwpy.timeseries import TimeSeries, TimeSeriesList
 
     several = isinstance(entry, list | tuple)
     model = entry[0] if several else entry
-    labels = {"name": model.name, "channel": model.channel, "unit": model.unit}
+    labels = {name: getattr(model, name, None) for name in ("name", "channel", "unit")}
     series = [
         TimeSeries(samples, t0=s.start, sample_rate=s.rate, copy=False, **labels)
         for s, samples in zip(stretches, values, strict=True)

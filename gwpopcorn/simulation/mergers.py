@@ -14,6 +14,7 @@ from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.energy import omega_seconds
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.scenario import random_stream
+from gwpopcorn.units import plain
 
 __all__ = ["Arrivals", "Mergers", "chosen_population"]
 
@@ -65,8 +66,9 @@ class Mergers:
         for needed in (["gps_time"], ["mass_1"], ["mass_2"], ["distance", "redshift"]):
             if not set(needed) & set(given):
                 raise InputError(f"the injections lack the column {' or '.join(needed)}")
+        values = {name: _in_standard_unit(name, table[name]) for name in given}
         try:
-            arrays = [np.array(table[n] if n in given else 0, dtype=float, ndmin=1) for n in names]
+            arrays = [np.array(values.get(n, 0), dtype=float, ndmin=1) for n in names]
             columns = dict(zip(names, np.broadcast_arrays(*arrays), strict=True))
         except (TypeError, ValueError) as error:
             raise InputError(
@@ -83,6 +85,12 @@ class Mergers:
             if (columns[name] <= 0).any():
                 raise InputError(f"{name} of the injections must be positive")
         return cls(**columns)[np.argsort(columns["gps_time"], kind="stable")]
+
+
+def _in_standard_unit(name: str, column: Any) -> Any:
+    if getattr(column, "unit", None) is not None:
+        column = getattr(column, "quantity", column)  # a column of an astropy Table
+    return plain("time" if name == "gps_time" else name, column)
 
 
 def chosen_population(

@@ -1,6 +1,7 @@
 """What every simulated scenario has in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -56,9 +57,14 @@ class Scenario(ABC):
         for name in ("detectors", "glitch_kinds"):
             value = getattr(self, name)
             names = value.split(",") if isinstance(value, str) else value
+            names = list(names) if isinstance(names, Iterable) else [names]
+            if not all(isinstance(each, str) for each in names):
+                raise InputError(f"{name} must be a list of names, not {value!r}")
             object.__setattr__(self, name, tuple(sorted(set(names))))
         if len(self.detectors) < 2:
             raise InputError(f"a simulation needs two detectors or more, not {self.detectors}")
+        if self.glitch_rate and not self.glitch_kinds:
+            raise InputError("glitch_kinds must name a kind, unless glitch_rate is 0")
         for kind in self.glitch_kinds:
             check_choice("kind of glitch", kind, GLITCHES)
         if self.segment_duration * self.sample_rate > _MOST_SAMPLES:
@@ -81,6 +87,13 @@ class Scenario(ABC):
             value = getattr(self, name)
             if not (isinstance(value, Real) and 0 < float(value) < np.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
+
+    def _check_nyquist(self, f_high: float) -> None:
+        if f_high > self.sample_rate / 2:
+            raise InputError(
+                f"f_high, {f_high:g} Hz, is above the Nyquist frequency of the sample rate, "
+                f"{self.sample_rate:g} Hz"
+            )
 
     def stream(self, purpose: str, *index: int) -> np.random.Generator:
         """Return the random numbers for one purpose in one stretch of the run."""

@@ -4,6 +4,7 @@ import hashlib
 import json
 import secrets
 from dataclasses import fields
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -135,8 +136,9 @@ def simulate(
     if chunks is None and count <= _MOST_IN_MEMORY:
         spectra = made.spectra(0, count)
     else:
-        if (chunks := _CHUNK if chunks is None else chunks) < 1:
-            raise InputError(f"chunks must be 1 or more, not {chunks}")
+        chunks = _CHUNK if chunks is None else chunks
+        if not isinstance(chunks, Integral) or chunks < 1:
+            raise InputError(f"chunks must be 1 or more, and a whole number, not {chunks!r}")
         token = hashlib.sha1(f"{record['simulation']} {chunks}".encode()).hexdigest()
         gps_start = made.gps_start + made.segment_duration * np.arange(count, dtype=float)
         spectra = lazy_dataset(made.spectra, [*range(0, count, chunks), count], gps_start, token)

@@ -54,6 +54,8 @@ class Toy(Scenario):
         super().__post_init__()
         self._check_range("duty_cycle", 0, 1)
         self._check_positive("segment_snr", "r_min", "r_max")
+        if self.colocated not in (True, False):
+            raise InputError(f"colocated must be true or false, not {self.colocated!r}")
         if self.r_max < self.r_min:
             raise InputError(f"r_max, {self.r_max}, is less than r_min, {self.r_min}")
 

@@ -130,7 +130,6 @@ def _measure(
         whole = [own_segments(own, segment_duration) for own in left.values()]
         passed[reason] = np.column_stack([np.isin(numbers, own) for own in whole])
     powers = gather(plan, left, numbers, runner, scratch)
-    # With the noise given or white, a silent segment is fair input, such as a bare signal.
     usable = powers.masks["ungated"]
     passed["zero-filled samples"] = [recorded, *passed.values()][-1] & ~powers.masks["filled"]
     passed |= {"NaN or infinite samples": powers.masks["finite"], AUTOGATED: usable}

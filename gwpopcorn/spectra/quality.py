@@ -17,7 +17,7 @@ import numpy as np
 
 from gwpopcorn.errors import check_choice, warn
 from gwpopcorn.io.intervals import as_gates, as_segments, complement, union
-from gwpopcorn.io.stretches import Stretch
+from gwpopcorn.io.stretches import Stretch, detector_prefix
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["REASONS", "Cuts", "without"]
@@ -121,8 +121,7 @@ def _by_detector(
         given = {_EVERY_DETECTOR: given}
     removed: dict[str, FloatArray] = {name: np.empty((0, 2)) for name in detectors}
     for key, entry in given.items():
-        # A DataQualityDict is keyed by flag, such as H1:DMT-ANALYSIS_READY:1.
-        whose = str(key).partition(":")[0].upper()
+        whose = detector_prefix(key)
         if whose == _EVERY_DETECTOR:
             _warn_if_named(option, entry, detectors)
         else:

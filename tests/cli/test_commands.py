@@ -98,3 +98,38 @@ def test_help_imports_no_scientific_library():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.endswith("set()\n")
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "colocated=False",
+        "detectors=5",
+        "glitch_kinds=[]",
+        "mass=x",
+        "alpha=x",
+        "omega_max=x",
+        "chunks=1.5",
+    ],
+)
+def test_an_option_of_the_wrong_type_is_refused_by_name(run, tmp_path, setting):
+    flags = (
+        "-o",
+        tmp_path / "s.nc",
+        "--n-segments",
+        10,
+        "--set",
+        "glitch_rate=1",
+        "--set",
+        setting,
+    )
+    status, _, error = run("simulate", "stochastic-bursts", *flags)
+    assert status == 2
+    assert error.startswith(f"error: {setting.partition('=')[0]} must")
+
+
+def test_a_tilde_is_the_home_folder_or_else_part_of_the_name(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    assert run("report", "~old.nc") == (2, "", "error: ~old.nc: no such file\n")
+    assert "it is one of the inputs" in run("report", "~/r.nc", "-o", "r.nc")[2]

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from astropy import units
+from astropy.table import Table
 from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
@@ -89,3 +91,20 @@ def test_a_merger_outside_the_data_is_reported():
 def test_a_bad_table_is_explained(table, cause):
     with pytest.raises(gp.InputError, match=cause):
         inject(silence(), table)
+
+
+@pytest.mark.parametrize("kind", [dict, Table])
+def test_columns_with_units_are_converted(kind):
+    columns = {name: [value] for name, value in MERGER.items()}
+    columns |= {"distance": [0.9] * units.Gpc, "inclination": [60] * units.deg}
+    _, table = inject(silence(), kind(columns), **FLAT)
+    assert table.distance.item() == pytest.approx(900)
+    assert table.inclination.item() == pytest.approx(np.pi / 3)
+    with pytest.raises(gp.InputError, match="mass_1 is in m,"):
+        inject(silence(), kind(columns | {"mass_1": [30] * units.m}), **FLAT)
+
+
+def test_pycbc_series_get_the_same_signal():
+    converted = {name: series.to_pycbc() for name, series in silence().items()}
+    found, expected = (inject(each, MERGER, **FLAT)[0]["H1"] for each in (converted, silence()))
+    np.testing.assert_array_equal(found.value, expected.value)
