@@ -28,6 +28,17 @@ Single = NDArray[np.float32]
 _NEGLIGIBLE = 20.0  # e-folds below the rival hypothesis at which a cell's phases are not tried
 _LINEAR = 0.01  # Fisher information below which Lambda is as good as linear in omega
 _LANES = 16  # cells are padded to whole vector registers
+_CLEARANCE = 256  # numbers left unused before a scratch array
+
+
+@kernel
+def _scratch(rows: int, columns: int) -> Single:
+    """Return an empty array that does not start just after another in memory.
+
+    A loop that writes just after what it reads falls back to scalar code, which rounds differently,
+    so the answer would depend on where the arrays happened to be allocated.
+    """
+    return np.empty(_CLEARANCE + rows * columns, np.float32)[_CLEARANCE:].reshape(rows, columns)
 
 
 @kernel
@@ -45,8 +56,7 @@ def _add_class(
 ) -> None:
     """Add one class's cells to `sums`, (segment, group, omega), which is in units of e^`peaks`."""
     n_bins, n_cells = phasors.shape[0], phasors.shape[2]
-    aligned = np.empty((n_bins, n_cells), np.float32)
-    filters = np.empty((len(omega), n_bins), np.float32)
+    aligned, filters = _scratch(n_bins, n_cells), _scratch(len(omega), n_bins)
     terms = np.empty((len(omega), n_cells), np.float32)
     values = np.empty(n_cells)
     rows = np.empty(len(omega), np.intp)
