@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import gammaincinv
 
 from gwpopcorn.inference.surface import Surface
+from gwpopcorn.likelihoods.blocks import pairs_of
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import Model
-from gwpopcorn.likelihoods.noise_model import measure_drift, quiet_band
+from gwpopcorn.likelihoods.noise_model import measure_drift, quiet_band, tells_level
 
 __all__ = ["combined_noise_fields", "data_warnings", "noise_fields"]
 
 _LONG_RUN = 500_000  # segments
 _AVERAGED = 2048  # segments; they measure a bin of 16 to half a percent
+_COARSE = 512  # segments; enough to see a gross error
 
 
 def _ratio_fields(data: Data) -> dict[str, Any]:
@@ -91,9 +94,42 @@ def _glitchy_share(data: Data) -> float:
     return count / total if count > 3 else 0.0
 
 
+def _sample_warnings(model: Model) -> list[str]:
+    """Say whether the powers are impossible, or far from a level that nothing has measured."""
+    data, messages = model.data, []
+    first, second = pairs_of(len(data.detectors)).T
+    impossible, levels = False, []
+    for block in data.sample(_COARSE):
+        m = block.n_averages
+        excess = np.abs(block.cross) ** 2 - 1.01 * block.auto[first] * block.auto[second]
+        impossible |= bool((excess[:, m > 0] > 1e-6).any())
+        # A segment's mean power in ideal noise has a gamma distribution, and this is its median.
+        median = gammaincinv(m.sum(), 0.5)
+        levels.append(np.where(block.observing, m @ block.auto / median, np.nan))
+    if impossible:
+        messages.append(
+            f"{data.source} has |cross_power|^2 above the product of the auto_power, which no "
+            "strain can give and which fakes a signal: check that they are normalised alike"
+        )
+    band = quiet_band(model.typical_gain, data.n_averages)
+    if model.form == "full" or tells_level(band, data.n_averages):
+        return messages
+    for name, row in zip(data.detectors, np.hstack(levels), strict=True):
+        row = row[np.isfinite(row)]
+        if not len(row):
+            continue
+        level, sigma = np.median(row), 1.7 / np.sqrt(len(row) * data.n_averages.sum())
+        if abs(np.log(max(level, 1e-300))) > 0.3 + 4 * sigma:
+            messages.append(
+                f"{name}'s power is {level:.2f} times its noise_power, and the band is too narrow "
+                "to correct for that: unless a signal is the cause, ln B and the limits are wrong"
+            )
+    return messages
+
+
 def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> list[str]:
     """Say in what ways the data, with these `noise_fields`, break the assumptions of `model`."""
-    data, messages = model.data, []
+    data, messages = model.data, _sample_warnings(model)
     if repeats := np.count_nonzero(np.diff(np.sort(data.gps_start)) == 0):
         messages.append(
             f"{repeats} segments of {data.source} repeat another's gps_start; if they are the "

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from bilby.core import prior as bilby_priors
-from bilby.core.prior import DeltaFunction, Interped, LogUniform, Prior, Uniform
+from bilby.core.prior import Constraint, DeltaFunction, Interped, LogUniform, Prior, Uniform
 from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
@@ -102,12 +102,32 @@ def _from_radius(radius: Prior, r_min: float, omega_max: float) -> Prior:
     return Interped(omega, radius.prob(distance) / (omega**2 * (2 * depth + 1)))
 
 
+def _check_density(prior: object, name: str) -> None:
+    """Refuse a prior that is not a density in its own parameter alone, as the grid needs."""
+    if isinstance(prior, Constraint):
+        fault = "a constraint"
+    elif getattr(prior, "required_variables", None) or isinstance(prior, bilby_priors.JointPrior):
+        fault = "tied to another parameter"
+    elif isinstance(prior, bilby_priors.SlabSpikePrior | bilby_priors.WeightedDiscreteValues):
+        fault = "concentrated on single values"
+    else:
+        return
+    raise InputError(
+        f"the prior on {name} is {fault}, and a search needs a number or an independent density "
+        "for each parameter: give this one to bilby.run_sampler, with the search's likelihood"
+    )
+
+
 def choose_priors(
     model: Model, given: Mapping[str, Any] | None, continuous: bool = False
 ) -> dict[str, Prior]:
     """Return a bilby prior for every parameter of `model`: the one given, or the default."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"priors must map names to bilby priors or numbers, not {given!r:.80}")
     priors = _defaults(model)
     given = dict(given or {})
+    for name, prior in given.items():
+        _check_density(prior, name)
     if continuous:
         given.setdefault("omega_continuous", Uniform(0, model.population.omega_max / 25))
     if model.r_min and "r_max" in given:
@@ -115,7 +135,8 @@ def choose_priors(
             raise InputError("r_max and omega_burst are one parameter: give a prior on only one")
         radius = prior_from(given.pop("r_max"), "r_max")
         given["omega_burst"] = _from_radius(radius, model.r_min, model.population.omega_max)
-    for name, prior in given.items():
+    # In a fixed order, so that equal priors are recorded alike and their results combine.
+    for name, prior in sorted(given.items(), key=lambda item: str(item[0])):
         check_choice(
             f"parameter of {model.method.upper()}'s {model.form} form",
             name,
@@ -164,7 +185,25 @@ def bounds_of(prior: Prior, name: str, domain: tuple[float, float]) -> tuple[flo
     low, high = float(max(low, domain[0])), float(min(high, domain[1]))
     if low == 0 and name not in ("omega_gw", "omega_continuous", "alpha"):
         low = _FLOORS.get(name, 1e-6) * high
-    return low, high
+    elif low == 0 and name != "alpha" and _diverges_at_zero(prior):
+        low = 1e-12 * high  # only steps in the logarithm can follow it
+    return _around_peak(prior, low, high) if bounded and low < high else (low, high)
+
+
+def _diverges_at_zero(prior: Prior) -> bool:
+    # Some of bilby's priors give the largest float in place of infinity.
+    with np.errstate(all="ignore"):
+        return bool(prior.prob(np.zeros(1)) > 1e300)
+
+
+def _around_peak(prior: Prior, low: float, high: float) -> tuple[float, float]:
+    """Cut the range down if the prior is a bell so narrow that a grid could step over it."""
+    if np.all(prior.prob(np.linspace(low, high, 9)[1:-1])):
+        return low, high
+    first, last = prior.rescale(np.array([1e-9, 1 - 1e-9]))
+    # That is out to 42 sigma, where a Gaussian's density has underflowed.
+    margin = 3 * (last - first)
+    return float(max(low, first - margin)), float(min(high, last + margin))
 
 
 def model_bounds(model: Model, priors: Mapping[str, Prior]) -> Bounds:

@@ -42,13 +42,18 @@ class _Tabulated(bilby.Likelihood):
 
     def log_likelihood(self, parameters: Any = None) -> float:
         surface, bounds = self._posterior.surface, self._posterior.bounds
-        if any(parameters[name] > high for name, (_, high) in bounds.items()):
-            return -np.inf
+        for name, (low, high) in bounds.items():
+            # Between zero and a positive lower bound the table has levelled off, and still holds.
+            if not min(low, 0) <= parameters[name] <= high:
+                return -np.inf
         table = surface.at([np.array([parameters[axis.name]]) for axis in surface.axes]).ravel()
         stencil, free = surface.stencil, surface.stencil.free
         if not free:
             return float(table[0])
-        x = np.log([parameters[self._posterior.noise_names[m]] for m in free])
+        scales = [parameters[self._posterior.noise_names[m]] for m in free]
+        if min(scales) <= 0:
+            return -np.inf
+        x = np.log(scales)
         shift = np.clip(x - stencil.centre[free], -stencil.reach, stencil.reach)
         gradient, hessian = stencil.derivatives(table)
         noise = surface.sums["noise_power"][free] @ np.expm1(-x)

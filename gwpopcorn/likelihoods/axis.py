@@ -53,7 +53,8 @@ def lagrange(nodes: FloatArray, x: float, weights: FloatArray) -> int:
                     below *= i - j
             weights[i] = above / below
             miss += weights[i] * (x - nodes[start + i])
-        if abs(miss) < 1e-11 * step:
+        # Only even steps are extrapolated, and far beyond them the miss is all rounding.
+        if abs(miss) < 1e-11 * step or not nodes[0] - step <= x <= nodes[-1] + step:
             break
         index += miss / step
     return start

@@ -19,6 +19,7 @@ from gwpopcorn.schema import (
 __all__ = ["BLOCK_SIZE", "Block", "Reader", "pairs_of"]
 
 BLOCK_SIZE = 512  # segments; the tables of a block then stay in the processor's cache
+_FAINTEST_SINGLE = 1e-43  # single precision has steps of 1% here
 
 
 def pairs_of(n_detectors: int) -> NDArray[np.intp]:
@@ -132,6 +133,12 @@ class Reader:
         auto = self.values(part, "auto_power", "segment", "frequency", "detector")
         cross = self.values(part, "cross_power", "segment", "frequency", "baseline")
         noise = self.values(part, "noise_power", "segment", "frequency", "detector")
+        for name in ("auto_power", "cross_power", "noise_power"):
+            if part.variables[name].dtype.char in "fF" and noise.min() < _FAINTEST_SINGLE:
+                raise InputError(
+                    f"{self.source}: {name!r} is in single precision, where powers as low as "
+                    f"{noise.min():.1g} underflow: compute and keep it in float64"
+                )
         n_averages = self.n_averages(part)
         observing = np.ones((1, auto.shape[-1]))
         if "observing" in part:

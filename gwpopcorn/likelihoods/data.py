@@ -68,8 +68,12 @@ class Data:
         baselines = [str(name) for name in self.spectra["baseline"].values]
         if len(set(names)) < len(names):
             raise InputError(f"{self.source} lists a detector twice: {', '.join(names)}")
-        paired = {name for baseline in baselines for name in baseline.split("-")}
-        self.detectors = sorted(set(names) & paired)
+        # Not split at the hyphen, since a name may have one of its own.
+        self.detectors = sorted(
+            name
+            for name in names
+            if any(b.startswith(f"{name}-") or b.endswith(f"-{name}") for b in baselines)
+        )
         if len(self.detectors) < 2:
             raise InputError(
                 f"{self.source} needs two detectors and their baseline, but has detectors "

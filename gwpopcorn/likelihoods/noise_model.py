@@ -18,7 +18,7 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.estimated_noise import EstimatedNoise
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["NoiseModel", "fit_noise_model", "measure_drift", "quiet_band"]
+__all__ = ["NoiseModel", "fit_noise_model", "measure_drift", "quiet_band", "tells_level"]
 
 Single = NDArray[np.float32]
 
@@ -149,6 +149,11 @@ def quiet_band(gain: FloatArray, n_averages: FloatArray) -> FloatArray:
     return band if n_averages @ band > 0.1 * n_averages.sum() else np.ones_like(band)
 
 
+def tells_level(band: FloatArray, n_averages: FloatArray) -> bool:
+    """Tell whether `band` has enough Fourier bins to measure one segment's noise level."""
+    return bool(n_averages @ band**2 <= 0.02 * (n_averages @ band) ** 2)
+
+
 def measure_drift(data: Data, band: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return each detector's typical ln level and its scatter, where the data show any."""
     levels, variance = [], 1.0
@@ -156,7 +161,7 @@ def measure_drift(data: Data, band: FloatArray) -> tuple[FloatArray, FloatArray]
         ln_level, variance = _ln_levels(block, band)
         levels.append(np.where(block.observing, ln_level, np.nan))
     centre, drift = np.zeros((2, len(data.detectors)))
-    if variance > 0.02:  # too few Fourier bins to tell a segment's level
+    if not tells_level(band, data.n_averages):
         return centre, drift
     for detector, row in enumerate(np.concatenate(levels, axis=1)):
         row = row[np.isfinite(row)]

@@ -48,10 +48,12 @@ class _Reduced:
 @dataclass(frozen=True)
 class _Full:
     kernel: ColocatedKernel
+    standard: _Reduced  # for the point estimate and its sigma
     omega_gw: FloatArray
 
     def __call__(self, block: Block) -> dict[str, FloatArray]:
-        return {"ln_likelihood": self.kernel.tables(block, self.omega_gw)[0].sum(axis=1)}
+        table = self.kernel.tables(block, self.omega_gw)[0].sum(axis=1)
+        return {**self.standard(block), "ln_likelihood": table}
 
 
 class SSCModel(Model):
@@ -83,17 +85,22 @@ class SSCModel(Model):
         """Return nodes between which ln L can be interpolated, within `bounds`."""
         low, high = bounds["omega_gw"]
         if self.form == "full":
-            return (log_lattice("omega_gw", max(low, 1e-10 * high), high, resolution),)
+            if high == 0:
+                return (Axis("omega_gw", "log", np.zeros(1)),)
+            # ln L is taken as level below the nodes, so they must reach far beneath the noise.
+            faint = min(1e-10 * high, 1e-7 / self.typical_gain.max())
+            return (log_lattice("omega_gw", max(low, faint), high, resolution),)
         # Three points fix a parabola; near the scale of the answer, they do so without rounding.
         scale = 1 / self.typical_gain.max()
         return (Axis("omega_gw", "linear", np.array([-scale, 0, scale]) / 100),)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a block's ln likelihood ratio on `axes`."""
+        standard = _Reduced(self.reduced_kernel, self._background, axes[0].values)
         if self.form == "reduced":
-            return _Reduced(self.reduced_kernel, self._background, axes[0].values)
+            return standard
         kernel = ColocatedKernel(self.shape, self.typical_gain.sum(axis=0), self.data.n_averages)
-        return _Full(kernel, axes[0].values)
+        return _Full(kernel, standard, axes[0].values)
 
     def ln_noise(self, block: Block) -> float:
         """Return the ln density of a block's data under Gaussian noise."""
