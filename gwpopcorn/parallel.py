@@ -132,7 +132,7 @@ class Runner:
         for start in range(0, len(items), size):
             arguments = [prepare(item) for item in items[start : start + size]]
             files = [
-                Path(self.checkpoint, tokenize(token, argument) + CHECKPOINT_SUFFIX)
+                Path(self.checkpoint).expanduser() / (tokenize(token, argument) + CHECKPOINT_SUFFIX)
                 for argument in arguments
                 if self.checkpoint
             ]

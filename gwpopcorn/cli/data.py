@@ -43,6 +43,8 @@ def simulate(
     settings = options.assignments("--set", option := merged(context, "option")) | options.given(
         n_segments=n_segments, duty_cycle=duty_cycle, segment_snr=segment_snr, seed=seed
     )
+    if reserved := settings.keys() & {"scenario", "folder", "progress"}:
+        raise gp.InputError(f"--set takes options of the scenario, and {min(reserved)} is not one")
     if output.suffix and not output.is_dir():
         if output.suffix == ".gwf":
             raise gp.InputError(f"{output}: frame files are named for you, so give a folder")

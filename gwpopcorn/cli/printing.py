@@ -46,9 +46,14 @@ def print_spectra(spectra: "xr.Dataset", path: Path) -> None:
 def print_frames(paths: list[Path], injections: "xr.Dataset", folder: Path) -> None:
     """Say what frame files were written, and how to search them."""
     print(f"Wrote {len(paths)} frame files with {injections.sizes['injection']} bursts to {folder}")
+    settings = json.loads(injections.attrs["simulation"])
+    if "f_low" not in settings:  # white bursts fill the whole band, which no search of strain does
+        return
     flags = ""
+    for name, usual in {"segment_duration": 4, "f_low": 20, "f_high": 256}.items():
+        flags += f" --{name.replace('_', '-')} {settings[name]:g}" * (settings[name] != usual)
     if "omega_max" in injections.attrs:
-        flags = " --colocated" * injections.attrs["colocated"]
+        flags += " --colocated" * injections.attrs["colocated"]
         flags += f" --noise white --omega-max {injections.attrs['omega_max']:.4g}"
     print(f"Search them with: gwpopcorn search {folder / '*.gwf'}{flags}")
 

@@ -5,6 +5,7 @@ the sum of several can be interpolated however narrow their joint posterior is.
 """
 
 import json
+import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -143,7 +144,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     >>> combine([gp.search(half, form="reduced") for half in halves]).n_segments
     2000
     """
-    if isinstance(results, xr.Dataset | str):
+    if isinstance(results, xr.Dataset | str | os.PathLike):
         raise InputError("combine takes a list of results")
     loaded = [each if isinstance(each, xr.Dataset) else load(each) for each in results]
     if not loaded:

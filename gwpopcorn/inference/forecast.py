@@ -240,6 +240,8 @@ def forecast(
         `threshold`, and ``median_seconds`` is when half of all campaigns have.
     """
     check_choice("form for a forecast", form, ("robust", "full"))
+    if merger_rate is not None and duty_cycle is not None:
+        raise InputError("merger_rate and duty_cycle say the same thing: give only one")
     bins = Bins(segment_duration, f_low, f_high, coarse_grain)
     if bins.n_averages.min() <= len(noise):
         raise InputError("a forecast needs more Fourier bins in every bin than there are detectors")
@@ -252,7 +254,9 @@ def forecast(
         if merger_rate is not None:
             duty_cycle = merger_rate / blend.rate_per_duty_cycle
     if duty_cycle is None or omega_burst is None:
-        raise InputError("a forecast needs a merger_rate, or else duty_cycle and omega_burst")
+        raise InputError(
+            "a forecast needs duty_cycle and omega_burst, or a Cosmological merger_rate"
+        )
     if not (0 < duty_cycle < 1 and 0 < omega_burst <= model.population.omega_max):
         raise InputError(
             f"duty_cycle, {duty_cycle:g}, must lie between 0 and 1, and omega_burst, "

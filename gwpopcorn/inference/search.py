@@ -149,7 +149,7 @@ def search(
         "detectors": ",".join(data.detectors),
         "band": "{:g} to {:g} Hz".format(*_band(data)),
         "spectra": data.source,
-        "alpha": getattr(model.spectrum, "alpha", "none"),
+        "alpha": "see priors" if "alpha" in chosen else getattr(model.spectrum, "alpha", "none"),
         "f_ref": f_ref,
         "hubble_constant": hubble_constant,
         "spectrum": _describe(model.spectrum),

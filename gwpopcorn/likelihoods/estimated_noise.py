@@ -16,10 +16,10 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.quadrature import Rule
 from gwpopcorn.physics.populations import Population
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.spectra.noise import local_reach
 
 __all__ = ["EstimatedNoise", "quiet_omega"]
 
-_LOCAL_SECONDS = 132  # that a local estimate averages over
 _LEFT_OUT = 130  # excess energy, sum(M P / N), above which a burst is an outlier to an estimate
 
 
@@ -52,7 +52,7 @@ class EstimatedNoise:
         """Return the correction for `data`, or None if their noise was not measured bin by bin."""
         estimate, count = data.spectra.attrs.get("noise_estimate"), float(data.n_segments)
         if estimate == "local":
-            count = min(count, max(_LOCAL_SECONDS / data.segment_duration, 9))
+            count = min(count, 2 * local_reach(data.segment_duration) + 1)
         return cls((1 - 1 / max(count, 4)) ** -0.5) if estimate in ("local", "stationary") else None
 
     def corrected(self, block: Block) -> Block:
