@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, LogFormatterSciNotation, LogLocator, NullFormatter
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.blocks import Block, pairs_of
@@ -19,6 +19,13 @@ __all__ = ["plot_noise_ratio", "plot_segment", "plot_spectra"]
 
 _DASHES = ("-", "--", "-.", ":") * 4
 _BAND = "noise alone, ±2σ"
+
+
+def _log_heights(axes: Axes) -> None:
+    # gwpy replaces matplotlib's log scale by one that labels strains like 10^-22.70.
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(LogFormatterSciNotation())
+    axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.5, 0.4)))
 
 
 def _sums(block: Block) -> dict[str, FloatArray]:
@@ -65,7 +72,7 @@ def _draw_ratio(
         axes.plot(frequency, row, ls=dashes, marker=".", ms=3, lw=1.2, label=name)
     _draw_band(axes, frequency, 1, sigma)
     if np.any(ratio > 20):
-        axes.set_yscale("log")
+        _log_heights(axes)
     axes.set_ylabel("auto-power / noise")
 
 
@@ -87,7 +94,7 @@ def _draw(data: Data, blocks: Iterable[Block]) -> tuple[Figure, int]:
         (line,) = top.plot(frequency, measured, marker=".", ms=3, lw=1.2, label=name)
         top.plot(frequency, expected, ":", color=line.get_color(), label=f"{name} noise")
     if np.fmax.reduce(power, axis=None) > 5 * np.fmin.reduce(power, axis=None):
-        top.set_yscale("log")
+        _log_heights(top)
     top.set_ylabel(r"strain ($1/\sqrt{\rm Hz}$)")
     _draw_ratio(middle, frequency, sums["ratio"] / count, bins**-0.5, data.detectors)
     for row, name in enumerate(data.baselines):
