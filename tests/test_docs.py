@@ -34,11 +34,12 @@ def test_the_examples_of_a_page_run(page, folder):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
-def test_a_tutorial_runs_and_draws_its_figures(path, folder):
+def test_a_tutorial_runs_and_draws_its_figures(path, folder, monkeypatch):
     def figures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
+    monkeypatch.delenv("MPLBACKEND")  # a notebook chooses its own
     (folder / "tutorials").mkdir()
     saved, notebook = (nbformat.read(path, as_version=4) for _ in range(2))
     nbclient.execute(notebook, cwd=str(folder / "tutorials"), timeout=600)

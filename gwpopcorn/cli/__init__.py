@@ -3,6 +3,7 @@
 Scientific libraries are imported inside the commands, so that ``--help`` is instant.
 """
 
+import errno
 import sys
 import warnings
 from typing import Annotated
@@ -65,4 +66,12 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="gwpopcorn")
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except OSError as error:
+            # Our own writes name their file; this is one of a library's, such as Numba's cache.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            print(
+                f"error: cannot write a working file, as a disk is full: {error}", file=sys.stderr
+            )
             sys.exit(2)
