@@ -72,7 +72,7 @@ def checkpoints(chosen: Path | None, output: Path | None) -> Iterator[Path | Non
     resuming = folder.exists()
     try:
         yield folder
-    except InputError:
+    except (InputError, OSError):
         # A mistyped flag must not cost an earlier run's work.
         if not resuming:
             _remove(folder)
