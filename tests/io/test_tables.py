@@ -64,7 +64,7 @@ def test_every_way_to_save_a_table_reads_alike(saved, text):
         (read_table, "1,126,259,446 1,126,259,450\n", "line 1.*commas"),
         (read_table, "f [kHz] ASD\n1 2\n", "line 1.*kHz"),
         (read_table, "Not Found\n", "line 1.*no rows"),
-        (read_table, gzip.compress(b"1 2\n" * 99)[:-9], "truncated"),
+        (read_table, gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "truncated"),
         (read_table, "<html>404".encode("utf-16"), "web page"),
         (read_table, b"\x89HDF\0\0\0", "not a text file"),
         (read_notches, "60 0.1\n", "line 1.*lowest"),
