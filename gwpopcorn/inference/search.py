@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -164,7 +165,7 @@ def search(
         "resolution": resolution,
         **model.constants,
         "warnings": json.dumps(messages),
-        "versions": json.dumps({"gwpopcorn": __version__} | {n: version(n) for n in _LIBRARIES}),
+        "versions": _versions(),
     }
     result = schema.build(schema.RESULT, fields, attrs)
     if sampler is None:
@@ -221,6 +222,11 @@ def infer(
         else:
             return posterior, [f"ln B has a numerical error of about {posterior.error:.2g}"]
     return posterior, ["the noise levels did not settle, so the result is rough: check noise_power"]
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({"gwpopcorn": __version__} | {name: version(name) for name in _LIBRARIES})
 
 
 def _band(data: Data) -> FloatArray:

@@ -106,6 +106,14 @@ class Energy:
         # Not a cumulative sum, whose rounding after a huge glitch would swamp the noise.
         return np.convolve(self.cells, np.ones(width))[width // 2 :][: len(self.cells)] / self.level
 
+    def ceiling(self, seconds: float) -> float:
+        """Return a bound on `sums`, which takes a fraction of their time."""
+        size = self.width(seconds) * round(self.step * self.rate)
+        whole = len(self.stream) // size * size
+        rows, rest = self.stream[:whole].reshape(-1, size), self.stream[whole:]
+        energy = np.r_[0, np.einsum("ij,ij->i", rows, rows), rest @ rest]
+        return float((energy[:-1] + energy[1:]).max() * 2 / self.rate)
+
     def time(self, cell: float) -> float:
         """Return the GPS time at which a cell starts."""
         return self.start + cell * self.step
@@ -145,7 +153,10 @@ def find_glitches(
     duration
         Length of a segment, in s.
     """
-    excess = energy.sums(_PEAK_SECONDS) - energy.freedom(_PEAK_SECONDS)
+    noise = energy.freedom(_PEAK_SECONDS)
+    if energy.ceiling(_PEAK_SECONDS) - noise <= snr**2:
+        return []
+    excess = energy.sums(_PEAK_SECONDS) - noise
     if excess.max(initial=0) <= snr**2:
         return []
     fine = energy.sums(_EXTENT_SECONDS)

@@ -206,11 +206,15 @@ def _transform(
             pieces = [_plain_transform(run)[:, bins.fourier_slice] for run in used]
             scale = bins.segment_duration / size
         else:
-            pieces, response, measured = _whitened_transforms(alike, bins, curves[detector])
+            # Late, because scipy.signal is slow to import and white noise does without it.
+            from gwpopcorn.spectra.whitening import whitener
+
+            filters = whitener(bins, size)
+            pieces, response, measured = filters.whiten(alike, curves[detector])
             energy += measured
             weight = bins.average(response**2)
             psd = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
-            scale = 1.0
+            scale = 1 / filters.rate
         for run, piece in zip(used, pieces, strict=False):
             rows = slice(run.segments.start - segments.start, run.segments.stop - segments.start)
             # The phase refers each transform to the segment's start, whatever the sample grid.
@@ -225,12 +229,3 @@ def _transform(
 def _plain_transform(run: Run) -> ComplexArray:
     samples = run.values[run.first : run.first + len(run.segments) * run.size]
     return fft.rfft(samples.reshape(-1, run.size))
-
-
-def _whitened_transforms(
-    runs: Sequence[Run], bins: Bins, curve: NoiseCurve | None
-) -> tuple[list[ComplexArray], FloatArray, list[Energy]]:
-    # Late, because scipy.signal is slow to import and white noise does without it.
-    from gwpopcorn.spectra.whitening import whitener
-
-    return whitener(bins, runs[0].size).whiten(runs, curve)

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.schema import ComplexArray, FloatArray
 
-__all__ = ["burg", "filter_every", "pair_powers"]
+__all__ = ["burg", "filter_every", "hann_powers", "pair_powers"]
 
 # Sums may be reordered, which vectorises them, but NaN and infinity must survive.
 _compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -42,6 +42,25 @@ def pair_powers(
                 imag += a * d - b * c
             auto[row, k, i], auto[row, k, j] = xx * scale[k] * p * p, yy * scale[k] * q * q
             cross[row, k, baseline] = complex(real * scale[k] * p * q, imag * scale[k] * p * q)
+
+
+@_compiled
+def hann_powers(transforms: ComplexArray) -> FloatArray:
+    """Return the squared moduli, (frequency, frame), that real frames have with a Hann window.
+
+    The window mixes each Fourier bin with its two neighbours, so can be applied after `transforms`.
+    """
+    n_frames, n_bins = transforms.shape
+    powers = np.empty((n_bins, n_frames))
+    for frame in range(n_frames):
+        x, out = transforms[frame], powers[:, frame]
+        out[0], out[-1] = (x[0].real - x[1].real) ** 2 / 4, (x[-1].real - x[-2].real) ** 2 / 4
+        below, at, above, inner = x[:-2], x[1:-1], x[2:], out[1:-1]
+        for k in range(n_bins - 2):
+            real = 2 * at[k].real - below[k].real - above[k].real
+            imag = 2 * at[k].imag - below[k].imag - above[k].imag
+            inner[k] = (real * real + imag * imag) / 16
+    return powers
 
 
 @_compiled

@@ -8,7 +8,7 @@ however rough the PSD behind it was: that PSD only sets the weights within a bin
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,6 +18,7 @@ from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.autogate import Energy
 from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.kernels import hann_powers
 from gwpopcorn.spectra.resampling import decimate, decimation_factor, predict
 from gwpopcorn.spectra.segments import Run
 
@@ -80,9 +81,11 @@ class Whitener:
         self.n_taps = 2 * math.ceil(_FILTER_SECONDS * self.rate / 2)
         self.frequencies = fft.rfftfreq(self.n_taps, 1 / self.rate)
         self.window = signal.get_window("hann", self.n_taps)
-        band_pass = self._taps(np.ones_like(self.frequencies))
+        # Dropping the top of a transform leaves its inverse too large by one over this.
+        self._shrink = self.kept / self.step
+        band_pass = self._taps(np.ones_like(self.frequencies)) * self._shrink
         # Nearly all blocks have one length.
-        self._band_pass = lru_cache(maxsize=2)(lambda length: _response(band_pass, length))
+        self._band_pass = lru_cache(maxsize=4)(lambda length: _response(band_pass, length))
 
     def whiten(
         self, runs: Sequence[Run], curve: NoiseCurve | None
@@ -92,7 +95,7 @@ class Whitener:
         Returns
         -------
         fourier, response, energy
-            For each run that has segments, ``W(f) d(f)`` of shape (segment, Fourier bin);
+            For each run that has segments, ``rate W(f) d(f)`` of shape (segment, Fourier bin);
             ``W(f)``, which is zero if the data have no noise to measure; and for each of those
             runs, the energy of the whitened stream.
         """
@@ -105,10 +108,10 @@ class Whitener:
         bandwidth = self.bins.f_high - self.bins.f_low
         for spectrum in spectra:
             if spectrum.segments:
-                stream = _filtered(spectrum, _response(taps, spectrum.length))
+                stream = _filtered(spectrum, _response(taps * self._shrink, spectrum.length))
                 segments = stream[spectrum.first :][: len(spectrum.segments) * self.size]
                 transforms = fft.rfft(segments.reshape(-1, self.size))
-                fourier.append(transforms[:, self.bins.fourier_slice] / self.rate)
+                fourier.append(transforms[:, self.bins.fourier_slice])
                 start = spectrum.segments.start * self.bins.segment_duration
                 start += (spectrum.trusted.start - spectrum.first) / self.rate
                 energy.append(Energy(stream[spectrum.trusted], start, self.rate, bandwidth))
@@ -150,25 +153,27 @@ class Whitener:
                 after = predict(values[-n_fit:], reach + max(last - len(values), 0), order)
         # Trimmed so that segments start on a sample at the working rate too.
         first, skip = divmod(first + len(before), self.step)
-        padded = np.concatenate([before, values, after])[skip:]
+        padded = np.concatenate([before, values, after]) if len(before) + len(after) else values
+        padded = padded[skip:]
 
         # An even number of pieces, since the FFT takes them in pairs.
         n_pieces = 2 * math.ceil(len(padded) / (4 * reach * _PIECE_FILTERS))
         needed = math.ceil(len(padded) / n_pieces / self.step) + 2 * reach // self.step
         n_steps = fft.next_fast_len(needed, real=True)
         length, hop = n_steps * self.kept, n_steps * self.step - 2 * reach
-        extended = np.zeros(n_pieces * hop + 2 * reach)
+        extended = np.empty(n_pieces * hop + 2 * reach)
+        extended[:reach] = extended[reach + len(padded) :] = 0
         np.subtract(padded, padded.mean(), out=extended[reach : reach + len(padded)])
         pieces = sliding_window_view(extended, n_steps * self.step)[::hop]
         transform = fft.rfft(pieces)[:, : length // 2 + 1]
-        transform *= self.kept / self.step
         half = self.n_taps // 2
         trusted = slice(half, len(padded) // self.step * self.kept - half)
         overlap = reach // self.step * self.kept
         return _Spectrum(transform, length, overlap, first * self.kept, trusted, run.segments)
 
+    @cached_property
     def _passband(self) -> FloatArray:
-        """Return a response that is flat a little past the band, as a segment's leakage needs."""
+        """A response that is flat a little past the band, as a segment's leakage needs."""
         f_low, f_high = self.bins.f_low, self.bins.f_high
         height = np.interp(self.frequencies, [0.7 * f_low, 0.9 * f_low], [0, 1])
         if self.f_stop <= self.rate / 2:
@@ -178,16 +183,17 @@ class Whitener:
 
     def _taps(self, psd: FloatArray) -> FloatArray:
         """Design the filter, with lag 0 at index ``n_taps // 2``."""
-        gain = np.divide(self._passband(), np.sqrt(psd), out=np.zeros_like(psd), where=psd > 0)
+        gain = np.divide(self._passband, np.sqrt(psd), out=np.zeros_like(psd), where=psd > 0)
         return fft.fftshift(fft.irfft(gain)) * self.window
 
+    @cached_property
     def _band(self) -> slice:
         low, high = np.searchsorted(self.frequencies, [self.bins.f_low, self.bins.f_high])
         return slice(low, max(high, low + 1))
 
     def _floor_outside(self, psd: FloatArray) -> FloatArray:
         """Raise `psd` beyond the band to its edge values, lest an empty region be amplified."""
-        band = self._band()
+        band = self._band
         psd[: band.start] = np.maximum(psd[: band.start], psd[band.start])
         psd[band.stop :] = np.maximum(psd[band.stop :], psd[band.stop - 1])
         return psd
@@ -203,7 +209,6 @@ class Whitener:
         """Return the shape of the PSD, from a median Welch estimate of the band-passed data."""
         if not spectra:
             return np.zeros_like(self.frequencies)
-        window = self.window
         periodograms = []
         for spectrum in spectra:
             start, stop = spectrum.trusted.start, spectrum.trusted.stop
@@ -211,20 +216,18 @@ class Whitener:
             short = max(0, self.n_taps - (stop - start) + 1) // 2
             stream = _filtered(spectrum, self._band_pass(spectrum.length))
             stream = stream[start - short : stop + short]
-            frames = fft.rfft(
-                sliding_window_view(stream, self.n_taps)[:: self.n_taps // 2] * window
-            )
-            periodograms.append(frames.real**2 + frames.imag**2)
-        ordered = np.ascontiguousarray(np.concatenate(periodograms).T)
+            frames = sliding_window_view(stream, self.n_taps)[:: self.n_taps // 2]
+            periodograms.append(hann_powers(fft.rfft(frames)))
+        ordered = np.hstack(periodograms) if len(periodograms) > 1 else periodograms[0]
         ordered.sort()
         count = ordered.shape[1]
         median = (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
-        psd = median * 2 / (math.log(2) * self.rate * (window @ window))
-        band = self._band()
+        psd = median * 2 / (math.log(2) * self.rate * (self.window @ self.window))
+        band = self._band
         if not np.all(psd[band] > 0):
             return np.zeros_like(psd)
         # Undo the band-pass where it is mild, so that its roll-off is not whitened away.
-        psd /= np.maximum(self._passband(), 1e-3) ** 2
+        psd /= np.maximum(self._passband, 1e-3) ** 2
         psd[band] = _continuum_and_lines(psd[band], count)
         return self._floor_outside(psd)
 
@@ -253,8 +256,18 @@ def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:
     width = min(max(_CONTINUUM_AVERAGES // count, _NARROWEST), _LINE_BASELINE, len(psd) - 1) | 1
     if width < 3:
         return psd
-    continuum = signal.savgol_filter(np.where(is_line, baseline, ln_psd), width, polyorder=1)
+    continuum = _running_line(np.where(is_line, baseline, ln_psd), width)
     return np.exp(np.where(is_line, ln_psd, continuum))
+
+
+def _running_line(values: FloatArray, width: int) -> FloatArray:
+    """Return SciPy's first-order Savitzky-Golay smoothing, whose fits at the ends are slow."""
+    smooth = ndimage.uniform_filter1d(values, width)
+    half = width // 2
+    x = np.arange(-half, half + 1)
+    for own, out in ((values, smooth), (values[::-1], smooth[::-1])):
+        out[:half] = out[half] + x[:half] * (x @ own[:width] / (x @ x))
+    return smooth
 
 
 def _response(taps: FloatArray, length: int) -> FloatArray:
