@@ -11,7 +11,7 @@ from gwpopcorn.inference.search import MODELS, infer
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.ssi import SSIModel
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import PowerLaw
 

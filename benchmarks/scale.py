@@ -11,7 +11,7 @@ from common import run_studies
 from scipy import stats
 
 import gwpopcorn as gp
-from gwpopcorn.parallel import local_client
+from gwpopcorn.parallel.cluster import local_client
 
 
 def _usage():

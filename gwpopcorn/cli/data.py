@@ -45,17 +45,19 @@ def simulate(
     )
     if reserved := settings.keys() & {"scenario", "folder", "progress"}:
         raise gp.InputError(f"--set takes options of the scenario, and {min(reserved)} is not one")
+    processes = scenario == "bbh"  # LAL holds Python's lock while it makes a waveform
     if output.suffix and not output.is_dir():
         if output.suffix == ".gwf":
             raise gp.InputError(f"{output}: frame files are named for you, so give a folder")
         check_writable(output)
-        with running.cluster(workers, scheduler):
+        with running.cluster(workers, scheduler, processes=processes):
             spectra = gp.simulate(scenario, **settings)
             seed = json.loads(spectra.attrs["simulation"])["seed"]
             gp.save(record(context, spectra, seed=seed, option=option), output)
         printing.print_spectra(spectra, output)
     else:
-        paths, injections = simulate_frames(scenario, output, progress=True, **settings)
+        with running.cluster(workers, scheduler, processes=processes):
+            paths, injections = simulate_frames(scenario, output, progress=True, **settings)
         printing.print_frames(paths, injections, output)
 
 

@@ -1,7 +1,7 @@
 """Where a command's work runs, and where it is kept until it is done."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +10,9 @@ import typer
 
 from gwpopcorn.errors import InputError
 
-_LARGE_INPUT = 2**28  # bytes of strain, from which worker processes repay their start-up
+# Bytes of input from which worker processes repay their start-up.
+_LARGE_STRAIN, _LARGE_SPECTRA = 2**28, 2**30
+_MOST_THREADS = 2  # more would queue for Python's lock, which a search holds a fifth of the time
 _CONNECT_SECONDS = 15
 
 
@@ -19,7 +21,7 @@ def _option(text: str, **settings: Any) -> Any:
 
 
 Workers = Annotated[
-    int | None, _option("Use this many local processes.", min=1, max=1024, show_default="all cores")
+    int | None, _option("Use this many local cores.", min=1, max=1024, show_default="all cores")
 ]
 Scheduler = Annotated[
     str | None, _option("Use the Dask cluster whose scheduler is here.", metavar="ADDRESS")
@@ -30,24 +32,34 @@ Checkpoint = Annotated[
 ]
 
 
+def _size(files: Iterable[Path]) -> int:
+    return sum(file.stat().st_size for file in files if file.is_file())
+
+
 @contextmanager
 def cluster(
-    workers: int | None, scheduler: str | None, strain: Sequence[Path] = ()
+    workers: int | None, scheduler: str | None, inputs: Sequence[Path] = (), processes: bool = False
 ) -> Iterator[None]:
-    """Run the block's Dask work where the flags say; by default on the local cores."""
+    """Run the block's Dask work where the flags say; by default on the local cores.
+
+    Threads need no start-up, so they are used unless the work is large or calls for `processes`.
+    """
     import dask
     import dask.system
 
     if workers and scheduler:
-        raise InputError("--workers starts local processes and --scheduler uses others: give one")
+        raise InputError("--workers uses local cores and --scheduler uses others: give one")
     # LAL holds Python's lock while it reads, so threads would take turns on many frame files.
-    if not scheduler and sum(p.stat().st_size for p in strain if p.is_file()) > _LARGE_INPUT:
-        workers = workers or dask.system.CPU_COUNT
+    frames = _size(path for path in inputs if path.suffix != ".nc") > _LARGE_STRAIN
+    if not scheduler and (frames or _size(inputs) > _LARGE_SPECTRA):
+        workers, processes = workers or dask.system.CPU_COUNT, processes or frames
     with ExitStack() as stack:
         if workers == 1:
-            stack.enter_context(dask.config.set(scheduler="synchronous"))
+            stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
+        elif workers and workers <= _MOST_THREADS and not processes:
+            stack.enter_context(dask.config.set(scheduler="threads", num_workers=workers))
         elif workers:
-            from gwpopcorn.parallel import local_client
+            from gwpopcorn.parallel.cluster import local_client
 
             stack.enter_context(local_client(workers))
         elif scheduler:
@@ -82,7 +94,7 @@ def checkpoints(chosen: Path | None, output: Path | None) -> Iterator[Path | Non
 
 def _remove(folder: Path) -> None:
     """Remove a checkpoint folder, leaving anything in it that is not ours."""
-    from gwpopcorn.parallel import CHECKPOINT_SUFFIX
+    from gwpopcorn.parallel.checkpoints import CHECKPOINT_SUFFIX
 
     for file in [*folder.glob(f"*{CHECKPOINT_SUFFIX}"), *folder.glob("spectra-*.nc")]:
         file.unlink()

@@ -188,7 +188,7 @@ def search(
     )
     for_strain = options.for_strain(context)
     with running.checkpoints(checkpoint, output) as folder:
-        with running.cluster(workers, scheduler, [path for path in paths if path.suffix != ".nc"]):
+        with running.cluster(workers, scheduler, paths):
             result = _search(found, slides, for_strain, settings | {"checkpoint": folder})
         if output:
             gp.save(record(context, result, prior=prior), output)

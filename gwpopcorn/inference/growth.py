@@ -13,7 +13,7 @@ from gwpopcorn.inference.priors import model_bounds
 from gwpopcorn.inference.search import first_stencil, search, set_up
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.data import Data, add_up
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units

@@ -27,7 +27,7 @@ from gwpopcorn.likelihoods.dsi import DSIModel
 from gwpopcorn.likelihoods.model import AnyPopulation, Model, choose_spectrum
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray

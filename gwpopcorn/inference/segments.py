@@ -11,7 +11,7 @@ from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel, Weigher
 from gwpopcorn.likelihoods.quadrature import weighted_ln_mean
 from gwpopcorn.likelihoods.reduced import ReducedKernel
-from gwpopcorn.parallel import Arrays, Runner
+from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["rank_segments"]

@@ -23,7 +23,7 @@ from gwpopcorn.errors import InputError, PopcornWarning, check_choice
 from gwpopcorn.inference.search import search
 from gwpopcorn.io.intervals import complement
 from gwpopcorn.io.stretches import Stretch
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
 from gwpopcorn.spectra.assembly import assemble
 from gwpopcorn.spectra.compute import compute_spectra

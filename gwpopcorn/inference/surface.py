@@ -13,7 +13,7 @@ from gwpopcorn.likelihoods.continuous import between_bursts
 from gwpopcorn.likelihoods.data import Data, add_up
 from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
-from gwpopcorn.parallel import Arrays, Runner
+from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["Surface"]

@@ -3,15 +3,16 @@
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gwpopcorn import schema
+from gwpopcorn.parallel.runner import loaded_parts
 
 __all__ = ["append_segments", "computed_pieces", "streamed_names"]
-
-_BATCH_BYTES = 2**27  # computed at once, unless two chunks are more
 
 
 def streamed_names(dataset: xr.Dataset) -> list[str]:
@@ -25,18 +26,8 @@ def streamed_names(dataset: xr.Dataset) -> list[str]:
 
 def computed_pieces(lazy: xr.Dataset) -> Iterator[xr.Dataset]:
     """Yield the chunks of `lazy` in order, each computed once with all its variables together."""
-    import dask
-    from threadpoolctl import threadpool_limits
-
     sizes = max(lazy.data_vars.values(), key=lambda array: array.nbytes).chunksizes["segment"]
-    slices = [slice(*pair) for pair in pairwise([0, *np.cumsum(sizes).tolist()])]
-    count = max(2, int(_BATCH_BYTES * sum(sizes) / max(lazy.nbytes * max(sizes), 1)))
-    for first in range(0, len(slices), count):
-        # The tasks fill the cores, so threads inside a matrix product would only compete.
-        with threadpool_limits(1):
-            batch = dask.compute(*(lazy.isel(segment=rows) for rows in slices[first:][:count]))
-        yield from batch
-        del batch
+    return loaded_parts(lazy, [slice(*pair) for pair in pairwise([0, *np.cumsum(sizes).tolist()])])
 
 
 def append_segments(path: Path, pieces: Iterable[xr.Dataset], source: str) -> None:
@@ -46,22 +37,32 @@ def append_segments(path: Path, pieces: Iterable[xr.Dataset], source: str) -> No
     """
     import netCDF4
 
-    with netCDF4.Dataset(path, "a", auto_complex=True) as file:
+    # Workers that are threads of this process may be reading another file meanwhile.
+    with NETCDF4_PYTHON_LOCK:
+        file = netCDF4.Dataset(path, "a", auto_complex=True)
         file.set_fill_off()
+    try:
         start = 0
         for piece in (piece for piece in pieces if piece.sizes["segment"]):
             rows = slice(start, start := start + piece.sizes["segment"])
-            for key, array in piece.data_vars.items():
-                name, values, dims = str(key), array.values, tuple(map(str, array.dims))
+            for name, array in piece.data_vars.items():
                 if name in schema.SPECTRA:
-                    schema.check_values(name, values, source)
-                attrs = {"coordinates": "gps_start", **array.attrs}
-                if values.dtype == bool:
-                    # netCDF has no booleans, and this is how xarray marks them.
-                    values, attrs = values.view(np.int8), attrs | {"dtype": "bool"}
-                if name not in file.variables:
-                    for dim in set(dims) - set(file.dimensions):
-                        file.createDimension(dim, array.sizes[dim])
-                    file.createVariable(name, values.dtype, dims).setncatts(attrs)
-                index = tuple(rows if dim == "segment" else slice(None) for dim in dims)
-                file[name][index] = values
+                    schema.check_values(str(name), array.values, source)
+                with NETCDF4_PYTHON_LOCK:
+                    _write_rows(file, array, rows)
+    finally:
+        with NETCDF4_PYTHON_LOCK:
+            file.close()
+
+
+def _write_rows(file: Any, array: xr.DataArray, rows: slice) -> None:
+    name, values, dims = str(array.name), array.values, tuple(map(str, array.dims))
+    attrs = {"coordinates": "gps_start", **array.attrs}
+    if values.dtype == bool:
+        # netCDF has no booleans, and this is how xarray marks them.
+        values, attrs = values.view(np.int8), attrs | {"dtype": "bool"}
+    if name not in file.variables:
+        for dim in set(dims) - set(file.dimensions):
+            file.createDimension(dim, array.sizes[dim])
+        file.createVariable(name, values.dtype, dims).setncatts(attrs)
+    file[name][tuple(rows if dim == "segment" else slice(None) for dim in dims)] = values

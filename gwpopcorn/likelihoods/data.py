@@ -10,7 +10,7 @@ import xarray as xr
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.blocks import Block, Reader
-from gwpopcorn.parallel import Arrays, Runner
+from gwpopcorn.parallel.runner import Arrays, Runner, loaded_parts
 from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.spectrum import Spectrum, bin_average
 from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, check_spectra, source_of
@@ -29,10 +29,6 @@ def add_up(sums: Iterable[Arrays]) -> dict[str, FloatArray]:
         for name, value in each.items():
             total[name] = total.get(name, 0) + value
     return total
-
-
-def _arrays_of(part: xr.Dataset) -> Arrays:
-    return {str(name): variable.values for name, variable in part.compute().variables.items()}
 
 
 @dataclass(frozen=True)
@@ -133,12 +129,10 @@ class Data:
     def _sample(self) -> list[xr.Dataset]:
         parts = self._slices(1)
         chosen = np.unique(np.linspace(0, len(parts) - 1, _SAMPLE_PARTS).round().astype(int))
-        sample = [self._part(parts[index]) for index in chosen]
-        if not self._arrays.__dask_graph__():
-            return sample
-        # Only the parts come back from the workers, not the chunks that they were cut from.
-        loaded = Runner().map(_arrays_of, sample, "")
-        return [part.copy(data=dict(arrays)) for part, arrays in zip(sample, loaded, strict=True)]
+        slices = [parts[index] for index in chosen]
+        if self._arrays.__dask_graph__():
+            return list(loaded_parts(self._arrays, slices))
+        return [self._part(segments) for segments in slices]
 
     def sample(self, at_most: int | None = None) -> Iterator[Block]:
         """Yield the blocks of a bounded, evenly spread sample of the run, thinned to `at_most`."""

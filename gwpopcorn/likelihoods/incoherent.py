@@ -223,7 +223,7 @@ def ln_incoherent(
 
     Values far below `ln_noise`, the rival hypothesis, cannot matter and are left approximate.
     """
-    remainders = np.array([_remainder(float(m)) for m in n_averages])
+    remainders = np.array(list(map(_remainder, n_averages.tolist())))
     first, second = pairs_of(len(shares)).T
     products = shares[first] * shares[second]
     result = table.copy()

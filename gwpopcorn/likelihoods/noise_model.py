@@ -73,8 +73,14 @@ class NoiseModel:
 
     @cached_property
     def _filters(self) -> tuple[Single, Single]:
-        ratio = self.excess / (1 + self.excess)
-        return ratio.astype(np.float32), np.log1p(self.excess).astype(np.float32)
+        # The far tails of a bump would be subnormal numbers, which are slow on some processors.
+        excess = np.where(np.abs(self.excess) < 1e-20, 0, self.excess)
+        return (excess / (1 + excess)).astype(np.float32), np.log1p(excess).astype(np.float32)
+
+    @cached_property
+    def _overlap(self) -> FloatArray:
+        """The ln of Bhattacharyya's coefficient with ideal noise, for one Fourier bin."""
+        return np.log1p(self.excess) / 2 - np.log1p(self.excess / 2)
 
     def components(self, block: Block, detector: int) -> tuple[FloatArray, Single]:
         """Return each segment's largest ln likelihood ratio, and every component's ratio to it.
@@ -93,9 +99,8 @@ class NoiseModel:
         """Return ln G for each segment of a levelled block."""
         # A burst that shares its segment with a glitch is lost. Counting the weights against those
         # of usable segments, not all, keeps the duty cycle from coming out low by that much.
-        # A component is as harmless as it is like ideal noise, by Bhattacharyya's coefficient.
-        overlap = np.log1p(self.excess) / 2 - np.log1p(self.excess / 2)
-        harmless = np.exp(overlap @ block.n_averages)
+        # A component is as harmless as it is like ideal noise.
+        harmless = np.exp(self._overlap @ block.n_averages)
         harmless[:, : len(_ORDINARY)] = 1
         ln_ratio = np.zeros(len(block))
         for detector, weights in enumerate(self.weights):

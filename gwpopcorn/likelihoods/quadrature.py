@@ -8,7 +8,7 @@ information, which therefore sets the width of the Gauss-Legendre cells that int
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -233,18 +233,25 @@ class _SmoothAverager:
         tables = self.kernel.tables(block, self.lattice)
         return [self._average(self.interpolation @ table) for table in tables]
 
-    def _average(self, table: FloatArray) -> FloatArray:
+    @cached_property
+    def _tails(self) -> tuple[NDArray[np.intp], FloatArray, FloatArray]:
+        """Each population's first point, the deepest one's weights, and each one's ln share."""
         weights, spread = self.rule.weights, self.rule.n_cells * _POINTS
         first = (weights > 0).argmax(axis=1)
-        if spread == 0:
+        deepest = np.ascontiguousarray(weights[first.argmin(), :spread])
+        norms = np.where(first >= spread, 1, (weights[:, :spread] > 0) @ deepest)
+        return first, deepest, np.log(norms)[:, None]
+
+    def _average(self, table: FloatArray) -> FloatArray:
+        if self.rule.n_cells and not self.nested:
+            return weighted_ln_mean(self.rule.weights, table)
+        first, deepest, ln_norms = self._tails
+        if not self.rule.n_cells:
             return table[first]
-        if not self.nested:
-            return weighted_ln_mean(weights, table)
         # The populations differ only in where they stop, so one cumulative sum gives them all,
         # and keeps the logarithm exact however far below its peak a population lies.
-        deepest = weights[first.argmin(), :spread]
-        ln_sums = _ln_tail_sums(table, np.ascontiguousarray(deepest), first // _POINTS)
-        single = first >= spread
+        ln_sums = _ln_tail_sums(table, deepest, first // _POINTS)
+        single = first >= len(deepest)
         ln_sums[single] = table[first[single]]
-        norms = np.where(single, 1, (weights[:, :spread] > 0) @ deepest)
-        return ln_sums - np.log(norms)[:, None]
+        ln_sums -= ln_norms
+        return ln_sums

@@ -13,7 +13,7 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import Model, choose_spectrum
 from gwpopcorn.paper.fair_prior import ProductPrior
 from gwpopcorn.paper.studies import Task
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.spectrum import PLANCK_2018
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.simulate import simulate

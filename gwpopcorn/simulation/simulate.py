@@ -4,6 +4,8 @@ import hashlib
 import json
 import secrets
 from dataclasses import fields
+from functools import partial
+from itertools import pairwise
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +15,8 @@ import xarray as xr
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.io.files import PathLike, atomic_write, make_folder
-from gwpopcorn.parallel import lazy_dataset
-from gwpopcorn.progress import steps
+from gwpopcorn.parallel.lazy import lazy_dataset
+from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.simulation.bbh import BinaryBlackHoles
 from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
 from gwpopcorn.simulation.scenario import Scenario
@@ -185,21 +187,27 @@ def simulate_strain(
     return _series(made, 0, made.n_segments), injections
 
 
+def _write_piece(scenario: Scenario, folder: Path, limits: tuple[int, int]) -> Arrays:
+    from gwpopcorn.io.frames import write_frames
+
+    paths = write_frames(_series(scenario, *limits), folder)
+    return {"names": np.array([path.name for path in paths])}
+
+
 def simulate_frames(
     scenario: str, folder: PathLike, *, progress: bool = False, **options: Any
 ) -> tuple[list[Path], xr.Dataset]:
-    """Write the strain of `simulate_strain` to frame files, a piece at a time.
+    """Write the strain of `simulate_strain` to frame files, a piece to each task.
 
     Returns the frame files and the injections, which are also saved in ``injections.csv``.
     """
-    from gwpopcorn.io.frames import write_frames
-
     made = make_scenario(scenario, **options)
     folder = make_folder(folder)
     length = max(int(_FRAME_SECONDS // made.segment_duration), 1)
-    paths = []
-    for start in steps(range(0, made.n_segments, length), "Writing frames", progress):
-        paths += write_frames(_series(made, start, min(start + length, made.n_segments)), folder)
+    pieces = list(pairwise([*range(0, made.n_segments, length), made.n_segments]))
+    work = partial(_write_piece, made, folder.absolute())
+    written = Runner(progress).map(work, pieces, "Writing frames")
+    paths = [folder / name for piece in written for name in piece["names"]]
     injections = made.injections(0, made.n_segments).assign_attrs(_record(scenario, made))
     with atomic_write(folder / "injections.csv") as temporary:
         injections.to_dataframe().to_csv(temporary, index=False)

@@ -17,7 +17,7 @@ from gwpopcorn import __version__, schema
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
 from gwpopcorn.io.netcdf import load_lazily, save_pieces
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.spectra.accounting import AUTOGATED, account
 from gwpopcorn.spectra.noise import fewest_segments, has_local_noise
 from gwpopcorn.spectra.pieces import Pieces

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from gwpopcorn.io.files import PathLike
-from gwpopcorn.parallel import Runner
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.spectra.assembly import assemble
 from gwpopcorn.spectra.plan import Plan
 from gwpopcorn.units import accepts_units

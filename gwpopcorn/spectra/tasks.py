@@ -12,7 +12,7 @@ from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.io.intervals import union
 from gwpopcorn.io.samples import Reader, Samples
 from gwpopcorn.io.stretches import Stretch
-from gwpopcorn.parallel import Arrays, Runner
+from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.blocks import MARGIN, Powers, block_length, block_powers, plain_powers

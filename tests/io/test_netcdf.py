@@ -7,7 +7,7 @@ from gwpopcorn import InputError, load, save, schema
 from gwpopcorn.io import netcdf
 from gwpopcorn.io.files import atomic_write, check_writable
 from gwpopcorn.io.netcdf import is_gwpopcorn_file
-from gwpopcorn.parallel import lazy_dataset
+from gwpopcorn.parallel.lazy import lazy_dataset
 
 
 @pytest.fixture

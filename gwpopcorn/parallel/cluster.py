@@ -1,0 +1,67 @@
+"""Where tasks run: on the current `distributed.Client` if there is one, or else in this process."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+__all__ = ["current_client", "keep_freed_memory", "local_client"]
+
+_LARGEST_KEPT = 2**25  # bytes; the highest threshold for memory maps that glibc allows
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Any]:
+    """Run Dask work on this many one-thread processes, on loopback and with no dashboard."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    settings = {
+        # Dask's default hands freed memory back at once, and the kernels then fault it in again.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_KEPT,
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.http.routes": [],
+    }
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def current_client() -> Any:
+    """Return the client that Dask would use, unless there is none or this is one of its tasks."""
+    if "distributed" not in sys.modules:
+        return None
+    import dask.base
+    from distributed import Client, get_worker
+
+    # A task that waited for others could take the last thread. `dask.compute` gives its own up.
+    with suppress(ValueError):
+        get_worker()
+        return None
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if isinstance(client, Client) else None
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each block's arrays back to the system, and faulting them in again.
+
+    That can take a third of the time. It keeps up to twice the largest piece that it has seen
+    freed, so one is freed here, untouched.
+    """
+    np.empty(_LARGEST_KEPT - 2**16, np.uint8)
