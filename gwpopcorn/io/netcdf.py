@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
@@ -22,13 +22,10 @@ from gwpopcorn.io.files import (
     check_readable,
 )
 from gwpopcorn.io.intervals import union
+from gwpopcorn.io.lazy_spectra import ONE_READER, left_in_file
 from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_names
 
 __all__ = ["is_gwpopcorn_file", "load", "load_lazily", "load_spectra", "save", "save_pieces"]
-
-# Powers of two, so that the parts that a search reads do not straddle chunks.
-_MOST_SEGMENTS = 2**14
-_CHUNK_BYTES = 2**26
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -58,6 +55,16 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     save_pieces(rest, computed_pieces(lazy) if names else None, path, schema.source_of(dataset))
 
 
+def _labels(dataset: xr.Dataset) -> list[Hashable]:
+    """Return the names of the variables that hold text."""
+    return [
+        name
+        for name, each in dataset.variables.items()
+        if each.dtype.kind == "U"
+        or (each.dtype.kind in "OT" and all(isinstance(x, str) for x in each.values.flat))
+    ]
+
+
 def save_pieces(
     dataset: xr.Dataset, pieces: Iterable[xr.Dataset] | None, path: PathLike, source: str
 ) -> None:
@@ -69,7 +76,10 @@ def save_pieces(
         name: int(value) if isinstance(value, bool | np.bool_) else value
         for name, value in dataset.attrs.items()
     }
-    encoding = {name: {"_FillValue": None} for name in stored.variables}
+    encoding: dict[Hashable, Any] = {name: {"_FillValue": None} for name in stored.variables}
+    # As characters: the netCDF library crashes when a file with strings is open twice over.
+    for name in _labels(stored):
+        encoding[name]["dtype"] = "S1"
     with atomic_write(path) as temporary:
         try:
             stored.to_netcdf(temporary, engine="netcdf4", auto_complex=True, encoding=encoding)
@@ -111,37 +121,17 @@ def load_lazily(path: PathLike) -> xr.Dataset:
     return _load(check_readable(path), lazy=True)
 
 
-def _left_in_file(dataset: xr.Dataset, path: Path, chunks: int | None) -> xr.Dataset:
-    """Return `dataset` with its variables along ``segment`` lazy, and the rest in memory."""
-    large = [name for name, array in dataset.data_vars.items() if "segment" in array.dims]
-    if chunks is None:
-        fitting = _CHUNK_BYTES * dataset.sizes["segment"] // dataset.nbytes
-        chunks = min(_MOST_SEGMENTS, 2 ** max(fitting.bit_length() - 1, 0))
-    status = path.stat()
-    token = f"{path.resolve()} {status.st_size} {status.st_mtime_ns}"
-    arrays = xr.Dataset({name: dataset.variables[name] for name in large})
-    arrays = arrays.chunk(dict.fromkeys(arrays.dims, -1) | {"segment": int(chunks)}, token=token)
-    return dataset.drop_vars(large).compute().assign(arrays.variables)
-
-
 def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
     import netCDF4
 
     try:
         # Not through xarray, which reads the coordinates as it opens a file.
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        with ONE_READER, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
             check_inflation(path, 8 * sum(math.prod(x.shape) for x in file.variables.values()))
-        with xr.open_dataset(
-            path,
-            engine="netcdf4",
-            auto_complex=True,
-            decode_times=False,
-            decode_timedelta=False,
-            cache=False,
-        ) as opened:
-            # Lazy arrays open the file again, in whichever process reads them.
+        with ONE_READER, NetCDF4DataStore.open(path.resolve(), auto_complex=True) as store:
+            opened = xr.open_dataset(store, decode_times=False, decode_timedelta=False, cache=False)
             lazy = lazy and bool(opened.sizes.get("segment")) and not schema.is_result(opened)
-            dataset = _left_in_file(opened, path, chunks) if lazy else opened.load()
+            dataset = left_in_file(opened, store, path, chunks) if lazy else opened.load()
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, KeyError, AttributeError) as error:
@@ -150,6 +140,9 @@ def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
             f"{path} is not a netCDF file, or is truncated or damaged ({reason})"
         ) from error
     dataset = dataset.drop_encoding()
+    dataset = dataset.assign(
+        {name: dataset.variables[name].astype(str) for name in _labels(dataset)}
+    )
     dataset.attrs = _plain(dataset.attrs)
     dataset.encoding["source"] = str(path)
     if "schema_version" not in dataset.attrs:

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -130,6 +133,34 @@ def test_lazy_spectra_are_computed_once_as_they_are_saved(spectra, tmp_path):
     again = load(tmp_path / "out.nc", chunks=3)
     assert again.auto_power.chunks[0] == (3, 2)
     xr.testing.assert_identical(again, spectra)
+
+
+def test_a_file_can_be_loaded_while_it_is_in_use(spectra, tmp_path):
+    save(spectra, tmp_path / "ours.nc")
+    spectra.to_netcdf(tmp_path / "plain.nc", auto_complex=True)
+    # In a process of its own, since the fault is a crash in the netCDF library.
+    script = """
+import xarray as xr, gwpopcorn as gp
+held = xr.open_dataset("ours.nc", auto_complex=True)
+assert held.sel(detector="L1").baseline.values.tolist() == ["H1-L1"]
+for name in ("ours.nc", "plain.nc"):
+    lazy = gp.load(name, chunks=2)
+    for _ in range(5):
+        assert lazy.compute().identical(gp.load(name))
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_lazy_spectra_notice_when_their_file_changes(spectra, tmp_path):
+    save(spectra, path := tmp_path / "out.nc")
+    lazy = load(path, chunks=2)
+    save(lazy.assign(auto_power=2 * lazy.auto_power).assign_attrs(note="longer" * 999), path)
+    np.testing.assert_array_equal(load(path).auto_power, 2 * spectra.auto_power)
+    with pytest.raises(InputError, match=r"out\.nc has changed"):
+        lazy.compute()
+    path.unlink()
+    with pytest.raises(InputError, match=r"cannot read .*out\.nc"):
+        lazy.compute()
 
 
 def test_a_bad_chunk_leaves_no_file(spectra, tmp_path):
