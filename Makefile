@@ -14,6 +14,7 @@ test: .venv/installed
 	$(BIN)/pytest -q -n 2
 
 benchmark: .venv/installed
+	$(BIN)/python benchmarks/start_up.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/spectra_speed.py
 	$(BIN)/python benchmarks/pygwb_speed.py

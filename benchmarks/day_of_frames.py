@@ -22,7 +22,8 @@ LIMIT = 2e9
 
 def write_day(folder):
     from gwpy.timeseries import TimeSeries
-    from spectra_speed import DETECTORS, coloured_noise, cpu_time
+    from spectra_speed import DETECTORS, coloured_noise
+    from timing import cpu_time
 
     from gwpopcorn.io.frames import write_frames
 

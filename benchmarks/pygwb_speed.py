@@ -1,8 +1,8 @@
 """Strain to SSC estimate, beside pygwb: 4,100 s at 1024 Hz, 20 to 256 Hz, in CPU time on one core.
 
-Both start from arrays in memory, after their imports and a first run on shorter data. pygwb has a
-virtual environment of its own, which is built in the user's cache folder if it is absent; this
-file is run there too. Its delta-sigma cut is left out, in its favour.
+Both start from arrays in memory, after their imports and a first run, and they take turns. pygwb
+has a virtual environment of its own, which is built in the user's cache folder if it is absent;
+this file is run there too. Its delta-sigma cut and its logging are left out, in its favour.
 """
 
 import json
@@ -19,9 +19,9 @@ import numpy as np
 
 GPS, RATE, SECONDS = 1_000_000_000, 1024, 4100
 F_LOW, F_HIGH, ALPHA = 20, 256, 2 / 3
-# pygwb's segment duration, its resolution in Hz, and the target. At 0.25 Hz its sigma for 4 s
-# segments is wrong.
-SETTINGS = [(4, 1.0, 100), (192, 1 / 32, 10)]
+# pygwb's segment duration, its resolution in Hz, the target and the number of turns. At 0.25 Hz
+# its sigma for 4 s segments is wrong.
+SETTINGS = [(4, 1.0, 100, 3), (192, 1 / 32, 10, 9)]
 
 
 def series(values):
@@ -68,15 +68,23 @@ def with_gwpopcorn(values):
     return result.point_estimate, result.sigma
 
 
-def measure(program, values, repeats, *settings):
-    """Return the least CPU time, the estimate and its sigma."""
-    program(values[:, : (8 + 4 * max([16, *settings])) * RATE], *settings)
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        estimate, sigma = program(values, *settings)
-        times.append(time.process_time() - start)
-    return min(times), float(estimate), float(sigma)
+def measure(program, *arguments):
+    """Return the CPU time, the estimate and its sigma."""
+    start = time.process_time()
+    estimate, sigma = program(*arguments)
+    return time.process_time() - start, float(estimate), float(sigma)
+
+
+def serve(path):
+    """Run pygwb with the settings on each line of standard input, and answer with a line."""
+    import pygwb.baseline  # noqa: F401
+    from loguru import logger
+
+    logger.remove()
+    values = np.load(path)
+    with_pygwb(values[:, : 72 * RATE], *SETTINGS[0][:2])
+    for line in sys.stdin:
+        print(json.dumps(measure(with_pygwb, values, *json.loads(line))), flush=True)
 
 
 def pygwb_python():
@@ -91,8 +99,21 @@ def pygwb_python():
     return python
 
 
-def describe(label, seconds, estimate, sigma):
-    print(f"{label}: {seconds:.2f} s, omega_gw = {estimate:.3e} ± {sigma:.3e}", flush=True)
+def compare(values, pygwb, duration, resolution, target, turns):
+    ours, theirs = [measure(with_gwpopcorn, values)], []
+    for _ in range(turns):
+        print(json.dumps([duration, resolution]), file=pygwb.stdin, flush=True)
+        theirs.append(json.loads(pygwb.stdout.readline()))
+        ours.append(measure(with_gwpopcorn, values))
+    for label, rows in {"gwpopcorn, 4": ours, f"pygwb, {duration}": theirs}.items():
+        seconds, estimate, sigma = np.median(rows, axis=0)
+        print(f"{label} s segments: {seconds:.2f} s, omega_gw = {estimate:.3e} ± {sigma:.3e}")
+    ratios = np.array(theirs)[:, 0] / np.convolve(np.array(ours)[:, 0], [0.5, 0.5], "valid")
+    print(
+        f"  gwpopcorn is {np.median(ratios):.1f} times as fast (target {target}; "
+        f"the turns gave {ratios.min():.1f} to {ratios.max():.1f})",
+        flush=True,
+    )
 
 
 def main():
@@ -102,25 +123,24 @@ def main():
 
     python, rng = pygwb_python(), np.random.default_rng(1)
     values = np.array([coloured_noise(rng, SECONDS * RATE, RATE) for _ in range(2)])
-    with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
-        ours = measure(with_gwpopcorn, values, 3)
-    describe("gwpopcorn, 4 s segments", *ours)
     with tempfile.TemporaryDirectory() as folder:
         np.save(data := Path(folder, "strain.npy"), values)
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         command = [python, Path(__file__).resolve(), data]
-        subprocess.run(command, check=True, env=environment, cwd=folder)
-        rows = json.loads(data.with_suffix(".json").read_text())
-    for (duration, _, target), theirs in zip(SETTINGS, rows, strict=True):
-        describe(f"pygwb, {duration} s segments", *theirs)
-        print(f"  gwpopcorn is {theirs[0] / ours[0]:.1f} times as fast (target {target})")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with (
+            subprocess.Popen(command, env=environment, cwd=folder, **pipes) as pygwb,
+            threadpool_limits(1),
+            dask.config.set(scheduler="synchronous"),
+        ):
+            with_gwpopcorn(values)
+            for settings in SETTINGS:
+                compare(values, pygwb, *settings)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if len(sys.argv) > 1:
-        path = Path(sys.argv[1])
-        found = [measure(with_pygwb, np.load(path), 1, *row[:2]) for row in SETTINGS]
-        path.with_suffix(".json").write_text(json.dumps(found))
+        serve(sys.argv[1])
     else:
         main()

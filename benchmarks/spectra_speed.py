@@ -1,12 +1,13 @@
 """Time `compute_spectra` on one core, as multiples of F: a bare FFT of the same strain."""
 
-import time
+from functools import partial
 
 import dask
 import numpy as np
 from gwpy.timeseries import TimeSeries
-from scipy import fft, signal
+from scipy import signal
 from threadpoolctl import threadpool_limits
+from timing import bare_fft, ratio_in_turn
 
 import gwpopcorn as gp
 
@@ -21,27 +22,11 @@ def coloured_noise(rng, n_samples, rate):
     return signal.lfilter(np.poly([zero, zero]), np.poly([pole, pole]), white)
 
 
-def cpu_time(work):
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def report(label, values, rate, target, **options):
     strain = {name: TimeSeries(x, t0=GPS, sample_rate=rate) for name, x in values.items()}
-
-    def bare():
-        for rows in (x.reshape(-1, 4 * rate) for x in values.values()):
-            for start in range(0, len(rows), 64):
-                fft.rfft(rows[start : start + 64], workers=1)
-
-    def spectra():
-        gp.compute_spectra(strain, **options)
-
-    spectra()  # compiles and caches
-    # In turn, so that a busy machine slows both alike.
-    unit, seconds = np.min([(cpu_time(bare), cpu_time(spectra)) for _ in range(5)], axis=0)
-    print(f"spectra, {label}: {seconds / unit:.2f} F (target {target} F; F = {unit:.3f} s)")
+    spectra = partial(gp.compute_spectra, strain, **options)
+    ratio, unit = ratio_in_turn(spectra, bare_fft(values.values(), rate))
+    print(f"spectra, {label}: {ratio:.2f} F (target {target} F; F = {unit:.3f} s)", flush=True)
 
 
 def main():

@@ -1,43 +1,18 @@
 """Time gwpopcorn on one core, as multiples of F: a bare FFT of the same strain in the same run."""
 
-import time
 import warnings
+from functools import partial
 
 import dask
 import numpy as np
-from scipy import fft
 from threadpoolctl import threadpool_limits
+from timing import bare_fft, ratio_in_turn
 
 import gwpopcorn as gp
 from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.physics.spectrum import PowerLaw
 
 N_SEGMENTS = 40_000
-
-
-def best_time(work, repeats=3):
-    """The shortest of a few runs, after one that compiles and caches."""
-    work()
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-def bare_fft(strain):
-    """F: the time of one-thread transforms of every segment, in blocks of 64."""
-    segments = [
-        series.value.reshape(-1, 4 * round(series.sample_rate.value)) for series in strain.values()
-    ]
-
-    def work():
-        for rows in segments:
-            for start in range(0, len(rows), 64):
-                fft.rfft(rows[start : start + 64], workers=1)
-
-    return best_time(work)
 
 
 def afresh(spectra, population, duty_cycle, omega_burst):
@@ -57,27 +32,35 @@ def afresh(spectra, population, duty_cycle, omega_burst):
 
 def main():
     warnings.simplefilter("ignore", gp.PopcornWarning)
-    unit = bare_fft(gp.simulate_strain("chirps", N_SEGMENTS, seed=1)[0])
-    print(f"F = {unit:.3f} s for {N_SEGMENTS:,} segments of two detectors at 512 Hz")
+    strain = gp.simulate_strain("chirps", N_SEGMENTS, seed=1)[0]
+    bare = bare_fft([series.value for series in strain.values()], 512)
+
+    def report(label, target, *arguments):
+        ratio, unit = ratio_in_turn(partial(gp.search, *arguments), bare)
+        print(f"search, {label}: {ratio:.2f} F (target {target} F; F = {unit:.3f} s)", flush=True)
+
     spectra, population = gp.simulate("chirps", N_SEGMENTS, seed=1), gp.UniformInVolume(2.61)
-    for form in ("reduced", "robust", "full"):
-        seconds = best_time(lambda form=form: gp.search(spectra, "ssi", form, population))
-        print(f"search, co-located, {form}: {seconds / unit:.2f} F")
+    for form, target in {"reduced": 1.5, "robust": 4, "full": 10}.items():
+        report(f"co-located, {form}", target, spectra, "ssi", form, population)
     separated = {
         "the paper's chirps": gp.simulate("chirps", N_SEGMENTS, seed=1, colocated=False),
         "O4 noise, default population": gp.simulate("bbh", N_SEGMENTS, seed=1),
     }
     del separated["O4 noise, default population"].attrs["binary_population"]
     for name, each in separated.items():
-        seconds = best_time(lambda each=each: gp.search(each), repeats=1)
-        print(f"search, H1-L1, robust, {name}: {seconds / unit:.1f} F")
+        report(f"H1-L1, robust, {name}", 15, each)
 
-    parameters = {"duty_cycle": 3e-3, "omega_burst": 0.8}
-    slow = best_time(lambda: afresh(spectra, population, **parameters))
+    # Each call is at a new point, as a sampler's are.
+    draws = np.random.default_rng(1).uniform([1e-3, 0.3], [1e-2, 2], (10_000, 2))
+    points = [{"duty_cycle": xi, "omega_burst": omega} for xi, omega in draws.tolist()]
     for form in ("reduced", "robust", "full"):
         call = gp.SSILikelihood(spectra, population, form).log_likelihood
-        seconds = best_time(lambda call=call: [call(parameters) for _ in range(1000)]) / 1000
-        print(f"one bilby call, {form}: {slow / seconds:.0f} times as fast as NumPy afresh")
+        ratio, _ = ratio_in_turn(
+            lambda call=call: list(map(call, points)),
+            partial(afresh, spectra, population, **points[0]),
+        )
+        gain = len(points) / ratio
+        print(f"one bilby call, {form}: {gain:,.0f} times as fast as NumPy afresh (target 1,000)")
 
 
 if __name__ == "__main__":
