@@ -2,7 +2,8 @@
 
 Both start from arrays in memory, after their imports and a first run, and they take turns. pygwb
 has a virtual environment of its own, which is built in the user's cache folder if it is absent;
-this file is run there too. Its delta-sigma cut and its logging are left out, in its favour.
+this file is run there too. Its logging is off. Each program deals with glitches as it does by
+default, and the ratio is also given with pygwb's delta-sigma cut left out.
 """
 
 import json
@@ -34,7 +35,7 @@ def series(values):
 
 
 def with_pygwb(values, duration, resolution):
-    """The steps of pygwb_pipe, with its defaults."""
+    """The steps of pygwb_pipe. Also returns the CPU time of the cut, which is not applied."""
     from pygwb.baseline import Baseline
     from pygwb.detector import Interferometer
     from pygwb.parameters import Parameters
@@ -56,8 +57,17 @@ def with_pygwb(values, duration, resolution):
     baseline.set_cross_and_power_spectral_density(resolution)
     baseline.set_average_power_spectral_densities()
     baseline.set_average_cross_spectral_density()
+    start = time.process_time()
+    baseline.calculate_delta_sigma_cut(
+        parameters.delta_sigma_cut,
+        parameters.alphas_delta_sigma_cut,
+        parameters.fref,
+        flow=F_LOW,
+        fhigh=F_HIGH,
+    )
+    cut = time.process_time() - start
     baseline.set_point_estimate_sigma(alpha=ALPHA, flow=F_LOW, fhigh=F_HIGH, apply_dsc=False)
-    return baseline.point_estimate, baseline.sigma
+    return baseline.point_estimate, baseline.sigma, cut
 
 
 def with_gwpopcorn(values):
@@ -69,10 +79,10 @@ def with_gwpopcorn(values):
 
 
 def measure(program, *arguments):
-    """Return the CPU time, the estimate and its sigma."""
+    """Return the CPU time, and then the program's numbers."""
     start = time.process_time()
-    estimate, sigma = program(*arguments)
-    return time.process_time() - start, float(estimate), float(sigma)
+    numbers = program(*arguments)
+    return time.process_time() - start, *map(float, numbers)
 
 
 def serve(path):
@@ -106,14 +116,16 @@ def compare(values, pygwb, duration, resolution, target, turns):
         theirs.append(json.loads(pygwb.stdout.readline()))
         ours.append(measure(with_gwpopcorn, values))
     for label, rows in {"gwpopcorn, 4": ours, f"pygwb, {duration}": theirs}.items():
-        seconds, estimate, sigma = np.median(rows, axis=0)
+        seconds, estimate, sigma = np.median(rows, axis=0)[:3]
         print(f"{label} s segments: {seconds:.2f} s, omega_gw = {estimate:.3e} ± {sigma:.3e}")
-    ratios = np.array(theirs)[:, 0] / np.convolve(np.array(ours)[:, 0], [0.5, 0.5], "valid")
-    print(
-        f"  gwpopcorn is {np.median(ratios):.1f} times as fast (target {target}; "
-        f"the turns gave {ratios.min():.1f} to {ratios.max():.1f})",
-        flush=True,
-    )
+    unit = np.convolve(np.array(ours)[:, 0], [0.5, 0.5], "valid")
+    whole, *_, cut = np.array(theirs).T
+    for label, ratios in {"with": whole / unit, "without": (whole - cut) / unit}.items():
+        print(
+            f"  {label} its cut, gwpopcorn is {np.median(ratios):.1f} times as fast "
+            f"(target {target}; the turns gave {ratios.min():.1f} to {ratios.max():.1f})",
+            flush=True,
+        )
 
 
 def main():

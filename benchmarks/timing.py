@@ -1,8 +1,11 @@
-"""Ratios of times on a machine whose speed wanders, as a shared one's does."""
+"""Measuring time and memory on a machine whose speed wanders, as a shared one's does."""
 
+import resource
+import sys
 import time
 
 import numpy as np
+import psutil
 from scipy import fft
 
 
@@ -36,3 +39,27 @@ def bare_fft(series, rate):
                 fft.rfft(rows[start : start + 64], workers=1)
 
     return work
+
+
+def usage():
+    """This process's processor time in s, and its peak resident memory in GB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return time.process_time(), peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def print_usage(client):
+    """Print the `usage` of each worker, and of this process."""
+    workers = {f"worker {n}": each for n, each in enumerate(client.run(usage).values())}
+    for name, (seconds, memory) in (workers | {"client": usage()}).items():
+        print(f"{name}: {seconds:.0f} s of processor time, peak memory {memory:.2f} GB")
+
+
+def elapsed(work):
+    """Return the result of `work()`, its elapsed time, and the share of the cores' time stolen.
+
+    That is what the host of a virtual machine gave to others. It slows two workers more than one.
+    """
+    start, before = time.perf_counter(), getattr(psutil.cpu_times(), "steal", 0)
+    result = work()
+    seconds, after = time.perf_counter() - start, getattr(psutil.cpu_times(), "steal", 0)
+    return result, seconds, (after - before) / seconds / psutil.cpu_count()

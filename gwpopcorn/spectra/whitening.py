@@ -239,7 +239,9 @@ def whitener(bins: Bins, size: int) -> Whitener:
 
 
 def _filtered(spectrum: _Spectrum, response: FloatArray) -> FloatArray:
-    pieces = fft.irfft(spectrum.values * response, spectrum.length, overwrite_x=True)
+    # On pairs of reals, since NumPy would make the response complex.
+    product = (spectrum.values.view(float) * np.repeat(response, 2)).view(complex)
+    pieces = fft.irfft(product, spectrum.length, overwrite_x=True)
     return pieces[:, spectrum.overlap : -spectrum.overlap].ravel()
 
 
