@@ -6,6 +6,7 @@ the temporary folder, and are removed afterwards.
 
 import multiprocessing
 import tempfile
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -29,6 +30,7 @@ def write_file(folder, name, start):
 
 
 def main():
+    warnings.simplefilter("ignore", gp.PopcornWarning)
     with tempfile.TemporaryDirectory() as folder:
         # In other processes, which keeps it out of the peaks measured.
         with multiprocessing.get_context("spawn").Pool(2) as pool:

@@ -6,7 +6,7 @@ import re
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -21,9 +21,10 @@ __all__ = ["Rates", "frame_contents", "is_whole_frame_file", "quiet_lal"]
 # Sample rates met so far, by channel and by the order of the file's bytes a second.
 Rates = dict[tuple[str, int], float]
 
-_Frame = tuple[Any, Any]  # its start and end, as LIGOTimeGPS
+_Frame = tuple[Any, Any, int]  # its start and end, as LIGOTimeGPS, and its place in the file
 
 _PIECE = 2**22  # samples read at once, unless one frame has more
+_LARGE_FRAME = 2**20  # samples
 _SMALL = 2**18  # bytes
 _MASK_CHANNEL = re.compile(r"\w\d:(?:GW|L)OSC-.*(DQ|INJ)MASK", re.IGNORECASE)
 # LAL's debug level, and its frame library's tables, belong to the whole process.
@@ -131,7 +132,7 @@ def _runs(path: Path, name: str) -> list[list[_Frame]]:
         start = lal.LIGOTimeGPS(second) + fraction
         if not runs or abs(float(start - runs[-1][-1][1])) > TIME_TOLERANCE:
             runs.append([])
-        runs[-1].append((start, start + duration))
+        runs[-1].append((start, start + duration, index))
     if not runs:
         raise InputError(f"{path} holds no frames")
     return runs
@@ -169,6 +170,26 @@ def _read(path: Path, channel: str, frames: Sequence[_Frame]) -> Any:
             raise _damaged(path, channel, error) from error
 
 
+def _read_large(path: Path, channel: str, frame: _Frame, rate: float) -> Any:
+    """Return a frame's samples if they are floats that just fill it, and otherwise None.
+
+    gwpy's reader inflates the first frame of a read four times, to learn its type, rate and length.
+    """
+    import lalframe
+
+    with _for_lal(path) as name:
+        for read in (lalframe.FrFileReadREAL8TimeSeries, lalframe.FrFileReadREAL4TimeSeries):
+            with suppress(RuntimeError):
+                series = read(lalframe.FrFileOpenURL(name), channel, frame[2])
+                fills = (
+                    abs(float(series.epoch - frame[0])) <= TIME_TOLERANCE
+                    and series.data.length == _length([frame], rate)
+                    and math.isclose(series.deltaT * rate, 1)
+                )
+                return series.data.data if fills else None
+    return None
+
+
 def _damaged(path: Path, channel: str, error: Exception) -> InputError:
     # LALFrame verifies what it reads, but has one message for every failure.
     return InputError(
@@ -177,16 +198,21 @@ def _damaged(path: Path, channel: str, error: Exception) -> InputError:
 
 
 def _pieces(path: Path, channel: str, run: list[_Frame], rate: float, first: int) -> Pieces:
-    count, position = max(1, _PIECE // max(_length(run[:1], rate), 1)), 0
+    size, position = max(_length(run[:1], rate), 1), 0
+    count = 1 if size >= _LARGE_FRAME else _PIECE // size
     for index in range(0, len(run), count):
         frames = run[index : index + count]
         start, length = float(frames[0][0]), _length(frames, rate)
         if position + length > first:
-            series = _read(path, channel, frames)
-            if len(series) != length or abs(series.t0.value - start) > TIME_TOLERANCE:
-                raise InputError(
-                    f"{path} has {len(series)} samples of {channel} from GPS {series.t0.value:.6f}"
-                    f", but its frames call for {length} from {start:.6f}, at {rate:g} Hz"
-                )
-            yield position, series.value
+            values = _read_large(path, channel, frames[0], rate) if count == 1 else None
+            if values is None:
+                series = _read(path, channel, frames)
+                if len(series) != length or abs(series.t0.value - start) > TIME_TOLERANCE:
+                    raise InputError(
+                        f"{path} has {len(series)} samples of {channel} from GPS "
+                        f"{series.t0.value:.6f}, but its frames call for {length} from "
+                        f"{start:.6f}, at {rate:g} Hz"
+                    )
+                values = series.value
+            yield position, values
         position += length

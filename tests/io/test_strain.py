@@ -1,3 +1,6 @@
+from types import SimpleNamespace
+from unittest.mock import Mock
+
 import h5py
 import lalframe
 import numpy as np
@@ -5,9 +8,19 @@ import pytest
 from gwpy.timeseries import TimeSeries, TimeSeriesDict, TimeSeriesList
 
 from gwpopcorn import InputError, read_strain
+from gwpopcorn.io import lal_frames
 from gwpopcorn.io.frames import write_frames
 
 GPS = 1_000_000_000
+
+
+@pytest.fixture(params=[False, True], ids=["small frames", "large frames"])
+def frame_route(request, monkeypatch):
+    """Runs a test again with its frames read as large ones are."""
+    if request.param:
+        monkeypatch.setattr(lal_frames, "_LARGE_FRAME", 1)
+    monkeypatch.setattr(lal_frames, "_read", gwpy := Mock(wraps=lal_frames._read))
+    return SimpleNamespace(large=request.param, gwpy=gwpy)
 
 
 def series(start=GPS, seconds=8, rate=64, name="H1:STRAIN", seed=0):
@@ -41,7 +54,7 @@ def test_frame_and_hdf5_copies_hold_the_same_samples(real_data):
 
 
 @pytest.mark.parametrize(("start", "rate"), [(GPS, 16), (GPS + 0.3999023, 16), (GPS, 55)])
-def test_frames_round_trip_through_several_files(start, rate, tmp_path):
+def test_frames_round_trip_through_several_files(start, rate, tmp_path, frame_route):
     strain = {"L1": series(start, 9000, rate), "H1": series(start, 100, rate, seed=1)}
     paths = write_frames(strain, tmp_path / "frames")
     assert len(paths) == 4
@@ -126,7 +139,7 @@ def test_a_frame_file_may_have_any_name(name, tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "int32"])
-def test_compressed_frames_with_a_gap_read_as_they_were_written(dtype, tmp_path):
+def test_compressed_frames_with_a_gap_read_as_they_were_written(dtype, tmp_path, frame_route):
     values = (1e24 * series(seconds=24).value).astype(dtype)
     starts = [0, 8, 16] if dtype == "int32" else [0, 8, 20]
     frames = []
@@ -143,9 +156,11 @@ def test_compressed_frames_with_a_gap_read_as_they_were_written(dtype, tmp_path)
     found = found if isinstance(found, TimeSeriesList) else [found]
     assert found[-1].span[1] == GPS + starts[-1] + 8
     np.testing.assert_array_equal(np.concatenate([x.value for x in found]), values)
+    if frame_route.large:
+        assert frame_route.gwpy.called == (dtype == "int32")
 
 
-def test_gwpy_reads_our_frames_and_we_read_public_ones_as_it_does(real_data, tmp_path):
+def test_gwpy_reads_our_frames_and_we_read_public_ones_as_it_does(real_data, tmp_path, frame_route):
     ours = write_frames({"H1": series(GPS + 0.25)}, tmp_path)
     for path in [*ours, *(real_data / "strain/gwf").iterdir()]:
         for data in read_strain(path).values():
@@ -154,7 +169,7 @@ def test_gwpy_reads_our_frames_and_we_read_public_ones_as_it_does(real_data, tmp
             np.testing.assert_array_equal(data.value, theirs.value)
 
 
-def test_one_wrong_bit_in_a_frame_is_found(tmp_path):
+def test_one_wrong_bit_in_a_frame_is_found(tmp_path, frame_route):
     (path,) = write_frames({"H1": series()}, tmp_path)
     content = bytearray(path.read_bytes())
     content[content.index(series().value[100].tobytes())] ^= 1
