@@ -20,6 +20,7 @@ __all__ = [
     "SCHEMA_VERSION",
     "SPECTRA",
     "SPECTRA_ATTRIBUTES",
+    "SYMBOLS",
     "ComplexArray",
     "FloatArray",
     "Variable",
@@ -37,6 +38,14 @@ FloatArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complex128]
 
 SCHEMA_VERSION = 1
+
+SYMBOLS = {
+    "duty_cycle": r"$\xi$",
+    "omega_burst": r"$\langle\Omega_b\rangle$",
+    "omega_gw": r"$\Omega_{\rm gw}$",
+    "omega_continuous": r"$\Omega_{\rm c}$",
+    "alpha": r"$\alpha$",
+}
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from gwpopcorn import schema
 from gwpopcorn.errors import InputError, warn
 from gwpopcorn.inference.checks import combined_noise_fields
 from gwpopcorn.inference.noise_levels import Stencil
-from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.posterior import Posterior, is_edge_warning
 from gwpopcorn.inference.priors import prior_from
 from gwpopcorn.inference.record import read_surface, span_fields, surface_fields
 from gwpopcorn.inference.surface import Surface
@@ -183,7 +183,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
         f"{name}: {message}"
         for name, result in zip(names, loaded, strict=True)
         for message in json.loads(result.attrs["warnings"])
-        if not message.startswith("the posterior")
+        if not is_edge_warning(message)
     ]
     messages += posterior.edge_warnings() + about_data
     for message in messages:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import check_choice
+from gwpopcorn.inference.options import defaults_of
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
 from gwpopcorn.inference.search import first_stencil, search, set_up
@@ -25,11 +26,7 @@ _STAGES = 24
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
     """Return every option of `search` but the sampler's, with its default if need be."""
-    defaults = {
-        name: parameter.default
-        for name, parameter in inspect.signature(search).parameters.items()
-        if parameter.default is not parameter.empty and not name.startswith("sampler")
-    }
+    defaults = defaults_of(search, "sampler", "sampler_options")
     for name in options:
         check_choice("option", name, defaults)
     return defaults | options

@@ -17,14 +17,20 @@ from gwpopcorn.likelihoods.model import Bounds
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["STATISTICS", "Posterior", "derived_parameters"]
+__all__ = ["STATISTICS", "Posterior", "derived_parameters", "is_edge_warning"]
 
 STATISTICS = {"median": 0.5, "lower": 0.05, "upper": 0.95, "upper_limit": 0.95}
 
+_LEANS = "leans on the"
 _ADVICE = {
     ("duty_cycle", "upper"): "the signal may be continuous, or the bursts commoner than allowed",
     ("omega_burst", "upper"): "bursts may be louder than the population's omega_max allows",
 }
+
+
+def is_edge_warning(message: str) -> bool:
+    """Tell whether a result's warning is one of `Posterior.edge_warnings`."""
+    return _LEANS in message
 
 
 def derived_parameters(
@@ -217,7 +223,7 @@ class Posterior:
                     if edge == "lower" and self.grid.ln_evidence < 3 and name in self.bounds:
                         advice = "that is usual with no signal, and upper limits then depend on it"
                     messages.append(
-                        f"the posterior of {name} leans on the {edge} edge of its prior, "
+                        f"the posterior of {name} {_LEANS} {edge} edge of its prior, "
                         f"{value:.3g}: {advice}"
                     )
         return messages

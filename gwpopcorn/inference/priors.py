@@ -14,7 +14,7 @@ from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.likelihoods.model import Bounds, Model
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
-from gwpopcorn.schema import FloatArray
+from gwpopcorn.schema import SYMBOLS, FloatArray
 
 __all__ = [
     "UniformRadius",
@@ -29,13 +29,6 @@ __all__ = [
 # A prior that reaches zero is cut at this share of its top, where the grid's logarithm needs it.
 _FLOORS = {"duty_cycle": 1e-12, "omega_burst": 1e-6}
 _WIDEST = 1e15
-_LABELS = {
-    "duty_cycle": r"$\xi$",
-    "omega_burst": r"$\langle\Omega_b\rangle$",
-    "omega_gw": r"$\Omega_{\rm gw}$",
-    "omega_continuous": r"$\Omega_{\rm c}$",
-    "alpha": r"$\alpha$",
-}
 
 
 class UniformRadius(Prior):
@@ -168,7 +161,7 @@ def named(prior: Prior, name: str) -> Prior:
     """Return a copy of `prior` with a name and a label for bilby's plots, if it has none."""
     prior = copy(prior)
     if prior.name is None:
-        prior.name, prior.latex_label = name, _LABELS.get(name, name)
+        prior.name, prior.latex_label = name, SYMBOLS.get(name, name)
     return prior
 
 

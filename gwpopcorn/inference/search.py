@@ -29,7 +29,7 @@ from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.cosmological import Blend
-from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units
 
@@ -49,7 +49,7 @@ def search(
     priors: Mapping[str, Any] | None = None,
     *,
     alpha: float | None = None,
-    f_ref: float = 25.0,
+    f_ref: float = F_REF,
     hubble_constant: float = PLANCK_2018,
     spectrum: TabulatedSpectrum | None = None,
     continuous: bool = False,

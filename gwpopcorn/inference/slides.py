@@ -5,7 +5,6 @@ stretch of common time. The part that wraps round stays a separate piece of stra
 runs across the join.
 """
 
-import inspect
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -20,6 +19,7 @@ import xarray as xr
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, PopcornWarning, check_choice
+from gwpopcorn.inference.options import defaults_of
 from gwpopcorn.inference.search import search
 from gwpopcorn.io.intervals import complement
 from gwpopcorn.io.stretches import Stretch
@@ -134,14 +134,7 @@ def _search_slide(plan: Plan, checkpoint: Any, options: Mapping[str, Any]) -> di
 
 def _sort_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return every option of `compute_spectra`, with its default if need be, and the rest."""
-    defaults, others = (
-        {
-            name: parameter.default
-            for name, parameter in inspect.signature(function).parameters.items()
-            if parameter.default is not parameter.empty and name != "progress"
-        }
-        for function in (compute_spectra, search)
-    )
+    defaults, others = defaults_of(compute_spectra, "progress"), defaults_of(search, "progress")
     for name in options:
         check_choice("option", name, [*defaults, *others])
     return (

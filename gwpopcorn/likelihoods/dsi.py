@@ -27,7 +27,7 @@ from gwpopcorn.likelihoods.dsi_bank import BankKernel
 from gwpopcorn.likelihoods.model import choose_spectrum
 from gwpopcorn.likelihoods.quadrature import Kernel, SmoothKernel
 from gwpopcorn.physics.populations import Population, UniformInVolume
-from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.schema import FloatArray, check_values
 from gwpopcorn.spectra.templates import template_omega
 
@@ -135,7 +135,7 @@ class DSILikelihood(BurstLikelihood):
         population: Population | None = None,
         form: str | None = None,
         *,
-        f_ref: float = 25.0,
+        f_ref: float = F_REF,
         hubble_constant: float = PLANCK_2018,
     ) -> None:
         data = Data(spectra)

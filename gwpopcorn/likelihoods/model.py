@@ -15,7 +15,14 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
-from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, Spectrum, TabulatedSpectrum, White
+from gwpopcorn.physics.spectrum import (
+    F_REF,
+    PLANCK_2018,
+    PowerLaw,
+    Spectrum,
+    TabulatedSpectrum,
+    White,
+)
 from gwpopcorn.schema import FloatArray
 
 __all__ = [
@@ -76,8 +83,8 @@ def choose_population(data: Data, population: AnyPopulation, spectrum: Spectrum)
     if "omega_max" not in attrs:
         return UniformInVolume(LIGO_OMEGA_MAX)
     # The simulation's nearest source keeps its strain, whatever units the search quotes it in.
-    recorded = choose_spectrum(data, None, 25.0, PLANCK_2018)
-    at = np.array([25.0])
+    recorded = choose_spectrum(data, None, F_REF, PLANCK_2018)
+    at = np.array([F_REF])
     omega_max = attrs["omega_max"] * (recorded.power(at) / spectrum.power(at)).item()
     single = attrs.get("burst_population") == "single-amplitude"
     return (SingleAmplitude if single else UniformInVolume)(float(omega_max))

@@ -23,7 +23,7 @@ from gwpopcorn.likelihoods.power import ColocatedKernel
 from gwpopcorn.likelihoods.quadrature import log_lattice
 from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.physics.populations import UniformInVolume
-from gwpopcorn.physics.spectrum import PLANCK_2018, TabulatedSpectrum
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["SSCLikelihood", "SSCModel"]
@@ -130,7 +130,7 @@ class SSCLikelihood(ModelLikelihood):
         form: str | None = None,
         *,
         alpha: float | None = None,
-        f_ref: float = 25.0,
+        f_ref: float = F_REF,
         hubble_constant: float = PLANCK_2018,
         spectrum: TabulatedSpectrum | None = None,
     ) -> None:

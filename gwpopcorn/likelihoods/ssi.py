@@ -33,7 +33,7 @@ from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.likelihoods.sky import SkyKernel
 from gwpopcorn.likelihoods.sky_grid import sky_grid
 from gwpopcorn.physics.cosmological import Blend
-from gwpopcorn.physics.spectrum import PLANCK_2018, PowerLaw, TabulatedSpectrum
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, PowerLaw, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["SSILikelihood", "SSIModel"]
@@ -132,7 +132,7 @@ class SSILikelihood(BurstLikelihood):
         form: str | None = None,
         *,
         alpha: float | None = None,
-        f_ref: float = 25.0,
+        f_ref: float = F_REF,
         hubble_constant: float = PLANCK_2018,
         spectrum: TabulatedSpectrum | None = None,
     ) -> None:

@@ -14,7 +14,7 @@ from gwpopcorn.likelihoods.model import Model, choose_spectrum
 from gwpopcorn.paper.fair_prior import ProductPrior
 from gwpopcorn.paper.studies import Task
 from gwpopcorn.parallel.runner import Runner
-from gwpopcorn.physics.spectrum import PLANCK_2018
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.simulate import simulate
 
@@ -35,7 +35,7 @@ def _data(task: Task, n_segments: int) -> Data:
 
 def _model(data: Data, search: str) -> Model:
     method, form = search.split("-")
-    return MODELS[method](data, form, choose_spectrum(data, None, 25.0, PLANCK_2018), None)
+    return MODELS[method](data, form, choose_spectrum(data, None, F_REF, PLANCK_2018), None)
 
 
 def _priors(data: Data) -> dict[str, Prior]:

@@ -12,6 +12,7 @@ from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import convert_fields
 
 __all__ = [
+    "F_REF",
     "PLANCK_2018",
     "PowerLaw",
     "Spectrum",
@@ -21,6 +22,7 @@ __all__ = [
     "critical_power",
 ]
 
+F_REF = 25.0  # Hz; where energy densities are quoted, unless the user says otherwise
 PLANCK_2018 = 67.66  # km/s/Mpc
 
 
@@ -53,7 +55,7 @@ class PowerLaw:
     """
 
     alpha: float = 2 / 3
-    f_ref: float = 25.0
+    f_ref: float = F_REF
     hubble_constant: float = PLANCK_2018
 
     def __post_init__(self) -> None:
@@ -114,7 +116,7 @@ class TabulatedSpectrum:
 
     frequency: FloatArray
     omega: FloatArray
-    f_ref: float = 25.0
+    f_ref: float = F_REF
     hubble_constant: float = PLANCK_2018
 
     def __post_init__(self) -> None:

@@ -14,8 +14,8 @@ from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.inference.samples import injected_values
-from gwpopcorn.plots.style import COLOURS, LABELS, label, new_figure, search_name, styled
-from gwpopcorn.schema import FloatArray, check_result, source_of
+from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled
+from gwpopcorn.schema import SYMBOLS, FloatArray, check_result, source_of
 
 __all__ = ["plot_omega_gw", "plot_posterior"]
 
@@ -105,7 +105,7 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     if not posterior.dims:
         raise InputError("every parameter of this result is fixed, so it has no posterior to plot")
     for name in truth or ():
-        check_choice("parameter", name, [*result["parameter"].values.tolist(), *LABELS])
+        check_choice("parameter", name, [*result["parameter"].values.tolist(), *SYMBOLS])
     truth = injected_values(result) if truth is None else truth
     names = [str(dim) for dim in posterior.dims]
     count, derived = len(names), "omega_gw_posterior" in result and "omega_gw" not in names

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gwpopcorn.io.files import PathLike, atomic_write
+from gwpopcorn.schema import SYMBOLS
 
 __all__ = [
     "COLOURS",
-    "LABELS",
     "label",
     "new_figure",
     "png",
@@ -35,19 +35,18 @@ _STYLE = {
     "legend.frameon": False,
 }
 
-LABELS = {
-    "duty_cycle": r"duty cycle $\xi$",
-    "omega_burst": r"mean burst energy density $\langle\Omega_b\rangle$",
-    "omega_continuous": r"continuous background $\Omega_{\rm c}$",
-    "alpha": r"spectral index $\alpha$",
-    "omega_gw": r"$\Omega_{\rm gw}$",
+_WORDS = {
+    "duty_cycle": "duty cycle",
+    "omega_burst": "mean burst energy density",
+    "omega_continuous": "continuous background",
+    "alpha": "spectral index",
 }
 
 
 def label(name: str, short: bool = False) -> str:
     """Return the axis label of a parameter, or if `short` its symbol alone."""
-    text = LABELS.get(name, name.replace("_", " "))
-    return text[text.index("$") :] if short and "$" in text else text
+    symbol = SYMBOLS.get(name, name.replace("_", " "))
+    return symbol if short or name not in _WORDS else f"{_WORDS[name]} {symbol}"
 
 
 def search_name(attrs: Mapping[Any, Any]) -> str:
