@@ -16,7 +16,7 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.quadrature import Rule
 from gwpopcorn.physics.populations import Population
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.spectra.noise import local_reach
+from gwpopcorn.spectra.noise import local_reach, pools
 
 __all__ = ["EstimatedNoise", "quiet_omega"]
 
@@ -57,7 +57,14 @@ class EstimatedNoise:
 
     def corrected(self, block: Block) -> Block:
         """Return `block` in units of the true noise. Only its auto-powers are looked at."""
-        power, m = self.stretch, np.maximum(block.n_averages, 1)[:, None]
-        scale = np.clip(block.auto, 0.2, 5) ** (1 - power) * (1 + power * (power - 1) / (2 * m))
+        power, auto, m = self.stretch, block.auto, np.maximum(block.n_averages, 1)[:, None]
+        starts, pool = pools(block.n_averages)
+        if pooled := len(starts) < len(pool):
+            # Narrow bins entered the estimate together. Stretched one by one, their chance excesses
+            # would pass for a burst's, and put the duty cycle several times too low.
+            auto = np.add.reduceat(block.n_averages[:, None] * auto, starts, axis=1)
+            auto /= (m := np.maximum(np.add.reduceat(block.n_averages, starts), 1)[:, None])
+        scale = np.clip(auto, 0.2, 5) ** (1 - power) * (1 + power * (power - 1) / (2 * m))
+        scale = scale[:, pool] if pooled else scale
         scale *= np.maximum(1 - np.reshape(self.absorbed, (-1, 1)) * block.inverse_noise, 0.5)
         return block.with_noise_scaled(scale)

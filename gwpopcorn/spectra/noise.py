@@ -23,6 +23,7 @@ __all__ = [
     "has_local_noise",
     "local_noise",
     "local_reach",
+    "pools",
     "stationary_noise",
     "white_noise_estimate",
 ]
@@ -161,6 +162,14 @@ def local_noise(
     return level[:, pool] * shape
 
 
+def pools(n_averages: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return the first bin of each group that shares an estimate, and the group of each bin."""
+    starts = np.arange(0, len(n_averages), math.ceil(_FEWEST_AVERAGES / n_averages.max()))
+    if len(starts) > 1 and n_averages[starts[-1] :].sum() < _FEWEST_AVERAGES:
+        starts = starts[:-1]
+    return starts, np.searchsorted(starts, np.arange(len(n_averages)), side="right") - 1
+
+
 def _pool(
     auto: FloatArray, filter_psd: FloatArray, n_averages: NDArray[Any]
 ) -> tuple[FloatArray, NDArray[Any], NDArray[np.int64], FloatArray]:
@@ -169,11 +178,7 @@ def _pool(
     Returns the pools' auto-power and Fourier bins, the pool of each bin, and the filter's PSD in
     each bin over that in its pool.
     """
-    size = math.ceil(_FEWEST_AVERAGES / n_averages.max())
-    starts = np.arange(0, len(n_averages), size)
-    if len(starts) > 1 and n_averages[starts[-1] :].sum() < _FEWEST_AVERAGES:
-        starts = starts[:-1]
-    pool = np.searchsorted(starts, np.arange(len(n_averages)), side="right") - 1
+    starts, pool = pools(n_averages)
     weights = n_averages / filter_psd
     total = np.add.reduceat(weights, starts, axis=1)
     counts = np.add.reduceat(n_averages, starts)

@@ -41,3 +41,16 @@ def test_quiet_data_rule_out_frequent_loud_bursts():
     result = gp.search(noise, priors={"omega_burst": 1.0})
     # With none in N segments, a Poisson count allows about 3 / N.
     assert result.summary.sel(parameter="duty_cycle", statistic="upper_limit") < 6 / 2000
+
+
+@pytest.mark.parametrize("coarse_grain", [1, 4, 16])
+def test_measuring_the_noise_does_not_move_the_duty_cycle(coarse_grain):
+    strain, injections = gp.simulate_strain("chirps", 1500, 0.02, seed=1)
+    population = gp.UniformInVolume(injections.omega_max)
+    options = {"coarse_grain": coarse_grain, "colocated": True, "f_high": 84}
+    white, local = (
+        gp.search(gp.compute_spectra(strain, noise=noise, **options), population=population)
+        for noise in ("white", "local")
+    )
+    median = {"parameter": "duty_cycle", "statistic": "median"}
+    assert local.summary.sel(median) == pytest.approx(float(white.summary.sel(median)), rel=0.3)
