@@ -20,9 +20,9 @@ MESSY = {"drift": 0.05, **GLITCHES}
 NEARBY = {"duty_cycle": 0.1, "z_max": 0.3}
 
 
-def _false_detections(detectors, colocated=False, n_segments=2_000_000):
+def _false_detections(detectors, colocated=False):
     noise = gp.simulate(
-        "chirps", n_segments, 0, 0.6, 1, detectors=detectors, colocated=colocated, **MESSY
+        "chirps", 2_000_000, 0, 0.6, 1, detectors=detectors, colocated=colocated, **MESSY
     )
     print(f"{', '.join(detectors)}: ln B = {ln_bayes_factor(noise):.2f}")
 
@@ -33,8 +33,8 @@ def two_detector_noise():
 
 
 def three_detector_noise():
-    """The same for three detectors, which cost five times as much a segment."""
-    _false_detections(["H1", "L1", "V1"], n_segments=400_000)
+    """The same for three detectors, which cost several times as much a segment."""
+    _false_detections(["H1", "L1", "V1"])
 
 
 def colocated_noise():
@@ -50,6 +50,16 @@ def glitch_bias(realisations=25):
     for seed in range(realisations):
         joint.add(gp.simulate("chirps", seed=seed, **options))
     print(joint)
+
+
+def fine_bins(realisations=10):
+    """The bias on chirps, whose power scatters less between Fourier bins than a burst's does."""
+    cases = [("chirps", size) for size in (16, 4, 1)] + [("stochastic-bursts", 1)]
+    for scenario, coarse_grain in cases:
+        joint, options = Joint("robust"), {"coarse_grain": coarse_grain, "f_high": 84}
+        for seed in range(100, 100 + realisations):
+            joint.add(gp.simulate(scenario, 20_000, 0.02, seed=seed, **options))
+        print(f"{scenario}, coarse_grain {coarse_grain}: {joint}", flush=True)
 
 
 def glitch_cost(realisations=6):
@@ -233,5 +243,5 @@ if __name__ == "__main__":
         glitch_bias,
         bbh_bias,
     ]
-    studies += [glitch_cost, direction, bbh_model, real_injections, forecasts]
+    studies += [fine_bins, glitch_cost, direction, bbh_model, real_injections, forecasts]
     run_studies(studies, sys.argv[1:])

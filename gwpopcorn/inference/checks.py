@@ -16,6 +16,7 @@ from gwpopcorn.likelihoods.noise_model import measure_drift, quiet_band, tells_l
 
 __all__ = ["combined_noise_fields", "data_warnings", "noise_fields"]
 
+_FINEST = 4  # Fourier bins in a bin
 _LONG_RUN = 500_000  # segments
 _AVERAGED = 2048  # segments; they measure a bin of 16 to half a percent
 _COARSE = 512  # segments; enough to see a gross error
@@ -155,6 +156,11 @@ def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> l
         )
     if (model.method, model.form) == ("ssi", "reduced") and data.n_segments > _LONG_RUN:
         messages.append("over so long a run the reduced form gives false alarms on pure noise")
+    if model.form == "robust" and len(data.frequency) > 1 and data.n_averages.max() < _FINEST:
+        messages.append(
+            "bins this fine can tell a chirp from the model's Gaussian burst, which puts omega_gw "
+            f"up to a quarter too high: use a coarse_grain of {_FINEST} or more"
+        )
     if "precision" in surface.sums:
         scatter = np.sqrt(surface.sums["filtered_squared"] / surface.sums["precision"])
         if scatter > 1.2 + 4 / np.sqrt(data.n_segments):

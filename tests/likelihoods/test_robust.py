@@ -52,5 +52,6 @@ def test_measuring_the_noise_does_not_move_the_duty_cycle(coarse_grain):
         gp.search(gp.compute_spectra(strain, noise=noise, **options), population=population)
         for noise in ("white", "local")
     )
+    assert ("bins this fine" in local.attrs["warnings"]) == (coarse_grain == 1)
     median = {"parameter": "duty_cycle", "statistic": "median"}
     assert local.summary.sel(median) == pytest.approx(float(white.summary.sel(median)), rel=0.3)
