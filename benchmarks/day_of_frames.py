@@ -11,7 +11,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from timing import elapsed, print_usage
+from timing import elapsed, print_memory
 
 import gwpopcorn as gp
 from gwpopcorn.parallel.cluster import local_client
@@ -40,8 +40,8 @@ def main():
                 lambda: gp.search(gp.compute_spectra(gp.read_strain(folder)))
             )
             print(f"{result.n_segments:,} segments, ln B = {float(result.ln_bayes_factor):.2f}")
-            print(f"{seconds:.0f} s, with {stolen:.0%} of the cores stolen (target 2 GB a worker)")
-            print_usage(client)
+            print(f"{seconds:.0f} s, with {stolen:.0%} of the cores stolen")
+            print_memory(client)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -41,17 +42,18 @@ def bare_fft(series, rate):
     return work
 
 
-def usage():
-    """This process's processor time in s, and its peak resident memory in GB."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.process_time(), peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+def peak_memory():
+    """This process's peak resident memory, in GB."""
+    if sys.platform == "linux":  # where getrusage would count the peak of the parent too
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def print_usage(client):
-    """Print the `usage` of each worker, and of this process."""
-    workers = {f"worker {n}": each for n, each in enumerate(client.run(usage).values())}
-    for name, (seconds, memory) in (workers | {"client": usage()}).items():
-        print(f"{name}: {seconds:.0f} s of processor time, peak memory {memory:.2f} GB")
+def print_memory(client):
+    """Print the `peak_memory` of each worker, and of this process."""
+    workers = " and ".join(f"{peak:.2f}" for peak in client.run(peak_memory).values())
+    print(f"peak memory: {workers} GB in the workers (target 2), {peak_memory():.2f} in the client")
 
 
 def elapsed(work):

@@ -24,6 +24,12 @@ def local_client(workers: int) -> Iterator[Any]:
         # Dask's default hands freed memory back at once, and the kernels then fault it in again.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_KEPT,
+        # The scheduler shares the workers' cores, and Dask's usual monitoring takes a tenth of one.
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.scheduler.active-memory-manager.start": False,
+        "distributed.worker.memory.monitor-interval": "1s",
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.http.routes": [],
     }
