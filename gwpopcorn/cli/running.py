@@ -12,7 +12,7 @@ from gwpopcorn.errors import InputError
 
 # Bytes of input from which worker processes repay their start-up.
 _LARGE_STRAIN, _LARGE_SPECTRA = 2**28, 2**30
-_MOST_THREADS = 2  # more would queue for Python's lock, which a search holds a fifth of the time
+_MOST_THREADS = 2  # more would queue for Python's lock, which a search holds a quarter of the time
 _CONNECT_SECONDS = 15
 
 
