@@ -74,6 +74,8 @@ def client():
         "processes": False,
         "protocol": "tcp",
     }
+    # Even with no dashboard, the scheduler would ask for its usual port.
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
         yield client
 
