@@ -17,6 +17,7 @@ __all__ = [
     "check_readable",
     "check_writable",
     "expanded",
+    "file_stamp",
     "make_folder",
 ]
 
@@ -24,6 +25,12 @@ PathLike = str | os.PathLike[str]
 
 LARGEST_IN_MEMORY = 2**30  # bytes; larger strain or spectra stay on disk unless asked for
 _MOST_INFLATION = 2000  # twice what zlib can reach
+
+
+def file_stamp(path: Path) -> tuple[int, int]:
+    """Return the size and modification time, by which a change to the file is noticed."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def expanded(path: PathLike) -> Path:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import check_readable
+from gwpopcorn.io.files import check_readable, file_stamp
 from gwpopcorn.io.hdf5 import hdf5_contents
 from gwpopcorn.io.lal_frames import Rates, frame_contents
 from gwpopcorn.io.samples import Samples
@@ -39,7 +39,7 @@ class _Recording:
 
     def pieces(self, first: int) -> Generator[tuple[int, NDArray[Any]], None, None]:
         path = check_readable(self.path)
-        if _stamp(path) != self.stamp:
+        if file_stamp(path) != self.stamp:
             raise InputError(f"{path} has changed since read_strain opened it")
         with open_strain_file(path, dict(self.rates)) as contents:
             read: Any = contents.spans(self.channel)[self.index].pieces
@@ -51,7 +51,7 @@ class _Recording:
 
 def unread_stretches(path: Path, contents: Contents, channel: str, rates: Rates) -> list[Stretch]:
     """Return a channel's samples, unread. They can be read once the file is closed, too."""
-    where, stamp, stretches = os.path.abspath(path), _stamp(path), []
+    where, stamp, stretches = os.path.abspath(path), file_stamp(path), []
     for index, span in enumerate(contents.spans(channel)):
         if not span.length:
             raise InputError(f"{path} holds no samples")
@@ -64,11 +64,6 @@ def unread_stretches(path: Path, contents: Contents, channel: str, rates: Rates)
         )
         stretches.append(Stretch(span.start, span.rate, Samples.of(source, span.length), str(path)))
     return stretches
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from xarray.backends import NetCDF4DataStore
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import file_stamp
 
 __all__ = ["ONE_READER", "left_in_file"]
 
@@ -21,11 +22,6 @@ ONE_READER = threading.RLock()
 # Powers of two, so that the parts that a search reads do not straddle chunks.
 _MOST_SEGMENTS = 2**14
 _CHUNK_BYTES = 2**26
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ class _InFile:
         with ONE_READER:
             try:
                 values = self.variable[key].values
-                unchanged = _stamp(self.path) == self.stamp
+                unchanged = file_stamp(self.path) == self.stamp
             except (OSError, RuntimeError, IndexError, KeyError) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise InputError(f"cannot read {self.path} any more ({reason})") from error
@@ -69,7 +65,7 @@ def left_in_file(
         fitting = _CHUNK_BYTES * opened.sizes["segment"] // opened.nbytes
         chunks = min(_MOST_SEGMENTS, 2 ** max(fitting.bit_length() - 1, 0))
     fragile = any(each.dtype is str for each in store.ds.variables.values())
-    path, stamp, arrays = path.resolve(), _stamp(path), {}
+    path, stamp, arrays = path.resolve(), file_stamp(path), {}
     for name, array in opened.data_vars.items():
         if "segment" in array.dims:
             values = dask.array.from_array(
