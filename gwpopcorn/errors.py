@@ -4,8 +4,9 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 
-__all__ = ["InputError", "PopcornWarning", "check_choice", "warn"]
+__all__ = ["Finding", "InputError", "PopcornWarning", "check_choice", "warn"]
 
 # In a notebook, LAL's import gives a page of advice about output that we already silence.
 warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
@@ -17,6 +18,22 @@ class InputError(ValueError):
 
 class PopcornWarning(UserWarning):
     """The work went ahead, but something may affect how far its result can be trusted."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a check of the data found, for a search to warn of and to record in its result.
+
+    Parameters
+    ----------
+    message
+        The check that failed, and what to do about it.
+    suspect
+        Whether the failure can change the answer, which makes the verdict ``"suspect"``.
+    """
+
+    message: str
+    suspect: bool = False
 
 
 def warn(message: str) -> None:

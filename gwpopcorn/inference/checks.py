@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaincinv
 
+from gwpopcorn.errors import Finding
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.blocks import pairs_of
 from gwpopcorn.likelihoods.bursts import BurstModel
@@ -14,7 +15,7 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.noise_model import measure_drift, quiet_band, tells_level
 
-__all__ = ["combined_noise_fields", "data_warnings", "noise_fields"]
+__all__ = ["combined_noise_fields", "data_findings", "noise_fields"]
 
 _FINEST = 4  # Fourier bins in a bin
 _LONG_RUN = 500_000  # segments
@@ -128,7 +129,7 @@ def _sample_warnings(model: Model) -> list[str]:
     return messages
 
 
-def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> list[str]:
+def data_findings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> list[Finding]:
     """Say in what ways the data, with these `noise_fields`, break the assumptions of `model`."""
     data, messages = model.data, _sample_warnings(model)
     if repeats := np.count_nonzero(np.diff(np.sort(data.gps_start)) == 0):
@@ -154,13 +155,6 @@ def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> l
             f"about {share:.1%} of the segments have loud power in one detector alone; the "
             f"{model.form} form can mistake such glitches for a signal: use the robust form"
         )
-    if (model.method, model.form) == ("ssi", "reduced") and data.n_segments > _LONG_RUN:
-        messages.append("over so long a run the reduced form gives false alarms on pure noise")
-    if model.form == "robust" and len(data.frequency) > 1 and data.n_averages.max() < _FINEST:
-        messages.append(
-            "bins this fine can tell a chirp from the model's Gaussian burst, which puts omega_gw "
-            f"up to a quarter too high: use a coarse_grain of {_FINEST} or more"
-        )
     if "precision" in surface.sums:
         scatter = np.sqrt(surface.sums["filtered_squared"] / surface.sums["precision"])
         if scatter > 1.2 + 4 / np.sqrt(data.n_segments):
@@ -168,4 +162,12 @@ def data_warnings(model: Model, surface: Surface, noise: Mapping[str, Any]) -> l
                 f"the segments' estimates scatter by {scatter:.1f} times their sigma, from "
                 "glitches or loud bursts, so sigma is too small"
             )
-    return messages
+    remarks = []
+    if (model.method, model.form) == ("ssi", "reduced") and data.n_segments > _LONG_RUN:
+        remarks.append("over so long a run the reduced form gives false alarms on pure noise")
+    if model.form == "robust" and len(data.frequency) > 1 and data.n_averages.max() < _FINEST:
+        remarks.append(
+            "bins this fine can tell a chirp from the model's Gaussian burst, which puts omega_gw "
+            f"up to a quarter too high: use a coarse_grain of {_FINEST} or more"
+        )
+    return [*(Finding(text, suspect=True) for text in messages), *map(Finding, remarks)]

@@ -12,7 +12,7 @@ import xarray as xr
 
 from gwpopcorn import __version__, schema
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.inference.checks import data_warnings, noise_fields
+from gwpopcorn.inference.checks import data_findings, noise_fields
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
@@ -139,7 +139,8 @@ def search(
     if isinstance(model, BurstModel):
         fields |= {**rank_segments(model, posterior, runner), "gps_start": data.gps_start}
     fields |= (noise := noise_fields(model))
-    messages += posterior.edge_warnings() + data_warnings(model, posterior.surface, noise)
+    findings = data_findings(model, posterior.surface, noise)
+    messages += posterior.edge_warnings() + [finding.message for finding in findings]
     for message in messages:
         warn(message)
     attrs = {
@@ -165,6 +166,7 @@ def search(
         "resolution": resolution,
         **model.constants,
         "warnings": json.dumps(messages),
+        "failed_checks": json.dumps([each.message for each in findings if each.suspect]),
         "versions": _versions(),
     }
     result = schema.build(schema.RESULT, fields, attrs)
