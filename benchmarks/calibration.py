@@ -1,9 +1,10 @@
 """Measure how far each form of SSI can be trusted on ideal Gaussian noise.
 
-Run ``python benchmarks/calibration.py [pp] [bias] [false-alarms]``; the default is all three.
+Run ``python benchmarks/calibration.py [pp] [coverage] [bias] [false-alarms]``; the default is all.
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,26 @@ def pp(realisations=600, n_segments=2000):
     save_figure(plot_pp(ranks), FIGURES / "pp.png")
 
 
+def coverage(realisations=100, first_seed=1000, form="robust"):
+    """How often 90% intervals hold the truth, for 45 chirps in 1,500 segments, faint to loud."""
+    names = ("omega_gw", "duty_cycle", "omega_burst")
+    print("SNR, co-located, glitches:", *names, "held; widest omega_gw with 30 sure bursts")
+    cases = product((0.6, 1.5, 3, 5, 10, 20, 50), (True, False), (0, 0.03))
+    for index, (snr, colocated, glitch_rate) in enumerate(cases):
+        held, widths = [], []
+        for seed in first_seed + realisations * index + np.arange(realisations):
+            options = {"colocated": colocated, "glitch_rate": glitch_rate}
+            spectra = gp.simulate("chirps", 1500, 0.03, snr, int(seed), **options)
+            result = gp.search(spectra, form=form)
+            low, high = result.summary.sel(parameter=list(names), statistic=["lower", "upper"]).T
+            truth = [spectra.attrs[f"injected_{name}"] for name in names]
+            held.append((low <= truth) & (high >= truth))
+            if (result.signal_probability > 0.9).sum() >= 30:
+                widths.append(float(high[0] / low[0]))
+        widest = f"{max(widths):.2f} of {len(widths)}" if widths else "none"
+        print(f"{snr}, {colocated}, {glitch_rate}:", *np.mean(held, axis=0).round(2), widest, flush=True)
+
+
 def bias(realisations=20):
     """The joint posterior of many realisations of the paper's stochastic bursts."""
     joints = [Joint(form) for form in FORMS]
@@ -66,4 +87,4 @@ def false_alarms(realisations=2, n_segments=2_000_000):
 
 
 if __name__ == "__main__":
-    run_studies([pp, bias, false_alarms], sys.argv[1:])
+    run_studies([pp, coverage, bias, false_alarms], sys.argv[1:])

@@ -1,6 +1,7 @@
 """ln B as data accumulate. ln L is a sum over segments, so one pass gives every stage."""
 
 import inspect
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -52,7 +53,7 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     for start, stop in steps(list(pairwise(edges)), "Summing the likelihood", settings["progress"]):
         stage = Data(data.spectra.isel(segment=slice(start, stop)))
         part = Surface.compute(model, bounds, stencil, resolution, runner, stage)
-        surface = Surface(part.axes, stencil, sums := add_up([sums, part.sums]), int(stop))
+        surface = replace(part, sums=(sums := add_up([sums, part.sums])), n_segments=int(stop))
         values.append(Posterior(surface, priors, bounds, resolution).grid.ln_evidence)
     return xr.DataArray(
         values,

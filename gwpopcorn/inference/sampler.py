@@ -6,12 +6,13 @@ The sampler explores the tabulated likelihood, so its cost does not grow with th
 import contextlib
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import bilby
 import numpy as np
 import xarray as xr
+from bilby.core.utils import random as bilby_random
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, check_choice
@@ -23,6 +24,7 @@ __all__ = ["check_sampler", "with_samples"]
 
 # With few parameters and one peak, drawing within ellipsoids is far quicker than bilby's walks.
 _DYNESTY = {"nlive": 500, "sample": "unif", "bound": "multi", "check_point": False, "resume": False}
+_SEED_NAMES = ("sampling_seed", "seed", "random_seed")  # bilby's synonyms
 
 
 def check_sampler(sampler: str) -> None:
@@ -61,6 +63,28 @@ class _Tabulated(bilby.Likelihood):
         return float(table[0] + shift @ (gradient + hessian @ shift / 2) - noise)
 
 
+@contextlib.contextmanager
+def _seeded(options: dict[str, Any]) -> Iterator[None]:
+    """Seed both the sampler, through `options`, and bilby's own generator, which is then restored.
+
+    bilby draws the first live points and resamples the posterior with a global generator, which
+    it leaves unseeded when it is given the sampler's own name for the seed.
+    """
+    given = [seed for name in _SEED_NAMES if (seed := options.pop(name, None)) is not None]
+    if len(given) > 1:
+        raise InputError(f"sampler_options may hold only one of {', '.join(_SEED_NAMES)}")
+    if "rstate" in options:
+        given = given or [int(options["rstate"].integers(2**31))]
+    seed, users = given[0] if given else 0, bilby_random.Generator.rng
+    if "rstate" not in options:
+        options["sampling_seed"] = seed
+    bilby_random.seed(seed)
+    try:
+        yield
+    finally:
+        bilby_random.seed(users)
+
+
 def with_samples(
     result: xr.Dataset,
     posterior: Posterior,
@@ -85,7 +109,8 @@ def with_samples(
                 **defaults,
                 **(options or {}),
             }
-            run = bilby.run_sampler(_Tabulated(posterior), priors, sampler=sampler, **settings)
+            with _seeded(settings):
+                run = bilby.run_sampler(_Tabulated(posterior), priors, sampler=sampler, **settings)
         except bilby.core.sampler.base_sampler.SamplerNotInstalledError as error:
             raise InputError(f"the sampler {sampler} is not installed") from error
         finally:

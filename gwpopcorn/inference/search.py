@@ -97,7 +97,8 @@ def search(
         A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
         gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
     sampler_options
-        Passed to `bilby.run_sampler`, such as ``{"nlive": 1000, "seed": 1}``.
+        Passed to `bilby.run_sampler`, such as ``{"nlive": 1000, "seed": 1}``. The same seed gives
+        the same samples, and the default is 0.
     resolution
         Divides every step of the grids, to check convergence. They adapt without it.
     checkpoint

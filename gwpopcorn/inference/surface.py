@@ -1,14 +1,16 @@
 """ln L on a set of nodes: all that the posterior needs of the data, and a sum over segments."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.likelihoods.axis import ORDER, Axis
 from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.burst_count import BurstCount, BurstCounter
+from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.continuous import between_bursts
 from gwpopcorn.likelihoods.data import Data, add_up
 from gwpopcorn.likelihoods.mixture import crowding_penalty
@@ -19,8 +21,10 @@ from gwpopcorn.schema import FloatArray
 __all__ = ["Surface"]
 
 
-def _tabulate(tabulator: Tabulator, blocks: Iterator[Block]) -> Arrays:
-    return add_up(map(tabulator, blocks))
+def _tabulate(tabulator: Tabulator, counter: BurstCounter | None, blocks: Iterator[Block]) -> Arrays:
+    return add_up(
+        tabulator(block) | ({"confirmed": counter(block)} if counter else {}) for block in blocks
+    )
 
 
 def _interpolate(table: FloatArray, matrices: Sequence[FloatArray], first: int) -> FloatArray:
@@ -37,12 +41,18 @@ class Surface:
     ----------
     sums
         ``"ln_likelihood"``, with one axis for the stencil and then `axes`, and the model's others.
+    count_axes
+        For the robust form, the nodes of the sum ``"confirmed"``: see `BurstCount`.
+    work
+        What made the sums from blocks of data, unless they were read from a result.
     """
 
     axes: tuple[Axis, ...]
     stencil: Stencil
     sums: Mapping[str, FloatArray]
     n_segments: int
+    count_axes: tuple[Axis, Axis] | None = None
+    work: Callable[[Iterator[Block]], Arrays] | None = None
 
     @classmethod
     def compute(
@@ -57,9 +67,27 @@ class Surface:
         """Go once through `data`, which are by default all of the model's."""
         data = data or model.data
         axes = model.axes(bounds, resolution)
-        work = partial(_tabulate, model.scaled_tabulator(axes, resolution, stencil.scales))
+        counter = model.counter(axes, resolution) if isinstance(model, BurstModel) else None
+        work = partial(_tabulate, model.scaled_tabulator(axes, resolution, stencil.scales), counter)
         sums = add_up(data.map(work, "Summing the likelihood", runner))
-        return cls(axes, stencil, sums, data.n_segments)
+        return cls(axes, stencil, sums, data.n_segments, counter.axes if counter else None, work)
+
+    def of_blocks(self, blocks: Sequence[Block]) -> "Surface":
+        """Return the surface of some of the data alone, on the same nodes."""
+        assert self.work is not None
+        return replace(self, sums=self.work(iter(blocks)), n_segments=sum(map(len, blocks)))
+
+    def without(self, part: "Surface") -> "Surface":
+        """Return the surface of the data less a `part` of them, which may have other nodes."""
+        theirs = part.resampled(self.axes, self.stencil, self.count_axes)
+        # Where the noise levels are fixed their sums are unused, and may differ in their detectors.
+        names = [name for name in theirs if self.stencil.free or not name.startswith("noise_")]
+        sums = {name: self.sums[name] - theirs[name] for name in names if name in self.sums}
+        return replace(self, sums={**self.sums, **sums}, n_segments=self.n_segments - part.n_segments)
+
+    @cached_property
+    def _count(self) -> BurstCount | None:
+        return BurstCount(self.count_axes, self.sums["confirmed"]) if self.count_axes else None
 
     def at(self, values: Sequence[FloatArray], order: int = ORDER) -> FloatArray:
         """Return ln L at each point of the stencil, on the grid with these `values` per axis."""
@@ -71,9 +99,15 @@ class Surface:
         if "room" in self.sums:
             room = _interpolate(self.sums["room"], matrices[:-1], 0)
             table = table + crowding_penalty(values[-1] * self.n_segments, room[..., None])
+        if self._count:
+            alpha = matrices[0] if self.axes[0].name == "alpha" else np.ones((1, 1))
+            factor = self._count.ln_factor(alpha, values[-2], values[-1], order)
+            table += factor[:, None] if len(self.axes) == 4 else factor
         return table
 
-    def resampled(self, axes: Sequence[Axis], stencil: Stencil) -> Mapping[str, FloatArray]:
+    def resampled(
+        self, axes: Sequence[Axis], stencil: Stencil, count_axes: tuple[Axis, Axis] | None = None
+    ) -> Mapping[str, FloatArray]:
         """Return the sums on other nodes, and at other noise levels."""
         matrices = [old.matrix(new.values) for old, new in zip(self.axes, axes, strict=True)]
         table = _interpolate(self.sums["ln_likelihood"], matrices, 1)
@@ -85,6 +119,9 @@ class Surface:
         sums = {**self.sums, "ln_likelihood": table}
         if "room" in sums:
             sums["room"] = _interpolate(sums["room"], matrices[:-1], 0)
+        if self._count and count_axes:
+            alpha = matrices[:1] if axes[0].name == "alpha" else []
+            sums["confirmed"] = _interpolate(self._count.on(count_axes), alpha, 0)
         return sums
 
     def _with_continuous(

@@ -1,5 +1,6 @@
 """The bilby face of a model, evaluated at one set of parameters."""
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block
+from gwpopcorn.likelihoods.burst_count import BurstCount
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.continuous import between_bursts
 from gwpopcorn.likelihoods.data import add_up
@@ -112,11 +114,29 @@ class BurstLikelihood(ModelLikelihood):
     def _shortcut(self) -> Shortcut:
         return Shortcut(self._model, self._blocks())
 
+    def _count(self, *axes: Axis) -> BurstCount | None:
+        counter = self._model.counter(axes, 1)
+        return counter and BurstCount(counter.axes, sum(map(counter, self._blocks()), np.zeros(1)))
+
+    @cached_property
+    def _own_count(self) -> BurstCount | None:
+        return self._count()
+
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
         plain = len(values) == 2 and all(scale == 1 for scale in scales)
         if omega_burst == 0:  # no bursts at all, which the duty cycle expresses exactly
-            values = {**values, "duty_cycle": 0.0, "omega_burst": self._model.population.omega_max}
-        elif plain and self._shortcut.covers(duty_cycle, omega_burst):
-            return self._shortcut(duty_cycle, omega_burst)
-        return super()._ln_ratio(values, scales)
+            duty_cycle, omega_burst = 0.0, self._model.population.omega_max
+            values = {**values, "duty_cycle": duty_cycle, "omega_burst": omega_burst}
+        if plain and self._shortcut.covers(duty_cycle, omega_burst):
+            total = self._shortcut(duty_cycle, omega_burst)
+        else:
+            total = super()._ln_ratio(values, scales)
+        if "alpha" in values:
+            count = self._count(Axis("alpha", "linear", np.array([values["alpha"]])))
+        else:
+            count = self._own_count
+        if count and duty_cycle > 0:
+            odds = duty_cycle / max(1 - duty_cycle, 1e-300)
+            total += count.ln_factor_at(math.log(omega_burst), math.log(odds))
+        return total

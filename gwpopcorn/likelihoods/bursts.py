@@ -3,18 +3,21 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.axis import ORDER, Axis
+from gwpopcorn.likelihoods.blend import BlendKernel
 from gwpopcorn.likelihoods.blocks import Block, pairs_of
+from gwpopcorn.likelihoods.burst_count import BurstCounter
+from gwpopcorn.likelihoods.confirmed import CoherenceTest, Efficiency
 from gwpopcorn.likelihoods.continuous import Continuous
 from gwpopcorn.likelihoods.mixture import Evidence, duty_cycle_axis, ln_mixture
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
 from gwpopcorn.likelihoods.noise_model import NoiseModel
-from gwpopcorn.likelihoods.quadrature import Averager, Kernel, population_axis
+from gwpopcorn.likelihoods.quadrature import Averager, Information, Kernel, population_axis
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["BurstModel", "Weigher"]
@@ -22,6 +25,8 @@ __all__ = ["BurstModel", "Weigher"]
 _ALPHA_STEP = 0.25
 _CONTINUOUS_STEP = 0.3  # in units of one segment's sigma
 _MOST_NODES = 200
+_FAINTEST_COUNTED = 1e-6  # omega_burst over omega_max, unless a prior reaches lower
+_NOISE_SAMPLE = 256  # segments whose PSDs stand for the run in the efficiency of confirmation
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,15 @@ class Weigher:
 
     def weigh(self, block: Block, ln_noise: FloatArray) -> Evidence:
         """Return the evidence of a prepared block."""
+        return self.before_and_after(block, ln_noise)[1]
+
+    def before_and_after(self, block: Block, ln_noise: FloatArray) -> tuple[Evidence, Evidence]:
+        """Return the evidence of a prepared block before any tempering, and after it."""
         tables = self.averager(block, ln_noise)
         if not self.tempered:
-            return Evidence(ln_noise, *tables)
-        return Evidence(ln_noise, tables[0][:-1], tables[1][:-1]).tempered(tables[1][-1])
+            return (evidence := Evidence(ln_noise, *tables)), evidence
+        evidence = Evidence(ln_noise, tables[0][:-1], tables[1][:-1])
+        return evidence, evidence.tempered(tables[1][-1])
 
     def __call__(self, block: Block) -> Evidence:
         return self.weigh(*self.prepare(block))
@@ -126,20 +136,16 @@ class BurstModel(Model):
 
     def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
         """Return nodes between which ln L can be interpolated, within `bounds`."""
-        axes, kernels = [], [self.kernel]
+        axes = []
         if "alpha" in bounds:
             axes.append(_even_axis("alpha", *bounds["alpha"], _ALPHA_STEP, resolution))
-            kernels = [self.kernel_for(alpha) for alpha in bounds["alpha"]]
         if "omega_continuous" in bounds:
             first, second = self.typical_gain[pairs_of(len(self.data.detectors)).T]
             precision = (first * second * self._continuous.overlap**2).sum(0) @ self.data.n_averages
             step = _CONTINUOUS_STEP / np.sqrt(2 * precision)
             low, high = bounds["omega_continuous"]
             axes.append(_even_axis("omega_continuous", low, max(high, 3 * low), step, resolution))
-
-        def information(omega: FloatArray) -> FloatArray:
-            return np.max([kernel.information(omega) for kernel in kernels], axis=0)
-
+        information = self._information(bounds.get("alpha", [None]))
         return (
             *axes,
             population_axis(self.population, information, *bounds["omega_burst"], resolution),
@@ -166,3 +172,55 @@ class BurstModel(Model):
         weighers = tuple(self.weigher(values["omega_burst"], resolution, each) for each in indices)
         continuous = self._continuous if "omega_continuous" in values else None
         return _BurstTabulator(weighers, continuous, values)
+
+    @cached_property
+    def _coherence_test(self) -> CoherenceTest:
+        return CoherenceTest.of(self.data, self.shape)
+
+    @cached_property
+    def _efficiencies(self) -> dict[float | None, list[tuple[float, Any, Efficiency]]]:
+        """For each spectral index so far, each class's weight, amplitudes and efficiency."""
+        return {}
+
+    def _confirmed_fraction(self, omega_burst: FloatArray, alpha: float | None) -> FloatArray:
+        if alpha not in self._efficiencies:
+            assert self.noise_model is not None
+            kernel: Any = self.kernel_for(alpha)
+            classes = (
+                [(part.share, part.amplitudes, part.shape) for part in kernel.parts]
+                if isinstance(kernel, BlendKernel)
+                else [(1.0, self.population, kernel.shape)]
+            )
+            blocks = list(map(self.noise_model.levelled, self.data.sample(_NOISE_SAMPLE)))
+            self._efficiencies[alpha] = [
+                (weight, amplitudes, Efficiency.measure(self._coherence_test, self.data, shape, blocks))
+                for weight, amplitudes, shape in classes
+            ]
+        fractions = [
+            weight * efficiency.of_population(amplitudes, omega_burst)
+            for weight, amplitudes, efficiency in self._efficiencies[alpha]
+        ]
+        return np.minimum(np.sum(fractions, axis=0), 1)
+
+    def counter(self, axes: tuple[Axis, ...], resolution: float) -> BurstCounter | None:
+        """Return what counts the confirmed bursts of a search on `axes`, if the form does."""
+        if self.noise_model is None:
+            return None
+        values, top = {axis.name: axis.values for axis in axes}, self.population.omega_max
+        indices: Any = values.get("alpha", [None])
+        low = min([_FAINTEST_COUNTED * top, *values.get("omega_burst", ())])
+        information = self._information(indices)
+        omega_burst = population_axis(self.population, information, low, top, resolution)
+        duty_cycle = duty_cycle_axis(0, 1, resolution / 2)
+        fractions = np.array([self._confirmed_fraction(omega_burst.values, a) for a in indices])
+        return BurstCounter(
+            self._coherence_test,
+            (omega_burst, duty_cycle),
+            [self.weigher(omega_burst.values, resolution, a, tempered=False) for a in indices],
+            np.log1p(-fractions[..., None] * duty_cycle.values),
+        )
+
+    def _information(self, indices: Any) -> Information:
+        """Return the larger Fisher information of the first and the last spectral index."""
+        kernels = [self.kernel_for(alpha) for alpha in {indices[0], indices[-1]}]
+        return lambda omega: np.max([kernel.information(omega) for kernel in kernels], axis=0)

@@ -23,6 +23,7 @@ from gwpopcorn.schema import FloatArray
 
 __all__ = [
     "Averager",
+    "Information",
     "Kernel",
     "Rule",
     "SmoothKernel",

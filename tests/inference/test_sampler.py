@@ -30,6 +30,21 @@ def test_dynesty_agrees_with_the_grid(method, form, tmp_path, monkeypatch, capfd
     assert gp.load("result.nc").identical(sampled)
 
 
+def test_a_sampler_repeats_for_one_seed_and_leaves_bilbys_generator_alone():
+    spectra = gp.simulate("chirps", 300, 0.05, seed=1)
+
+    def samples(**options):
+        options = {"nlive": 30, "dlogz": 2, **options}
+        return gp.search(spectra, form="reduced", sampler="dynesty", sampler_options=options).samples
+
+    bilby.core.utils.random.seed(7)
+    first = samples(seed=0)
+    assert bilby.core.utils.random.rng.random() == np.random.default_rng(7).random()
+    assert first.equals(samples())
+    assert first.equals(samples(sampling_seed=0))
+    assert not first.equals(samples(seed=1))
+
+
 def test_bilby_on_the_likelihood_itself_agrees_with_the_grid(tmp_path):
     spectra = gp.simulate("white-bursts", 100, 0.3, seed=2)
     priors = {
@@ -39,7 +54,8 @@ def test_bilby_on_the_likelihood_itself_agrees_with_the_grid(tmp_path):
         "noise_scale_L1": Uniform(0.985, 1.015),
     }
     grid = gp.search(spectra, form="full", priors=priors)
-    settings = {"nlive": 150, "sample": "unif", "bound": "multi", "seed": 2, "check_point": False}
+    settings = {"nlive": 150, "sample": "unif", "bound": "multi", "check_point": False}
+    settings["sampling_seed"] = 2  # unlike `seed`, this seeds bilby's own generator too
     likelihood = gp.SSILikelihood(spectra, form="full")
     run = bilby.run_sampler(likelihood, PriorDict(priors), outdir=tmp_path, save=False, **settings)
 

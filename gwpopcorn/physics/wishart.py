@@ -1,0 +1,73 @@
+"""Spectral matrices of Gaussian noise and bursts, drawn from their exact (Wishart) distribution."""
+
+from itertools import combinations
+
+import numpy as np
+
+from gwpopcorn.schema import ComplexArray, FloatArray
+
+__all__ = ["BurstSpectra", "complex_normal", "wishart"]
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
+    """Draw circular Gaussian numbers with mean squared modulus 1."""
+    parts = rng.standard_normal((*shape, 2))
+    parts *= np.sqrt(0.5)
+    return parts.view(complex)[..., 0]
+
+
+def wishart(
+    rng: np.random.Generator, n_segments: int, n_detectors: int, terms: FloatArray
+) -> tuple[FloatArray, ComplexArray]:
+    """Draw the sums of |d|^2 and conj(d_1) d_2 over `terms` Fourier bins of unit noise.
+
+    Bartlett's decomposition needs a few random numbers, however many the terms. The results are
+    (detector, segment, frequency) and (baseline, segment, frequency).
+    """
+    shape = (n_segments, len(terms))
+    count = terms[0] if np.ptp(terms) == 0 else terms  # NumPy draws faster from one distribution
+    auto = np.array(
+        [rng.standard_gamma(np.maximum(count - m, 0), shape) for m in range(n_detectors)]
+    )
+    pairs = list(combinations(range(n_detectors), 2))
+    factor = {pair: complex_normal(rng, shape) for pair in pairs}
+    for (first, _), value in factor.items():
+        value[:, terms <= first] = 0  # the matrix has no higher rank than it has terms
+    cross = np.empty((len(pairs), *shape), dtype=complex)
+    for row, (first, second) in zip(cross, pairs, strict=True):
+        row[:] = np.sqrt(auto[first]) * factor[first, second]
+        for earlier in range(first):
+            row += factor[earlier, first].conj() * factor[earlier, second]
+    for (_, second), value in factor.items():
+        auto[second] += value.real**2 + value.imag**2
+    return auto, cross
+
+
+class BurstSpectra:
+    """Segments of unit noise that each hold a Gaussian burst, whose amplitude is still to be set.
+
+    In a bin of M Fourier frequencies a detector's data are a vector in C^M. The burst lies along
+    one direction of that space, and the other M - 1 hold noise alone.
+
+    Parameters
+    ----------
+    response
+        Each detector's complex gain times sqrt(burst PSD / noise PSD) at unit energy density,
+        (detector, segment, frequency).
+    n_averages
+        The paper's M, for each frequency.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, response: ComplexArray, n_averages: FloatArray
+    ) -> None:
+        n_detectors, n_segments, _ = response.shape
+        self._auto, self._cross = wishart(rng, n_segments, n_detectors, n_averages - 1)
+        self._burst = response * np.sqrt(rng.standard_gamma(n_averages, response.shape[1:]))
+        self._noise = complex_normal(rng, response.shape)
+
+    def sums(self, omega: FloatArray | float = 1.0) -> tuple[FloatArray, ComplexArray]:
+        """Return the sums of `wishart` when the bursts have the energy densities `omega`."""
+        along = self._noise + self._burst * np.sqrt(np.reshape(omega, (-1, 1)))
+        cross = [first.conj() * second for first, second in combinations(along, 2)]
+        return self._auto + (along.real**2 + along.imag**2), self._cross + cross
