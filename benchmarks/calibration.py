@@ -62,7 +62,12 @@ def coverage(realisations=100, first_seed=1000, form="robust"):
             if (result.signal_probability > 0.9).sum() >= 30:
                 widths.append(float(high[0] / low[0]))
         widest = f"{max(widths):.2f} of {len(widths)}" if widths else "none"
-        print(f"{snr}, {colocated}, {glitch_rate}:", *np.mean(held, axis=0).round(2), widest, flush=True)
+        print(
+            f"{snr}, {colocated}, {glitch_rate}:",
+            *np.mean(held, axis=0).round(2),
+            widest,
+            flush=True,
+        )
 
 
 def bias(realisations=20):

@@ -5,7 +5,7 @@ come from these declarations.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Literal
 
@@ -37,7 +37,7 @@ __all__ = [
 FloatArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complex128]
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 
 SYMBOLS = {
     "duty_cycle": r"$\xi$",
@@ -122,10 +122,24 @@ SPECTRA_ATTRIBUTES = {
     "colocated": "1 for co-located, co-aligned detectors, 0 for the real sites",
 }
 
+_SUMS = (
+    Variable("table", ("stencil", "the nodes"), "1",
+             "for `combine`: ln L over all of the priors, at a few noise levels"),
+    Variable("table_room", ("the nodes",), "1", "for `combine`: segments with room for a burst"),
+    Variable("table_confirmed", ("count_alpha", "count_omega_burst_node", "count_duty_cycle_node"),
+             "1", "for `combine`: the robust form's ln likelihood of the confirmed bursts"),
+    Variable("table_noise_power", ("level",), "1", "for `combine`: the sum of M auto / noise"),
+    Variable("table_noise_count", ("level",), "1", "for `combine`: the sum of M"),
+    Variable("table_filtered", (), "1", "for `combine`: SSC's estimate over its variance"),
+    Variable("table_precision", (), "1", "for `combine`: one over SSC's variance"),
+)
+
 RESULT = _by_name(
     Variable("ln_bayes_factor", (), "1", "ln evidence for signal and noise against noise alone",
              required=True),
     Variable("ln_bayes_factor_error", (), "1", "estimated numerical error of `ln_bayes_factor`"),
+    Variable("ln_bayes_factor_without_loudest", (), "1",
+             "where ln B is 3 or more: its value without the segments of the loudest burst"),
     Variable("grid_ln_bayes_factor", (), "1", "with a sampler: the grid's value, to compare"),
     Variable("max_ln_likelihood_ratio", (), "1",
              "Drasco and Flanagan's statistic: ln of the ratio of the two hypotheses' maximum "
@@ -143,6 +157,8 @@ RESULT = _by_name(
              "ln evidence that the segment holds a burst of the inferred population"),
     Variable("signal_probability", ("segment",), "1",
              "posterior probability that the segment holds a burst"),
+    Variable("segment_ln_likelihood", ("segment",), "1",
+             "what the segment adds to the ln likelihood ratio, averaged over the posterior"),
     Variable("ssc_point_estimate", (), "1", "SSI and DSI: SSC's estimate from the same data"),
     Variable("ssc_sigma", (), "1", "SSI and DSI: standard deviation of `ssc_point_estimate`"),
     Variable("noise_ratio", ("noise_detector", "frequency"), "1",
@@ -157,19 +173,18 @@ RESULT = _by_name(
              "robust form: fitted share of segments with excess power in this detector alone"),
     Variable("span_start", ("span",), "s", "GPS start of each unbroken stretch that was searched"),
     Variable("span_end", ("span",), "s", "its GPS end"),
-    Variable("table", ("stencil", "the nodes"), "1",
-             "for `combine`: ln L over all of the priors, at a few noise levels"),
-    Variable("table_room", ("the nodes",), "1", "for `combine`: segments with room for a burst"),
+    *_SUMS,
+    *(replace(each, name=f"loudest_{each.name}",
+              description=f"for `combine`: the loudest burst's part of `{each.name}`")
+      for each in _SUMS),
+    Variable("loudest_n_segments", (), "1", "for `combine`: the segments that this burst spans"),
     Variable("table_centre", ("level",), "1", "for `combine`: ln of the middle noise scale"),
     Variable("table_step", ("level",), "1", "for `combine`: the step in ln noise scale"),
     Variable("table_reach", (), "1", "for `combine`: how far those steps may be extrapolated"),
-    Variable("table_noise_power", ("level",), "1", "for `combine`: the sum of M auto / noise"),
-    Variable("table_noise_count", ("level",), "1", "for `combine`: the sum of M"),
-    Variable("table_filtered", (), "1", "for `combine`: SSC's estimate over its variance"),
-    Variable("table_precision", (), "1", "for `combine`: one over SSC's variance"),
     *(Variable(f"{name}_node", (f"{name}_node",), "1", f"for `combine`: the nodes in {name}",
                coordinate=True)
-      for name in ("duty_cycle", "omega_burst", "omega_gw", "omega_continuous", "alpha")),
+      for name in ("duty_cycle", "omega_burst", "omega_gw", "omega_continuous", "alpha",
+                   "count_duty_cycle", "count_omega_burst")),
     Variable("slide_shift", ("slide",), "s", "time slides: the shift between detectors"),
     Variable("slide_n_segments", ("slide",), "1", "time slides: segments searched"),
     Variable("slide_ln_bayes_factor", ("slide",), "1", "time slides: `ln_bayes_factor`"),

@@ -67,7 +67,8 @@ def print_json(result: "xr.Dataset") -> None:
 
 def print_result(result: "xr.Dataset") -> None:
     """Print a result for a person to read."""
-    from gwpopcorn.inference.digest import digest, verdict
+    from gwpopcorn.inference.digest import digest
+    from gwpopcorn.inference.verdict import headline
 
     facts, attrs = digest(result), result.attrs
     console = Console(markup=False, highlight=False)
@@ -75,7 +76,7 @@ def print_result(result: "xr.Dataset") -> None:
         f"{facts['method'].upper()} ({facts['form']}) on {attrs['detectors'].replace(',', ', ')}"
     )
     print(f"\n{title}: {_time_used(attrs, facts['n_segments'])}")
-    console.print(verdict(result), style="bold")
+    console.print(headline(result), style="bold")
     if "sigma" in facts:
         print(f"Cross-correlation estimate: {facts['point_estimate']:.3g} ± {facts['sigma']:.3g}")
 

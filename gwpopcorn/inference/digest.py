@@ -1,26 +1,29 @@
-"""The gist of a result, as plain data and as a sentence."""
+"""The gist of a result, as plain data."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-__all__ = ["DETECTION", "digest", "verdict"]
+from gwpopcorn.inference.verdict import DETECTION, verdict_of
 
-DETECTION = 12.5  # the paper's threshold on ln B, which corresponds to an SNR of 5
-_HINT = 3.0
+__all__ = ["DETECTION", "digest"]
+
 _LISTED = 10
 
 
 def digest(result: xr.Dataset) -> dict[str, Any]:
     """Return the numbers that ``gwpopcorn search --json`` prints."""
     summary = result["summary"].transpose("parameter", "statistic")
+    # The merger rate is what a search for a cosmological population is after.
+    rows = sorted(summary, key=lambda row: row["parameter"] != "merger_rate")
     facts = {
+        "verdict": verdict_of(result),
         "method": result.attrs["method"],
         "form": result.attrs["form"],
         "n_segments": int(result.attrs["n_segments"]),
         "ln_bayes_factor": float(result["ln_bayes_factor"]),
-        "parameters": {str(row["parameter"].item()): row.to_series().to_dict() for row in summary},
+        "parameters": {str(row["parameter"].item()): row.to_series().to_dict() for row in rows},
         "loudest": [],
     }
     if "segment_ln_bayes_factor" in result:
@@ -41,26 +44,7 @@ def digest(result: xr.Dataset) -> dict[str, Any]:
             for name in ("shift", "n_segments", "ln_bayes_factor", "loudest")
             if f"slide_{name}" in result
         }
-        rows = zip(*columns.values(), strict=True)
-        facts["slides"] = [dict(zip(columns, row, strict=True)) for row in rows]
+        slides = zip(*columns.values(), strict=True)
+        facts["slides"] = [dict(zip(columns, slide, strict=True)) for slide in slides]
     scalars = ("point_estimate", "sigma", "p_value", "loudest_p_value")
     return facts | {name: float(result[name]) for name in scalars if name in result}
-
-
-def verdict(result: xr.Dataset) -> str:
-    """Return the answer in a sentence: a detection or an upper limit, and how sure it is."""
-    ln_b = float(result["ln_bayes_factor"])
-    omega = result["summary"].sel(parameter="omega_gw").to_pandas()
-    kind = "a continuous" if result.attrs["method"] == "ssc" else "an intermittent"
-    name = f"Ω_gw({result.attrs['f_ref']:g} Hz)"
-    if ln_b < _HINT:
-        return (
-            f"No evidence for {kind} background (ln B = {ln_b:.1f}): "
-            f"{name} is below {omega['upper_limit']:.2g} with 95% probability."
-        )
-    strength = "Strong evidence" if ln_b >= DETECTION else "Evidence, short of a detection,"
-    return (
-        f"{strength} for {kind} background (ln B = {ln_b:.1f}; the threshold is {DETECTION}): "
-        f"{name} = {omega['median']:.2g}, and between {omega['lower']:.2g} and "
-        f"{omega['upper']:.2g} with 90% probability."
-    )

@@ -1,26 +1,33 @@
 """From a likelihood surface and priors to the posterior, its summary and its warnings."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from bilby.core.prior import Prior
 from scipy.special import ndtr
 
 from gwpopcorn.inference.grid import Grid, Span, adapt_grid, quantiles
 from gwpopcorn.inference.noise_levels import Marginal
+from gwpopcorn.inference.priors import prior_from
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.likelihoods.axis import ORDER
 from gwpopcorn.likelihoods.model import Bounds
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["STATISTICS", "Posterior", "derived_parameters", "is_edge_warning"]
+__all__ = ["STATISTICS", "Posterior", "derived_parameters", "is_edge_warning", "prior_cumulatives"]
 
 STATISTICS = {"median": 0.5, "lower": 0.05, "upper": 0.95, "upper_limit": 0.95}
 
+Cumulatives = dict[str, tuple[FloatArray, FloatArray]]
+"""For each parameter, increasing values and the probability below each."""
+
+_PRIOR_POINTS = 513
 _LEANS = "leans on the"
 _ADVICE = {
     ("duty_cycle", "upper"): "the signal may be continuous, or the bursts commoner than allowed",
@@ -47,6 +54,35 @@ def derived_parameters(
             lambda xi: constants["merger_rate_per_duty_cycle"] * xi,
         )
     return derived
+
+
+def _cumulatives(grid: Grid, constants: Mapping[Any, Any]) -> Cumulatives:
+    """Return the distribution on `grid` of each of its parameters, and of those that follow."""
+    names = [span.name for span in grid.spans]
+    curves = {name: grid.cumulative(names.index(name)) for name in reversed(names)}
+    if "duty_cycle" in names:
+        curves["omega_gw"] = grid.product(names.index("omega_burst"), names.index("duty_cycle"))
+    for name, (parent, function) in derived_parameters(constants).items():
+        values, below = function(curves[parent][0]), curves[parent][1]
+        falls = values[0] > values[-1]
+        curves[name] = (values[::-1], 1 - below[::-1]) if falls else (values, below)
+    return curves
+
+
+def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
+    """Return the prior distribution of each signal parameter of a result, derived ones included."""
+    priors, bounds = (json.loads(result.attrs[name]) for name in ("priors", "bounds"))
+    spans = [
+        Span(name, prior_from(priors[name], name), low, high, _PRIOR_POINTS if low < high else 1)
+        for name, (low, high) in bounds.items()
+    ]
+    curves: Cumulatives = {}
+    # The priors are independent, so only the two factors of omega_gw need a joint grid.
+    factors = [span for span in spans if span.name in ("omega_burst", "duty_cycle")]
+    for group in filter(None, [factors, *([span] for span in spans if span not in factors)]):
+        grid = Grid(tuple(group), np.zeros([span.size for span in group]))
+        curves |= _cumulatives(grid, result.attrs if group is factors else {})
+    return curves
 
 
 @dataclass(frozen=True)
@@ -136,6 +172,13 @@ class Posterior:
         """The numerical error of ln B that a search accepts."""
         return max(0.02, 4e-5 * abs(self.grid.ln_evidence))
 
+    def ln_evidence_without(self, part: Surface) -> float:
+        """Return ln B of the data less a `part` of them."""
+        if part.n_segments == self.surface.n_segments:
+            return 0.0
+        rest = Posterior(self.surface.without(part), self.priors, self.bounds, self.resolution / 2)
+        return rest.grid.ln_evidence
+
     def draws(self, count: int) -> dict[str, FloatArray]:
         """Return `count` points of the grid that stand for the posterior, with no randomness."""
         total = self.grid.mass.cumsum()
@@ -143,16 +186,9 @@ class Posterior:
         points = np.unravel_index(flat, self.grid.mass.shape)
         return {s.name: s.values[i] for s, i in zip(self.grid.spans, points, strict=True)}
 
-    def _cumulatives(self) -> dict[str, tuple[FloatArray, FloatArray]]:
+    def _cumulatives(self) -> Cumulatives:
         grid, stencil = self.grid, self.surface.stencil
-        names = [span.name for span in grid.spans]
-        curves = {name: grid.cumulative(names.index(name)) for name in reversed(names)}
-        if "duty_cycle" in names:
-            curves["omega_gw"] = grid.product(names.index("omega_burst"), names.index("duty_cycle"))
-        for name, (parent, function) in derived_parameters(self.constants).items():
-            values, below = function(curves[parent][0]), curves[parent][1]
-            falls = values[0] > values[-1]
-            curves[name] = (values[::-1], 1 - below[::-1]) if falls else (values, below)
+        curves = _cumulatives(grid, self.constants)
         chosen = np.searchsorted(grid.mass.cumsum(), (np.arange(500) + 0.5) / 500)
         for detector, name in enumerate(self.noise_names):
             if detector not in stencil.free:

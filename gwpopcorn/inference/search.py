@@ -11,15 +11,17 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn import __version__, schema
-from gwpopcorn.errors import InputError, check_choice, warn
+from gwpopcorn.errors import Finding, InputError, check_choice, warn
 from gwpopcorn.inference.checks import data_findings, noise_fields
+from gwpopcorn.inference.loudest import loudest_burst
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
 from gwpopcorn.inference.record import span_fields, surface_fields
 from gwpopcorn.inference.sampler import check_sampler, with_samples
-from gwpopcorn.inference.segments import rank_segments
+from gwpopcorn.inference.segments import rank_continuous, rank_segments
 from gwpopcorn.inference.surface import Surface
+from gwpopcorn.inference.verdict import HINT, with_verdict
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.data import Data
@@ -109,7 +111,8 @@ def search(
     Returns
     -------
     xarray.Dataset
-        The result; see the data model in the manual.
+        The result; see the data model in the manual. Its attribute ``verdict`` is ``"suspect"``,
+        ``"single event"``, ``"detection"``, ``"hint"``, ``"uninformative"`` or ``"limit"``.
 
     Raises
     ------
@@ -133,15 +136,22 @@ def search(
     data, runner = Data(spectra), Runner(progress, checkpoint)
     signal = (alpha, f_ref, hubble_constant, spectrum, continuous)
     model, chosen = set_up(data, method, form, population, priors, *signal, resolution)
-    posterior, messages = infer(model, chosen, resolution, runner)
+    posterior, findings = infer(model, chosen, resolution, runner)
 
     spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
-    fields = {**posterior.fields(), **surface_fields(posterior.surface), **spans}
+    fields = {**posterior.fields(), **spans, "gps_start": data.gps_start}
     if isinstance(model, BurstModel):
-        fields |= {**rank_segments(model, posterior, runner), "gps_start": data.gps_start}
+        fields |= rank_segments(model, posterior, runner)
+    else:
+        fields |= rank_continuous(model, posterior, runner)
+    burst = loudest_burst(fields["segment_ln_likelihood"], data.gps_start, data.segment_duration)
+    loudest = posterior.surface.of_blocks(list(data.reader.blocks(data._part(burst))))
+    fields |= surface_fields(posterior.surface, loudest)
+    if fields["ln_bayes_factor"] >= HINT:
+        fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
     fields |= (noise := noise_fields(model))
-    findings = data_findings(model, posterior.surface, noise)
-    messages += posterior.edge_warnings() + [finding.message for finding in findings]
+    findings += data_findings(model, posterior.surface, noise)
+    messages = posterior.edge_warnings() + [finding.message for finding in findings]
     for message in messages:
         warn(message)
     attrs = {
@@ -171,9 +181,9 @@ def search(
         "versions": _versions(),
     }
     result = schema.build(schema.RESULT, fields, attrs)
-    if sampler is None:
-        return result
-    return with_samples(result, posterior, sampler, sampler_options, progress)
+    if sampler is not None:
+        result = with_samples(result, posterior, sampler, sampler_options, progress)
+    return with_verdict(result)
 
 
 def set_up(
@@ -207,7 +217,7 @@ def first_stencil(model: Model, priors: Mapping[str, Any]) -> Stencil:
 
 def infer(
     model: Model, priors: Mapping[str, Any], resolution: float, runner: Runner
-) -> tuple[Posterior, list[str]]:
+) -> tuple[Posterior, list[Finding]]:
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
     bounds = model_bounds(model, priors)
     stencil = first_stencil(model, priors)
@@ -223,8 +233,11 @@ def infer(
         elif steps < 4 * resolution:
             steps *= 2
         else:
-            return posterior, [f"ln B has a numerical error of about {posterior.error:.2g}"]
-    return posterior, ["the noise levels did not settle, so the result is rough: check noise_power"]
+            return posterior, [
+                Finding(f"ln B has a numerical error of about {posterior.error:.2g}")
+            ]
+    unsettled = "the noise levels did not settle, so the result is rough: check noise_power"
+    return posterior, [Finding(unsettled, suspect=True)]
 
 
 @cache

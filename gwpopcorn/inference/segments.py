@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import logit
@@ -9,12 +10,13 @@ from scipy.special import logit
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel, Weigher
+from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.quadrature import weighted_ln_mean
 from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["rank_segments"]
+__all__ = ["rank_continuous", "rank_segments"]
 
 _DRAWS = 32
 
@@ -36,14 +38,27 @@ class _Ranker:
     def _rank(self, block: Block) -> FloatArray:
         if (self.noise_scale != 1).any():
             block = block.with_noise_scaled(self.noise_scale)
-        evidence = self.weigher(block)
+        evidence, tempered = self.weigher.before_and_after(*self.weigher.prepare(block))
+        ln_likelihood = tempered.segment_ln_likelihood(self.duty_cycle).mean(axis=0)
         ln_odds = evidence.ln_signal - evidence.ln_noise + logit(self.duty_cycle)[:, None]
         probability = np.mean(1 / (1 + np.exp(np.clip(-ln_odds, -600, 600))), axis=0)
         even = np.full((1, _DRAWS), 1 / _DRAWS)
         ln_bayes_factor = weighted_ln_mean(even, evidence.ln_signal)[0]
         if evidence.ln_auto is not None:
             ln_bayes_factor -= weighted_ln_mean(even, evidence.ln_auto)[0]
-        return np.array([ln_bayes_factor, probability])
+        return np.array([ln_bayes_factor, probability, ln_likelihood])
+
+
+def _continuous_terms(kernel: ReducedKernel, omega_gw: float, blocks: Iterator[Block]) -> Arrays:
+    filtered, precision = np.hstack([kernel.filter(block, np.zeros(1))[:, 0] for block in blocks])
+    return {"terms": omega_gw * (filtered - omega_gw * precision / 2)}
+
+
+def rank_continuous(model: Model, posterior: Posterior, runner: Runner) -> dict[str, FloatArray]:
+    """Return what each segment adds to SSC's Gaussian ln L, at the median of omega_gw."""
+    work = partial(_continuous_terms, model.reduced_kernel, posterior.draws(1)["omega_gw"].item())
+    parts = model.data.map(work, "Ranking the segments", runner)
+    return {"segment_ln_likelihood": np.concatenate([p["terms"] for p in parts], dtype=np.float32)}
 
 
 def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> dict[str, FloatArray]:
@@ -58,9 +73,9 @@ def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> di
         alpha = float(np.median(draws["alpha"]))
         nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
         draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
-    weigher = model.weigher(draws["omega_burst"], 1, alpha, tempered=False)
+    weigher = model.weigher(draws["omega_burst"], 1, alpha)
     ranker = _Ranker(weigher, draws["duty_cycle"], scale, model.reduced_kernel)
-    ranks, start, ssc = np.empty((2, model.data.n_segments)), 0, np.zeros(2)
+    ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(2)
     for part in model.data.map(ranker, "Ranking the segments", runner):
         stop = start + part["ranks"].shape[1]
         ranks[:, start:stop], start = part["ranks"], stop
@@ -68,6 +83,7 @@ def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> di
     return {
         "segment_ln_bayes_factor": ranks[0],
         "signal_probability": ranks[1],
+        "segment_ln_likelihood": ranks[2].astype(np.float32),
         "ssc_point_estimate": ssc[0] / ssc[1],
         "ssc_sigma": ssc[1] ** -0.5,
     }

@@ -5,6 +5,7 @@ stretch of common time. The part that wraps round stays a separate piece of stra
 runs across the join.
 """
 
+import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,9 +19,10 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError, PopcornWarning, check_choice
+from gwpopcorn.errors import InputError, PopcornWarning, check_choice, warn
 from gwpopcorn.inference.options import defaults_of
 from gwpopcorn.inference.search import search
+from gwpopcorn.inference.verdict import with_verdict
 from gwpopcorn.io.intervals import complement
 from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.parallel.runner import Runner
@@ -118,9 +120,12 @@ def time_slides(
     ):
         if name in fields:
             fields[p_value] = (1 + np.sum(fields[name] >= observed[name])) / (1 + n_slides)
-    return result.assign(schema.build(schema.RESULT, fields, {}).data_vars).assign_attrs(
-        n_slides=int(n_slides)
-    )
+    result = result.assign(schema.build(schema.RESULT, fields, {}).data_vars)
+    judged = with_verdict(result.assign_attrs(n_slides=int(n_slides)))
+    for message in json.loads(judged.attrs["warnings"]):
+        if message not in json.loads(result.attrs["warnings"]):
+            warn(message)
+    return judged
 
 
 def _search_slide(plan: Plan, checkpoint: Any, options: Mapping[str, Any]) -> dict[str, float]:

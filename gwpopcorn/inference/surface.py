@@ -21,7 +21,9 @@ from gwpopcorn.schema import FloatArray
 __all__ = ["Surface"]
 
 
-def _tabulate(tabulator: Tabulator, counter: BurstCounter | None, blocks: Iterator[Block]) -> Arrays:
+def _tabulate(
+    tabulator: Tabulator, counter: BurstCounter | None, blocks: Iterator[Block]
+) -> Arrays:
     return add_up(
         tabulator(block) | ({"confirmed": counter(block)} if counter else {}) for block in blocks
     )
@@ -83,7 +85,9 @@ class Surface:
         # Where the noise levels are fixed their sums are unused, and may differ in their detectors.
         names = [name for name in theirs if self.stencil.free or not name.startswith("noise_")]
         sums = {name: self.sums[name] - theirs[name] for name in names if name in self.sums}
-        return replace(self, sums={**self.sums, **sums}, n_segments=self.n_segments - part.n_segments)
+        return replace(
+            self, sums={**self.sums, **sums}, n_segments=self.n_segments - part.n_segments
+        )
 
     @cached_property
     def _count(self) -> BurstCount | None:

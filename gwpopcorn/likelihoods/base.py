@@ -115,8 +115,9 @@ class BurstLikelihood(ModelLikelihood):
         return Shortcut(self._model, self._blocks())
 
     def _count(self, *axes: Axis) -> BurstCount | None:
-        counter = self._model.counter(axes, 1)
-        return counter and BurstCount(counter.axes, sum(map(counter, self._blocks()), np.zeros(1)))
+        if (counter := self._model.counter(axes, 1)) is None:
+            return None
+        return BurstCount(counter.axes, sum(map(counter, self._blocks()), np.zeros(1)))
 
     @cached_property
     def _own_count(self) -> BurstCount | None:

@@ -54,7 +54,9 @@ class BurstCounter:
 
 
 @kernel
-def _at_point(table: FloatArray, rows: FloatArray, columns: FloatArray, x: float, y: float) -> float:
+def _at_point(
+    table: FloatArray, rows: FloatArray, columns: FloatArray, x: float, y: float
+) -> float:
     across, along = np.empty(ORDER), np.empty(ORDER)
     row = lagrange(rows, min(max(x, rows[0]), rows[-1]), across)
     column = lagrange(columns, min(max(y, columns[0]), columns[-1]), along)
@@ -91,7 +93,7 @@ class BurstCount:
                 for axis, points in zip(self.axes, (x, y), strict=True)
             )
             fine = rows @ table @ columns.T
-            i, j = np.unravel_index(fine.argmax(), fine.shape)
+            i, j = divmod(int(fine.argmax()), len(y))
             x = np.linspace(x[max(i - 1, 0)], x[min(i + 1, len(x) - 1)], 9)
             y, reach = y[j] + reach * np.linspace(-1, 1, 65), reach / 4
         return float(fine.max())
@@ -115,4 +117,5 @@ class BurstCount:
 
     def ln_factor_at(self, ln_omega_burst: float, logit_duty_cycle: float) -> float:
         """Return `ln_factor` at one point of a table with one spectral index, in microseconds."""
-        return _at_point(self._normalised[0], *self._nodes, ln_omega_burst, logit_duty_cycle)
+        rows, columns = self._nodes
+        return _at_point(self._normalised[0], rows, columns, ln_omega_burst, logit_duty_cycle)

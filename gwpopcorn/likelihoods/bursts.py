@@ -193,7 +193,11 @@ class BurstModel(Model):
             )
             blocks = list(map(self.noise_model.levelled, self.data.sample(_NOISE_SAMPLE)))
             self._efficiencies[alpha] = [
-                (weight, amplitudes, Efficiency.measure(self._coherence_test, self.data, shape, blocks))
+                (
+                    weight,
+                    amplitudes,
+                    Efficiency.measure(self._coherence_test, self.data, shape, blocks),
+                )
                 for weight, amplitudes, shape in classes
             ]
         fractions = [

@@ -62,6 +62,18 @@ def _ln_products(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) ->
     return sums
 
 
+@kernel
+def _ln_terms(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
+    terms = np.empty_like(ln_signal)
+    for row in range(len(xi)):
+        share = xi[row]
+        for n in range(len(ln_noise)):
+            larger = max(ln_noise[n], ln_signal[row, n])
+            noise, signal = exp(ln_noise[n] - larger), exp(ln_signal[row, n] - larger)
+            terms[row, n] = larger + log((1 - share) * noise + share * signal)
+    return terms
+
+
 def ln_mixture(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
     """Return the sum over segments of ln[(1 - xi) noise + xi signal], (population, xi)."""
     if xi[0] > _SMALLEST and xi[-1] < 1 - 1e-9:
@@ -116,6 +128,14 @@ class Evidence:
     def ln_likelihood(self, xi: FloatArray) -> FloatArray:
         """Return the log likelihood ratio, (population, xi)."""
         return ln_mixture(self.ln_noise, self.ln_signal, xi) - self.ln_auto_likelihood(xi)
+
+    def segment_ln_likelihood(self, xi: FloatArray) -> FloatArray:
+        """Return each segment's term of ln L, (population, segment), for one xi a population."""
+        xi = np.clip(xi, _SMALLEST, 1 - 1e-12)
+        terms = _ln_terms(self.ln_noise, np.ascontiguousarray(self.ln_signal), xi)
+        if self.ln_auto is not None:
+            terms -= _ln_terms(self.ln_noise, np.ascontiguousarray(self.ln_auto), xi)
+        return terms
 
     def ln_auto_likelihood(self, xi: FloatArray) -> FloatArray | float:
         """Return the log likelihood ratio of the auto-powers, where it is to be divided out."""

@@ -13,6 +13,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.inference.posterior import prior_cumulatives
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled
 from gwpopcorn.schema import SYMBOLS, FloatArray, check_result, source_of
@@ -43,6 +44,12 @@ def _tidy_log(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def _prior_density(result: xr.Dataset, name: str, values: FloatArray) -> FloatArray:
+    """Return the prior density of a parameter at `values`."""
+    points, below = prior_cumulatives(result)[name]
+    return np.interp(values, points, np.gradient(below, points))
+
+
 def _draw_marginal(
     axes: Axes, result: xr.Dataset, density: xr.DataArray, truth: Mapping[str, float]
 ) -> None:
@@ -51,7 +58,9 @@ def _draw_marginal(
     height = density.values * (values if log else 1)
     summary = result["summary"].sel(parameter=name)
     median, lower, upper = summary.sel(statistic=["median", "lower", "upper"]).values
-    axes.plot(values, height, color=COLOURS[0])
+    axes.plot(values, height, color=COLOURS[0], label="posterior")
+    prior = _prior_density(result, name, values) * (values if log else 1)
+    axes.plot(values, prior, color="0.45", ls=":", label="prior")
     inside = np.unique(np.clip(values, lower, upper))
     axes.fill_between(inside, np.interp(inside, values, height), color=COLOURS[0], alpha=0.25, lw=0)
     low, high = _limits(density)
@@ -59,7 +68,8 @@ def _draw_marginal(
         axes.axvline(truth[name], color="black", ls="--", lw=1, label="injected")
         margin = 0.05 * (truth[name] if log else high - low)
         low, high = min(low, truth[name] - margin), max(high, truth[name] + margin)
-    axes.set(xscale="log" if log else "linear", xlim=(low, high), ylim=(0, None), yticks=[])
+    axes.set(xscale="log" if log else "linear", xlim=(low, high), yticks=[])
+    axes.set_ylim(0, 1.05 * max(height.max(), min(prior.max(), 2 * height.max())))
     axes.set(xlabel=label(name), ylabel="density per decade" if log else "density")
     axes.set_title(f"{median:.3g}  (90%: {lower:.3g} to {upper:.3g})")
     if log:
@@ -86,7 +96,7 @@ def _marginal(posterior: xr.DataArray, *names: str) -> xr.DataArray:
 
 @styled
 def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None) -> Figure:
-    """Draw the corner plot: the posterior of each signal parameter, and of each pair.
+    """Draw the corner plot: the posterior of each signal parameter and pair, over the prior.
 
     Parameters
     ----------
@@ -102,10 +112,17 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     """
     check_result(result)
     posterior = result["posterior"]
+    if "duty_cycle" in posterior.dims and (rate := result.attrs.get("merger_rate_per_duty_cycle")):
+        posterior = (posterior / rate).rename(duty_cycle="merger_rate")
+        posterior = posterior.assign_coords(merger_rate=rate * result["duty_cycle"].values)
+        if truth and "duty_cycle" in truth:
+            truth = {"merger_rate": rate * truth["duty_cycle"], **truth}
     if not posterior.dims:
         raise InputError("every parameter of this result is fixed, so it has no posterior to plot")
     for name in truth or ():
-        check_choice("parameter", name, [*result["parameter"].values.tolist(), *SYMBOLS])
+        check_choice(
+            "parameter", name, [*result["parameter"].values.tolist(), *SYMBOLS, "merger_rate"]
+        )
     truth = injected_values(result) if truth is None else truth
     names = [str(dim) for dim in posterior.dims]
     count, derived = len(names), "omega_gw_posterior" in result and "omega_gw" not in names
@@ -185,7 +202,7 @@ def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> F
     references = {float(result.attrs["f_ref"]) for _, result in labelled}
     figure, (axes,) = new_figure()
     for (name, result), density, dashes in zip(
-        labelled, densities, cycle(["-", "--", "-.", ":"]), strict=False
+        labelled, densities, cycle(["-", "--", "-."]), strict=False
     ):
         values, height = density["omega_gw"].values, density.values
         if log:  # an even grid, such as SSC's, is too coarse near 0
@@ -196,6 +213,9 @@ def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> F
         text = f"{name}{at}, ln B = {float(result['ln_bayes_factor']):.1f}"
         (line,) = axes.plot(values, height, ls=dashes, label=text)
         axes.fill_between(values, height, color=line.get_color(), alpha=0.12, lw=0)
+        prior = _prior_density(result, "omega_gw", values) * (values * np.log(10) if log else 1)
+        axes.plot(values, prior, color=line.get_color(), ls=":", lw=1)
+    axes.plot([], [], color="0.45", ls=":", lw=1, label="priors")
     low, high = min(lows) if log else limits.min(), limits.max()
     low = min(low, limits[:, 1].min() / 10) if log else low
     truths = {injected_values(result).get("omega_gw") for _, result in labelled}

@@ -45,6 +45,8 @@ _WORDS = {
 
 def label(name: str, short: bool = False) -> str:
     """Return the axis label of a parameter, or if `short` its symbol alone."""
+    if name == "merger_rate":
+        return "merger rate (Gpc$^{-3}$ yr$^{-1}$)"
     symbol = SYMBOLS.get(name, name.replace("_", " "))
     return symbol if short or name not in _WORDS else f"{_WORDS[name]} {symbol}"
 

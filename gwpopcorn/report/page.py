@@ -3,7 +3,7 @@
 import xarray as xr
 
 from gwpopcorn import __version__
-from gwpopcorn.inference.digest import verdict
+from gwpopcorn.inference.verdict import headline
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.plots.style import search_name
 from gwpopcorn.report import sections
@@ -43,7 +43,7 @@ def _page(result: xr.Dataset) -> bytes:
         if contents := section(result):
             links.append(tag("a", heading, href=f"#{anchor}"))
             body.append(tag("section", tag("h2", heading), *contents, id=anchor))
-    header = tag("header", tag("h1", verdict(result)), tag("p", *about), tag("nav", *links))
+    header = tag("header", tag("h1", headline(result)), tag("p", *about), tag("nav", *links))
     footer = tag("footer", note(f"Written by gwpopcorn {__version__}."))
     return document(f"gwpopcorn: {title}", [header, tag("main", *body), footer])
 

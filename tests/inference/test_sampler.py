@@ -35,7 +35,9 @@ def test_a_sampler_repeats_for_one_seed_and_leaves_bilbys_generator_alone():
 
     def samples(**options):
         options = {"nlive": 30, "dlogz": 2, **options}
-        return gp.search(spectra, form="reduced", sampler="dynesty", sampler_options=options).samples
+        return gp.search(
+            spectra, form="reduced", sampler="dynesty", sampler_options=options
+        ).samples
 
     bilby.core.utils.random.seed(7)
     first = samples(seed=0)

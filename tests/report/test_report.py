@@ -10,7 +10,8 @@ import xarray as xr
 import gwpopcorn as gp
 from gwpopcorn import schema
 from gwpopcorn.cli import main
-from gwpopcorn.inference.digest import digest, verdict
+from gwpopcorn.inference.digest import digest
+from gwpopcorn.inference.verdict import headline
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 
@@ -47,7 +48,7 @@ def test_the_command_writes_a_page_that_opens_with_the_answer(spectra, tmp_path)
     with pytest.raises(SystemExit, match="0"):
         main(["report", str(tmp_path / "result.nc"), "-o", str(tmp_path / "report.html")])
     page = Page(tmp_path / "report.html")
-    assert page.texts[0] == verdict(result)
+    assert page.texts[0] == headline(result)
     assert page.sections == ["posteriors", "loudest", "time", "noise", "warnings", "settings"]
     assert f"{digest(result)['loudest'][0]['gps_start']:.0f}" in page.texts
     assert "dropped: vetoed\n400\n20.0%" in page.text
