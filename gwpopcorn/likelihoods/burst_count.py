@@ -2,7 +2,7 @@
 
 With D the fraction of a population's bursts that `gwpopcorn.likelihoods.confirmed` would confirm,
 
-    ln F = sum_confirmed ln[(1 - xi) G + xi B] + n_unconfirmed ln(1 - xi D).
+    ln F = sum_confirmed ln(G + xi B) + n_unconfirmed ln(1 - xi D).
 
 The robust form is multiplied by ``F / max F``. That is at most 1, so it cannot add false alarms.
 The maximum is over xi and `omega_burst` whatever their priors, so F has nodes of its own.
@@ -31,6 +31,8 @@ class BurstCounter:
 
     Parameters
     ----------
+    level
+        Sets the noise of a block to the level that the search takes it to have.
     axes
         The nodes in `omega_burst` and in the duty cycle.
     evidence, ln_unconfirmed
@@ -38,18 +40,20 @@ class BurstCounter:
     """
 
     test: CoherenceTest
+    level: Callable[[Block], Block]
     axes: tuple[Axis, Axis]
     evidence: Sequence[Callable[[Block], Evidence]]
     ln_unconfirmed: FloatArray
 
     def __call__(self, block: Block) -> FloatArray:
-        confirmed = self.test.confirms(block)
+        confirmed = self.test.confirmed(block, self.level)
         table = (len(block) - len(confirmed)) * self.ln_unconfirmed
-        if len(confirmed):
-            block = block.take(confirmed)
-            for row, evidence in zip(table, self.evidence, strict=True):
-                found = evidence(block)
-                row += ln_mixture(found.ln_noise, found.ln_signal, self.axes[1].values)
+        xi = self.axes[1].values
+        for row, evidence in zip(table, self.evidence if len(confirmed) else (), strict=False):
+            found = evidence(confirmed)
+            # G + xi B is (1 + xi) times the usual mixture with the weight xi / (1 + xi).
+            row += ln_mixture(found.ln_noise, found.ln_signal, xi / (1 + xi))
+            row += len(confirmed) * np.log1p(xi)
         return table
 
 

@@ -219,6 +219,7 @@ class BurstModel(Model):
         fractions = np.array([self._confirmed_fraction(omega_burst.values, a) for a in indices])
         return BurstCounter(
             self._coherence_test,
+            self.noise_model.levelled,
             (omega_burst, duty_cycle),
             [self.weigher(omega_burst.values, resolution, a, tempered=False) for a in indices],
             np.log1p(-fractions[..., None] * duty_cycle.values),

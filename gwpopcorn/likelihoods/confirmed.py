@@ -6,11 +6,16 @@ With the coherence ``c_k = S_12 / sqrt(S_11 S_22)`` of a baseline, and its expec
 
     z = max over baselines and delays of |sum_k M u_k c_k exp(2 pi i f_k tau)|^2 / sum_k M u_k^2.
 
-Whatever the auto-powers are, z at one delay is at most exponential in independent noise. A segment
-is confirmed if z passes `THRESHOLD`. See docs/method.md, "Counting loud bursts".
+Whatever the auto-powers are, z at one delay is at most exponential in independent noise. With the
+auto-powers over the noise, ``a_mk``, and the burst's expected fraction of them, ``w_mk``,
+
+    x = sum_mk M w_mk (a_mk - 1) / sqrt(sum_mk M w_mk^2)
+
+is the SNR of the excess power. A segment is confirmed if both z and x pass their thresholds, which
+Gaussian noise does about once in a million segments. See docs/method.md, "Counting loud bursts".
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,10 +32,12 @@ from gwpopcorn.physics.populations import Population
 from gwpopcorn.physics.wishart import BurstSpectra
 from gwpopcorn.schema import ComplexArray, FloatArray
 
-__all__ = ["THRESHOLD", "CoherenceTest", "Efficiency"]
+__all__ = ["CoherenceTest", "Efficiency"]
 
-THRESHOLD = 16.0
-"""Noise passes this z about once in a million segments, and a glitch no more often."""
+# Higher thresholds leave bursts that are beyond doubt uncounted: with z > 16 alone, 30 of them can
+# give an interval that spans a factor of 4. Lower ones let in noise, whose tail is not modelled.
+_COHERENCE, _EXCESS = 8.0, 3.5
+_NOISE_DEVIATE = -5.0  # the chance that noise is confirmed, as a normal deviate
 
 _INJECTIONS = 2048  # they measure the confirmed fraction of a population to about 2%
 _BISECTIONS = 8  # of `_LN_RANGE`, which finds each one's threshold amplitude to 1%
@@ -43,7 +50,7 @@ _DELAY_STEP = 0.7  # in units of 1 / (2 pi rms bandwidth), which loses at most 1
 
 @dataclass(frozen=True)
 class CoherenceTest:
-    """The statistic z, for one Dataset.
+    """The statistics z and x, for one Dataset.
 
     Parameters
     ----------
@@ -51,17 +58,24 @@ class CoherenceTest:
         The frequency bins that it uses.
     filters
         For each baseline, ``M u exp(2 pi i f tau) / sqrt(sum M u^2)``, (delay, bin).
+    excess_filter
+        ``M w / sqrt(sum M w^2)``, (detector, bin).
+    omega
+        The energy density of a burst that is expected to reach the threshold on z.
     """
 
     bins: NDArray[np.intp]
     filters: tuple[ComplexArray, ...]
+    excess_filter: FloatArray
+    omega: float
 
     @classmethod
     def of(cls, data: Data, shape: FloatArray) -> "CoherenceTest":
         """Return the test that best finds a burst of spectrum `shape` near the threshold."""
         m, gain = data.n_averages, shape * data.typical_inverse_noise
         pairs = pairs_of(len(gain))
-        expected = np.array([_threshold_burst(gain[pair], m)[1] for pair in pairs])
+        omegas, coherences = zip(*(_threshold_burst(gain[pair], m) for pair in pairs), strict=True)
+        expected, omega = np.array(coherences), min(omegas)
         weight = m * expected**2
         weight = (weight / weight.sum(axis=1, keepdims=True)).mean(axis=0)
         order = np.argsort(weight)
@@ -75,10 +89,11 @@ class CoherenceTest:
             delays = np.linspace(-longest, longest, 2 * count + 1)
             phases = np.exp(2j * np.pi * np.outer(delays, frequency))
             filters.append(m * u * phases / np.sqrt(m @ u**2))
-        return cls(bins, tuple(filters))
+        w = 1 - 1 / (1 + omega * gain[:, bins])
+        return cls(bins, tuple(filters), m * w / np.sqrt(np.sum(m * w**2)), omega)
 
-    def statistic(self, auto: FloatArray, cross: ComplexArray) -> FloatArray:
-        """Return each segment's z, from powers (detector or baseline, one of `bins`, segment)."""
+    def is_coherent(self, auto: FloatArray, cross: ComplexArray) -> NDArray[np.bool_]:
+        """Tell where z passes, from powers (detector or baseline, one of `bins`, segment)."""
         inverse = 1 / np.sqrt(np.maximum(auto, 1e-100))
         each = [
             np.abs(filters @ (power * (inverse[first] * inverse[second]))).max(axis=0)
@@ -86,20 +101,26 @@ class CoherenceTest:
                 self.filters, cross, pairs_of(len(auto)), strict=True
             )
         ]
-        return np.max(each, axis=0) ** 2
+        return np.max(each, axis=0) ** 2 > _COHERENCE
 
-    def confirms(self, block: Block) -> NDArray[np.intp]:
-        """Return the indices of the segments that pass the test."""
-        z = self.statistic(block.auto[:, self.bins], block.cross[:, self.bins])
-        return np.flatnonzero(z > THRESHOLD)
+    def has_excess(self, auto: FloatArray) -> NDArray[np.bool_]:
+        """Tell where x passes, from auto-powers over the noise."""
+        return np.tensordot(self.excess_filter, auto, 2) - self.excess_filter.sum() > _EXCESS
+
+    def confirmed(self, block: Block, level: Callable[[Block], Block]) -> Block:
+        """Return the segments that pass. `level` corrects their noise, which z does not need."""
+        coherent = self.is_coherent(block.auto[:, self.bins], block.cross[:, self.bins])
+        if len(block := block.take(np.flatnonzero(coherent))):
+            return block.take(np.flatnonzero(self.has_excess(level(block).auto[:, self.bins])))
+        return block
 
 
 def _threshold_burst(gain: FloatArray, m: FloatArray) -> tuple[float, FloatArray]:
-    """Return the omega at which a pair with `gain` H / N expects z = `THRESHOLD`, and its u."""
+    """Return the omega at which a pair with `gain` H / N expects z to pass, and its u."""
     omega = np.geomspace(1e-4, 1e4, 81) / gain.max(axis=1).min()
     power = omega[:, None, None] * gain
     coherence = np.sqrt((power / (1 + power)).prod(axis=1))
-    index = min(int(np.searchsorted(coherence**2 @ m, THRESHOLD)), len(omega) - 1)
+    index = min(int(np.searchsorted(coherence**2 @ m, _COHERENCE)), len(omega) - 1)
     return float(omega[index]), coherence[index]
 
 
@@ -133,15 +154,13 @@ class Efficiency:
         bursts = BurstSpectra(np.random.default_rng(0), response, data.n_averages[test.bins])
 
         # Each injection keeps its noise while its amplitude is bisected, down to the threshold.
-        typical = shape * data.typical_inverse_noise
-        scale = min(
-            _threshold_burst(typical[pair], data.n_averages)[0] for pair in pairs_of(len(typical))
-        )
+        scale, m = test.omega, data.n_averages[test.bins, None]
         step = (_LN_RANGE[1] - _LN_RANGE[0]) / 2
         ln_threshold = np.full(count, _LN_RANGE[0] + step)
         for _ in range(_BISECTIONS):
             auto, cross = bursts.sums(scale * np.exp(ln_threshold))
-            passes = test.statistic(auto.swapaxes(1, 2), cross.swapaxes(1, 2)) > THRESHOLD
+            auto, cross = auto.swapaxes(1, 2), cross.swapaxes(1, 2)
+            passes = test.is_coherent(auto, cross) & test.has_excess(auto / m)
             ln_threshold += (step := step / 2) * np.where(passes, -1, 1)
         # The rest are never confirmed: the band is too narrow, or a detector is absent.
         return cls._smoothed(scale, ln_threshold[ln_threshold < _LN_RANGE[1] - 2 * step], count)
@@ -150,13 +169,13 @@ class Efficiency:
     def _smoothed(cls, scale: float, ln_threshold: FloatArray, count: int) -> "Efficiency":
         """Fit the distribution of the thresholds, ln(omega / `scale`), of `count` injections.
 
-        A faint burst shifts sqrt(2 z), which is nearly Gaussian, in proportion to omega. So with
-        the efficiency as a normal deviate q, ln omega - ln(q - q_noise) is a slow function of q.
-        That gives a smooth curve, and a tail below the reach of the injections.
+        A faint burst shifts sqrt(2 z) and x, which are nearly Gaussian, in proportion to omega.
+        So with the efficiency as a normal deviate q, ln omega - ln(q - q_noise) is a slow function
+        of q. That gives a smooth curve, and a tail below the reach of the injections.
         """
         if len(ln_threshold) < _FEWEST:
             return cls(np.ones(1), np.zeros(1))
-        noise = ndtri(np.exp(-THRESHOLD))
+        noise = _NOISE_DEVIATE
         q = ndtri((np.arange(len(ln_threshold)) + 0.5) / len(ln_threshold))
         slow = Polynomial.fit(np.tanh(q / 3), np.sort(ln_threshold) - np.log(q - noise), 4)
         q = np.linspace(noise, 5, 4001)[1:]
