@@ -134,7 +134,7 @@ def headline(result: xr.Dataset) -> str:
         return f"Suspect: {ln_b} cannot be trusted, since a check failed: {first}{more}."
     if verdict == "single event":
         return (
-            f"A single event, not a background: {ln_b} comes from the burst in the segment at GPS "
+            f"A single event, not a background: {ln_b} rests on the burst in the segment at GPS "
             f"{loudest_time(result):.14g}, and is {_without_loudest(result):.1f} without it."
         )
     if verdict == "uninformative":
