@@ -123,6 +123,10 @@ class BurstLikelihood(ModelLikelihood):
     def _own_count(self) -> BurstCount | None:
         return self._count()
 
+    @cached_property
+    def _predicted_count(self) -> BurstCount | None:
+        return self._count(Axis("omega_burst", "log", np.array([self._model.predicted_omega])))
+
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
         plain = len(values) == 2 and all(scale == 1 for scale in scales)
@@ -134,7 +138,9 @@ class BurstLikelihood(ModelLikelihood):
         else:
             total = super()._ln_ratio(values, scales)
         if "alpha" in values:
-            count = self._count(Axis("alpha", "linear", np.array([values["alpha"]])))
+            count = self._count(*(Axis(n, "linear", np.array([x])) for n, x in values.items()))
+        elif omega_burst == self._model.predicted_omega:
+            count = self._predicted_count
         else:
             count = self._own_count
         if count and duty_cycle > 0:

@@ -6,6 +6,7 @@ With D the fraction of a population's bursts that `gwpopcorn.likelihoods.confirm
 
 The robust form is multiplied by ``F / max F``. That is at most 1, so it cannot add false alarms.
 The maximum is over xi and `omega_burst` whatever their priors, so F has nodes of its own.
+Where a population's masses and redshifts fix `omega_burst`, it is over xi alone.
 See docs/method.md, "Counting loud bursts".
 """
 
@@ -61,11 +62,11 @@ class BurstCounter:
 def _at_point(
     table: FloatArray, rows: FloatArray, columns: FloatArray, x: float, y: float
 ) -> float:
-    across, along = np.empty(ORDER), np.empty(ORDER)
-    row = lagrange(rows, min(max(x, rows[0]), rows[-1]), across)
+    across, along = np.ones(min(ORDER, len(rows))), np.empty(ORDER)
+    row = lagrange(rows, min(max(x, rows[0]), rows[-1]), across) if len(rows) > 1 else 0
     column = lagrange(columns, min(max(y, columns[0]), columns[-1]), along)
     total = 0.0
-    for i in range(ORDER):
+    for i in range(len(across)):
         for j in range(ORDER):
             total += across[i] * along[j] * table[row + i, column + j]
     return min(total, 0.0)

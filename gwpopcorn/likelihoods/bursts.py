@@ -18,6 +18,7 @@ from gwpopcorn.likelihoods.mixture import Evidence, duty_cycle_axis, ln_mixture
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
 from gwpopcorn.likelihoods.noise_model import NoiseModel
 from gwpopcorn.likelihoods.quadrature import Averager, Information, Kernel, population_axis
+from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["BurstModel", "Weigher"]
@@ -206,6 +207,11 @@ class BurstModel(Model):
         ]
         return np.minimum(np.sum(fractions, axis=0), 1)
 
+    @property
+    def predicted_omega(self) -> float | None:
+        """The `omega_burst` that the population's masses and redshifts predict, if it has any."""
+        return self.population.mean_omega if isinstance(self.population, Blend) else None
+
     def counter(self, axes: tuple[Axis, ...], resolution: float) -> BurstCounter | None:
         """Return what counts the confirmed bursts of a search on `axes`, if the form does."""
         if self.noise_model is None:
@@ -213,6 +219,8 @@ class BurstModel(Model):
         values, top = {axis.name: axis.values for axis in axes}, self.population.omega_max
         indices: Any = values.get("alpha", [None])
         low = min([_FAINTEST_COUNTED * top, *values.get("omega_burst", ())])
+        if list(values.get("omega_burst", ())) == [self.predicted_omega]:
+            low = top = values["omega_burst"].item()
         information = self._information(indices)
         omega_burst = population_axis(self.population, information, low, top, resolution)
         duty_cycle = duty_cycle_axis(0, 1, resolution / 2)

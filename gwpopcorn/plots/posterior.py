@@ -69,7 +69,8 @@ def _draw_marginal(
         margin = 0.05 * (truth[name] if log else high - low)
         low, high = min(low, truth[name] - margin), max(high, truth[name] + margin)
     axes.set(xscale="log" if log else "linear", xlim=(low, high), yticks=[])
-    axes.set_ylim(0, 1.05 * max(height.max(), min(prior.max(), 2 * height.max())))
+    shown = prior[(values >= low) & (values <= high)].max(initial=0)
+    axes.set_ylim(0, 1.05 * np.clip(shown, height.max(), 2 * height.max()))
     axes.set(xlabel=label(name), ylabel="density per decade" if log else "density")
     axes.set_title(f"{median:.3g}  (90%: {lower:.3g} to {upper:.3g})")
     if log:
