@@ -1,7 +1,7 @@
 """Matched filters for a bank of mergers, of unknown time, phase, direction and orientation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +63,10 @@ class Bank:
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the templates."""
         return {"template": repr(list(self.waveforms))}
+
+    def with_bins(self, bins: Bins) -> "Bank":
+        """Return the same templates for other `bins`."""
+        return replace(self, bins=bins)
 
     @cached_property
     def _band(self) -> slice:

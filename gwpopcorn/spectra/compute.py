@@ -1,17 +1,21 @@
 """From strain to the spectra Dataset."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
+from gwpopcorn.errors import warn
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.spectra.assembly import assemble
+from gwpopcorn.spectra.noise_band import describe
 from gwpopcorn.spectra.plan import Plan
+from gwpopcorn.spectra.probes import StopBandError
 from gwpopcorn.units import accepts_units
 
-__all__ = ["compute_spectra"]
+__all__ = ["carry_out", "compute_spectra"]
 
 
 @accepts_units
@@ -94,13 +98,15 @@ def compute_spectra(
     Raises
     ------
     InputError
-        If a setting is invalid, the band passes a Nyquist frequency, too little data is shared, or
-        two detectors have identical samples.
+        If a setting is invalid, the band passes a Nyquist frequency, too little data is shared, no
+        part of the band holds noise, or one stream is a copy or a sum of others.
 
     Warns
     -----
     PopcornWarning
-        If segments were lost to gaps or bad samples, or over a tenth of them to glitches.
+        If segments were lost to gaps or bad samples, or over a tenth of them to glitches. If
+        part of the band holds no noise, as after a filter: it is left out, and recorded in the
+        attribute ``empty_bands``.
     """
     plan = Plan.of(
         strain,
@@ -118,4 +124,23 @@ def compute_spectra(
         gates=gates,
         autogate=autogate,
     )
-    return assemble(plan, Runner(progress, checkpoint), output)
+    return carry_out(plan, Runner(progress, checkpoint), output)[0]
+
+
+def carry_out(plan: Plan, runner: Runner, output: PathLike | None) -> tuple[xr.Dataset, Plan]:
+    """Return the spectra of the band that holds noise, and the plan that gives just that band."""
+    while True:
+        try:
+            spectra = assemble(plan, runner, output)
+            break
+        except StopBandError as found:
+            # Each turn takes out more of the band, so this ends.
+            plan = plan.without(found.args[0])
+    if plan.empty_bands:
+        warn(
+            f"left out {describe(plan.empty_bands)}, where the strain holds no detector noise or "
+            "its noise curve holds filler. Filtering, resampling or a simulation's cut-off does "
+            "this. A filter's ripple also changes the calibration of the band that is left, so "
+            "give unfiltered strain if you can, or else set f_low, f_high or notches"
+        )
+    return spectra, replace(plan, probe_times=())

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -16,6 +16,8 @@ from gwpopcorn.io.strain import LazyStrain
 from gwpopcorn.io.stretches import Stretch, as_stretches, detector_name
 from gwpopcorn.spectra.autogate import DEFAULT_SNR
 from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.noise_band import Band, describe, merged
+from gwpopcorn.spectra.probes import NoiseBins, Probes, empty_bands, probe_times
 from gwpopcorn.spectra.quality import Cuts
 from gwpopcorn.spectra.screening import Screen
 from gwpopcorn.spectra.templates import Templates, as_templates
@@ -27,6 +29,9 @@ _Known = Mapping[str, float | NoiseCurve]
 
 # Below this, ordinary noise would be gated.
 _LEAST_AUTOGATE = 15
+# Stop bands are widened to multiples of this many Hz from f_low, which are the default bins. Less
+# than this between two of them is not worth keeping.
+_STOP_BAND_STEP = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,10 @@ class Plan:
         As for `block_powers`.
     notes
         Further attributes for the spectra.
+    probe_times
+        The GPS times at which to look for stop bands and copies.
+    empty_bands
+        The stop bands found so far, by detector. `bins` leaves them out in every detector.
     """
 
     strain: _Stretches
@@ -54,6 +63,8 @@ class Plan:
     cuts: Cuts
     autogate: float
     notes: Mapping[str, Any]
+    probe_times: tuple[float, ...] = ()
+    empty_bands: Mapping[str, Sequence[Band]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -84,6 +95,7 @@ class Plan:
         estimate, known = _noise_choice(noise, noise_kind, detectors, bins)
         curves = _whitening_curves(estimate, known, detectors)
         filters = None if templates is None else as_templates(templates, bins, detectors, colocated)
+        cuts = Cuts.of(detectors, keep, veto, gates, getattr(strain, "flagged", {}))
         return cls(
             strain=stretches,
             inputs=tuple(getattr(strain, "inputs", ())),
@@ -93,31 +105,62 @@ class Plan:
             known=known,
             curves=curves,
             templates=filters,
-            cuts=Cuts.of(detectors, keep, veto, gates, getattr(strain, "flagged", {})),
+            cuts=cuts,
             autogate=_autogate_snr(autogate, whitened=curves is not None),
             notes=strain.attrs if isinstance(strain, LazyStrain) else {},
+            probe_times=probe_times(cuts.apply(stretches), bins.segment_duration),
         )
+
+    def without(self, found: Mapping[str, Sequence[Band]]) -> "Plan":
+        """Return the plan with each detector's stop bands `found` left out as well."""
+        bins, empty = self.bins, dict(self.empty_bands)
+        for name, own in found.items():
+            steps = (np.array(own) - bins.f_low) / _STOP_BAND_STEP
+            steps = np.column_stack([np.floor(steps[:, 0]), np.ceil(steps[:, 1])])
+            wider = np.clip(bins.f_low + steps * _STOP_BAND_STEP, bins.f_low, bins.f_high)
+            empty[name] = merged([*empty.get(name, ()), *wider.tolist()], _STOP_BAND_STEP)
+        bands = merged((band for own in empty.values() for band in own), _STOP_BAND_STEP)
+        # A Fourier bin is centred on its frequency, so these take out low <= f < high.
+        half = 0.5 / bins.segment_duration
+        notches = (*self._notches, *((low - half, high - half) for low, high in bands))
+        layout = (bins.segment_duration, bins.f_low, bins.f_high, bins.coarse_grain)
+        try:
+            bins = NoiseBins(*layout, notches, tuple(bands))
+        except InputError as error:
+            raise InputError(
+                f"no part of the band holds noise in every detector: there is none at "
+                f"{describe(empty)}. Give strain that was not filtered, or change f_low and f_high"
+            ) from error
+        templates = self.templates and self.templates.with_bins(bins)
+        return replace(self, bins=bins, templates=templates, empty_bands=empty)
+
+    @property
+    def _notches(self) -> tuple[Band, ...]:
+        """The notches that the user asked for."""
+        return self.bins.notches[: len(self.bins.notches) - len(empty_bands(self.bins))]
 
     @property
     def screen(self) -> Screen:
         """What to look out for in the samples."""
         # With the noise given, the strain may be a bare signal: silent, or alike in each detector.
         estimated = self.estimate != "known"
-        return Screen(estimated, estimated or not (self.colocated or self.curves is None))
+        copies = estimated or not (self.colocated or self.curves is None)
+        return Screen(estimated, copies, Probes(self.probe_times, self.bins, self.known, copies))
 
     @property
     def filters(self) -> tuple[Any, ...]:
         """What decides a block's powers, in a form whose hash is the same in every run."""
         # Not the objects themselves, which gain cached values as they are used.
         templates = self.templates and (self.templates.attrs, getattr(self.templates, "weights", 1))
-        return repr(self.bins), self.curves, self.autogate, self.colocated, templates, self.screen
+        screen = replace(self.screen, probes=None)  # they can stop a block, but not change it
+        return repr(self.bins), self.curves, self.autogate, self.colocated, templates, screen
 
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the settings."""
         bins = self.bins
         # JSON has no infinity, and nothing above the band matters.
-        notches = [[low, min(high, max(low, 2 * bins.f_high))] for low, high in bins.notches]
+        notches = [[low, min(high, max(low, 2 * bins.f_high))] for low, high in self._notches]
         return {
             "segment_duration": float(bins.segment_duration),
             "frequency_resolution": float(bins.frequency_resolution),
@@ -129,6 +172,7 @@ class Plan:
             "inputs": json.dumps(list(self.inputs)),
             "autogate": self.autogate,
             **({"notches": json.dumps(notches)} if notches else {}),
+            **({"empty_bands": json.dumps(self.empty_bands)} if self.empty_bands else {}),
             **self.cuts.attrs(self.strain),
             **(self.templates.attrs if self.templates else {}),
             **self.notes,

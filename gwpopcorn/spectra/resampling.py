@@ -13,6 +13,11 @@ __all__ = ["decimate", "decimation_factor", "predict"]
 _ATTENUATION_DB = 140
 # The new rate over the highest frequency kept. The room above 2 keeps the filter short.
 _OVERSAMPLING = 2.5
+# White noise added before a model is fitted, as a fraction of the data's standard deviation. It is
+# far below any detector's noise, but fills a filter's stop band, whose depth would otherwise give
+# the model poles that rounding pushes outside the unit circle. More is tried if that still happens.
+_DITHERS = (1e-7, 1e-5, 1e-3)
+_RUNAWAY = 10  # a prediction this many times the data's largest value is unstable
 
 
 def decimation_factor(size: int, duration: float, f_max: float) -> int:
@@ -68,10 +73,20 @@ def predict(history: FloatArray, count: int, order: int) -> FloatArray:
     if scale == 0:
         return np.full(count, mean)
     history = (history - mean) / scale
-    model = burg(history, min(order, len(history) // 4))
-    if len(model) == 1:
-        return np.full(count, mean)
-    # The state of the all-pole filter after the last sample.
-    n = len(model) - 1
-    state = -np.convolve(model[1:], history[-n:])[n - 1 :]
-    return mean + scale * signal.lfilter([1.0], model, np.zeros(count), zi=state)[0]
+    for dither in _DITHERS:
+        model = burg(history + dither * _white_noise(len(history)), min(order, len(history) // 4))
+        if len(model) == 1:
+            break
+        # The state of the all-pole filter after the last sample.
+        n = len(model) - 1
+        state = -np.convolve(model[1:], history[-n:])[n - 1 :]
+        future = signal.lfilter([1.0], model, np.zeros(count), zi=state)[0]
+        if np.abs(future).max(initial=0) < _RUNAWAY * np.abs(history).max():
+            return mean + scale * future
+    return np.full(count, mean)
+
+
+@lru_cache(maxsize=4)
+def _white_noise(count: int) -> FloatArray:
+    """Return the same unit noise every time, so that spectra can be repeated exactly."""
+    return np.random.default_rng(0).standard_normal(count)

@@ -1,4 +1,4 @@
-"""Faults that show only in the samples: stretches filled with zeros, and one detector twice."""
+"""Faults that show only in the samples: zero fill, stop bands, and one detector twice."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.spectra.probes import Probes
 
 __all__ = ["Screen", "touched"]
 
@@ -21,10 +22,14 @@ _FEWEST_ALIKE = 64
 
 @dataclass(frozen=True)
 class Screen:
-    """Whether to treat stretches of `zeros` as missing, and to refuse `copies` of a detector."""
+    """Whether to treat stretches of `zeros` as missing, and to refuse `copies` of a detector.
+
+    Any `probes` look for stop bands, and for copies that are not identical.
+    """
 
     zeros: bool
     copies: bool
+    probes: Probes | None = None
 
     def apply(self, strain: dict[str, list[Stretch]]) -> list[FloatArray]:
         """Put NaN for zero fill in loaded `strain`, and return each detector's intervals of it."""
@@ -43,6 +48,8 @@ class Screen:
                 own[i], filled = _blank_zeros(stretch)
                 intervals.append(filled)
             found.append(np.concatenate(intervals))
+        if self.probes:
+            self.probes.inspect(strain)
         return found
 
 

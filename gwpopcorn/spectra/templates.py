@@ -1,7 +1,7 @@
 """The choice of matched filters, and the one for a chirp known but for its distance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -25,6 +25,10 @@ class Templates(Protocol):
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the templates."""
+        ...
+
+    def with_bins(self, bins: Bins) -> "Templates":
+        """Return the same templates for other `bins`."""
         ...
 
     def measure(
@@ -70,6 +74,10 @@ class KnownChirp:
         size = np.abs(self.waveform.frequency_domain([_MATCHED_AT])[0]).item()
         power = 2 / self.bins.segment_duration * size**2
         return {"template": repr(self.waveform), "template_power": power}
+
+    def with_bins(self, bins: Bins) -> "KnownChirp":
+        """Return the same template for other `bins`."""
+        return replace(self, bins=bins)
 
     def omega(self, spectrum: Spectrum) -> float:
         """Return the template's energy density."""

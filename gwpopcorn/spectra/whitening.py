@@ -19,6 +19,8 @@ from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.autogate import Energy
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.kernels import hann_powers
+from gwpopcorn.spectra.noise_band import inside, runs_of
+from gwpopcorn.spectra.probes import empty_bands
 from gwpopcorn.spectra.resampling import decimate, decimation_factor, predict
 from gwpopcorn.spectra.segments import Run
 
@@ -40,6 +42,9 @@ _LINE_BASELINE = 33
 _CURVE_OVERSAMPLING = 16
 # Filter lengths in each piece of a run. Pieces that fit the cache are quicker than one transform.
 _PIECE_FILTERS = 6
+# Inside a stop band the response stays level for 2 Hz, as a segment's leakage needs, and has
+# fallen to a thousandth by 6 Hz.
+_STOP_TAPER = ((2.0, 6.0), (1.0, 1e-3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,7 @@ class Whitener:
 
     def __init__(self, bins: Bins, size: int) -> None:
         self.bins = bins
+        self.empty = empty_bands(bins)
         duration = bins.segment_duration
         self.f_stop = bins.f_high + max(0.1 * bins.f_high, 4)
         self.factor = decimation_factor(size, duration, self.f_stop)
@@ -105,7 +111,7 @@ class Whitener:
         psd = self._measure(spectra) if curve is None else self._resolve(curve)
         taps = self._taps(psd)
         fourier, energy = [], []
-        bandwidth = self.bins.f_high - self.bins.f_low
+        bandwidth = self.bins.f_high - self.bins.f_low - sum(b - a for a, b in self.empty)
         for spectrum in spectra:
             if spectrum.segments:
                 stream = _filtered(spectrum, _response(taps * self._shrink, spectrum.length))
@@ -191,11 +197,23 @@ class Whitener:
         low, high = np.searchsorted(self.frequencies, [self.bins.f_low, self.bins.f_high])
         return slice(low, max(high, low + 1))
 
+    @cached_property
+    def _noisy(self) -> list[slice]:
+        """The parts of the band that hold noise."""
+        noisy = np.zeros(len(self.frequencies), dtype=bool)
+        noisy[self._band] = ~inside(self.frequencies[self._band], self.empty)
+        return [slice(*run) for run in runs_of(noisy)] or [self._band]
+
     def _floor_outside(self, psd: FloatArray) -> FloatArray:
-        """Raise `psd` beyond the band to its edge values, lest an empty region be amplified."""
-        band = self._band
-        psd[: band.start] = np.maximum(psd[: band.start], psd[band.start])
-        psd[band.stop :] = np.maximum(psd[band.stop :], psd[band.stop - 1])
+        """Raise `psd` beyond the noise to its edge values, lest an empty region be amplified."""
+        f = self.frequencies
+        noisy = np.r_[tuple(self._noisy)]
+        psd = np.maximum(psd, np.interp(f, f[noisy], psd[noisy]))
+        for low, high in self.empty:
+            # One that reaches an end of the band goes on beyond it.
+            above = f - low if low > self.bins.f_low else np.inf
+            below = high - f if high < self.bins.f_high else np.inf
+            psd /= np.interp(np.minimum(above, below), *_STOP_TAPER) ** 2
         return psd
 
     def _resolve(self, curve: NoiseCurve) -> FloatArray:
@@ -223,12 +241,12 @@ class Whitener:
         count = ordered.shape[1]
         median = (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
         psd = median * 2 / (math.log(2) * self.rate * (self.window @ self.window))
-        band = self._band
-        if not np.all(psd[band] > 0):
+        if not all(np.all(psd[band] > 0) for band in self._noisy):
             return np.zeros_like(psd)
         # Undo the band-pass where it is mild, so that its roll-off is not whitened away.
         psd /= np.maximum(self._passband, 1e-3) ** 2
-        psd[band] = _continuum_and_lines(psd[band], count)
+        for band in self._noisy:
+            psd[band] = _continuum_and_lines(psd[band], count)
         return self._floor_outside(psd)
 
 
