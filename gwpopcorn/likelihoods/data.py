@@ -1,5 +1,6 @@
 """A spectra Dataset as a search sees it: its layout, a sample of it, and passes over all of it."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,19 +8,23 @@ from itertools import combinations
 
 import numpy as np
 import xarray as xr
+from scipy.special import gammaincinv
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.blocks import Block, Reader
+from gwpopcorn.likelihoods.usable import empty_bins
 from gwpopcorn.parallel.runner import Arrays, Runner, loaded_parts
 from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.spectrum import Spectrum, bin_average
 from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, check_spectra, source_of
+from gwpopcorn.spectra.noise_band import Band, describe, merged
 
 __all__ = ["Data", "add_up"]
 
 _PART = 4096  # segments read at once; four times as many in a long run, to save on scheduling
 _LONG_RUN = 64 * _PART
 _SAMPLE_PARTS = 10  # spread over the run, they stand for all of it when a model is set up
+_TYPICAL = 256  # segments; their median measures a bin of 16 to 2%
 
 
 def add_up(sums: Iterable[Arrays]) -> dict[str, FloatArray]:
@@ -41,9 +46,13 @@ class _Task:
 
 
 class Data:
-    """A checked spectra Dataset, in memory or lazy. How it is chunked changes no answer."""
+    """A checked spectra Dataset, in memory or lazy. How it is chunked changes no answer.
 
-    def __init__(self, spectra: xr.Dataset) -> None:
+    Bins that hold no noise are left out, and `empty_bands` gives them in Hz for each detector.
+    `every_bin` keeps them all, as for part of a Dataset that was judged as a whole.
+    """
+
+    def __init__(self, spectra: xr.Dataset, *, every_bin: bool = False) -> None:
         self.spectra = spectra = check_spectra(spectra)
         self.source = source_of(spectra)
         self.n_segments: int = spectra.sizes["segment"]
@@ -58,6 +67,36 @@ class Data:
             name for name in spectra.data_vars if name in SPECTRA and "injected" not in str(name)
         ]
         self._arrays = xr.Dataset({name: spectra.variables[name] for name in names})
+        self.empty_bands: dict[str, list[Band]] = {}
+        if not every_bin:
+            self._leave_out_empty_bins()
+
+    def _leave_out_empty_bins(self) -> None:
+        attrs = self.spectra.attrs
+        width, estimate = float(attrs["frequency_resolution"]), attrs.get("noise_estimate")
+        empty = empty_bins(self._sample, self.reader, self.frequency, width, estimate)
+        if not empty.any():
+            return
+        # A bin's frequency is the mean of its Fourier bins', half of one below its middle.
+        starts = self.frequency - width / 2 + 0.5 / self.segment_duration
+        for name, row in zip(self.detectors, empty, strict=True):
+            if row.any():
+                self.empty_bands[name] = merged(((f, f + width) for f in starts[row]), width / 2)
+        kept = np.flatnonzero(~empty.any(axis=0))
+        if not self.n_averages[kept].any():
+            raise InputError(
+                f"no bin of {self.source} holds noise in every detector: there is none at "
+                f"{describe(self.empty_bands)}. Compute the spectra again, from unfiltered strain"
+            )
+        self.frequency, self.n_averages = self.frequency[kept], self.n_averages[kept]
+        self.spectra, self._arrays = (x.isel(frequency=kept) for x in (self.spectra, self._arrays))
+        self._sample = [part.isel(frequency=kept) for part in self._sample]
+        earlier = json.loads(attrs.get("empty_bands", "{}"))
+        both = {
+            name: merged([*map(tuple, earlier.get(name, ())), *own])
+            for name, own in self.empty_bands.items()
+        }
+        self.spectra = self.spectra.assign_attrs(empty_bands=json.dumps(earlier | both))
 
     def _match_labels(self) -> Reader:
         names = [str(name) for name in self.spectra["detector"].values]
@@ -139,6 +178,19 @@ class Data:
         step = -(-sum(part.sizes["segment"] for part in self._sample) // at_most) if at_most else 1
         for part in self._sample:
             yield from self.reader.blocks(part.isel(segment=slice(None, None, step)))
+
+    @cached_property
+    def typical_ratio(self) -> FloatArray:
+        """Auto-power over noise, (detector, frequency), at ordinary times. Ideal noise gives 1."""
+        rows: list[list[FloatArray]] = [[] for _ in self.detectors]
+        for block in self.sample(_TYPICAL):
+            # The mean of M exponential variates has a gamma distribution, with this median.
+            m = np.maximum(block.n_averages, 0.5)[:, None]
+            ratio = np.where(block.n_averages[:, None] > 0, block.auto * m / gammaincinv(m, 0.5), 1)
+            for own, values, present in zip(rows, ratio, block.observing, strict=True):
+                own.append(values[:, present])
+        joined = [np.hstack(own) for own in rows]
+        return np.array([np.median(x, axis=1) if x.size else np.ones(len(x)) for x in joined])
 
     @cached_property
     def typical_inverse_noise(self) -> FloatArray:

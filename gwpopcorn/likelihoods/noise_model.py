@@ -18,7 +18,14 @@ from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.estimated_noise import EstimatedNoise
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["NoiseModel", "fit_noise_model", "measure_drift", "quiet_band", "tells_level"]
+__all__ = [
+    "NoiseModel",
+    "fit_noise_model",
+    "level_band",
+    "measure_drift",
+    "quiet_band",
+    "tells_level",
+]
 
 Single = NDArray[np.float32]
 
@@ -32,6 +39,9 @@ _FITTED = 3072  # the oddest segments, and as many of the rest, enter the fit
 _ITERATIONS = 100
 _CORRECTIONS = 2  # further fits, for the bursts in a measured noise spectrum
 _TOLL = 0.5  # segments
+_SUB_BANDS = 4  # a level is at least half of the power in the quietest of these
+_MISFIT = 1.5  # the factor by which a measured level may stray before the noise's shape is doubted
+_SAME_LEVEL = 2.0  # bins within this factor of the median bin then measure the level
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,7 @@ class NoiseModel:
     Parameters
     ----------
     band
-        The weights that measure a segment's noise level, from `quiet_band`.
+        The weights that measure a segment's noise level, from `level_band`.
     centre, drift
         The typical ln level of each detector, and its scatter between segments.
     excess
@@ -119,7 +129,18 @@ def _ln_levels(block: Block, band: FloatArray) -> tuple[FloatArray, float]:
     """Return each segment's ln level, and its variance on ideal noise."""
     weights = block.n_averages * band / (block.n_averages @ band)
     variance = float(weights @ band / (block.n_averages @ band))
-    return np.log(np.maximum(weights @ block.auto, 1e-12)) + variance / 2, variance
+    # Some weights are negative, so a line or a glitch there could take the level below zero.
+    # Bursts only add power, which makes the quietest part of the band a safe guide.
+    powers = np.vstack([weights, _sub_bands(block.n_averages)]) @ block.auto
+    level = np.maximum(powers[:, 0], powers[:, 1:].min(axis=1) / 2)
+    return np.log(np.maximum(level, 1e-12)) + variance / 2, variance
+
+
+def _sub_bands(n_averages: FloatArray) -> FloatArray:
+    """Return weights, (part, frequency), that average over each quarter of the band."""
+    part = (np.cumsum(n_averages) - n_averages / 2) * _SUB_BANDS // n_averages.sum()
+    weights = n_averages * (part == np.unique(part[n_averages > 0])[:, None])
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _library(
@@ -152,6 +173,26 @@ def quiet_band(gain: FloatArray, n_averages: FloatArray) -> FloatArray:
     band = 1 - burst * (n_averages @ burst) / (n_averages @ burst**2)
     # A flat burst cannot be told from a change of level.
     return band if n_averages @ band > 0.1 * n_averages.sum() else np.ones_like(band)
+
+
+def level_band(data: Data, gain: FloatArray) -> FloatArray:
+    """Return the weights in frequency that measure the noise level of `data`.
+
+    They are those of `quiet_band`, which assume that the noise has the shape of ``noise_power``.
+    A model curve that lacks the real lines or the real seismic wall breaks that, and the level
+    then comes from the bins that agree with most others, with equal weights.
+    """
+    m, typical = data.n_averages, data.typical_ratio
+    band = quiet_band(gain, m)
+    if not tells_level(band, m):
+        return band
+    level, median = typical @ (m * band) / (m @ band), np.median(typical[:, m > 0], axis=1)
+    quietest = np.minimum((typical @ _sub_bands(m).T).min(axis=1), median)
+    allowed = _MISFIT * (1 + 4 / np.sqrt(data.n_segments * (m @ band)))
+    if np.all((level > quietest / allowed) & (level < median * allowed)):
+        return band
+    near = (typical < _SAME_LEVEL * median[:, None]) & (typical > median[:, None] / _SAME_LEVEL)
+    return near.all(axis=0).astype(float) if m @ near.all(axis=0) else np.ones_like(band)
 
 
 def tells_level(band: FloatArray, n_averages: FloatArray) -> bool:
@@ -219,7 +260,7 @@ def fit_noise_model(
         How much of each population an estimate of the noise takes in.
     """
     m, gain = data.n_averages, shape * data.typical_inverse_noise
-    band = quiet_band(gain, m)
+    band = level_band(data, gain)
     centre, drift = measure_drift(data, band)
     residuals = np.outer(drift / np.sqrt(1 + drift**2 * (m @ band)), 1 - band)
     excess = np.array(

@@ -124,3 +124,42 @@ def test_both_forms_of_ssc_give_the_standard_estimate(noise):
     assert float(full.point_estimate) == pytest.approx(
         float(reduced.point_estimate), abs=sigma / 20
     )
+
+
+def test_lines_that_a_model_curve_lacks_do_not_collapse_the_noise_level():
+    spectra = gp.simulate("bbh", 64, duty_cycle=0, seed=3)
+    rough = 1.4 + 300.0 * (abs(spectra.frequency - 28) < 4)
+    result = gp.search(
+        spectra.assign({name: spectra[name] * rough for name in ("auto_power", "cross_power")})
+    )
+    np.testing.assert_allclose(result.noise_level, 1.4, rtol=0.03)
+    assert "wrong shape" in result.attrs["failed_checks"]
+
+
+def test_a_wrong_level_spoils_only_the_side_figure_of_the_robust_form():
+    spectra = gp.simulate("bbh", 64, duty_cycle=0, seed=3)
+    result = gp.search(spectra.assign(noise_power=spectra.noise_power / 1.5))
+    assert "ssc_sigma does not" in result.attrs["warnings"]
+    assert result.attrs["failed_checks"] == "[]"
+
+
+@pytest.mark.parametrize(
+    ("method", "duty_cycle", "suspect"),
+    [("ssi", 0.02, False), ("ssc", 0.02, True), ("ssc", 0.5, False)],
+)
+def test_loud_bursts_make_ssc_suspect_only_if_they_can_change_its_answer(
+    method, duty_cycle, suspect
+):
+    result = gp.search(gp.simulate("stochastic-bursts", 300, duty_cycle, 30, seed=1), method)
+    assert "times their sigma" in result.attrs["warnings"]
+    assert (result.attrs["failed_checks"] != "[]") == suspect
+
+
+def test_a_detector_that_never_observes_leaves_no_nan():
+    spectra = gp.simulate("bbh", 32, duty_cycle=0, seed=1, detectors=["H1", "L1", "V1"])
+    observing = (spectra.detector != "V1") & (spectra.gps_start > -1)
+    result = gp.search(spectra.assign(observing=observing), "ssc")
+    assert not [name for name in result.data_vars if result[name].isnull().any()]
+    assert "V1 observed in few segments or none" in result.attrs["warnings"]
+    with pytest.raises(gp.InputError, match="no segment in which two detectors"):
+        gp.search(spectra.assign(observing=observing & (spectra.detector == "H1")), "ssc")

@@ -1,0 +1,72 @@
+"""Which bins of saved or hand-built spectra hold detector noise.
+
+`compute_spectra` leaves stop bands out before it whitens. Spectra from elsewhere, or from an
+earlier release, are judged here by the same rules, at the resolution of their bins.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import gammaincinv
+
+from gwpopcorn.likelihoods.blocks import Reader
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.spectra.noise_band import holds_noise, inside, stop_bands
+
+__all__ = ["empty_bins"]
+
+_LOOKS = 8  # at short stretches, spread over the sample, since a filter may start part way
+_SEGMENTS = 15  # in each
+_FEWEST_BINS = 2
+_MEDIAN_EFFICIENCY = 0.5  # a median is worth about half as many values as a mean
+
+
+def empty_bins(
+    sample: Sequence[xr.Dataset],
+    reader: Reader,
+    frequency: FloatArray,
+    width: float,
+    estimate: object,
+) -> NDArray[np.bool_]:
+    """Tell which bins hold no noise, as (detector, frequency).
+
+    Parameters
+    ----------
+    sample
+        Parts of the spectra, in memory.
+    frequency, width
+        The bins' mean frequencies and their width, in Hz.
+    estimate
+        The spectra's attribute ``noise_estimate``.
+    """
+    empty = np.zeros((len(reader.detectors), len(frequency)), dtype=bool)
+    if len(frequency) < _FEWEST_BINS:
+        return empty
+    ends = np.cumsum([part.sizes["segment"] for part in sample])
+    count = min(_LOOKS, -(-ends[-1] // _SEGMENTS))
+    order = np.unique(frequency, return_index=True)[1]
+    for start in np.linspace(0, max(ends[-1] - _SEGMENTS, 0), count).astype(int):
+        part = sample[index := int(np.searchsorted(ends, start, side="right"))]
+        start = max(min(start, ends[index] - _SEGMENTS) - ends[index] + part.sizes["segment"], 0)
+        block = next(reader.blocks(part.isel(segment=slice(start, start + _SEGMENTS))))
+        used = order[block.n_averages[order] > 0]
+        f, m = frequency[used], block.n_averages[used]
+        for row, present in enumerate(block.observing):
+            if not present.any() or len(used) < _FEWEST_BINS:
+                continue
+            noise = np.median(1 / block.inverse_noise[row][used][:, present], axis=1)
+            ratio = np.median(block.auto[row][used][:, present], axis=1)
+            psd = noise * ratio * m / gammaincinv(m, 0.5)
+            n_averages = max(_MEDIAN_EFFICIENCY * present.sum(), 1) * np.median(m)
+            if estimate == "local":
+                found = stop_bands(f, noise, n_averages)
+            elif holds_noise(psd, noise):
+                found = stop_bands(f, psd, n_averages, noise)
+            else:  # a bare signal, or a noise level so wrong that the checks will say so
+                continue
+            # A bin goes if any part of it does.
+            bands = [(x.extent[0] - width / 2, x.extent[1] + width / 2) for x in found]
+            empty[row] |= inside(frequency, bands)
+    return empty
