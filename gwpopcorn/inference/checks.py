@@ -27,6 +27,7 @@ _WRONG_LEVEL = 0.1  # in ln; SSC's sigma is wrong by as much
 _WRONG_SHAPE = 0.4  # the mean |ln| of power over noise, about its level, where the search listens
 _COHERENT = 0.1  # a coherence this far above chance marks power as a signal's
 _WIDE_SCATTER = 1.2  # SSC's estimates in segments, over their sigma
+_BURSTS_SCATTER = 2.0  # beside a detection of bursts, this much is their own and no fault
 _SURE_SNR = 5.0  # SSC's SNR at ln B = 12.5
 _GIVE_NOISE = "check the known noise, or compute the spectra with noise='local'"
 
@@ -227,7 +228,8 @@ def ssc_scatter(filtered: float, precision: float, squared: float, n_segments: i
 def _wide_scatter(model: Model, surface: Surface, fields: Mapping[str, Any]) -> list[Finding]:
     """Check SSC's sigma, be it the answer or a side figure, against the segments' scatter."""
     n_segments, sums = model.data.n_segments, surface.sums
-    scatter, snr = fields.get("ssc_scatter", 1.0), np.inf
+    scatter = fields.get("ssc_scatter", 1.0)
+    snr = fields.get("ssc_point_estimate", 0.0) / fields.get("ssc_sigma", 1.0)
     if "precision" in sums:
         filtered, precision = float(sums["filtered"]), float(sums["precision"])
         scatter = ssc_scatter(filtered, precision, float(sums["filtered_squared"]), n_segments)
@@ -238,7 +240,11 @@ def _wide_scatter(model: Model, surface: Surface, fields: Mapping[str, Any]) -> 
         f"the segments' estimates scatter by {scatter:.1f} times their sigma, from glitches or "
         "loud bursts"
     )
+    # Bursts that are many leave a detection standing even with the wider error bar.
+    stands = bool(snr / scatter >= _SURE_SNR)
     if model.method != "ssc":
+        if stands and scatter < _BURSTS_SCATTER:
+            return []
         text = (
             f"in the cross-correlation check, {fault}: multiply ssc_sigma by that before judging "
             f"ssc_point_estimate. {model.method.upper()}'s own result does not use them"
@@ -248,8 +254,7 @@ def _wide_scatter(model: Model, surface: Surface, fields: Mapping[str, Any]) -> 
         f"{fault}, so sigma is too small by that factor: gate or veto any glitches, and search "
         "for bursts with SSI"
     )
-    # Loud bursts that are many leave a detection standing even with the wider error bar.
-    return [Finding(text, suspect=bool(snr / scatter < _SURE_SNR))]
+    return [Finding(text, suspect=not stands)]
 
 
 def data_findings(model: Model, surface: Surface, fields: Mapping[str, Any]) -> list[Finding]:

@@ -44,8 +44,8 @@ _HOP = _FRAME / 2
 _REACH = 16.0  # s to each side of a probe's time, which is the margin that a block reads
 _FEWEST_FRAMES = 3
 _FEWEST_POINTS = 16
-# Four probes, and one more for each half hour: a few percent of the work.
-_FEWEST_PROBES, _MOST_PROBES, _PROBE_SPACING = 4, 32, 2048.0
+# Four probes, and one more for every two hours: a few percent of the work.
+_FEWEST_PROBES, _MOST_PROBES, _PROBE_SPACING = 4, 16, 7200.0
 # A filter whose corner is in the band may show its stop band only this far outside it.
 _BELOW_BAND, _ABOVE_BAND = 0.5, 4.0
 _LOWEST = 2.0  # Hz; below this, an offset or a drift leaks through the window
