@@ -260,7 +260,8 @@ def _wide_scatter(model: Model, surface: Surface, fields: Mapping[str, Any]) -> 
 def data_findings(model: Model, surface: Surface, fields: Mapping[str, Any]) -> list[Finding]:
     """Say in what ways the data, with the result's `fields`, break the assumptions of `model`."""
     data = model.data
-    findings = [*empty_band_findings(model), *_impossible_powers(data)]
+    findings = empty_band_findings(model, float(fields["ln_bayes_factor"]))
+    findings += _impossible_powers(data)
     if repeats := np.count_nonzero(np.diff(np.sort(data.gps_start)) == 0):
         text = (
             f"{repeats} segments of {data.source} repeat another's gps_start. If they are the "

@@ -21,6 +21,7 @@ __all__ = ["check_strain", "empty_band_findings"]
 
 _LOUDEST_PSD = 1e-30  # 1/Hz; 1e13 times GEO600's best, and far above the paper's toy noise
 _FAINTEST = 1e-9  # signal over noise power that no run could reach: the mean of 1e18 bins
+_SOME_EVIDENCE = 1.0  # ln B; leakage adds coherent power, so it does not explain less than this
 _SEGMENTS = 16
 _SPARE_AVERAGES = 2  # a matrix from fewer Fourier bins than detectors is singular anyway
 
@@ -32,8 +33,8 @@ def check_strain(model: Model) -> None:
     _check_units(model.data, model.population.omega_max * model.shape)
 
 
-def empty_band_findings(model: Model) -> list[Finding]:
-    """Say which bins the search leaves out for holding no noise."""
+def empty_band_findings(model: Model, ln_bayes_factor: float | None = None) -> list[Finding]:
+    """Say which bins the search leaves out for holding no noise, given its result if it has one."""
     data = model.data
     if not data.empty_bands:
         return []
@@ -42,7 +43,12 @@ def empty_band_findings(model: Model) -> list[Finding]:
     if model.method == "dsi":
         text = f"{where}, which cannot be taken out of the matched filters now: {cure}"
         return [Finding(text, suspect=True)]
-    return [Finding(f"{where}, as after a filter, so those bins were left out: {cure}")]
+    text = f"{where}, as after a filter, so those bins were left out"
+    whitened = data.spectra.attrs.get("noise_estimate") in ("local", "stationary")
+    if whitened and (ln_bayes_factor is None or ln_bayes_factor > _SOME_EVIDENCE):
+        text += ". Whitening amplified them, and what leaked into the other bins can fake a signal"
+        return [Finding(f"{text}: {cure}", suspect=True)]
+    return [Finding(f"{text}: {cure}")]
 
 
 def _check_coincident(data: Data) -> None:

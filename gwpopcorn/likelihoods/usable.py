@@ -20,6 +20,9 @@ __all__ = ["empty_bins"]
 _LOOKS = 8  # at short stretches, spread over the sample, since a filter may start part way
 _SEGMENTS = 15  # in each
 _FEWEST_BINS = 2
+# Whitening by a measured PSD amplified the empty band, and a segment's edges leak that into bins
+# beside it, all in phase. Most of it is near, and a search that finds evidence warns of the rest.
+_LEAKAGE = 8.0  # Hz
 _MEDIAN_EFFICIENCY = 0.5  # a median is worth about half as many values as a mean
 
 
@@ -67,6 +70,7 @@ def empty_bins(
             else:  # a bare signal, or a noise level so wrong that the checks will say so
                 continue
             # A bin goes if any part of it does.
-            bands = [(x.extent[0] - width / 2, x.extent[1] + width / 2) for x in found]
+            reach = width / 2 + _LEAKAGE * (estimate in ("local", "stationary"))
+            bands = [(x.extent[0] - reach, x.extent[1] + reach) for x in found]
             empty[row] |= inside(frequency, bands)
     return empty

@@ -134,18 +134,26 @@ def test_no_design_curve_has_a_stop_band():
             assert not stop_bands(within, np.interp(within, frequency, values), 1e4), path.name
 
 
-@pytest.mark.parametrize("estimate", ["local", "known"])
-def test_saved_spectra_lose_their_empty_bins(estimate):
+@pytest.mark.parametrize(("estimate", "edge"), [("local", 48), ("known", 40)])
+def test_saved_spectra_lose_their_empty_bins(estimate, edge):
     clean = gp.compute_spectra(strain()).assign_attrs(noise_estimate=estimate)
     gain = 1e-9 + 1.0 * (clean.frequency > 36)
     names = ["auto_power", "cross_power"] + ["noise_power"] * (estimate == "local")
     saved = clean.assign({name: clean[name] * gain for name in names})
     result = gp.search(saved, "ssc")
-    assert "no detector noise at 20 to 40 Hz in H1 and L1" in said(result)[0]
+    assert f"no detector noise at 20 to {edge} Hz in H1 and L1" in said(result)[0]
     assert result.attrs["failed_checks"] == "[]"
-    assert float(result.sigma) == pytest.approx(sigma(clean.sel(frequency=slice(40, None))))
+    assert float(result.sigma) == pytest.approx(sigma(clean.sel(frequency=slice(edge, None))))
     with pytest.warns(gp.PopcornWarning, match="no detector noise"):
         gp.SSILikelihood(saved)
+
+
+def test_evidence_beside_an_empty_band_that_was_whitened_is_suspect():
+    spectra = gp.simulate("chirps", 100, 0.2, 10, seed=1).assign_attrs(noise_estimate="stationary")
+    gain = 1e-9 + 1.0 * (spectra.frequency > 24)
+    names = ["auto_power", "cross_power", "noise_power"]
+    result = gp.search(spectra.assign({name: spectra[name] * gain for name in names}))
+    assert "can fake a signal" in result.attrs["failed_checks"]
 
 
 @pytest.mark.parametrize("factor", [2.0**69, 1e21, 1e-3])
