@@ -161,6 +161,8 @@ RESULT = _by_name(
              "what the segment adds to the ln likelihood ratio, averaged over the posterior"),
     Variable("ssc_point_estimate", (), "1", "SSI and DSI: SSC's estimate from the same data"),
     Variable("ssc_sigma", (), "1", "SSI and DSI: standard deviation of `ssc_point_estimate`"),
+    Variable("ssc_scatter", (), "1",
+             "check: scatter of the segments' SSC estimates over their sigma; ideally 1"),
     Variable("noise_ratio", ("noise_detector", "frequency"), "1",
              "check: mean auto_power / noise_power, in a sample of the segments"),
     Variable("noise_ratio_sigma", ("noise_detector", "frequency"), "1",

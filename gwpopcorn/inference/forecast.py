@@ -70,7 +70,7 @@ def _spectra(bins: Bins, noise: Mapping[str, FloatArray], colocated: bool, **fie
         "frequency_resolution": bins.frequency_resolution,
         "colocated": int(colocated),
     }
-    return Data(schema.build(schema.SPECTRA, fields, attrs))
+    return Data(schema.build(schema.SPECTRA, fields, attrs), every_bin=True)
 
 
 def _draw_bursts(model: SSIModel, omega_burst: float, seed: int) -> tuple[FloatArray, FloatArray]:

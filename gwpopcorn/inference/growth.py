@@ -51,7 +51,7 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     runner, values = Runner(checkpoint=settings["checkpoint"]), []
     sums: dict[str, FloatArray] = {}
     for start, stop in steps(list(pairwise(edges)), "Summing the likelihood", settings["progress"]):
-        stage = Data(data.spectra.isel(segment=slice(start, stop)))
+        stage = Data(data.spectra.isel(segment=slice(start, stop)), every_bin=True)
         part = Surface.compute(model, bounds, stencil, resolution, runner, stage)
         surface = replace(part, sums=(sums := add_up([sums, part.sums])), n_segments=int(stop))
         values.append(Posterior(surface, priors, bounds, resolution).grid.ln_evidence)

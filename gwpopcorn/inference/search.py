@@ -29,6 +29,7 @@ from gwpopcorn.likelihoods.dsi import DSIModel
 from gwpopcorn.likelihoods.model import AnyPopulation, Model, choose_spectrum
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.likelihoods.strain_checks import check_strain
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.cosmological import Blend
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
@@ -145,12 +146,12 @@ def search(
     else:
         fields |= rank_continuous(model, posterior, runner)
     burst = loudest_burst(fields["segment_ln_likelihood"], data.gps_start, data.segment_duration)
-    loudest = posterior.surface.of_blocks(list(data.reader.blocks(data._part(burst))))
+    loudest = posterior.surface.of_blocks(list(data.blocks_at(burst)))
     fields |= surface_fields(posterior.surface, loudest)
     if fields["ln_bayes_factor"] >= HINT:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
-    fields |= (noise := noise_fields(model))
-    findings += data_findings(model, posterior.surface, noise)
+    fields |= noise_fields(model)
+    findings += data_findings(model, posterior.surface, fields)
     messages = posterior.edge_warnings() + [finding.message for finding in findings]
     for message in messages:
         warn(message)
@@ -205,6 +206,7 @@ def set_up(
         raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
     shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
     model = MODELS[method](data, form, shape, population)
+    check_strain(model)
     return model, choose_priors(model, priors, continuous)
 
 

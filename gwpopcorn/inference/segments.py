@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
+from gwpopcorn.inference.checks import ssc_scatter
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel, Weigher
@@ -29,10 +30,11 @@ class _Ranker:
     cross_correlation: ReducedKernel
 
     def __call__(self, blocks: Iterator[Block]) -> Arrays:
-        ranks, ssc = [], np.zeros(2)
+        ranks, ssc = [], np.zeros(3)
         for block in blocks:
             ranks.append(self._rank(block))
-            ssc += self.cross_correlation.filter(block, np.zeros(1)).sum(axis=(1, 2))
+            filtered, precision = self.cross_correlation.filter(block, np.zeros(1))[:, 0]
+            ssc += filtered.sum(), precision.sum(), filtered @ filtered
         return {"ranks": np.hstack(ranks), "ssc": ssc}
 
     def _rank(self, block: Block) -> FloatArray:
@@ -75,7 +77,7 @@ def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> di
         draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
     weigher = model.weigher(draws["omega_burst"], 1, alpha)
     ranker = _Ranker(weigher, draws["duty_cycle"], scale, model.reduced_kernel)
-    ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(2)
+    ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(3)
     for part in model.data.map(ranker, "Ranking the segments", runner):
         stop = start + part["ranks"].shape[1]
         ranks[:, start:stop], start = part["ranks"], stop
@@ -86,4 +88,5 @@ def rank_segments(model: BurstModel, posterior: Posterior, runner: Runner) -> di
         "segment_ln_likelihood": ranks[2].astype(np.float32),
         "ssc_point_estimate": ssc[0] / ssc[1],
         "ssc_sigma": ssc[1] ** -0.5,
+        "ssc_scatter": np.array(ssc_scatter(ssc[0], ssc[1], ssc[2], start)),
     }

@@ -28,7 +28,7 @@ from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
 from gwpopcorn.spectra.assembly import assemble
-from gwpopcorn.spectra.compute import compute_spectra
+from gwpopcorn.spectra.compute import carry_out, compute_spectra
 from gwpopcorn.spectra.plan import Plan
 from gwpopcorn.spectra.quality import Cuts, without
 from gwpopcorn.spectra.segments import recorded_segments, stretches_near
@@ -79,7 +79,7 @@ def time_slides(
     for_spectra, for_search = _sort_options(options)
     output, checkpoint = for_spectra.pop("output"), for_spectra.pop("checkpoint")
     plan = Plan.of(strain, **for_spectra)
-    spectra = assemble(plan, Runner(progress, checkpoint), output)
+    spectra, plan = carry_out(plan, Runner(progress, checkpoint), output)
     # Cut first, so that vetoes and gates move with their detector.
     allowed = plan.cuts.apply(plan.strain)
     duration = plan.bins.segment_duration

@@ -7,7 +7,7 @@ from functools import cached_property
 import bilby
 import numpy as np
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.burst_count import BurstCount
@@ -17,6 +17,7 @@ from gwpopcorn.likelihoods.data import add_up
 from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.shortcut import Shortcut
+from gwpopcorn.likelihoods.strain_checks import check_strain, empty_band_findings
 
 __all__ = ["BurstLikelihood", "ModelLikelihood"]
 
@@ -28,6 +29,9 @@ class ModelLikelihood(bilby.Likelihood):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
+        check_strain(model)
+        for finding in empty_band_findings(model):
+            warn(finding.message)
         self._model = model
         self._domain = {**model.optional, **model.domain}
         self._accepted: set[str] = set()

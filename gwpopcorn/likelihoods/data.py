@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
 from gwpopcorn.errors import InputError
@@ -158,6 +159,10 @@ class Data:
         """Go through the data in parts, and yield what `work` makes of each one's blocks."""
         parts = self._slices(1 if self.n_segments <= _LONG_RUN else 4)
         return runner.map(_Task(self.reader, work), parts, description, self._part)
+
+    def blocks_at(self, segments: NDArray[np.intp]) -> Iterator[Block]:
+        """Yield the blocks of a few segments, given by index."""
+        return self.reader.blocks(self._arrays.isel(segment=segments))
 
     def all_blocks(self) -> Iterator[Block]:
         """Yield every block, in order, in this process."""

@@ -166,7 +166,9 @@ def plot_segment(spectra: xr.Dataset, gps_start: float | str) -> Figure:
             f"{data.source} has no segment at GPS {time:.14g}: the nearest starts at "
             f"{data.gps_start[np.abs(since).argmin()]:.14g}"
         )
-    figure, _ = _draw(data, Data(data.spectra.isel(segment=inside[:1])).all_blocks())
+    figure, _ = _draw(
+        data, Data(data.spectra.isel(segment=inside[:1]), every_bin=True).all_blocks()
+    )
     figure.suptitle(f"The {data.segment_duration:g} s from GPS {data.gps_start[inside[0]]:.14g}")
     return figure
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +18,7 @@ from gwpopcorn.schema import FloatArray
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.blocks import MARGIN, Powers, block_length, block_powers, plain_powers
 from gwpopcorn.spectra.plan import Plan
+from gwpopcorn.spectra.probes import raise_if_reported, reporting
 from gwpopcorn.spectra.rows import Rows, Scratch
 from gwpopcorn.spectra.screening import Screen, touched
 from gwpopcorn.spectra.segments import stretches_near
@@ -199,7 +201,8 @@ def gather(
     rows: dict[str, Rows] = {}
     gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
     tasks = list(pairwise([*starts, len(blocks)]))
-    for arrays in runner.map(work, tasks, "Computing spectra", prepare):
+    for arrays in runner.map(partial(reporting, work), tasks, "Computing spectra", prepare):
+        raise_if_reported(arrays)
         for name, values in arrays.items():
             if name.startswith("gates_"):
                 gates[name.removeprefix("gates_")].append(values)
