@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gwpopcorn.errors import InputError, PopcornWarning
     from gwpopcorn.inference.combine import combine
     from gwpopcorn.inference.forecast import forecast
+    from gwpopcorn.inference.lines import write_notches
     from gwpopcorn.inference.samples import sample_posterior, to_bilby
     from gwpopcorn.inference.search import search
     from gwpopcorn.inference.slides import time_slides
@@ -77,6 +78,7 @@ _HOMES = {
     "time_slides": "inference.slides",
     "to_bilby": "inference.samples",
     "total_snr": "physics.snr",
+    "write_notches": "inference.lines",
     "write_report": "report.page",
 }
 
@@ -120,6 +122,7 @@ __all__ = [
     "time_slides",
     "to_bilby",
     "total_snr",
+    "write_notches",
     "write_report",
 ]
 

@@ -103,6 +103,10 @@ SPECTRA = _by_name(
     Variable("bank_power", ("bank_power",), "1/Hz",
              "DSI: a source's (2/T) |h(25 Hz)|^2, averaged over its orientation", "positive",
              coordinate=True),
+    Variable("fine_cross_power", ("segment", "frequency", "baseline"), "1",
+             "packed sums, over the segment's group, of the cross-power of one Fourier bin"),
+    Variable("fine_group", ("segment",), "s", "GPS start of the first segment of that group"),
+    Variable("fine_group_size", ("segment",), "1", "number of segments in that group"),
     Variable("injected_omega", ("segment",), "1",
              "simulations only: energy density of the bursts in the segment; no search reads it",
              "non-negative"),
@@ -173,6 +177,22 @@ RESULT = _by_name(
              "check: scatter of the ln noise level between segments; 0 unless clearly seen"),
     Variable("glitch_rate", ("noise_detector",), "1",
              "robust form: fitted share of segments with excess power in this detector alone"),
+    *(Variable(f"coherence{name}", ("coherence_baseline", "coherence_bin"), "1", text)
+      for name, text in {
+          "": "check: |sum c|^2 / (n sum |c|^2), for the cross-power c in units of its noise",
+          "_cross": "sum of c over the segments", "_square": "sum of |c|^2", "_count": "n",
+          "_gain": "the sum of c that a background of unit omega_gw would give",
+          "_burst_gain": "SSI and DSI: the same, without the overlap reduction function"}.items()),
+    Variable("coherence_baseline", ("coherence_baseline",), "", "detector pair", "text",
+             coordinate=True),
+    Variable("coherence_frequency", ("coherence_bin",), "Hz",
+             "frequency of each Fourier bin, and then of each coarse bin", coordinate=True),
+    Variable("coherence_width", ("coherence_bin",), "Hz", "width of that bin", coordinate=True),
+    Variable("line_name", ("line",), "", "each coherent line or comb, if there are any", "text"),
+    Variable("line_shift", ("line",), "1", "the most it can move the cross-correlation, in sigma"),
+    Variable("notch_low", ("notch",), "Hz", "lowest frequency of a notch that the lines need"),
+    Variable("notch_high", ("notch",), "Hz", "its highest frequency"),
+    Variable("notch_line", ("notch",), "1", "index of the line that it belongs to"),
     Variable("span_start", ("span",), "s", "GPS start of each unbroken stretch that was searched"),
     Variable("span_end", ("span",), "s", "its GPS end"),
     *_SUMS,
@@ -350,7 +370,8 @@ def _check_layout(variable: Variable, array: xr.DataArray, source: str) -> None:
 def check_values(name: str, values: NDArray[Any], source: str) -> None:
     """Raise `InputError` if `values`, of the spectra variable `name`, break its declaration."""
     rule = SPECTRA[name].values
-    if rule == "text" or values.size == 0:
+    # A concat with spectra that have no fine sums fills them with NaN, which a search passes over.
+    if rule == "text" or values.size == 0 or name.startswith("fine_"):
         return
     # Any NaN or infinity survives a sum, which is quicker than a test of each value.
     if not np.isfinite(values.sum()):

@@ -197,7 +197,7 @@ def test_a_killed_run_resumes_and_gives_the_same_answer(tmp_path):
     }
     subprocess.run([*command, "--checkpoint", folder], check=True)
     assert kept == {file: file.stat().st_mtime_ns for file in kept}
-    assert len(list(folder.iterdir())) == 2 * 62  # two passes, and no task done twice
+    assert len(list(folder.iterdir())) == 2 * 62 + 1  # two passes and the coherence, none twice
     assert gp.load(output).equals(gp.search(gp.load(spectra)))
 
 

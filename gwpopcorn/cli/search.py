@@ -7,6 +7,7 @@ import typer
 
 from gwpopcorn.cli import options, printing, running
 from gwpopcorn.cli.config import Config, merged, record
+from gwpopcorn.cli.results import WriteNotches, save_notches
 from gwpopcorn.errors import InputError, check_choice
 
 _PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
@@ -141,6 +142,7 @@ def search(
     plot: Annotated[
         Path | None, typer.Option(help="Draw the posterior in this image file.")
     ] = None,
+    write_notches: WriteNotches = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
     config: Config = None,
     segment_duration: options.SegmentDuration = None,
@@ -170,7 +172,7 @@ def search(
     found = options.find_inputs(files)
     paths = [path for own in found.values() for path in own]
     inputs = options.input_files(paths, config, spectrum, noise, notches, keep, veto, gates)
-    for path in filter(None, (output, plot)):
+    for path in filter(None, (output, plot, write_notches)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot write {plot}: a plot must be a .png, .pdf or .svg file")
@@ -192,6 +194,7 @@ def search(
             result = _search(found, slides, for_strain, settings | {"checkpoint": folder})
         if output:
             gp.save(record(context, result, prior=prior), output)
+    save_notches(result, write_notches, output, inputs)
     if plot:
         from gwpopcorn.plots import plot_posterior
         from gwpopcorn.plots.style import save_figure

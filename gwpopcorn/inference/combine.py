@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, warn
 from gwpopcorn.inference.checks import combined_noise_fields
+from gwpopcorn.inference.lines import check_combined_lines
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior, is_edge_warning
 from gwpopcorn.inference.priors import prior_from
@@ -165,6 +166,11 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     )
     fields = {**posterior.fields(), **surface_fields(surface), **span_fields(*spans)}
     fields |= combined_noise_fields(loaded)
+    coherence, about_lines = check_combined_lines(loaded)
+    fields |= coherence
+    messages += [finding.message for finding in about_lines]
+    failed = [text for r in loaded for text in json.loads(r.attrs.get("failed_checks", "[]"))]
+    attrs["failed_checks"] = json.dumps([x.message for x in about_lines if x.suspect] + failed)
     if all(name in result.variables for result in loaded for name in _PER_SEGMENT):
         joined = {name: np.concatenate([r[name].values for r in loaded]) for name in _PER_SEGMENT}
         order = np.argsort(joined["gps_start"], kind="stable")

@@ -13,6 +13,7 @@ import xarray as xr
 from gwpopcorn import __version__, schema
 from gwpopcorn.errors import Finding, InputError, check_choice, warn
 from gwpopcorn.inference.checks import data_findings, noise_fields
+from gwpopcorn.inference.lines import check_lines
 from gwpopcorn.inference.loudest import loudest_burst
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
@@ -151,7 +152,9 @@ def search(
     if fields["ln_bayes_factor"] >= HINT:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
     fields |= noise_fields(model)
-    findings += data_findings(model, posterior.surface, fields)
+    coherence, about_lines = check_lines(model, runner)
+    fields |= coherence
+    findings += about_lines + data_findings(model, posterior.surface, fields)
     messages = posterior.edge_warnings() + [finding.message for finding in findings]
     for message in messages:
         warn(message)

@@ -19,6 +19,7 @@ _SECTIONS = {
     "slides": ("Time slides", sections.slides),
     "time": ("Time used and dropped", sections.time_used),
     "noise": ("Checks of the noise", sections.noise),
+    "coherence": ("Coherence", sections.coherence),
     "warnings": ("Warnings", sections.warnings),
     "settings": ("Inputs and settings", inputs_and_settings),
 }

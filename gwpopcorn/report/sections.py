@@ -2,8 +2,11 @@
 
 import xarray as xr
 
+from gwpopcorn.inference.coherence import Coherence
 from gwpopcorn.inference.digest import digest
+from gwpopcorn.inference.lines import notch_list
 from gwpopcorn.inference.samples import injected_values
+from gwpopcorn.plots.coherence import plot_coherence
 from gwpopcorn.plots.evidence import plot_evidence
 from gwpopcorn.plots.posterior import plot_posterior
 from gwpopcorn.plots.slides import plot_slides
@@ -11,7 +14,7 @@ from gwpopcorn.plots.spectra import plot_noise_ratio
 from gwpopcorn.report.markup import Content, note, picture, table, tag
 from gwpopcorn.report.settings import decoded
 
-__all__ = ["loudest", "noise", "posteriors", "slides", "time_used", "warnings"]
+__all__ = ["coherence", "loudest", "noise", "posteriors", "slides", "time_used", "warnings"]
 
 _PARAMETERS = {
     "duty_cycle": "duty cycle ξ",
@@ -167,6 +170,34 @@ def noise(result: xr.Dataset) -> list[Content]:
             "some thousands of segments is largely the prior's."
         )
     return [*contents, table(zip(*columns, strict=True), header), note(text)]
+
+
+def coherence(result: xr.Dataset) -> list[Content]:
+    """Return each baseline's coherence, its lines, and their notch list."""
+    if "coherence" not in result:
+        return []
+    text = (
+        "In independent noise, n times the coherence is exponential with mean 1. A background "
+        "raises it smoothly; a line that the detectors share stands above its neighbours."
+    )
+    each = Coherence.of(result).resolutions()
+    if each[0].width[0] * result.attrs["segment_duration"] > 1.5:
+        text += " Only coarse bins were available, in which a dense comb looks like a background."
+    elif len(each) > 1:
+        share = each[0].n_segments.sum() / each[-1].n_segments.sum()
+        text += f" The full resolution covers {share:.1%} of the data, and coarse bins all of it."
+    figure = picture(plot_coherence(result), "The coherence of each baseline, against frequency")
+    if "line_name" not in result:
+        return [tag("p", "No coherent line was found."), figure, note(text)]
+    shifts = [f"{shift:.1f}" for shift in result["line_shift"].values]
+    rows = zip(result["line_name"].values.tolist(), shifts, strict=True)
+    listing = tag("div", tag("pre", notch_list(result)), class_="scroll")
+    return [
+        figure,
+        note(text),
+        table(rows, ["coherent line", "largest shift of the estimate (sigma)"]),
+        tag("details", tag("summary", "The notch list, to save and give to --notches"), listing),
+    ]
 
 
 def warnings(result: xr.Dataset) -> list[Content]:

@@ -144,7 +144,8 @@ def _measure(
     dropped = unrecorded_seconds(stretches, segment_duration, len(numbers))
     dropped = account(dropped, passed, recorded, list(stretches), plan.bins)
 
-    pieces = Pieces(plan, powers.rows, numbers, usable, scratch)
+    grouped = powers.masks["ungated"].sum(axis=1) >= 2
+    pieces = Pieces(plan, powers.rows, numbers, usable, scratch, powers.fine, grouped)
     attrs = plan.attrs | {
         "seconds_used": float(pieces.keep.sum() * segment_duration),
         "seconds_dropped": json.dumps(dropped),

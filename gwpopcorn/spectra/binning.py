@@ -164,12 +164,12 @@ class Bins:
         # Late, because Numba is slow to import.
         from gwpopcorn.spectra.kernels import pair_powers
 
-        shape, n = (n_segments, len(self._edges)), len(factors)
+        shape, n = (n_segments, len(self.edges)), len(factors)
         pairs = list(combinations(range(n), 2))
         auto = np.empty((*shape, n))
         # A lone detector is paired with itself.
         cross = np.empty((*shape, len(pairs) or 1), dtype=np.complex128)
-        edges, scale = self._edges + first, 2 / self.segment_duration / self.n_averages
+        edges, scale = self.edges + first, 2 / self.segment_duration / self.n_averages
         start = 0
         for batch in batches:
             rows = slice(start, start := start + len(batch[0]))
@@ -180,7 +180,7 @@ class Bins:
         return auto, cross[..., : len(pairs)]
 
     @cached_property
-    def _edges(self) -> NDArray[np.int64]:
+    def edges(self) -> NDArray[np.int64]:
         """The first Fourier bin of each bin, and the one after its last."""
         size, count = int(self.coarse_grain), len(self.notched)
         starts = np.arange(0, count, size)[self._group_sizes > 0]

@@ -19,6 +19,7 @@ from gwpopcorn.io.stretches import Stretch
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.spectra.autogate import Energy, find_glitches
 from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.spectra.fine import CellSums
 from gwpopcorn.spectra.quality import without
 from gwpopcorn.spectra.segments import Run, finite_runs, stretches_near, whole_block
 from gwpopcorn.spectra.templates import Templates
@@ -51,6 +52,8 @@ class Powers:
         What the templates measured, by name, with segments along the first axis.
     gates
         The GPS intervals of each detector's automatic gates.
+    fine
+        The cross-power of each Fourier bin, summed over segments. None if `cross` is as fine.
     """
 
     auto: FloatArray
@@ -60,6 +63,7 @@ class Powers:
     filter_psd: FloatArray | None
     filtered: dict[str, NDArray[Any]]
     gates: dict[str, FloatArray]
+    fine: CellSums | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +133,7 @@ def block_powers(
     fourier[~ungated] = 0
     fourier[..., bins.notched] = 0
     auto, cross = bins.powers(fourier)
+    asd = np.ones((1, *auto.shape[1:]))
     filter_psd = None
     if curves is not None:
         filter_psd = np.stack([x.filter_psd for x in final], axis=-1)
@@ -138,7 +143,15 @@ def block_powers(
             cross[..., k] *= asd[..., i] * asd[..., j]
     response = np.array([x.response for x in final]) * ~bins.notched
     filtered = templates.measure(fourier, response, ungated) if templates else {}
-    return Powers(auto, cross, finite, ungated, filter_psd, filtered, gates)
+    if fine := _cell_sums(segments, len(strain), bins):
+        fine.add(list(fourier.swapaxes(0, 1)))
+        # A detector has one filter in a block.
+        fine.to_strain_units(bins.spread(asd.max(axis=0).T))
+    return Powers(auto, cross, finite, ungated, filter_psd, filtered, gates, fine)
+
+
+def _cell_sums(segments: range, n_detectors: int, bins: Bins) -> CellSums | None:
+    return CellSums(segments, n_detectors, bins) if bins.coarse_grain > 1 else None
 
 
 def plain_powers(
@@ -155,7 +168,7 @@ def plain_powers(
     step = max(_CACHED_SAMPLES // sizes.max() // 8, 1) * 8
     # Reused, since fresh memory would cost a third as much as the transform.
     buffers = [np.empty((min(step, len(segments)), n // 2 + 1), np.complex128) for n in sizes]
-    band = bins.fourier_slice
+    band, fine = bins.fourier_slice, _cell_sums(segments, len(strain), bins)
 
     def transforms() -> Iterator[list[ComplexArray]]:
         for start in range(0, len(segments), step):
@@ -164,7 +177,10 @@ def plain_powers(
                 np.fft.rfft(rows[start : start + count], out=buffer[:count])
                 if bins.notches:
                     buffer[:count, band][:, bins.notched] = 0
-            yield [buffer[:count] for buffer in buffers]
+            batch = [buffer[:count] for buffer in buffers]
+            if fine:
+                fine.add(batch, start, band.start)
+            yield batch
 
     with np.errstate(invalid="ignore"):
         steps = bins.segment_duration / sizes
@@ -173,7 +189,10 @@ def plain_powers(
     if not np.isfinite(auto[:, 0]).all():
         return None
     present = np.ones((len(segments), len(strain)), dtype=bool)
-    return Powers(auto, cross, present, present, None, {}, dict.fromkeys(strain, np.empty((0, 2))))
+    if fine:
+        fine.to_strain_units(steps)
+    gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
+    return Powers(auto, cross, present, present, None, {}, gates, fine)
 
 
 def _glitches(

@@ -33,13 +33,18 @@ _DEPTH = 6
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The powers `rows` of the segments `numbers`, and which detectors are `usable` in each."""
+    """The powers `rows` of the segments `numbers`, and which detectors are `usable` in each.
+
+    `fine` has rows only for the segments that are `grouped`, among which are all that are kept.
+    """
 
     plan: Plan
     rows: dict[str, Rows]
     numbers: NDArray[np.int64]
     usable: NDArray[np.bool_]
     scratch: Scratch
+    fine: dict[str, Rows]
+    grouped: NDArray[np.bool_]
 
     @cached_property
     def keep(self) -> NDArray[np.bool_]:
@@ -63,6 +68,7 @@ class Pieces:
     def fields(self) -> Iterator[dict[str, Any]]:
         """Yield the variables of successive pieces. Some have no segments."""
         plan, always = self.plan, self.usable[self.keep].all()
+        fine_row = 0
         for piece in self._slices:
             observing = self._kept(self.usable[piece], piece)
             auto, cross = self._powers(piece)
@@ -77,6 +83,11 @@ class Pieces:
                 names = self.rows.keys() - {"auto", "cross", "filter_psd"}
                 measured = {name: self._read(name, piece) for name in sorted(names)}
                 fields |= plan.templates.fields(measured, noise, observing)
+            kept = self.keep[piece][self.grouped[piece]]
+            for name, rows in self.fine.items():
+                values = rows.read(fine_row, fine_row + len(kept))
+                fields[name] = values if kept.all() else values[kept]
+            fine_row += len(kept)
             yield fields
 
     @cached_property

@@ -17,6 +17,7 @@ from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.blocks import MARGIN, Powers, block_length, block_powers, plain_powers
+from gwpopcorn.spectra.fine import Groups
 from gwpopcorn.spectra.plan import Plan
 from gwpopcorn.spectra.probes import raise_if_reported, reporting
 from gwpopcorn.spectra.rows import Rows, Scratch
@@ -50,11 +51,14 @@ class Gathered:
     masks
         ``finite``, ``ungated``, ``noisy`` for power in every bin, and ``filled`` for a stretch of
         zeros, each (segment, detector).
+    fine
+        The rows of `Groups`, for the segments in which two or more detectors are ``ungated``.
     """
 
     rows: dict[str, Rows]
     masks: dict[str, NDArray[np.bool_]]
     gates: dict[str, FloatArray]
+    fine: dict[str, Rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,7 @@ class _Work:
     def __dask_tokenize__(self) -> object:
         from dask.tokenize import tokenize
 
-        return tokenize(self.identity)
+        return tokenize(self.identity, "with cell sums")
 
     def __call__(self, span: _Span) -> Arrays:
         parts = []
@@ -92,6 +96,8 @@ class _Work:
             if last - first < len(segments):
                 chosen = span.numbers[first:last] - segments.start
                 arrays = {name: values[chosen] for name, values in arrays.items()}
+            if found.fine:
+                arrays |= {"cells": found.fine.cells, "cell_sums": found.fine.values}
             parts.append(arrays | {f"gates_{name}": x for name, x in found.gates.items()})
         if len(parts) == 1:
             return parts[0]
@@ -201,9 +207,18 @@ def gather(
     rows: dict[str, Rows] = {}
     gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
     tasks = list(pairwise([*starts, len(blocks)]))
-    for arrays in runner.map(partial(reporting, work), tasks, "Computing spectra", prepare):
+    groups = Groups(bins, len(numbers), scratch)
+    results = runner.map(partial(reporting, work), tasks, "Computing spectra", prepare)
+    for arrays, (start, stop) in zip(results, tasks, strict=True):
         raise_if_reported(arrays)
+        if "cells" in arrays:
+            paired = arrays["ungated"].sum(axis=1) >= 2
+            own, cross = numbers[places[start] : places[stop]], arrays["cross"]
+            cross = cross if paired.all() else cross[paired]
+            groups.add(own[paired], cross, arrays["cells"], arrays["cell_sums"])
         for name, values in arrays.items():
+            if name in ("cells", "cell_sums"):
+                continue
             if name.startswith("gates_"):
                 gates[name.removeprefix("gates_")].append(values)
                 continue
@@ -211,4 +226,8 @@ def gather(
                 rows[name] = Rows(len(numbers)) if name in _MASKS else scratch.rows(len(numbers))
             rows[name].append(values)
     masks = {name: rows.pop(name).read(0, len(numbers)) for name in _MASKS if name in rows}
-    return Gathered(rows, masks, {name: union(np.concatenate(x)) for name, x in gates.items()})
+    groups.finish()
+    fine = groups.rows if bins.coarse_grain > 1 else {}
+    return Gathered(
+        rows, masks, {name: union(np.concatenate(x)) for name, x in gates.items()}, fine
+    )

@@ -49,7 +49,8 @@ def test_the_command_writes_a_page_that_opens_with_the_answer(spectra, tmp_path)
         main(["report", str(tmp_path / "result.nc"), "-o", str(tmp_path / "report.html")])
     page = Page(tmp_path / "report.html")
     assert page.texts[0] == headline(result)
-    assert page.sections == ["posteriors", "loudest", "time", "noise", "warnings", "settings"]
+    expected = ["posteriors", "loudest", "time", "noise", "coherence", "warnings", "settings"]
+    assert page.sections == expected
     assert f"{digest(result)['loudest'][0]['gps_start']:.0f}" in page.texts
     assert "dropped: vetoed\n400\n20.0%" in page.text
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
