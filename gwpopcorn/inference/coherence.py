@@ -83,13 +83,13 @@ class Coherence:
         columns = [data.frequency, width, *coarse, *(gains * data.n_averages**0.5 * sums["count"])]
         if starts is not None:
             frequency = (starts[:, None] + np.arange(size)).ravel() / duration
-            fine = [sums[f"fine_{name}"].reshape(len(gain), -1) for name in _SUMS[:3]]
+            fine: list[Any] = [sums[f"fine_{name}"].reshape(len(gain), -1) for name in _SUMS[:3]]
             fine = [frequency, np.full(len(frequency), 1 / duration), *fine]
             fine += list(np.repeat(gains, size, axis=-1) * fine[-1])
             columns = [np.concatenate(pair, axis=-1) for pair in zip(fine, columns, strict=True)]
         whole = cls(data.baselines, *columns)
         order = np.lexsort((whole.frequency, whole.width))
-        return whole.take(order[whole.square.any(axis=0)[order]])
+        return whole.take(order[whole.square.sum(axis=0)[order] > 0])
 
     @classmethod
     def of(cls, result: xr.Dataset | Mapping[str, Any]) -> "Coherence":
@@ -108,7 +108,7 @@ class Coherence:
         sums: Any = [np.zeros(shape, complex if name == "cross" else float) for name in _SUMS]
         edges = np.cumsum([len(part.frequency) for part in parts])[:-1]
         for part, columns in zip(parts, np.split(places.ravel(), edges), strict=True):
-            index = np.ix_([baselines.index(name) for name in part.baselines], columns)
+            index = np.searchsorted(baselines, part.baselines)[:, None], columns
             for name, values in zip(_SUMS, sums, strict=True):
                 values[index] += getattr(part, name)
         return cls(baselines, bins[:, 1], bins[:, 0], *sums)
@@ -194,7 +194,13 @@ class _Summer:
             )
             sums = {"cross": c.sum(axis=0), "square": square.sum(axis=0), "count": count}
             if self.size:
-                arrays = (codes[..., index], own, inverse, n_averages, square.sum(axis=1) * both)
+                arrays: Any = (
+                    codes[..., index],
+                    own,
+                    inverse,
+                    n_averages,
+                    square.sum(axis=1) * both,
+                )
                 sums |= self._fine(groups, *arrays)
             rows.append({name: x.conj() if swapped else x for name, x in sums.items()})
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}

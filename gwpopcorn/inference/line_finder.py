@@ -81,7 +81,7 @@ class LineFinder:
 
     def find(self, false_alarm: float) -> list[Line]:
         """Return the combs and lines. Noise gives any with a chance below `false_alarm`."""
-        found = []
+        found: list[Line] = []
         while self._compare() and len(found) < _MOST_COMBS:
             if (comb := self._comb(false_alarm / 2)) is None:
                 break
@@ -111,7 +111,11 @@ class LineFinder:
         # Whitening dims a signal at a line of one detector, so anything from 0 to `smooth` is fine.
         along = (mean * smooth.conj()).real / np.maximum(np.abs(smooth) ** 2, np.finfo(float).tiny)
         self.excess[own] = excess = mean - np.clip(along, 0, 1) * smooth
-        signal = np.median((np.abs(self.mean) ** 2 - self.sigma**2)[around], 1).clip(0) ** 0.5
+        beside = (np.abs(self.mean) ** 2 - self.sigma**2).clip(0)[around] ** 0.5
+        signal = np.median(beside, axis=1)
+        if half == _FEWEST_NEIGHBOURS:
+            # In bins this wide, a signal falls too steeply from the band's edge for a median.
+            signal[:half] = beside[:half].max(axis=1)
         lopsided = np.abs(self.frequency[around].mean(axis=1) - self.frequency[own]) / _LOPSIDED
         # With few neighbours, the variance of their median matters.
         variance = sigma**2 + np.mean(self.sigma[around] ** 2, axis=1) * np.pi / (4 * half)

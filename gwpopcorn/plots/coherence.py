@@ -23,7 +23,7 @@ def plot_coherence(result: xr.Dataset) -> Figure:
     if "notch_low" in result:
         low, high = (result[name].values[:, None] for name in ("notch_low", "notch_high"))
         half = coherence.width / 2
-        notched = ((low < frequency + half) & (frequency - half < high)).any(axis=0)
+        notched |= ((low < frequency + half) & (frequency - half < high)).any(axis=0)
     threshold = np.log(scaled.size / _RARE)
     figure, panels = new_figure(len(scaled), 1, height=3.2 if len(scaled) == 1 else 2.3)
     for b, (axes, values) in enumerate(zip(panels, scaled, strict=True)):

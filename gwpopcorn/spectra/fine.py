@@ -18,7 +18,8 @@ from gwpopcorn.spectra.rows import Scratch
 
 __all__ = ["CellSums", "Groups"]
 
-_SHORTEST_CELL = 16  # segments; shorter cells would cost time and tell nothing more
+# Segments. Shorter cells cost time, and longer ones lose more when a single segment is dropped.
+_SHORTEST_CELL = 32
 
 
 def _cell_of(numbers: NDArray[np.int64], bins: Bins) -> NDArray[np.int64]:

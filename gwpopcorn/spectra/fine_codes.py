@@ -3,7 +3,7 @@
 For a group of n segments, with c the cross-power of one Fourier bin in one segment, the sums are
 C = Σ c and V = Σ |c|². Their code holds, from its highest bits down,
 
-    10 bits     51.2 ln(sqrt(n V) / R) + 512, where R = Σ |cross_power| in the coarse bin
+    10 bits     51.2 ln(sqrt(n V) / R) + 512, where R = Σ (|Re| + |Im|) of the coarse cross_power
     11 bits     1023 Re(C) / sqrt(n V) + 1024
     11 bits     1023 Im(C) / sqrt(n V) + 1024
 
@@ -60,13 +60,13 @@ def pack(
         for k in range(n_bins):
             reference = 0.0
             for t in range(n):
-                reference += np.sqrt(cross[t, k, b].real ** 2 + cross[t, k, b].imag ** 2)
+                reference += abs(cross[t, k, b].real) + abs(cross[t, k, b].imag)
             for f in range(edges[k, 0], edges[k, 1]):
                 scale = np.sqrt(n * sums[b, 2, f])
                 if scale > 0 and reference > 0:
-                    level = _STEPS_PER_E_FOLD * np.log(scale / reference) + 512.5
-                    real = int(1023 * sums[b, 0, f] / scale + 1024.5)
-                    imag = int(1023 * sums[b, 1, f] / scale + 1024.5)
+                    level = _STEPS_PER_E_FOLD * np.log(np.float32(scale / reference)) + 512.5
+                    real = int(sums[b, 0, f] * (1023 / scale) + 1024.5)
+                    imag = int(sums[b, 1, f] * (1023 / scale) + 1024.5)
                     code = int(min(max(level, 0), 1023)) << 22 | real << 11 | imag
                     codes[f - edges[k, 0], k, b] = code
 
@@ -87,7 +87,7 @@ def _unpack(
     for k in range(len(total)):
         reference, miss, allowed = 0.0, 0j, 0.0
         for t in rows:
-            reference += np.sqrt(cross[t, k].real ** 2 + cross[t, k].imag ** 2)
+            reference += abs(cross[t, k].real) + abs(cross[t, k].imag)
             miss += cross[t, k] * n_averages[t, k]
         for j in range(total.shape[1]):
             code = np.int64(codes[rows[j], k])
