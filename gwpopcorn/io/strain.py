@@ -213,16 +213,22 @@ def _choose(
     return {detector: names[0] for detector, names in by_detector.items()}
 
 
+def _detectors_in(name: str) -> set[str]:
+    found = set(_DETECTOR.findall(name))
+    # Beside another detector's name, A1 is far likelier a label than LIGO-India.
+    return found - {"A1"} or found
+
+
 def _channel_detector(channel: str) -> str | None:
     if prefix := re.match(r"([A-Z]\d):", channel.upper()):
         return prefix[1]
-    found = set(_DETECTOR.findall(channel.upper()))
+    found = _detectors_in(channel.upper())
     return found.pop() if len(found) == 1 else None
 
 
 def _file_detector(path: Path) -> str:
     # The V1 of LOSC_4_V1 is a release number, not Virgo.
-    found = set(_DETECTOR.findall(re.sub(r"OSC_\w*?\d+_V\d", "", path.name.upper())))
+    found = _detectors_in(re.sub(r"OSC_\w*?\d+_V\d", "", path.name.upper()))
     if len(found) != 1:
         raise InputError(
             f"{path} does not say which detector it is from. Put one name such as H1 in the "

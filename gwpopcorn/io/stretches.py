@@ -22,7 +22,7 @@ __all__ = [
     "sample_rate",
 ]
 
-DETECTORS = ("H1", "H2", "L1", "V1", "K1", "G1", "I1")
+DETECTORS = ("H1", "H2", "L1", "V1", "K1", "G1", "I1", "A1")
 
 # A GPS time in double precision is good to 0.24 microseconds, and a difference to twice that.
 TIME_TOLERANCE = 5e-7

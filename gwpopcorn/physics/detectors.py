@@ -1,4 +1,4 @@
-"""How real detectors respond to a source, with their geometry taken from LAL."""
+"""How real detectors respond to a source, with their geometry from LAL and bilby."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -8,21 +8,51 @@ from astropy.constants import c
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
 
-from gwpopcorn.errors import check_choice
+from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.units import accepts_units
 
 __all__ = ["antenna_pattern", "overlap_reduction", "source_response"]
 
 
+_FROM_LAL = ("H1", "H2", "L1", "V1", "K1", "G1", "I1", "E1", "E2", "E3")
+# LIGO-India at Aundha. To LAL, A1 is the ALLEGRO bar in Louisiana.
+_FROM_BILBY = ("A1",)
+# The rest of LAL's prefixes. Several are in use for other things, such as C1 for Cosmic Explorer.
+_NOT_OBSERVATORIES = {
+    "B1": "the NIOBE bar",
+    "N1": "the Nautilus bar",
+    "O1": "the AURIGA bar",
+    "X1": "the EXPLORER bar",
+    "C1": "Caltech's 40 m prototype",
+    "T1": "the TAMA 300 prototype",
+    "U1": "the ACIGA prototype",
+    "V0": "Virgo's central test interferometer",
+    "E0": "the Einstein Telescope's null stream",
+}
+
+
 @cache
 def _geometry(detector: str) -> tuple[FloatArray, FloatArray]:
     """Return the response tensor, and the position in light-seconds, in Earth-fixed axes."""
-    import lal
+    known = sorted((*_FROM_LAL, *_FROM_BILBY))
+    if detector in _NOT_OBSERVATORIES:
+        raise InputError(
+            f"the detector {detector!r} is {_NOT_OBSERVATORIES[detector]} in LAL, not an "
+            f"observatory that can be searched. Choose from: {', '.join(known)}."
+        )
+    check_choice("detector", detector, known)
+    if detector in _FROM_BILBY:
+        from bilby.gw.detector import get_empty_interferometer
 
-    check_choice("detector", detector, lal.cached_detector_by_prefix)
-    site = lal.cached_detector_by_prefix[detector]
-    return np.array(site.response, dtype=float), np.array(site.location) / c.value
+        site = get_empty_interferometer(detector)
+        tensor, position = site.detector_tensor, site.vertex
+    else:
+        import lal
+
+        site = lal.cached_detector_by_prefix[detector]
+        tensor, position = site.response, site.location
+    return np.array(tensor, dtype=float), np.array(position) / c.value
 
 
 def antenna_pattern(

@@ -38,3 +38,17 @@ def test_antenna_pattern_and_delay_match_lal(name):
 def test_an_unknown_detector_gets_the_nearest_name():
     with pytest.raises(gp.InputError, match="Did you mean 'H1'"):
         gp.overlap_reduction("h1-L1", 25)
+
+
+def test_a1_is_ligo_india():
+    frequency = np.array([0, 25, 100])
+    # LAL has its own record of the site, under another name.
+    expected = gp.overlap_reduction("H1-I1", frequency)
+    np.testing.assert_allclose(gp.overlap_reduction("H1-A1", frequency), expected, atol=1e-4)
+
+
+def test_no_bar_or_prototype_of_lals_is_an_observatory():
+    observatories = {"H1", "H2", "L1", "V1", "K1", "G1", "I1", "A1", "E1", "E2", "E3"}
+    for name in lal.cached_detector_by_prefix.keys() - observatories:
+        with pytest.raises(ValueError, match=f"'{name}' is .* in LAL"):
+            gp.overlap_reduction(f"H1-{name}", 25)
