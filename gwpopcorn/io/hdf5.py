@@ -7,7 +7,7 @@ from typing import Any
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import check_inflation
-from gwpopcorn.io.flags import GWOSC_BITS
+from gwpopcorn.io.flags import unnamed_bits
 from gwpopcorn.io.spans import Contents, Mask, Pieces, Span, check_claim
 from gwpopcorn.io.stretches import Stretch, sample_rate
 
@@ -92,7 +92,8 @@ def _masks(path: Path, file: Any) -> list[Mask]:
             continue
         start = float(dataset.attrs.get("Xstart", file["strain/Strain"].attrs["Xstart"]))
         step = float(dataset.attrs.get("Xspacing", 1))
-        names = file.get(f"{stem}Shortnames", GWOSC_BITS[kind])
+        if (names := file.get(f"{stem}Shortnames")) is None:
+            names = unnamed_bits(path, kind, start)
         check_claim(path, start, sample_rate(start, step, str(path)), dataset.size)
         check_inflation(path, dataset.nbytes + getattr(names, "nbytes", 0))
         bits = {_text(name).upper(): bit for bit, name in enumerate(names[:63])}

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.flags import GWOSC_BITS
+from gwpopcorn.io.flags import unnamed_bits
 from gwpopcorn.io.spans import Contents, Mask, Pieces, Span, check_claim
 from gwpopcorn.io.stretches import TIME_TOLERANCE, sample_rate
 
@@ -104,7 +104,9 @@ def frame_contents(path: Path, rates: Rates) -> Contents:
             if (match := _MASK_CHANNEL.fullmatch(other)) and other[:3] == channel[:3]:
                 # GWOSC names the bits in the channel's unit, as in "0:DATA 1:CBC_CAT1".
                 step, unit = _describe(path, other)
-                named = re.findall(r"(\d+):(\w+)", unit) or enumerate(GWOSC_BITS[match[1].upper()])
+                named = re.findall(r"(\d+):(\w+)", unit) or enumerate(
+                    unnamed_bits(path, match[1].upper(), float(runs[0][0][0]))
+                )
                 bits = {flag.upper(): int(bit) for bit, flag in named}
                 found += [
                     Mask(float(run[0][0]), step, _read(path, other, run).value, bits)

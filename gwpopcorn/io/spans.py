@@ -41,7 +41,7 @@ class Span:
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """Integers, one for each `step` seconds, in which a flag's bit is set where the data pass."""
+    """Integers, one for each `step` seconds, with a bit for each flag: see `io.flags`."""
 
     start: float
     step: float
