@@ -7,7 +7,7 @@ from pathlib import Path
 import typer.main
 
 import gwpopcorn as gp
-from gwpopcorn import schema
+from gwpopcorn import attributes, schema
 from gwpopcorn.cli import app
 
 FOLDER = Path(__file__).parent
@@ -29,13 +29,28 @@ def _variables(declared):
     )
 
 
+def _attributes(declared):
+    return _table(
+        ["attribute", "required", "meaning", "when joined"],
+        [
+            [
+                f"`{a.name}`",
+                "yes" * (a.name in schema.SPECTRA_ATTRIBUTES),
+                a.description,
+                a.rule.value,
+            ]
+            for a in declared
+        ],
+    )
+
+
 def data_model():
-    attributes = [[f"`{name}`", text] for name, text in schema.SPECTRA_ATTRIBUTES.items()]
     result = {name: v for name, v in schema.RESULT.items() if name != "gps_start"}
+    of_results = [a for a in attributes.OF_RESULTS.values() if a.name not in attributes.OF_SPECTRA]
     return (
         f"\n## Spectra\n\n{_variables(schema.SPECTRA)}\n"
-        f"{_table(['required attribute', 'meaning'], attributes)}\n"
-        f"## Results\n\n{_variables(result)}"
+        f"{_attributes(attributes.OF_SPECTRA.values())}\n"
+        f"## Results\n\n{_variables(result)}\n{_attributes(of_results)}"
     )
 
 

@@ -6,7 +6,6 @@ the sum of several can be interpolated however narrow their joint posterior is.
 
 import json
 import os
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,34 +23,17 @@ from gwpopcorn.inference.priors import prior_from
 from gwpopcorn.inference.record import read_surface, span_fields, surface_fields
 from gwpopcorn.inference.surface import Surface
 from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.netcdf import load
 from gwpopcorn.likelihoods.axis import Axis, from_scale, to_scale
 from gwpopcorn.likelihoods.data import add_up
 
 __all__ = ["combine"]
 
-_SETTINGS = (
-    *("method", "form", "alpha", "f_ref", "hubble_constant", "spectrum", "population", "priors"),
-    *("segment_duration", "frequency_resolution", "f_low", "f_high", "band", "colocated"),
-    *("noise_estimate", "template"),
-)
 _PER_SEGMENT = ("gps_start", "segment_ln_bayes_factor", "signal_probability")
 
 
-def _check(results: Sequence[xr.Dataset], names: Sequence[str]) -> None:
-    first = results[0].attrs
-    for name, result in zip(names[1:], results[1:], strict=True):
-        for key in _SETTINGS:
-            ours, theirs = first.get(key), result.attrs.get(key)
-            if ours == theirs:
-                continue
-            if key == "priors":
-                ours, theirs = json.loads(str(ours)), json.loads(str(theirs))
-                key = next(k for k in {**ours, **theirs} if ours.get(k) != theirs.get(k))
-                ours, theirs, key = ours.get(key), theirs.get(key), f"priors (on {key})"
-            raise InputError(
-                f"{names[0]} and {name} differ in {key}: {ours!s:.120} against {theirs!s:.120}"
-            )
+def _check_times(results: Sequence[xr.Dataset], names: Sequence[str]) -> None:
     spans = sorted(
         (start, end, name)
         for name, result in zip(names, results, strict=True)
@@ -94,28 +76,22 @@ def _add(surfaces: Sequence[Surface]) -> tuple[Surface, list[str]]:
     return Surface(axes, stencil, add_up(sums), sum(counts)), messages
 
 
-def _attributes(results: Sequence[xr.Dataset], names: Sequence[str]) -> dict[str, Any]:
-    """Return what the results agree on, and the totals of their time."""
-    attrs = {
-        key: value
-        for key, value in results[0].attrs.items()
-        if all(np.array_equal(result.attrs.get(key, ()), value) for result in results)
-    }
-    attrs.pop("sampler", None)
-    dropped: Counter[str] = Counter()
-    for result in results:
-        dropped.update(json.loads(result.attrs.get("seconds_dropped", "{}")))
-    n_segments = sum(int(result.attrs["n_segments"]) for result in results)
+def _attributes(
+    results: Sequence[xr.Dataset], names: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the attributes of the whole, and warnings. Refuse results whose settings differ."""
+    counts = [int(result.attrs["n_segments"]) for result in results]
+    attrs, messages = join_attributes([result.attrs for result in results], names, counts)
+    if len(results) > 1 and json.loads(attrs["population"]).keys() == {"kind"}:
+        messages.append(
+            "these results record only the name of their population's class, so nothing shows "
+            "that it was the same in every job"
+        )
     detectors = {name for result in results for name in result.attrs["detectors"].split(",")}
-    inputs = [path for result in results for path in json.loads(result.attrs.get("inputs", "[]"))]
-    return attrs | {
-        "n_segments": n_segments,
-        "detectors": ",".join(sorted(detectors)),
-        "seconds_used": n_segments * attrs["segment_duration"],
-        "seconds_dropped": json.dumps(dropped),
-        "inputs": json.dumps(inputs),
-        "combined": json.dumps(list(names)),
-    }
+    # These follow from the priors, and can differ between jobs by rounding alone.
+    attrs["bounds"] = results[0].attrs["bounds"]
+    attrs |= {"detectors": ",".join(sorted(detectors)), "combined": json.dumps(list(names))}
+    return attrs, messages
 
 
 def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
@@ -154,12 +130,13 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
         schema.check_result(result)
     names = [result.encoding.get("source", f"result {i + 1}") for i, result in enumerate(loaded)]
     surfaces = [read_surface(result) for result in loaded]
-    _check(loaded, names)
+    attrs, about_settings = _attributes(loaded, names)
+    _check_times(loaded, names)
     surface, messages = _add(surfaces)
+    messages += about_settings
 
-    attrs = _attributes(loaded, names)
     priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
-    resolution = max(result.attrs["resolution"] for result in loaded)
+    resolution = attrs["resolution"]
     posterior = Posterior(surface, priors, json.loads(attrs["bounds"]), resolution, attrs)
     spans = (
         np.concatenate([r[name].values for r in loaded]) for name in ("span_start", "span_end")
@@ -194,5 +171,5 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     messages += posterior.edge_warnings() + about_data
     for message in messages:
         warn(message)
-    attrs |= {"resolution": resolution, "warnings": json.dumps(messages)}
+    attrs["warnings"] = json.dumps(messages)
     return schema.build(schema.RESULT, fields, attrs)

@@ -1,8 +1,6 @@
 """Spectra and results as netCDF4 files."""
 
-import json
 import math
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -13,7 +11,7 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, warn
 from gwpopcorn.io.files import (
     LARGEST_IN_MEMORY,
     PathLike,
@@ -21,11 +19,15 @@ from gwpopcorn.io.files import (
     check_inflation,
     check_readable,
 )
-from gwpopcorn.io.intervals import union
+from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.lazy_spectra import ONE_READER, left_in_file
+from gwpopcorn.io.parts import LABELS, labelled, reconciled
 from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_names
 
 __all__ = ["is_gwpopcorn_file", "load", "load_lazily", "load_spectra", "save", "save_pieces"]
+
+# Variables that the spectra of all files must have, if any do: DSI needs them in every segment.
+_FILTERED = ("template_overlap", "template_norm", "bank_ln_ratio")
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -132,6 +134,10 @@ def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
             opened = xr.open_dataset(store, decode_times=False, decode_timedelta=False, cache=False)
             lazy = lazy and bool(opened.sizes.get("segment")) and not schema.is_result(opened)
             dataset = left_in_file(opened, store, path, chunks) if lazy else opened.load()
+            # Every search reads all of the labels first, and they are small.
+            dataset = dataset.assign(
+                {n: opened.variables[n].compute() for n in LABELS if n in opened}
+            )
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, KeyError, AttributeError) as error:
@@ -151,38 +157,48 @@ def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
             f"'schema_version'. Strain files are read with read_strain."
         )
     _validate(dataset)
+    if _predates_labels(dataset):
+        dataset = labelled(dataset)
     return dataset
+
+
+def _predates_labels(dataset: xr.Dataset) -> bool:
+    """Tell spectra that the first release made, which need labels to be joined with newer ones."""
+    attrs = dataset.attrs
+    if schema.is_result(dataset) or "parts" in attrs or any(name in dataset for name in LABELS):
+        return False
+    if not {"segment", "frequency"} <= dataset.sizes.keys():
+        return False
+    # If they hold more time than they account for, they are already several parts.
+    seconds = dataset.sizes["segment"] * attrs["segment_duration"]
+    whole = seconds <= attrs.get("seconds_used", np.inf) * (1 + 1e-9)
+    return whole and ("simulation" in attrs or "autogate" in attrs)
 
 
 def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
     """Read spectra from one file, or from several with the same settings and different times.
 
-    They are lazy if the files together pass 1 GiB.
+    They are lazy if the files together pass 1 GiB. Attributes are joined by their declared rules.
     """
-    files = [check_readable(path) for path in paths]
+    files, names = [check_readable(path) for path in paths], [str(path) for path in paths]
     lazy = sum(file.stat().st_size for file in files) > LARGEST_IN_MEMORY
-    parts = [schema.check_spectra(_load(file, lazy)) for file in files]
+    parts = [reconciled(_load(file, lazy)) for file in files]
     if len(parts) == 1:
         return parts[0]
-    first = parts[0]
-    for path, part in zip(paths[1:], parts[1:], strict=True):
-        differing = [
-            name for name in schema.SPECTRA_ATTRIBUTES if part.attrs[name] != first.attrs[name]
-        ]
-        differing += [
-            dim
-            for dim in ("frequency", "detector", "baseline")
-            if not np.array_equal(part[dim], first[dim])
-        ]
-        if differing:
-            raise InputError(f"{path} and {paths[0]} differ in {', '.join(differing)}")
+    first, sizes = parts[0], [part.sizes["segment"] for part in parts]
+    attrs, messages = join_attributes([part.attrs for part in parts], names, sizes)
+    for name, part in zip(names[1:], parts[1:], strict=True):
+        _check_alike(first, part, f"{names[0]} and {name}")
     if any("observing" in part for part in parts):
         for part in parts:
             if "observing" not in part:
                 part["observing"] = xr.ones_like(
                     part["auto_power"].isel(frequency=0, drop=True), bool
                 )
-    shared = [name for name in first.data_vars if all(name in part for part in parts)]
+    present = dict.fromkeys(name for part in parts for name in part.data_vars)
+    shared = [name for name in present if all(name in part for part in parts)]
+    if partial := [str(name) for name in present if name not in (*shared, *LABELS)]:
+        messages.append(f"only some of the files have {', '.join(partial)}, so the whole has none")
     if lazy:
         _repeat_lazily(parts, shared)
     joined = xr.concat(
@@ -191,7 +207,7 @@ def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
         "different",
         coords="minimal",
         compat="equals",
-        combine_attrs="drop_conflicts",
+        join="exact",
     )
     times, counts = np.unique(joined["gps_start"], return_counts=True)
     if counts.max() > 1:
@@ -200,22 +216,32 @@ def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
             str(path) for path, part in zip(paths, parts, strict=True) if time in part["gps_start"]
         ]
         raise InputError(f"{' and '.join(holders)} overlap, at GPS {time:.14g}")
-    dropped: Counter[str] = Counter()
-    for part in parts:
-        dropped.update(json.loads(part.attrs.get("seconds_dropped", "{}")))
-    joined.attrs |= {
-        "seconds_used": len(times) * first.attrs["segment_duration"],
-        "seconds_dropped": json.dumps(dropped),
-    }
-    for name in ("flagged", "keep", "veto", "gates", "auto_gates"):
-        if lists := [json.loads(part.attrs[name]) for part in parts if name in part.attrs]:
-            merged = {
-                detector: union([pair for own in lists for pair in own.get(detector, [])]).tolist()
-                for detector in first["detector"].values.tolist()
-            }
-            joined.attrs[name] = json.dumps(merged)
-    joined.encoding["source"] = ", ".join(map(str, paths))
+    for message in messages:
+        warn(message)
+    joined.attrs = attrs
+    joined.encoding["source"] = ", ".join(names)
     return joined
+
+
+def _check_alike(first: xr.Dataset, other: xr.Dataset, both: str) -> None:
+    """Raise `InputError` unless two spectra have the same matched filters and coordinates."""
+    for name in _FILTERED:
+        if (name in first) != (name in other):
+            raise InputError(f"{both} differ in their templates: only one has {name!r}")
+    for dim in (dim for dim in first.indexes if dim in other.indexes and dim != "segment"):
+        ours, theirs = first[dim].values, other[dim].values
+        if np.array_equal(ours, theirs):
+            continue
+        if ours.dtype.kind not in "fiu":
+            found = f"{', '.join(ours)} against {', '.join(theirs)}"
+        elif len(ours) == len(theirs):
+            index = np.argmax(ours != theirs)
+            found = f"{ours[index]:.10g} against {theirs[index]:.10g}"
+        else:
+            found = " against ".join(
+                f"{len(x)} values from {x.min():g} to {x.max():g}" for x in (ours, theirs)
+            )
+        raise InputError(f"{both} differ in {dim}: {found}")
 
 
 def _repeat_lazily(parts: Sequence[xr.Dataset], names: Iterable[Hashable]) -> None:

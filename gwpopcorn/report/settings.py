@@ -10,7 +10,8 @@ from gwpopcorn.report.markup import Content, table, tag
 
 __all__ = ["decoded", "inputs_and_settings"]
 
-_ELSEWHERE = ("warnings", "seconds_used", "seconds_dropped", "auto_gates", "schema_version")
+_ELSEWHERE = ("warnings", "seconds_used", "seconds_dropped", "auto_gates")
+_BOOKKEEPING = ("schema_version", "parts")
 _FILES = {"inputs": "Input files", "combined": "Results that were combined"}
 _GROUPS = {"priors": "Priors", "simulation": "Simulation", "versions": "Versions"}
 _UNITS = {
@@ -56,7 +57,8 @@ def _pairs(values: dict[Any, Any]) -> Content:
 
 def inputs_and_settings(result: xr.Dataset) -> list[Content]:
     """Return the files that were searched, and every attribute that is not shown elsewhere."""
-    attrs = {name: decoded(value) for name, value in result.attrs.items() if name not in _ELSEWHERE}
+    hidden = (*_ELSEWHERE, *_BOOKKEEPING)
+    attrs = {name: decoded(value) for name, value in result.attrs.items() if name not in hidden}
     files: list[Content] = []
     for name, title in _FILES.items():
         if isinstance(attrs.get(name), list) and (paths := attrs.pop(name)):

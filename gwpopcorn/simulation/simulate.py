@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.io.files import PathLike, atomic_write, make_folder
+from gwpopcorn.io.parts import labelled
 from gwpopcorn.parallel.lazy import lazy_dataset
 from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.simulation.bbh import BinaryBlackHoles
@@ -36,6 +37,8 @@ SCENARIOS: dict[str, type[Scenario]] = {
     "chirps": Chirps,
     "bbh": BinaryBlackHoles,
 }
+# Options that only shape what another one turns on.
+_NEEDS = {"glitch_kinds": "glitch_rate", "drift_time": "drift"}
 _FRAME_SECONDS = 4096
 _MOST_IN_MEMORY = 2**18  # segments
 _CHUNK = 2**14
@@ -49,7 +52,14 @@ def make_scenario(name: str, **options: Any) -> Scenario:
     options = {key: value for key, value in options.items() if value is not None}
     for key in options:
         check_choice(f"option of {name}", key, [field.name for field in fields(SCENARIOS[name])])
-    return SCENARIOS[name](**{"seed": secrets.randbits(31), **options})
+    scenario = SCENARIOS[name](**{"seed": secrets.randbits(31), **options})
+    for option, needed in _NEEDS.items():
+        changed = option in options and getattr(scenario, option) != getattr(type(scenario), option)
+        if changed and needed not in options:
+            warn(f"{option} has no effect unless {needed} is given too")
+    for finding in scenario.findings():
+        warn(finding.message)
+    return scenario
 
 
 def _record(name: str, scenario: Scenario) -> dict[str, Any]:
@@ -145,7 +155,7 @@ def simulate(
         gps_start = made.gps_start + made.segment_duration * np.arange(count, dtype=float)
         spectra = lazy_dataset(made.spectra, [*range(0, count, chunks), count], gps_start, token)
     spectra = spectra.assign_attrs(record)
-    return _with_white_estimate(spectra) if noise == "white" else spectra
+    return labelled(_with_white_estimate(spectra) if noise == "white" else spectra)
 
 
 def _with_white_estimate(spectra: xr.Dataset) -> xr.Dataset:

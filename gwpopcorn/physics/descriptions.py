@@ -1,0 +1,78 @@
+"""Spectra, populations and waveforms as text that is equal only if they behave alike.
+
+One of ours is known by its fields. A user's class can hide anything in its methods, so it is also
+described by what they return.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.physics.populations import Population
+from gwpopcorn.physics.waveforms import Waveform
+
+__all__ = ["describe", "describe_bank", "describe_waveform"]
+
+_MEANS = np.array([1e-4, 1e-2, 0.1, 0.5])  # of omega_max: where a population is probed
+_POINTS = 513  # in ln omega, for its moments
+_FREQUENCIES = np.arange(25.0, 125.0, 25.0)  # Hz: where a waveform is probed
+
+
+def _is_ours(setting: object) -> bool:
+    return type(setting).__module__.startswith("gwpopcorn.")
+
+
+def _without_address(value: object) -> str:
+    """Return `repr` without the memory address, which differs from one job to the next."""
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+
+
+def _moments(population: Population) -> dict[str, Any]:
+    """Return the ends of the support, and the mean and scatter of ln omega, at a few means."""
+    omega_burst = population.omega_max * _MEANS
+    low, high = (np.broadcast_to(end, _MEANS.shape) for end in population.support(omega_burst))
+    omega = np.geomspace(np.maximum(low, 1e-12 * high), high, _POINTS, axis=1)
+    weights = np.broadcast_to(population.density(omega, omega_burst[:, None]), omega.shape)
+    weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    mean = np.sum(weights * np.log(omega), axis=1)
+    variance = np.sum(weights * (np.log(omega) - mean[:, None]) ** 2, axis=1)
+    return {
+        "omega_max": population.omega_max,
+        "faintest": low,
+        "loudest": high,
+        "mean_ln_omega": mean,
+        "sigma_ln_omega": np.sqrt(variance).round(12),
+    }
+
+
+def describe(setting: object) -> str:
+    """Return a spectrum or a population as JSON."""
+    if _is_ours(setting):  # a `Blend` is known by the `Cosmological` that it was made from
+        setting = getattr(setting, "source", setting)
+    values = asdict(setting) if is_dataclass(setting) and not isinstance(setting, type) else {}
+    if not _is_ours(setting) and isinstance(setting, Population):
+        values |= _moments(setting)
+    return json.dumps(
+        {"kind": type(setting).__name__, **values},
+        default=lambda x: x.tolist() if hasattr(x, "tolist") else _without_address(x),
+    )
+
+
+def describe_waveform(waveform: Waveform) -> str:
+    """Return a waveform's `repr`, and for a user's class its h+(f) at a few frequencies."""
+    if _is_ours(waveform):
+        return repr(waveform)
+    strain = ", ".join(f"{value:.5g}" for value in waveform.frequency_domain(_FREQUENCIES)[0])
+    return f"{_without_address(waveform)} with h+ = ({strain})"
+
+
+def describe_bank(waveforms: Sequence[Waveform], weights: Any) -> dict[str, str]:
+    """Return the attributes that record a bank of templates."""
+    return {
+        "template": f"[{', '.join(map(describe_waveform, waveforms))}]",
+        "template_weights": json.dumps([float(f"{x:.6g}") for x in weights / np.sum(weights)]),
+    }
