@@ -7,6 +7,9 @@ mixture and ``m0``, ``B0`` the truth's, the mean ln likelihood of a segment is
 
 in which the subtracted term has mean zero and cancels most of the Monte Carlo's scatter. That,
 times the number of segments, goes through the search's own integral over the priors.
+
+SSC's ln B rises with its estimate of omega_gw, so its median is ln B at the median estimate. That
+lies below the mean where rare, loud bursts carry much of the energy.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,10 +20,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
+from scipy.special import ndtr
 from scipy.stats import poisson, qmc
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.inference.digest import DETECTION
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
@@ -33,6 +37,7 @@ from gwpopcorn.likelihoods.model import AnyPopulation, Model
 from gwpopcorn.likelihoods.quadrature import Rule
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.physics.assumptions import overlap_findings
 from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.populations import Population
@@ -117,6 +122,25 @@ def _observe(data: Data, power: FloatArray, seed: int) -> dict[str, Any]:
     }
 
 
+def _ln_bayes_factor(
+    model: Model, priors: Mapping[str, Any], axes: tuple[Axis, ...], table: FloatArray
+) -> float:
+    """Return the ln evidence of a ln likelihood ratio that is tabulated on `axes`."""
+    known = Stencil(np.zeros(1), np.zeros(1))
+    surface = Surface(axes, known, {"ln_likelihood": table[None]}, 0)
+    return Posterior(surface, priors, model_bounds(model, priors), 0.5).grid.ln_evidence
+
+
+def _campaign_totals(jumps: FloatArray, expected: FloatArray) -> FloatArray:
+    """Return each campaign's sum of `jumps`, which occur Poisson numbers of times."""
+    if not expected.sum() > 0:
+        return np.zeros(_CAMPAIGNS)
+    counts = poisson.ppf((np.arange(_CAMPAIGNS) + 0.5) / _CAMPAIGNS, expected.sum())
+    size = (int(counts.max()), _CAMPAIGNS)
+    drawn = np.random.default_rng(0).choice(jumps, size, p=expected / expected.sum())
+    return (drawn * (np.arange(size[0])[:, None] < counts)).sum(axis=0)
+
+
 @dataclass(frozen=True)
 class _Expectation:
     """The mean ln L of one segment, and the rare large jumps that are part of it at the truth."""
@@ -130,23 +154,59 @@ class _Expectation:
 
     def mean(self, n_segments: float) -> float:
         """Return the mean ln B."""
-        known = Stencil(np.zeros(1), np.zeros(1))
-        surface = Surface(self.axes, known, {"ln_likelihood": n_segments * self.table[None]}, 0)
-        posterior = Posterior(surface, self.priors, model_bounds(self.model, self.priors), 0.5)
-        return posterior.grid.ln_evidence + _OVERFIT
+        table = n_segments * self.table
+        return _ln_bayes_factor(self.model, self.priors, self.axes, table) + _OVERFIT
 
     def median(self, n_segments: float) -> float:
         """Return the median ln B, which is lower when a few loud bursts decide it."""
-        expected = n_segments * self.jump_rates.sum()
-        if not 0 < expected < _MOST_JUMPS:
+        expected = n_segments * self.jump_rates
+        if not 0 < expected.sum() < _MOST_JUMPS:
             return self.mean(n_segments)
-        counts = poisson.ppf((np.arange(_CAMPAIGNS) + 0.5) / _CAMPAIGNS, expected)
-        size = (int(counts.max()), _CAMPAIGNS)
-        drawn = np.random.default_rng(0).choice(
-            self.jumps, size, p=self.jump_rates / self.jump_rates.sum()
-        )
-        totals = (drawn * (np.arange(size[0])[:, None] < counts)).sum(axis=0)
-        return self.mean(n_segments) + np.median(totals) - n_segments * self.jump_rates @ self.jumps
+        totals = _campaign_totals(self.jumps, expected)
+        return self.mean(n_segments) + float(np.median(totals) - expected @ self.jumps)
+
+
+@dataclass(frozen=True)
+class _CrossCorrelation:
+    """The distribution of SSC's statistic Y, for which ln L = omega (Y - omega N precision / 2).
+
+    Parameters
+    ----------
+    precision
+        The variance of one segment's Y in noise.
+    rates, means, observed
+        For each burst that was drawn, loudest first: its probability in a segment, its mean Y, and
+        the Y of one realisation with an orientation and noise.
+    """
+
+    model: Model
+    priors: Mapping[str, Any]
+    precision: float
+    rates: FloatArray
+    means: FloatArray
+    observed: FloatArray
+
+    def _at(self, statistic: float, n_segments: float) -> float:
+        axes = self.model.axes(model_bounds(self.model, self.priors), 1)
+        omega = axes[0].values
+        table = omega * (statistic - omega * n_segments * self.precision / 2)
+        return _ln_bayes_factor(self.model, self.priors, axes, table)
+
+    def mean(self, n_segments: float) -> float:
+        """Return the mean ln B."""
+        return self._at(n_segments * float(self.rates @ self.means), n_segments) + _OVERFIT
+
+    def median(self, n_segments: float) -> float:
+        """Return ln B at the median Y: a Poisson sum of the loudest bursts, and a Gaussian rest."""
+        expected = n_segments * self.rates
+        loud = expected.cumsum() < _MOST_JUMPS
+        totals = _campaign_totals(self.observed[loud], expected[loud])
+        totals += expected[~loud] @ self.means[~loud]
+        in_noise = (n_segments - expected.sum()) * self.precision
+        sigma = np.sqrt(in_noise + expected[~loud] @ self.observed[~loud] ** 2)
+        ends = (totals.min() - sigma, totals.max() + sigma)
+        median = brentq(lambda y: ndtr((y - totals) / sigma).mean() - 0.5, *ends, xtol=1e-6 * sigma)
+        return self._at(median, n_segments)
 
 
 def _expect_ssi(
@@ -170,13 +230,17 @@ def _expect_ssi(
     return _Expectation(model, priors, axes, table, np.asarray(jumps)[large], weights[large])
 
 
-def _expect_ssc(model: SSCModel, priors: Mapping[str, Any], power: FloatArray) -> _Expectation:
-    axes, data = model.axes(model_bounds(model, priors), 1), model.data
+def _expect_ssc(
+    model: SSCModel, priors: Mapping[str, Any], power: FloatArray, bursts: Data, rates: FloatArray
+) -> _CrossCorrelation:
+    data, kernel = model.data, model.reduced_kernel
     inverse_noise = data.typical_inverse_noise[pairs_of(len(data.detectors)).T].prod(axis=0)
-    weights = 2 * data.n_averages * (model.reduced_kernel.overlap**2 * inverse_noise).sum(axis=0)
-    omega = axes[0].values
-    table = omega * (weights @ (model.shape * power) - omega * (weights @ model.shape**2) / 2)
-    return _Expectation(model, priors, axes, table, np.zeros(0), np.zeros(0))
+    weights = 2 * data.n_averages * (kernel.overlap**2 * inverse_noise).sum(axis=0)
+    means = power @ (weights * model.shape)
+    observed = np.concatenate([kernel.filter(b, np.zeros(1))[0, 0] for b in bursts.all_blocks()])
+    order = np.argsort(-means, kind="stable")
+    precision = float(weights @ model.shape**2)
+    return _CrossCorrelation(model, priors, precision, rates[order], means[order], observed[order])
 
 
 def _segments_needed(ln_bayes_factor: Callable[[float], float], threshold: float) -> float:
@@ -250,7 +314,7 @@ def forecast(
     data = _spectra(bins, psds, colocated)
     model = SSIModel(data, form, PowerLaw(), population or Cosmological())
     if isinstance(blend := model.population, Blend):
-        omega_burst = omega_burst or blend.mean_omega
+        omega_burst = blend.mean_omega if omega_burst is None else omega_burst
         if merger_rate is not None:
             duty_cycle = merger_rate / blend.rate_per_duty_cycle
     if duty_cycle is None or omega_burst is None:
@@ -263,16 +327,24 @@ def forecast(
             f"{omega_burst:g}, between 0 and the population's omega_max"
         )
 
+    overlapping = overlap_findings(duty_cycle) if isinstance(blend, Blend) else []
+    for finding in model.findings + overlapping:
+        warn(finding.message)
+
     given = dict(priors or {})
     ssc = SSCModel(data, None, model.spectrum, model.population)
     ssc_priors = choose_priors(
         ssc, {"omega_gw": given.pop("omega_gw")} if "omega_gw" in given else {}
     )
     ssi_priors = {n: p for n, p in choose_priors(model, given).items() if n in model.domain}
+    if unused := sorted(given.keys() - ssi_priors.keys()):
+        warn(
+            f"a forecast does not vary {', '.join(unused)}, so what is given for that has no effect"
+        )
     power, shares = _draw_bursts(model, omega_burst, seed)
     bursts = _spectra(bins, psds, colocated, **_observe(data, power, seed))
-    expectations = {
-        "ssc": _expect_ssc(ssc, ssc_priors, duty_cycle * shares @ power),
+    expectations: dict[str, _CrossCorrelation | _Expectation] = {
+        "ssc": _expect_ssc(ssc, ssc_priors, power, bursts, duty_cycle * shares),
         "ssi": _expect_ssi(model, ssi_priors, np.array([omega_burst, duty_cycle]), bursts, shares),
     }
     rows = {}

@@ -11,6 +11,7 @@ With a bank of templates, the spectra hold ln Lambda already averaged over all b
 amplitude (`gwpopcorn.spectra.bank_ratio`), and there is only the ``reduced`` form.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.likelihoods.base import BurstLikelihood
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.bursts import BurstModel
@@ -27,7 +28,7 @@ from gwpopcorn.likelihoods.dsi_bank import BankKernel
 from gwpopcorn.likelihoods.model import choose_spectrum
 from gwpopcorn.likelihoods.quadrature import Kernel, SmoothKernel
 from gwpopcorn.physics.populations import Population, UniformInVolume
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, is_inspiral
 from gwpopcorn.schema import FloatArray, check_values
 from gwpopcorn.spectra.templates import template_omega
 
@@ -59,6 +60,41 @@ class DSIModel(BurstModel):
     @property
     def _has_bank(self) -> bool:
         return "bank_ln_ratio" in self.data.spectra
+
+    @property
+    def _chirp_masses(self) -> tuple[float, float] | None:
+        """The least and greatest chirp mass of the templates, if their record gives masses."""
+        record = self.data.spectra.attrs.get("template", "")
+        masses = re.findall(
+            r"mass_1=(?:np\.\w+\()?([\d.]+)\)?, mass_2=(?:np\.\w+\()?([\d.]+)", record
+        )
+        if not masses:
+            return None
+        mass_1, mass_2 = np.array(masses, dtype=float).T
+        chirp_mass = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+        return float(chirp_mass.min()), float(chirp_mass.max())
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The assumptions that the spectra or the population break, and settings without effect."""
+        messages, attrs = [], self.data.spectra.attrs
+        if not is_inspiral(self.spectrum):
+            messages.append(
+                "DSI's signals have the spectra of its templates, so alpha and spectrum do not "
+                "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
+                "continuous background"
+            )
+        if "f_low" in attrs and "notches" not in attrs:
+            # Bins, with one to spare for a short last one.
+            expected = (attrs["f_high"] - attrs["f_low"]) / attrs["frequency_resolution"]
+            if len(self.data.frequency) <= expected - 1:
+                messages.append(
+                    f"the matched filters were summed from {attrs['f_low']:g} to "
+                    f"{attrs['f_high']:g} Hz when the spectra were made, so leaving out "
+                    "frequencies now does not narrow DSI's band: give compute_spectra the band"
+                )
+        about_population = self.population_findings(self._chirp_masses)
+        return [*super().findings, *about_population, *map(Finding, messages)]
 
     def _bank_kernel(self) -> BankKernel:
         source = self.data.source
@@ -151,5 +187,6 @@ class DSILikelihood(BurstLikelihood):
             if (depth := parameters["r_max"] / self._r_min) < 1 - 1e-12:
                 return -np.inf
             shell = UniformInVolume(self._model.population.omega_max)
-            parameters = {**parameters, "omega_burst": float(shell.mean_omega(depth))}
+            parameters = {name: value for name, value in parameters.items() if name != "r_max"}
+            parameters["omega_burst"] = float(shell.mean_omega(depth))
         return super().log_likelihood_ratio(parameters)

@@ -4,15 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import Finding, InputError, check_choice, warn
+from gwpopcorn.likelihoods.averaging import averaging_findings
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import Block
 from gwpopcorn.likelihoods.data import Data
 from gwpopcorn.likelihoods.reduced import ReducedKernel
+from gwpopcorn.physics.assumptions import MergersInBand
 from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
 from gwpopcorn.physics.spectrum import (
@@ -37,7 +39,7 @@ __all__ = [
 
 LIGO_OMEGA_MAX = 1e-3  # two 30 solar-mass black holes at 80 Mpc, in a 4 s segment
 
-AnyPopulation = Population | Cosmological | None
+AnyPopulation = Population | Cosmological | Literal["uniform"] | None
 Bounds = Mapping[str, tuple[float, float]]
 
 Tabulator = Callable[[Block], dict[str, FloatArray]]
@@ -58,23 +60,41 @@ def choose_spectrum(
             raise InputError(f"spectrum must be a TabulatedSpectrum, not a {type(table).__name__}")
         if alpha is not None:
             raise InputError("a tabulated spectrum takes the place of alpha: give only one")
+        for name, usual in (("f_ref", F_REF), ("hubble_constant", PLANCK_2018)):
+            if (own := getattr(table, name)) not in (usual, used := getattr(power_law, name)):
+                warn(
+                    f"the tabulated spectrum's {name}, {own:g}, gives way to the search's, "
+                    f"{used:g}: give {name} to the search"
+                )
         return replace(table, f_ref=f_ref, hubble_constant=hubble_constant)
     if alpha is None and data.spectra.attrs.get("burst_spectrum") == "white":
+        if (f_ref, hubble_constant) != (F_REF, PLANCK_2018):
+            warn(
+                "f_ref and hubble_constant have no effect on white bursts, whose amplitude is a "
+                "variance: give alpha to search for an energy density"
+            )
         return White(float(data.spectra.attrs["frequency_resolution"]))
     return power_law
 
 
+def _band(data: Data) -> tuple[FloatArray, FloatArray, FloatArray, float]:
+    """Return the bins' frequency, M and 1 / PSD, and the duration of a segment."""
+    # The geometric mean over the two best detectors, as their cross-power weighs it.
+    inverse_noise = np.sqrt(np.sort(data.typical_inverse_noise, axis=0)[-2:].prod(axis=0))
+    return data.frequency, data.n_averages, inverse_noise, data.segment_duration
+
+
 def choose_population(data: Data, population: AnyPopulation, spectrum: Spectrum) -> Population:
-    """Return `population`, or the one that suits a simulation, or the one that suits LIGO."""
+    """Return `population`, or the one that suits a simulation, or the one that suits LIGO.
+
+    ``"uniform"`` asks for `UniformInVolume`, with the `omega_max` that suits the data.
+    """
     attrs = data.spectra.attrs
     if population is None and "binary_population" in attrs:
         population = Cosmological(attrs["binary_population"])
     if isinstance(population, Cosmological):
-        # The geometric mean over the two best detectors, as their cross-power weighs it.
-        inverse_noise = np.sqrt(np.sort(data.typical_inverse_noise, axis=0)[-2:].prod(axis=0))
-        band = (data.frequency, data.n_averages, inverse_noise, data.segment_duration)
-        return population.seen_by(*band, spectrum)
-    if population is not None:
+        return population.seen_by(*_band(data), spectrum)
+    if population is not None and population != "uniform":
         if not isinstance(population, Population):
             raise InputError(
                 f"population must be one such as UniformInVolume(omega_max=...), not {population!r}"
@@ -86,7 +106,7 @@ def choose_population(data: Data, population: AnyPopulation, spectrum: Spectrum)
     recorded = choose_spectrum(data, None, F_REF, PLANCK_2018)
     at = np.array([F_REF])
     omega_max = attrs["omega_max"] * (recorded.power(at) / spectrum.power(at)).item()
-    single = attrs.get("burst_population") == "single-amplitude"
+    single = population is None and attrs.get("burst_population") == "single-amplitude"
     return (SingleAmplitude if single else UniformInVolume)(float(omega_max))
 
 
@@ -127,7 +147,19 @@ class Model(ABC):
         self.form = self.forms[0] if form is None else form
         check_choice(f"form of {self.method.upper()}", self.form, self.forms)
         self.data, self.spectrum = data, spectrum
+        self._averaging = averaging_findings(data)
         self.population = choose_population(data, population, spectrum)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The assumptions that the spectra or the population break, and settings without effect."""
+        return list(self._averaging)
+
+    def population_findings(self, bank: tuple[float, float] | None = None) -> list[Finding]:
+        """Say how a population of mergers breaks the model, given the templates' chirp masses."""
+        if not isinstance(self.population, Blend):
+            return []
+        return MergersInBand(self.population.source.binaries, *_band(self.data)).findings(bank)
 
     @property
     def noise_parameters(self) -> list[str]:

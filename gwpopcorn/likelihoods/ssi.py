@@ -18,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.likelihoods.base import BurstLikelihood
 from gwpopcorn.likelihoods.blend import BlendKernel
 from gwpopcorn.likelihoods.blocks import Block
@@ -33,10 +33,15 @@ from gwpopcorn.likelihoods.reduced import ReducedKernel
 from gwpopcorn.likelihoods.sky import SkyKernel
 from gwpopcorn.likelihoods.sky_grid import sky_grid
 from gwpopcorn.physics.cosmological import Blend
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, PowerLaw, TabulatedSpectrum
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, PowerLaw, TabulatedSpectrum, is_inspiral
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["SSILikelihood", "SSIModel"]
+__all__ = ["ONE_SPECTRUM", "SSILikelihood", "SSIModel"]
+
+ONE_SPECTRUM = (
+    "with a spectrum, or an alpha other than 2/3, every merger has that one spectrum in place of "
+    "those that the population's masses give: set Cosmological(n_classes=0) if that is meant"
+)
 
 
 class SSIModel(BurstModel):
@@ -47,11 +52,20 @@ class SSIModel(BurstModel):
 
     optional: ClassVar[Bounds] = {"alpha": (-20.0, 20.0), **BurstModel.optional}
 
+    @property
+    def findings(self) -> list[Finding]:
+        """The assumptions that the spectra or the population break, and settings without effect."""
+        findings = super().findings + self.population_findings()
+        has_classes = isinstance(self.population, Blend) and self.population.parts
+        if has_classes and not is_inspiral(self.spectrum):
+            findings.append(Finding(ONE_SPECTRUM))
+        return findings
+
     @cached_property
     def kernel(self) -> Kernel:
         """The model of a segment that holds a burst."""
         parts = self.population.parts if isinstance(self.population, Blend) else ()
-        if parts and getattr(self.spectrum, "alpha", None) == PowerLaw().alpha:
+        if parts and is_inspiral(self.spectrum):
             return BlendKernel(parts, tuple(self._kernel(part.shape, part.shape) for part in parts))
         return self._kernel(self.shape, self.shape)
 

@@ -19,11 +19,11 @@ from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Blend", "Cosmological", "Part"]
+__all__ = ["SEGMENTS_COUNTED", "Blend", "Cosmological", "Part"]
 
 _SOURCES = 2**15
 _LOUDEST = 2000.0  # stochastic SNR at which louder bursts are lumped together
-_PIECES = 3  # segments of a chirp that count; earlier ones are too faint
+SEGMENTS_COUNTED = 3  # of a chirp; `gwpopcorn.physics.assumptions` checks that no more matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Cosmological:
         The masses, redshifts, waveform and cosmology.
     n_classes
         How many spectra stand for the range of masses, in SSI. With 0, or when the search is given
-        an `alpha` or a `spectrum`, every burst has the search's one spectrum.
+        a `spectrum` or an `alpha` other than 2/3, every burst has the search's one spectrum.
     boundaries
         Whether to allow for chirps that begin in an earlier segment.
     """
@@ -129,11 +129,12 @@ class Cosmological:
         # The golden ratio spreads the mergers evenly through their segments.
         since = (np.arange(len(power)) * 0.6180339887 % 1)[:, None] * duration
         reached = [
-            np.clip((since + n * duration - late) / (early - late), 0, 1) for n in range(_PIECES)
+            np.clip((since + n * duration - late) / (early - late), 0, 1)
+            for n in range(SEGMENTS_COUNTED)
         ]
         pieces = np.concatenate(np.diff(reached, axis=0, prepend=0) * power)
         present = pieces.any(axis=1)
-        return pieces[present], np.tile(weights, _PIECES)[present]
+        return pieces[present], np.tile(weights, SEGMENTS_COUNTED)[present]
 
     def seen_by(
         self,

@@ -20,10 +20,13 @@ __all__ = [
     "White",
     "bin_average",
     "critical_power",
+    "is_inspiral",
 ]
 
 F_REF = 25.0  # Hz; where energy densities are quoted, unless the user says otherwise
 PLANCK_2018 = 67.66  # km/s/Mpc
+# An index this near 2/3, such as 0.67 or 0.66, is 2/3 typed in decimals.
+_TYPED_ALPHA = 0.007
 
 
 class Spectrum(Protocol):
@@ -70,6 +73,11 @@ class PowerLaw:
         """Return H(f), the one-sided strain PSD in 1/Hz for Omega(f_ref) = 1."""
         shape = (frequency / self.f_ref) ** self.alpha
         return shape * critical_power(frequency, self.hubble_constant)
+
+
+def is_inspiral(spectrum: Spectrum) -> bool:
+    """Tell whether `spectrum` is an inspiral's, Omega(f) ~ f^(2/3), to two decimals of alpha."""
+    return isinstance(spectrum, PowerLaw) and abs(spectrum.alpha - 2 / 3) < _TYPED_ALPHA
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ import xarray as xr
 from scipy import fft
 
 from gwpopcorn import schema
+from gwpopcorn.errors import Finding
 from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import overlap_reduction
@@ -65,6 +66,10 @@ class BinaryBlackHoles(Scenario):
         for baseline in schema.baseline_names(self.detectors):
             overlap_reduction(baseline, 0)
         _ = self._arrivals, self._curves
+
+    def findings(self) -> list[Finding]:
+        """Say in what ways the mergers break the assumptions of the searches."""
+        return self._arrivals.findings(self.band, self._curves)
 
     @cached_property
     def band(self) -> Bins:

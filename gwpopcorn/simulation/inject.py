@@ -93,6 +93,7 @@ def inject(
     spans = _spans([s for pieces in stretches.values() for s in pieces])
 
     attrs: dict[str, Any] = {}
+    arrivals: Arrivals | None = None
     if injections is None:
         attrs["seed"] = seed = secrets.randbits(31) if seed is None else seed
         if not isinstance(seed, Integral) or seed < 0:
@@ -113,6 +114,9 @@ def inject(
         curves = {name: _measured_noise(pieces) for name, pieces in stretches.items()}
     else:
         curves = detector_curves(noise_curve, list(stretches), f_low, f_high)
+    if arrivals is not None:
+        for finding in arrivals.findings(Bins(segment_duration, f_low, f_high, 1), curves):
+            warn(finding.message)
     snr = {
         name: np.where(_within(_spans(stretches[name]), listed.gps_time), column, 0)
         for name, column in zip(curves, signals.snr(listed, curves, f_high).T, strict=True)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import Finding, InputError, check_choice
+from gwpopcorn.io.curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.energy import omega_seconds
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.scenario import random_stream
+from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.units import plain
 
 __all__ = ["Arrivals", "Mergers", "chosen_population"]
@@ -147,6 +149,19 @@ class Arrivals:
             "duty_cycle": abs(math.expm1(-self.per_second * segment_duration)),
             "merger_rate": self.per_second / self.population.events_per_second(1),
         }
+
+    def findings(self, bins: Bins, noise: Mapping[str, NoiseCurve]) -> list[Finding]:
+        """Say in what ways these mergers break the assumptions of a search in `bins`."""
+        if not self.per_second:
+            return []
+        # Late, because scipy.stats is slow to import.
+        from gwpopcorn.physics.assumptions import MergersInBand, overlap_findings
+
+        inverse_noise = np.mean([1 / curve(bins.frequency) for curve in noise.values()], axis=0)
+        n_averages = bins.n_averages.astype(float)
+        band = (bins.frequency, n_averages, inverse_noise, bins.segment_duration)
+        findings = MergersInBand(self.population, *band).findings()
+        return findings + overlap_findings(self.per_second * bins.segment_duration)
 
     def between(self, start: float, stop: float) -> Mergers:
         """Return the mergers from GPS `start` up to `stop`, in order of time."""

@@ -10,7 +10,7 @@ from zlib import crc32
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import Finding, InputError, check_choice
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 
@@ -94,6 +94,10 @@ class Scenario(ABC):
                 f"f_high, {f_high:g} Hz, is above the Nyquist frequency of the sample rate, "
                 f"{self.sample_rate:g} Hz"
             )
+
+    def findings(self) -> list[Finding]:
+        """Say in what ways the simulated signals break the assumptions of the searches."""
+        return []
 
     def stream(self, purpose: str, *index: int) -> np.random.Generator:
         """Return the random numbers for one purpose in one stretch of the run."""

@@ -1,0 +1,145 @@
+"""Whether a population of mergers is one that the intermittent searches can describe.
+
+They assume that a merger reaches the band, spends no more than a few segments in it, and has those
+segments to itself; DSI also assumes that a template matches it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from gwpopcorn.errors import Finding
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.cosmological import SEGMENTS_COUNTED
+from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.waveforms import AnalyticChirp
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["MergersInBand", "overlap_findings"]
+
+_SOURCES = 2**10  # enough for a fraction to about 0.02
+_MOST_FREQUENCIES = 64
+# The merger rate is biased by about these fractions, so each is the least that matters.
+_MOST_POWER_LOST = 0.1
+_MOST_BELOW_BAND = 0.25
+# The default bank misses about a quarter of the default population, which the manual states.
+_MOST_OUTSIDE_BANK = 0.5
+# Templates still match a merger that is this factor beyond the bank's range of chirp mass.
+_BANK_MARGIN = 1.05
+# Total mass times the ringdown frequency of equal, non-spinning holes, in solar masses times Hz.
+_RINGDOWN = 1.8e4
+# At this mean number of mergers in a segment, 23% of the segments with one hold another.
+_MOST_PER_SEGMENT = 0.5
+
+
+def overlap_findings(per_segment: float) -> list[Finding]:
+    """Say if mergers, at this Poisson mean for a segment, too often share one."""
+    if per_segment <= _MOST_PER_SEGMENT:
+        return []
+    shared = 1 - per_segment * np.exp(-per_segment) / -np.expm1(-per_segment)
+    message = (
+        f"at {per_segment:.2g} mergers a segment they overlap: {shared:.0%} of the segments with "
+        "one hold another. SSI and DSI allow one at most, so their merger rate is biased: use "
+        "shorter segments, or SSC"
+    )
+    return [Finding(message)]
+
+
+@dataclass(frozen=True, eq=False)
+class MergersInBand:
+    """A sample of `binaries`, in bins at `frequency` whose 1 / PSD is `inverse_noise`."""
+
+    binaries: BinaryPopulation
+    frequency: FloatArray
+    n_averages: FloatArray
+    inverse_noise: FloatArray
+    segment_duration: float
+
+    @cached_property
+    def _sources(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """Masses at the detector, distances and weights. The rare near sources are oversampled."""
+        binaries, uniforms = self.binaries, qmc.Sobol(3, seed=0).random(_SOURCES)
+        mass_1, mass_2, _ = binaries.draw(uniforms)
+        z = binaries.z_min * (binaries.z_max / binaries.z_min) ** uniforms[:, 2]
+        weights = binaries.redshift_density(z) * z
+        distance = binaries.luminosity_distance(z)
+        return mass_1 * (1 + z), mass_2 * (1 + z), distance, weights / weights.sum()
+
+    @cached_property
+    def _chirp_mass(self) -> FloatArray:
+        mass_1, mass_2, *_ = self._sources
+        return (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+
+    @cached_property
+    def _rows(self) -> slice:
+        return slice(None, None, -(-len(self.frequency) // _MOST_FREQUENCIES))
+
+    @cached_property
+    def _squared_snr(self) -> FloatArray:
+        """Each source's squared matched-filter SNR in each bin, up to a common factor."""
+        mass_1, mass_2, distance, _ = (column[:, None] for column in self._sources)
+        strain = squared_strain(
+            mass_1, mass_2, self.frequency[self._rows], self.binaries.approximant
+        )
+        return strain / distance**2 * (self.n_averages * self.inverse_noise)[self._rows]
+
+    @property
+    def power_lost(self) -> float:
+        """The fraction of the optimally filtered cross-power that comes before the segments that
+        count: the merger's own, and those just before it.
+        """
+        frequency = self.frequency[self._rows]
+        unit_chirp = AnalyticChirp(2**0.2, 2**0.2)  # of one solar mass
+        lead = np.outer(self._chirp_mass ** (-5 / 3), unit_chirp.time_to_merger(frequency))
+        # The merger falls anywhere in its segment, so the last segment counted does so in part.
+        lost = np.clip(lead / self.segment_duration - (SEGMENTS_COUNTED - 1), 0, 1)
+        gain = PowerLaw().power(frequency) * self.inverse_noise[self._rows]
+        power = self._sources[3][:, None] * self._squared_snr * gain
+        return float(np.sum(power * lost) / total) if (total := power.sum()) > 0 else 0.0
+
+    @property
+    def below_band(self) -> float:
+        """The fraction of the mergers that have rung down before they reach the band."""
+        mass_1, mass_2, _, weights = self._sources
+        return float(weights @ (_RINGDOWN / (mass_1 + mass_2) < self.frequency.min()))
+
+    def outside(self, lightest: float, heaviest: float) -> float:
+        """Return the fraction of the mergers near a threshold of SNR outside these chirp masses."""
+        # Sources count as SNR^3, their Euclidean volume, up to the loudest hundredth of them.
+        snr, weights = np.sqrt(self._squared_snr.sum(axis=1)), self._sources[3]
+        threshold = np.quantile(snr, 0.99, weights=weights, method="inverted_cdf")
+        if not threshold > 0:
+            return 1.0
+        missed = (self._chirp_mass < lightest / _BANK_MARGIN) | (
+            self._chirp_mass > heaviest * _BANK_MARGIN
+        )
+        return float(np.average(missed, weights=weights * np.minimum(snr / threshold, 1) ** 3))
+
+    def findings(self, bank: tuple[float, float] | None = None) -> list[Finding]:
+        """Say which assumptions these mergers break, given DSI's range of chirp mass, if any."""
+        messages, low = [], self.frequency.min()
+        if (lost := self.power_lost) > _MOST_POWER_LOST:
+            messages.append(
+                f"the population's chirps are too long for segments of {self.segment_duration:g} "
+                f"s: with masses down to {self.binaries.mass_min:g} solar masses, {lost:.0%} of "
+                f"their power in the band comes before the last "
+                f"{SEGMENTS_COUNTED * self.segment_duration:g} s, which are all that SSI and DSI "
+                "count. Their omega_gw and merger rate are biased: lengthen segment_duration, "
+                "raise f_low or mass_min, or use SSC"
+            )
+        if (below := self.below_band) > _MOST_BELOW_BAND:
+            messages.append(
+                f"{below:.0%} of the population's mergers end below the band, whose first bin is "
+                f"at {low:.3g} Hz, so the merger rate is an extrapolation from the rest: lower "
+                "f_low, the masses or z_max"
+            )
+        if bank and (missed := self.outside(*bank)) > _MOST_OUTSIDE_BANK:
+            messages.append(
+                f"{missed:.0%} of the population's loud mergers lie outside the templates' chirp "
+                f"masses, {bank[0]:.3g} to {bank[1]:.3g} solar masses, so DSI misses them and its "
+                "merger rate is too low: give compute_spectra templates that cover the population"
+            )
+        return [Finding(message, suspect=True) for message in messages]
