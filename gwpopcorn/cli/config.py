@@ -1,14 +1,16 @@
 """Settings from a TOML file, or from an earlier output, beneath the command line's own."""
 
+import difflib
 import json
 import tomllib
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError, check_choice, warn
 
 ATTRIBUTE = "command_settings"
 
@@ -16,6 +18,8 @@ _LARGEST = 2**20  # bytes
 # How a run is carried out and shown, which does not change its answer.
 _NOT_RECORDED = ("config", "output", "plot", "as_json", "workers", "scheduler", "checkpoint")
 _ALIASES = {"priors": "prior", "channels": "channel"}
+_ASSIGNMENTS = ("prior", "option")  # flags whose NAME=VALUE entries override each other singly
+_OTHER_TABLES = "gwpopcorn.other_tables"  # the key in a context's `meta`
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -58,25 +62,27 @@ def _entries(name: str, value: Any) -> list[str]:
     ]
 
 
-def _apply(context: typer.Context, path: Path | None) -> Path | None:
-    if path is None:
-        return None
-    settings = _read(path)
-    commands = list(getattr(context.find_root().command, "commands", ()))
-    # One file may serve several commands, each with a table of its own.
-    tables = {key: settings.pop(key) for key in commands if isinstance(settings.get(key), dict)}
-    parameters = {
+def _parameters(context: typer.Context) -> dict[str, Any]:
+    """Return the command's parameters, by their keys in a file."""
+    return {
         flag.lstrip("-").replace("-", "_").lower(): parameter
         for parameter in context.command.params
         for flag in parameter.opts
         if len(flag) > 2 and parameter.name != "config"
     }
+
+
+def _as_defaults(context: typer.Context, table: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    """Check a table against the command's parameters, and return it as their defaults."""
+    parameters = _parameters(context)
     defaults: dict[str, Any] = {}
-    for key, value in (settings | tables.get(context.info_name or "", {})).items():
+    for key, value in table.items():
         name = _ALIASES.get(key, key.replace("-", "_"))
         try:
             check_choice(f"setting of {context.info_name}", name, parameters)
             parameter = parameters[name]
+            if parameter.name in defaults:
+                raise InputError(f"{key} is given twice, in different spellings")
             if parameter.multiple or parameter.nargs == -1:
                 value = _entries(name, value)
             elif isinstance(value, list | dict):
@@ -88,8 +94,84 @@ def _apply(context: typer.Context, path: Path | None) -> Path | None:
             reason = error if isinstance(error, InputError) else f"{key}: {error}"
             raise InputError(f"{path}: {reason}") from error
         defaults[str(parameter.name)] = value
-    context.default_map = defaults
+    return defaults
+
+
+def _apply(context: typer.Context, path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    settings = _read(path)
+    commands = list(getattr(context.find_root().command, "commands", ()))
+    # One file may serve several commands, each with a table of its own.
+    tables = {key: settings.pop(key) for key in commands if isinstance(settings.get(key), dict)}
+    for key in settings.keys() - _parameters(context).keys():
+        near = difflib.get_close_matches(key.lower(), commands, n=1)
+        if near and isinstance(settings[key], dict):
+            raise InputError(f"{path}: unknown table [{key}]. Did you mean [{near[0]}]?")
+    general = _as_defaults(context, settings, path)
+    own = _as_defaults(context, tables.pop(context.info_name or "", {}), path)
+    for name in general.keys() & own.keys() & set(_ASSIGNMENTS):
+        own[name] = general[name] + own[name]
+    context.default_map = general | own
+    context.meta[_OTHER_TABLES] = path, tables
     return path
+
+
+def _values(
+    context: typer.Context, table: Mapping[str, Any], path: Path, names: Sequence[str]
+) -> dict[str, Any]:
+    """Return those of the flags `names` that another command's table sets, as parsed values."""
+    # A key that neither command knows is a slip, which must not pass for the other's own.
+    commands = getattr(context.find_root().command, "commands", {}).values()
+    flags = {flag.lstrip("-") for each in commands for p in each.params for flag in p.opts}
+    others = {flag.replace("-", "_") for flag in flags} - set(names)
+    table = {k: v for k, v in table.items() if _ALIASES.get(k, k.replace("-", "_")) not in others}
+    parameters = {parameter.name: parameter for parameter in context.command.params}
+    return {
+        name: parameters[name].process_value(context, value)
+        for name, value in _as_defaults(context, table, path).items()
+    }
+
+
+def _made_with(path: Path) -> dict[str, Any]:
+    """Return the table of the ``spectra`` command that made a file, if one did."""
+    from gwpopcorn.io.netcdf import load_lazily
+
+    return dict(tomllib.loads(load_lazily(path).attrs.get(ATTRIBUTE, "")).get("spectra", {}))
+
+
+def share_strain_flags(
+    context: typer.Context, names: Sequence[str], inputs: Callable[[], list[Path]]
+) -> None:
+    """Heed the flags `names`, which apply to strain, in the file's table for the other command.
+
+    ``search`` on strain makes spectra, so it takes them from ``[spectra]``, beneath its own. Where
+    they cannot act, there is a warning. `inputs` finds the command's files.
+    """
+    path, tables = context.meta.get(_OTHER_TABLES, (None, {}))
+    other = "spectra" if context.info_name == "search" else "search"
+    if other not in tables:
+        return
+    values = _values(context, tables[other], path, names)
+    unset = {name: x for name, x in values.items() if context.params[name] in (None, (), [])}
+    if other == "search":
+        if unset:
+            warn(f"{path}: spectra does not read {', '.join(unset)} in [search]: use [spectra]")
+        return
+
+    from gwpopcorn.io.netcdf import is_gwpopcorn_file
+
+    saved = [file for file in inputs() if is_gwpopcorn_file(file)]
+    if not saved:
+        context.params.update(unset)
+    for file in saved:
+        made = _values(context, _made_with(file), file, names)
+        if differing := [name for name, value in values.items() if made.get(name) != value]:
+            warn(
+                f"{path}: {', '.join(differing)} in [spectra] cannot act on {file}, which holds "
+                "spectra with no record of that setting: search the strain instead"
+            )
+            return
 
 
 Config = Annotated[

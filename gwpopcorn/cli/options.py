@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gwpopcorn.cli.config import share_strain_flags
 from gwpopcorn.errors import InputError, check_choice
 
 _SPECTRA = "From strain to spectra"
@@ -101,6 +102,12 @@ _FOR_SPECTRA = (
 
 def for_strain(context: typer.Context) -> dict[str, Any]:
     """Return the flags that the user set, of those that apply only to strain."""
+
+    def inputs() -> list[Path]:
+        found = find_inputs([Path(entry) for entry in context.params["files"]])
+        return [path for own in found.values() for path in own]
+
+    share_strain_flags(context, (*_FOR_READING, *_FOR_SPECTRA), inputs)
     values = {name: context.params[name] for name in (*_FOR_READING, *_FOR_SPECTRA)}
     return {
         name: list(value) if isinstance(value, tuple) else value

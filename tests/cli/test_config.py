@@ -55,6 +55,9 @@ def test_times_may_be_utc_dates(run, spectra, tmp_path):
         ("alpha = 'steep'", "alpha"),
         ("alpha = [1, 2]", "takes one value"),
         ("method = ssc", "not valid TOML"),
+        ("[serch]\nf_low = 30", "Did you mean [search]"),
+        ("[spectra]\nvetoe = 30", "Did you mean 'veto'"),
+        ("f_low = 30\nf-low = 40", "twice"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(run, spectra, tmp_path, text, message):
@@ -63,3 +66,28 @@ def test_a_bad_file_is_refused_by_name(run, spectra, tmp_path, text, message):
     assert (status, out) == (2, "")
     assert "run.toml" in err
     assert message in err
+
+
+def test_search_heeds_the_table_for_spectra(run, spectra, tmp_path):
+    assert run("simulate", "chirps", "-o", "frames", "--n-segments", 20, "--seed", 1)[0] == 0
+    (tmp_path / "run.toml").write_text(
+        '[spectra]\noutput = "t.nc"\nveto = [[1400000008, 1400000016]]\n[search]\nmethod = "ssc"'
+    )
+    assert "8 s (vetoed)" in run("search", "frames", "--config", "run.toml", "-o", "r.nc")[1]
+    assert "8 s (vetoed)" in run("search", "--config", "r.nc")[1]
+    assert "veto in [spectra] cannot act" in run("search", "s.nc", "--config", "run.toml")[2]
+    assert run("spectra", "frames", "--config", "run.toml")[0] == 0
+    for words in (["t.nc", "--config", "run.toml", "-o", "r.nc"], ["--config", "r.nc"]):
+        status, _, err = run("search", *words)
+        assert (status, "[spectra]" in err) == (0, False)
+
+    (tmp_path / "run.toml").write_text("[search]\nf_low = 30")
+    assert "f_low in [search]" in run("spectra", "frames", "-o", "u.nc", "--config", "run.toml")[2]
+
+
+def test_the_uniform_population_may_be_asked_of_simulated_mergers(run, spectra):
+    gp.save(gp.simulate("bbh", 10, duty_cycle=0, seed=1), "b.nc")
+    assert (
+        run("search", "b.nc", "--population", "uniform", "--form", "reduced", "-o", "r.nc")[0] == 0
+    )
+    assert json.loads(gp.load("r.nc").population)["kind"] == "UniformInVolume"
