@@ -89,6 +89,7 @@ OF_SPECTRA = _by_name(
     Attribute("binary_population", EQUAL, "simulations: the default `BinaryPopulation`"),
     Attribute("autogate", MAY_DIFFER, "SNR above which glitches were gated; 0 if they were not"),
     Attribute("notches", MAY_DIFFER, "bands that were left out on request, in Hz"),
+    Attribute("empty_bands", INTERVALS, "bands that held no noise and were left out, by detector"),
     Attribute("seconds_used", SUM, "time in the spectra, in s"),
     Attribute("seconds_dropped", SUM, "time that was left out, in s, by reason"),
     Attribute("flagged", INTERVALS, "GPS times that failed a data-quality flag, by detector"),
@@ -130,7 +131,7 @@ OF_RESULTS = OF_SPECTRA | _by_name(
     Attribute("sampler", DROPPED, "the nested sampler, if one was run"),
     Attribute("n_slides", DROPPED, "time slides, if any were made"),
     Attribute("warnings", DROPPED, "the warnings of the search"),
-    Attribute("failed_checks", LIST, "those of the warnings that can change the answer"),
+    Attribute("failed_checks", DROPPED, "those of the warnings that can change the answer"),
     Attribute("verdict", DROPPED, "what the result amounts to, such as `detection` or `limit`"),
     Attribute("versions", NOTE, "of gwpopcorn and its libraries"),
 )

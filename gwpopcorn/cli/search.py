@@ -33,7 +33,7 @@ def _population(kind: str | None, omega_max: float | None) -> Any:
     if kind is not None:
         check_choice("population", kind, ("uniform", "cosmological"))
     if kind != "cosmological":
-        return None if omega_max is None else gp.UniformInVolume(omega_max)
+        return kind if omega_max is None else gp.UniformInVolume(omega_max)
     if omega_max is not None:
         raise InputError("--omega-max applies to the uniform population, not the cosmological one")
     return gp.Cosmological()

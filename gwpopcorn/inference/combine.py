@@ -7,6 +7,7 @@ the sum of several can be interpolated however narrow their joint posterior is.
 import json
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError, warn
+from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.inference.checks import combined_noise_fields
 from gwpopcorn.inference.lines import check_combined_lines
 from gwpopcorn.inference.noise_levels import Stencil
@@ -22,6 +23,7 @@ from gwpopcorn.inference.posterior import Posterior, is_edge_warning
 from gwpopcorn.inference.priors import prior_from
 from gwpopcorn.inference.record import read_surface, span_fields, surface_fields
 from gwpopcorn.inference.surface import Surface
+from gwpopcorn.inference.verdict import HINT, announce, failed_checks, with_verdict
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.netcdf import load
@@ -30,7 +32,12 @@ from gwpopcorn.likelihoods.data import add_up
 
 __all__ = ["combine"]
 
-_PER_SEGMENT = ("gps_start", "segment_ln_bayes_factor", "signal_probability")
+_PER_SEGMENT = (
+    "gps_start",
+    "segment_ln_bayes_factor",
+    "signal_probability",
+    "segment_ln_likelihood",
+)
 
 
 def _check_times(results: Sequence[xr.Dataset], names: Sequence[str]) -> None:
@@ -56,24 +63,51 @@ def _common_axis(axes: Sequence[Axis]) -> Axis:
     return Axis(finest.name, finest.scale, values)
 
 
-def _add(surfaces: Sequence[Surface]) -> tuple[Surface, list[str]]:
+def _add(surfaces: Sequence[Surface]) -> tuple[Surface, list[Finding]]:
     axes = tuple(map(_common_axis, zip(*(surface.axes for surface in surfaces), strict=True)))
     counts = [surface.n_segments for surface in surfaces]
-    stencil, messages = surfaces[0].stencil, []
+    stencil, findings = surfaces[0].stencil, []
     if stencil.free:
         centre = np.average([s.stencil.centre for s in surfaces], axis=0, weights=counts)
         step = np.min([s.stencil.step for s in surfaces], axis=0)
         stencil = Stencil(centre, step, min(s.stencil.reach for s in surfaces))
         if any(np.abs(s.stencil.centre - centre).max() > s.stencil.reach for s in surfaces):
-            messages.append(
+            message = (
                 "the jobs' noise levels differ, and the full form has one for all the data: the "
                 "result is unreliable, so use SSI's robust form"
             )
-    sums = [dict(surface.resampled(axes, stencil)) for surface in surfaces]
+            findings.append(Finding(message, suspect=True))
+    count_axes: Any = None
+    if counted := [surface.count_axes for surface in surfaces if surface.count_axes]:
+        count_axes = tuple(map(_common_axis, zip(*counted, strict=True)))
+    sums = [dict(surface.resampled(axes, stencil, count_axes)) for surface in surfaces]
     if not stencil.free:  # then they are not used, and jobs may differ in their detectors
         for each in sums:
             each["noise_power"], each["noise_count"] = np.zeros((2, len(stencil.centre)))
-    return Surface(axes, stencil, add_up(sums), sum(counts)), messages
+    return Surface(axes, stencil, add_up(sums), sum(counts), count_axes), findings
+
+
+def _loudest(results: Sequence[xr.Dataset], total: Surface) -> Surface | None:
+    """Return the surface of the loudest burst of all on the nodes of `total`, if it is known."""
+    if not all("loudest_table" in result for result in results):
+        return None
+    result = max(results, key=lambda each: float(each["segment_ln_likelihood"].max()))
+    own = read_surface(result, loudest=True)
+    sums = dict(own.resampled(total.axes, total.stencil, total.count_axes))
+    if not total.stencil.free:
+        sums |= {name: total.sums[name] for name in ("noise_power", "noise_count")}
+    return replace(total, sums=sums, n_segments=own.n_segments)
+
+
+def _job_findings(result: xr.Dataset, name: str) -> list[Finding]:
+    """Return what one job found wrong with its data."""
+    failed, warnings = failed_checks(result), json.loads(result.attrs["warnings"])
+    if result.attrs["form"] == "robust" and "table_confirmed" not in result:
+        warnings.append(
+            "it was saved in format version 1, which did not count loud bursts. If it has any, "
+            "the duty cycle and omega_gw are too low: search its spectra again"
+        )
+    return [Finding(f"{name}: {x}", x in failed) for x in warnings if not is_edge_warning(x)]
 
 
 def _attributes(
@@ -132,8 +166,8 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     surfaces = [read_surface(result) for result in loaded]
     attrs, about_settings = _attributes(loaded, names)
     _check_times(loaded, names)
-    surface, messages = _add(surfaces)
-    messages += about_settings
+    surface, findings = _add(surfaces)
+    findings += map(Finding, about_settings)
 
     priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
     resolution = attrs["resolution"]
@@ -141,15 +175,17 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     spans = (
         np.concatenate([r[name].values for r in loaded]) for name in ("span_start", "span_end")
     )
-    fields = {**posterior.fields(), **surface_fields(surface), **span_fields(*spans)}
+    loudest = _loudest(loaded, surface)
+    fields = {**posterior.fields(), **surface_fields(surface, loudest), **span_fields(*spans)}
+    if loudest and fields["ln_bayes_factor"] >= HINT:
+        fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
     fields |= combined_noise_fields(loaded)
     coherence, about_lines = check_combined_lines(loaded)
     fields |= coherence
-    messages += [finding.message for finding in about_lines]
-    failed = [text for r in loaded for text in json.loads(r.attrs.get("failed_checks", "[]"))]
-    attrs["failed_checks"] = json.dumps([x.message for x in about_lines if x.suspect] + failed)
-    if all(name in result.variables for result in loaded for name in _PER_SEGMENT):
-        joined = {name: np.concatenate([r[name].values for r in loaded]) for name in _PER_SEGMENT}
+    findings += about_lines
+    shared = [name for name in _PER_SEGMENT if all(name in r.variables for r in loaded)]
+    if len(shared) > 1:
+        joined = {name: np.concatenate([r[name].values for r in loaded]) for name in shared}
         order = np.argsort(joined["gps_start"], kind="stable")
         fields |= {name: values[order] for name, values in joined.items()}
     if all("ssc_sigma" in result for result in loaded):
@@ -158,18 +194,12 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
         fields |= {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
 
     if posterior.error > posterior.tolerance:
-        messages.append(
+        message = (
             f"ln B has a numerical error of about {posterior.error:.2g}: a higher resolution in "
             "the jobs would lower it"
         )
-    about_data = [
-        f"{name}: {message}"
-        for name, result in zip(names, loaded, strict=True)
-        for message in json.loads(result.attrs["warnings"])
-        if not is_edge_warning(message)
-    ]
-    messages += posterior.edge_warnings() + about_data
-    for message in messages:
-        warn(message)
-    attrs["warnings"] = json.dumps(messages)
-    return schema.build(schema.RESULT, fields, attrs)
+        findings.append(Finding(message))
+    for result, name in zip(loaded, names, strict=True):
+        findings += _job_findings(result, name)
+    attrs |= announce([*map(Finding, posterior.edge_warnings()), *findings])
+    return with_verdict(schema.build(schema.RESULT, fields, attrs))

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.inference.verdict import DETECTION, verdict_of
+from gwpopcorn.inference.verdict import verdict_of
 
-__all__ = ["DETECTION", "digest"]
+__all__ = ["digest"]
 
 _LISTED = 10
 

@@ -14,7 +14,6 @@ lies below the mean where rare, loud bursts carry much of the energy.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,11 @@ from scipy.stats import poisson, qmc
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.inference.digest import DETECTION
 from gwpopcorn.inference.noise_levels import Stencil
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import choose_priors, model_bounds
 from gwpopcorn.inference.surface import Surface
+from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.likelihoods.axis import Axis
 from gwpopcorn.likelihoods.blocks import pairs_of
 from gwpopcorn.likelihoods.data import Data
@@ -42,9 +41,9 @@ from gwpopcorn.physics.cosmological import Blend, Cosmological
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.populations import Population
 from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.wishart import BurstSpectra
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.noise import detector_curves
-from gwpopcorn.simulation.wishart import complex_normal, wishart
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.units import accepts_units
 
@@ -109,12 +108,7 @@ def _observe(data: Data, power: FloatArray, seed: int) -> dict[str, Any]:
     if not data.colocated:
         gain, delay = source_response(data.detectors, qmc.Sobol(4, seed=seed).random(len(power)))
         response = gain.T[..., None] * np.exp(-2j * np.pi * data.frequency * delay.T[..., None])
-    # The burst occupies one of a bin's M dimensions, and the rest is Wishart noise.
-    auto, cross = wishart(rng, len(power), len(noise), m - 1)
-    along = response * np.sqrt(power * rng.standard_gamma(m, power.shape) / noise[:, None])
-    along += complex_normal(rng, along.shape)
-    auto += np.abs(along) ** 2
-    cross += [first.conj() * second for first, second in combinations(along, 2)]
+    auto, cross = BurstSpectra(rng, response * np.sqrt(power / noise[:, None]), m).sums()
     geometric = np.sqrt(noise)[pairs_of(len(noise)).T].prod(axis=0)
     return {
         "auto_power": (auto * noise[:, None] / m).transpose(1, 2, 0),

@@ -44,7 +44,7 @@ def _sum_fields(surface: Surface, prefix: str) -> dict[str, Any]:
     return {prefix + name: field for name, field in fields.items()}
 
 
-def surface_fields(surface: Surface, loudest: Surface | None = None) -> dict[str, Any]:
+def surface_fields(surface: Surface, loudest: Surface | None) -> dict[str, Any]:
     """Return the variables that let `combine` add this surface to others, and SSC's estimate.
 
     `loudest` is the surface of the loudest burst alone, on the same nodes.

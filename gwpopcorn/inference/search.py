@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, is_dataclass
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn import __version__, schema
-from gwpopcorn.errors import Finding, InputError, check_choice, warn
+from gwpopcorn.errors import Finding, InputError, check_choice
 from gwpopcorn.inference.checks import data_findings, noise_fields
 from gwpopcorn.inference.lines import check_lines
 from gwpopcorn.inference.loudest import loudest_burst
@@ -21,8 +20,9 @@ from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior,
 from gwpopcorn.inference.record import span_fields, surface_fields
 from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.inference.segments import rank_continuous, rank_segments
+from gwpopcorn.inference.settings import setting_findings
 from gwpopcorn.inference.surface import Surface
-from gwpopcorn.inference.verdict import HINT, with_verdict
+from gwpopcorn.inference.verdict import HINT, announce, with_verdict
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.likelihoods.bursts import BurstModel
 from gwpopcorn.likelihoods.data import Data
@@ -32,7 +32,7 @@ from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.likelihoods.strain_checks import check_strain
 from gwpopcorn.parallel.runner import Runner
-from gwpopcorn.physics.cosmological import Blend
+from gwpopcorn.physics.descriptions import describe
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units
@@ -155,9 +155,8 @@ def search(
     coherence, about_lines = check_lines(model, runner)
     fields |= coherence
     findings += about_lines + data_findings(model, posterior.surface, fields)
-    messages = posterior.edge_warnings() + [finding.message for finding in findings]
-    for message in messages:
-        warn(message)
+    given = {"alpha": alpha, "population": population, "priors": priors, "sampler": sampler}
+    findings += setting_findings(model, posterior, fields, sampler_options=sampler_options, **given)
     attrs = {
         **{key: value for key, value in data.spectra.attrs.items() if key != "schema_version"},
         "method": method,
@@ -169,8 +168,8 @@ def search(
         "alpha": "see priors" if "alpha" in chosen else getattr(model.spectrum, "alpha", "none"),
         "f_ref": f_ref,
         "hubble_constant": hubble_constant,
-        "spectrum": _describe(model.spectrum),
-        "population": _describe(model.population),
+        "spectrum": describe(model.spectrum),
+        "population": describe(model.population),
         "priors": json.dumps(
             {
                 name: describe_prior(prior, bounds_of(prior, name, (-np.inf, np.inf)))
@@ -180,8 +179,7 @@ def search(
         "bounds": json.dumps(posterior.bounds),
         "resolution": resolution,
         **model.constants,
-        "warnings": json.dumps(messages),
-        "failed_checks": json.dumps([each.message for each in findings if each.suspect]),
+        **announce([*map(Finding, posterior.edge_warnings()), *findings]),
         "versions": _versions(),
     }
     result = schema.build(schema.RESULT, fields, attrs)
@@ -255,13 +253,3 @@ def _band(data: Data) -> FloatArray:
     width = data.spectra.attrs["frequency_resolution"]
     ends = np.array([data.frequency.min() - width / 2, data.frequency.max() + width / 2])
     return np.round(ends / width) * width
-
-
-def _describe(setting: object) -> str:
-    """Return a spectrum or a population as JSON."""
-    setting = setting.source if isinstance(setting, Blend) else setting
-    values = asdict(setting) if is_dataclass(setting) and not isinstance(setting, type) else {}
-    return json.dumps(
-        {"kind": type(setting).__name__, **values},
-        default=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value),
-    )

@@ -1,17 +1,27 @@
 """What a result amounts to: one word, and the sentence that opens the terminal and the report."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.stats import binom
 
+from gwpopcorn.errors import Finding, warn
 from gwpopcorn.inference.grid import quantiles
 from gwpopcorn.inference.loudest import count_bursts, loudest_time
 from gwpopcorn.inference.posterior import is_edge_warning, prior_cumulatives
 
-__all__ = ["DETECTION", "HINT", "headline", "verdict_of", "with_verdict"]
+__all__ = [
+    "DETECTION",
+    "HINT",
+    "announce",
+    "failed_checks",
+    "headline",
+    "verdict_of",
+    "with_verdict",
+]
 
 DETECTION = 12.5
 """The paper's threshold on ln B, which corresponds to an SNR of 5."""
@@ -23,6 +33,16 @@ _AS_LOUD = 0.8  # of the unshifted ln B
 _SLIDE_CHANCE = 0.01  # that noise which obeys the form's assumptions gives so many loud slides
 _SLIDE_FRACTION = 0.05  # of the slides that may be louder than a hint or a detection
 _PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
+
+
+def announce(findings: Sequence[Finding]) -> dict[str, str]:
+    """Warn of each of `findings`, and return the attributes of a result that record them."""
+    for finding in findings:
+        warn(finding.message)
+    return {
+        "warnings": json.dumps([finding.message for finding in findings]),
+        "failed_checks": json.dumps([each.message for each in findings if each.suspect]),
+    }
 
 
 def _slide_failure(result: xr.Dataset) -> list[str]:
@@ -44,7 +64,8 @@ def _slide_failure(result: xr.Dataset) -> list[str]:
     ]
 
 
-def _failed_checks(result: xr.Dataset) -> list[str]:
+def failed_checks(result: xr.Dataset) -> list[str]:
+    """Return the messages of the checks that failed in a way that can change the answer."""
     if "failed_checks" in result.attrs:
         failed = json.loads(result.attrs["failed_checks"])
     else:  # format version 1 did not tell a failed check from any other warning about the data
@@ -68,7 +89,7 @@ def _prior_limit(result: xr.Dataset) -> float:
 def verdict_of(result: xr.Dataset) -> str:
     """Return the first that applies of the verdicts in docs/searches.md, "Reading a result"."""
     ln_b = float(result["ln_bayes_factor"])
-    if _failed_checks(result):
+    if failed_checks(result):
         return "suspect"
     if ln_b >= HINT:
         if _without_loudest(result) < HINT:
@@ -82,7 +103,7 @@ def verdict_of(result: xr.Dataset) -> str:
 
 def with_verdict(result: xr.Dataset) -> xr.Dataset:
     """Return `result` with its attributes ``verdict`` and ``failed_checks`` up to date."""
-    failed, warnings = _failed_checks(result), json.loads(result.attrs["warnings"])
+    failed, warnings = failed_checks(result), json.loads(result.attrs["warnings"])
     return result.assign_attrs(
         verdict=verdict_of(result),
         failed_checks=json.dumps(failed),
@@ -129,7 +150,7 @@ def headline(result: xr.Dataset) -> str:
     continuous = result.attrs["method"] == "ssc"
     background = f"{'a continuous' if continuous else 'an intermittent'} background"
     if verdict == "suspect":
-        first, *others = _failed_checks(result)
+        first, *others = failed_checks(result)
         more = f" ({len(others)} more failed: see the warnings)" if others else ""
         return f"Suspect: {ln_b} cannot be trusted, since a check failed: {first}{more}."
     if verdict == "single event":

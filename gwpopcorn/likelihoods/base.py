@@ -18,6 +18,7 @@ from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.shortcut import Shortcut
 from gwpopcorn.likelihoods.strain_checks import check_strain, empty_band_findings
+from gwpopcorn.likelihoods.unused import warn_of_unused
 
 __all__ = ["BurstLikelihood", "ModelLikelihood"]
 
@@ -35,6 +36,8 @@ class ModelLikelihood(bilby.Likelihood):
         self._model = model
         self._domain = {**model.optional, **model.domain}
         self._accepted: set[str] = set()
+        for finding in model.findings:
+            warn(finding.message)
         data = model.data
         small = data.n_segments * len(data.frequency) <= _MOST_KEPT
         self._kept = list(data.all_blocks()) if small else None
@@ -83,13 +86,14 @@ class ModelLikelihood(bilby.Likelihood):
         return self._ln_ratio(values, scales)
 
     def _check_names(self, names: Iterable[str]) -> None:
-        # Other names pass, since a joint analysis hands every likelihood all of its parameters.
+        unseen = set(names) - self._accepted
         for name in names:
             if name.startswith("noise_scale"):
                 if not self._model.noise_parameters:
                     raise InputError(f"{name!r} is a parameter of the full form only")
                 check_choice("parameter", name, self._model.noise_parameters)
             self._accepted.add(name)
+        warn_of_unused(self._model, unseen)
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         model = self._model

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.parts import reconciled
 from gwpopcorn.likelihoods.blocks import Block, Reader
 from gwpopcorn.likelihoods.usable import empty_bins
 from gwpopcorn.parallel.runner import Arrays, Runner, loaded_parts
 from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.spectrum import Spectrum, bin_average
-from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, check_spectra, source_of
+from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, source_of
 from gwpopcorn.spectra.noise_band import Band, describe, merged
 
 __all__ = ["Data", "add_up"]
@@ -54,7 +55,7 @@ class Data:
     """
 
     def __init__(self, spectra: xr.Dataset, *, every_bin: bool = False) -> None:
-        self.spectra = spectra = check_spectra(spectra)
+        self.spectra = spectra = reconciled(spectra)
         self.source = source_of(spectra)
         self.n_segments: int = spectra.sizes["segment"]
         self.colocated = bool(spectra.attrs["colocated"])

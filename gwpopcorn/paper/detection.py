@@ -9,8 +9,8 @@ from bilby.core.prior import Prior
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp
 
-from gwpopcorn.inference.digest import DETECTION
 from gwpopcorn.inference.grid import Span
+from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.paper.measure import priors_of
 from gwpopcorn.paper.store import Runs
 from gwpopcorn.schema import FloatArray

@@ -10,7 +10,7 @@ from matplotlib.ticker import FormatStrFormatter
 from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.inference.digest import DETECTION
+from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.plots.style import COLOURS, new_figure, search_name, styled, time_unit
 from gwpopcorn.schema import FloatArray, check_result, source_of
 

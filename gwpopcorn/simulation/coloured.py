@@ -12,9 +12,9 @@ from scipy import fft
 from gwpopcorn.physics.snr import noise_for_snr
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp
+from gwpopcorn.physics.wishart import complex_normal, wishart
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.simulation.toy import Fields, Plan, Toy
-from gwpopcorn.simulation.wishart import complex_normal, wishart
 from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.spectra.templates import KnownChirp
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from gwpopcorn.physics.wishart import complex_normal, wishart
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.simulation.signals import Transient, add_to
-from gwpopcorn.simulation.wishart import complex_normal, wishart
 from gwpopcorn.spectra.binning import Bins
 
 __all__ = ["CHUNK", "DirectSpectra"]

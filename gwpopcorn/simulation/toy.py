@@ -16,10 +16,10 @@ from gwpopcorn import schema
 from gwpopcorn.errors import InputError
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.populations import UniformInVolume
+from gwpopcorn.physics.wishart import wishart
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 from gwpopcorn.simulation.scenario import Scenario
-from gwpopcorn.simulation.wishart import wishart
 
 __all__ = ["Fields", "Plan", "Toy"]
 

@@ -17,6 +17,7 @@ from gwpopcorn import __version__, schema
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
 from gwpopcorn.io.netcdf import load_lazily, save_pieces
+from gwpopcorn.io.parts import labelled
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.spectra.accounting import AUTOGATED, account
 from gwpopcorn.spectra.noise import fewest_segments, has_local_noise
@@ -65,9 +66,9 @@ def assemble(plan: Plan, runner: Runner, output: PathLike | None = None) -> xr.D
         )
         if path is None:
             whole = _joined(varying)
-            return schema.build(schema.SPECTRA, whole | fields, attrs)
+            return labelled(schema.build(schema.SPECTRA, whole | fields, attrs))
         datasets = (schema.build(schema.SPECTRA, part, {}) for part in varying)
-        save_pieces(schema.build(schema.SPECTRA, fields, attrs), datasets, path, _SOURCE)
+        save_pieces(labelled(schema.build(schema.SPECTRA, fields, attrs)), datasets, path, _SOURCE)
     return load_lazily(path)
 
 

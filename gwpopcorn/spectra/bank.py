@@ -11,6 +11,7 @@ from scipy import fft
 from scipy.stats import qmc
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.physics.descriptions import describe_bank
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.waveforms import PyCBCWaveform, Waveform
 from gwpopcorn.schema import ComplexArray, FloatArray
@@ -62,7 +63,7 @@ class Bank:
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the templates."""
-        return {"template": repr(list(self.waveforms))}
+        return describe_bank(self.waveforms, self.weights)
 
     def with_bins(self, bins: Bins) -> "Bank":
         """Return the same templates for other `bins`."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.physics.descriptions import describe_waveform
 from gwpopcorn.physics.spectrum import Spectrum
 from gwpopcorn.physics.waveforms import Waveform
 from gwpopcorn.schema import ComplexArray, FloatArray
@@ -73,7 +74,7 @@ class KnownChirp:
         """What the spectra record of the template."""
         size = np.abs(self.waveform.frequency_domain([_MATCHED_AT])[0]).item()
         power = 2 / self.bins.segment_duration * size**2
-        return {"template": repr(self.waveform), "template_power": power}
+        return {"template": describe_waveform(self.waveform), "template_power": power}
 
     def with_bins(self, bins: Bins) -> "KnownChirp":
         """Return the same template for other `bins`."""
