@@ -15,11 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 @pytest.mark.parametrize("version", range(1, SCHEMA_VERSION + 1))
 def test_the_files_of_each_format_version_still_serve(version, tmp_path):
     spectra, result = (gp.load(FOLDER / f"{kind}-{version}.nc") for kind in ("spectra", "result"))
-    again = gp.search(spectra, form="reduced")
+    again = gp.search(spectra, form=result.form)
     assert again.ln_bayes_factor == pytest.approx(float(result.ln_bayes_factor), abs=0.01)
     assert gp.combine([result]).ln_bayes_factor == pytest.approx(
         float(again.ln_bayes_factor), abs=0.01
     )
     assert len(gp.sample_posterior(result, 10, seed=0)) == 10
     gp.write_report(result, tmp_path / "report.html")
+    assert gp.combine([result]).verdict == again.verdict
     assert "ln B" in (tmp_path / "report.html").read_text()

@@ -192,6 +192,9 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
         weights = np.array([float(result["ssc_sigma"]) ** -2 for result in loaded])
         estimate = np.average([float(r["ssc_point_estimate"]) for r in loaded], weights=weights)
         fields |= {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
+        if all("ssc_scatter" in result for result in loaded):
+            squares = [float(result["ssc_scatter"]) ** 2 for result in loaded]
+            fields["ssc_scatter"] = np.average(squares, weights=weights) ** 0.5
 
     if posterior.error > posterior.tolerance:
         message = (

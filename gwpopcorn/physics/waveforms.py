@@ -57,6 +57,8 @@ class _Binary:
         convert_fields(self)
         if not (0 < self.mass_1 < np.inf and 0 < self.mass_2 < np.inf):
             raise InputError(f"masses must be positive, not {self.mass_1} and {self.mass_2}")
+        for name in ("mass_1", "mass_2"):  # so that 30 and 30.0 are recorded as one template
+            object.__setattr__(self, name, float(getattr(self, name)))
 
     @property
     def _chirp_time(self) -> float:

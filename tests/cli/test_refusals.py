@@ -55,7 +55,7 @@ def folder(tmp_path_factory):
         "missing": spectra.drop_vars("cross_power"),
         "nan": spectra.assign(auto_power=spectra.auto_power * np.nan),
         "negative": spectra.assign(noise_power=-spectra.noise_power),
-        "newer": spectra.assign_attrs(schema_version=2),
+        "newer": spectra.assign_attrs(schema_version=99),
     }.items():
         spoilt.to_netcdf(folder / f"{name}.nc", auto_complex=True)
     with netCDF4.Dataset(folder / "claim.nc", "a") as file:

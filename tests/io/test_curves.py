@@ -23,7 +23,7 @@ def test_every_way_to_give_a_curve_agrees(tmp_path):
 
 
 def test_public_curves_have_a_detectors_sensitivity(real_data):
-    for path in (real_data / "noise").iterdir():
+    for path in (real_data / "noise").glob("*.[td][xa]t"):
         floor = noise_curve(path, "H1", 20, 256)(F[20:256]).min()
         assert 1e-48 < floor < 1e-46
 

@@ -140,7 +140,8 @@ def test_public_lists_match_other_readers(real_data):
         if path.suffix == ".json":
             expected = json.loads(path.read_text())["segments"]
         else:
-            expected = SegmentList(np.loadtxt(path, ndmin=2)[:, 1:3].tolist()).coalesce()
+            # With or without an index, the last column is the duration.
+            expected = SegmentList(np.loadtxt(path, ndmin=2)[:, -3:-1].tolist()).coalesce()
         np.testing.assert_array_equal(read_segments(path), expected)
     for path in (real_data / "gating").iterdir():
         centres = np.unique(np.loadtxt(path)[:, 0])

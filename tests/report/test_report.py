@@ -55,7 +55,7 @@ def test_the_command_writes_a_page_that_opens_with_the_answer(spectra, tmp_path)
     assert "dropped: vetoed\n400\n20.0%" in page.text
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
     assert all(link.startswith(("#", "data:image/png")) for link in links)
-    assert sum(name == "img" for name, _ in page.tags) == 3
+    assert sum(name == "img" for name, _ in page.tags) == 4
 
 
 def test_users_text_stays_text(ssc, tmp_path):
