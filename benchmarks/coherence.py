@@ -7,10 +7,10 @@ import numpy as np
 from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
-from gwpopcorn.inference.line_finder import LineFinder
-from gwpopcorn.inference.lines import check_lines
-from gwpopcorn.inference.search import set_up
-from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.analysis.diagnostics.line_finder import LineFinder
+from gwpopcorn.analysis.diagnostics.lines import check_lines
+from gwpopcorn.analysis.search import set_up
+from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.parallel.runner import Runner
 
 RATE = 512

@@ -5,14 +5,14 @@ import warnings
 import numpy as np
 
 import gwpopcorn as gp
-from gwpopcorn.inference.noise_levels import Stencil
+from gwpopcorn.analysis.search import MODELS, infer
 from gwpopcorn.inference.priors import choose_priors
-from gwpopcorn.inference.search import MODELS, infer
-from gwpopcorn.inference.surface import Surface
-from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
 from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.parallel.runner import Runner
-from gwpopcorn.physics.cosmological import Blend
+from gwpopcorn.physics.cosmological import BinnedPopulation
 from gwpopcorn.physics.spectrum import PowerLaw
 
 
@@ -40,13 +40,13 @@ class Joint:
         model = SSIModel(Data(spectra), self.form, PowerLaw(), self.population)
         if self.values is None:
             xi = spectra.attrs["injected_duty_cycle"] * np.geomspace(1 / 4, 4, 161)
-            if isinstance(model.population, Blend):
+            if isinstance(model.population, BinnedPopulation):
                 self.values = [np.array([model.population.mean_omega]), xi]
             else:
                 self.values = [spectra.injected_omega_burst * np.geomspace(1 / 3, 3, 161), xi]
         bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}
-        known = Stencil(*np.zeros((2, spectra.sizes["detector"])))
-        self.ln_l += Surface.compute(model, bounds, known, 1, Runner()).at(self.values)[0]
+        known = NoiseScalePoints(*np.zeros((2, spectra.sizes["detector"])))
+        self.ln_l += LikelihoodTable.compute(model, bounds, known, 1, Runner()).at(self.values)[0]
         self.omegas.append(spectra.injected_omega.values if omegas is None else omegas)
 
     def __str__(self):

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from gwpopcorn.analysis.combine import combine
+    from gwpopcorn.analysis.diagnostics.lines import write_notches
+    from gwpopcorn.analysis.forecast import forecast
+    from gwpopcorn.analysis.search import search
+    from gwpopcorn.analysis.slides import time_slides
     from gwpopcorn.errors import InputError, PopcornWarning
-    from gwpopcorn.inference.combine import combine
-    from gwpopcorn.inference.forecast import forecast
-    from gwpopcorn.inference.lines import write_notches
     from gwpopcorn.inference.samples import sample_posterior, to_bilby
-    from gwpopcorn.inference.search import search
-    from gwpopcorn.inference.slides import time_slides
     from gwpopcorn.io.netcdf import load, save
-    from gwpopcorn.io.strain import read_strain
     from gwpopcorn.likelihoods.dsi import DSILikelihood
     from gwpopcorn.likelihoods.ssc import SSCLikelihood
     from gwpopcorn.likelihoods.ssi import SSILikelihood
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
     from gwpopcorn.simulation.inject import inject
     from gwpopcorn.simulation.simulate import simulate, simulate_strain
     from gwpopcorn.spectra.compute import compute_spectra
+    from gwpopcorn.strain.read import read_strain
 
 # The scientific libraries take seconds to import, so each name is loaded on first use.
 _HOMES = {
@@ -52,9 +52,9 @@ _HOMES = {
     "SingleAmplitude": "physics.populations",
     "TabulatedSpectrum": "physics.spectrum",
     "UniformInVolume": "physics.populations",
-    "combine": "inference.combine",
+    "combine": "analysis.combine",
     "compute_spectra": "spectra.compute",
-    "forecast": "inference.forecast",
+    "forecast": "analysis.forecast",
     "inject": "simulation.inject",
     "load": "io.netcdf",
     "matched_filter_snr": "physics.snr",
@@ -68,17 +68,17 @@ _HOMES = {
     "plot_segment": "plots.spectra",
     "plot_slides": "plots.slides",
     "plot_spectra": "plots.spectra",
-    "read_strain": "io.strain",
+    "read_strain": "strain.read",
     "sample_posterior": "inference.samples",
     "save": "io.netcdf",
-    "search": "inference.search",
+    "search": "analysis.search",
     "simulate": "simulation.simulate",
     "simulate_strain": "simulation.simulate",
     "stochastic_snr": "physics.snr",
-    "time_slides": "inference.slides",
+    "time_slides": "analysis.slides",
     "to_bilby": "inference.samples",
     "total_snr": "physics.snr",
-    "write_notches": "inference.lines",
+    "write_notches": "analysis.diagnostics.lines",
     "write_report": "report.page",
 }
 

@@ -1,7 +1,7 @@
 """The attributes of spectra and results, declared once, each with its rule for joining.
 
 Joining files, `xarray.concat` and `combine` all follow these rules (`gwpopcorn.io.joining` and
-`gwpopcorn.io.parts`), and the manual lists them. A new attribute needs one line here.
+`gwpopcorn.io.concatenation`), and the manual lists them. A new attribute needs one line here.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ from typing import Any
 
 from gwpopcorn.schema import SPECTRA_ATTRIBUTES
 
-__all__ = ["ACCOUNTS", "OF_RESULTS", "OF_SPECTRA", "Attribute", "Rule"]
+__all__ = ["ACCOUNTS", "OF_RESULTS", "OF_SPECTRA", "Attribute", "JoinRule"]
 
 
-class Rule(Enum):
+class JoinRule(Enum):
     """What becomes of an attribute when data from different times are joined."""
 
     EQUAL = "must be equal"
@@ -27,7 +27,7 @@ class Rule(Enum):
     DROPPED = "dropped, or worked out again"
 
 
-EQUAL, MAY_DIFFER, SUM, MEAN, LARGEST, INTERVALS, LIST, NOTE, DROPPED = Rule
+EQUAL, MAY_DIFFER, SUM, MEAN, LARGEST, INTERVALS, LIST, NOTE, DROPPED = JoinRule
 
 ACCOUNTS = (MAY_DIFFER, SUM, MEAN, INTERVALS, LIST)
 """The rules of the attributes that describe one stretch of data, and so need not hold for more."""
@@ -51,7 +51,7 @@ class Attribute:
     """
 
     name: str
-    rule: Rule
+    rule: JoinRule
     description: str
     choices: tuple[Any, ...] = ()
     optional: bool = False
@@ -62,7 +62,7 @@ def _by_name(*attributes: Attribute) -> dict[str, Attribute]:
     return {attribute.name: attribute for attribute in attributes}
 
 
-def _required(name: str, rule: Rule, **details: Any) -> Attribute:
+def _required(name: str, rule: JoinRule, **details: Any) -> Attribute:
     return Attribute(name, rule, SPECTRA_ATTRIBUTES[name], **details)
 
 

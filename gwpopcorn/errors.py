@@ -2,11 +2,13 @@
 
 import difflib
 import inspect
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Integral, Real
 
-__all__ = ["Finding", "InputError", "PopcornWarning", "check_choice", "warn"]
+__all__ = ["Finding", "InputError", "PopcornWarning", "check_choice", "check_number", "warn"]
 
 # In a notebook, LAL's import gives a page of advice about output that we already silence.
 warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
@@ -54,3 +56,27 @@ def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:
     raise InputError(
         f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(by_lower_case.values())}."
     )
+
+
+def check_number(
+    name: str,
+    value: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    positive: bool = False,
+    whole: bool = False,
+) -> None:
+    """Raise `InputError` unless the setting `name` is a finite number from `low` to `high`."""
+    if isinstance(value, Integral if whole else Real):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high and (number > 0 or not positive):
+            return
+    wanted = f"be a {'positive ' * positive}{'whole ' * whole}number"
+    if low > -math.inf and high < math.inf:
+        wanted = f"{f'{wanted} and ' * whole}lie between {low:.10g} and {high:.10g}"
+    elif low > -math.inf:
+        wanted += f", {low:g} or more"
+    elif not (positive or whole):
+        wanted = "be a finite number"
+    raise InputError(f"{name} must {wanted}, not {value!r}")

@@ -155,7 +155,7 @@ def _by_detector(entries: list[str]) -> dict[str, list[Any]]:
 
 def find_inputs(entries: list[Path]) -> dict[str, list[Path]]:
     """Return the files that ``[H1=]FILE`` entries stand for, by detector or else under ``*``."""
-    from gwpopcorn.io.locate import find_files
+    from gwpopcorn.strain.locate import find_files
 
     found: dict[str, list[Path]] = {}
     for entry in entries:

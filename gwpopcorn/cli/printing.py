@@ -60,15 +60,15 @@ def print_frames(paths: list[Path], injections: "xr.Dataset", folder: Path) -> N
 
 def print_json(result: "xr.Dataset") -> None:
     """Print a result as one JSON object."""
-    from gwpopcorn.inference.digest import digest
+    from gwpopcorn.analysis.summary import digest
 
     print(json.dumps(digest(result), indent=2))
 
 
 def print_result(result: "xr.Dataset") -> None:
     """Print a result for a person to read."""
-    from gwpopcorn.inference.digest import digest
-    from gwpopcorn.inference.verdict import headline
+    from gwpopcorn.analysis.summary import digest
+    from gwpopcorn.analysis.verdict import headline
 
     facts, attrs = digest(result), result.attrs
     console = Console(markup=False, highlight=False)

@@ -41,7 +41,7 @@ def _population(kind: str | None, omega_max: float | None) -> Any:
 
 def _spectrum(path: Path) -> Any:
     import gwpopcorn as gp
-    from gwpopcorn.io.tables import read_table
+    from gwpopcorn.io.text_tables import read_table
 
     rows = read_table(path).values
     if rows.shape[1] != 2:
@@ -81,7 +81,7 @@ def _search(
         found, channels=flags.get("channel"), flags=flags.get("flags"), lazy=True, progress=True
     )
     if slides is not None:
-        from gwpopcorn.inference.slides import time_slides
+        from gwpopcorn.analysis.slides import time_slides
 
         return time_slides(strain, slides, progress=True, **for_spectra, **settings)
     spectra = gp.compute_spectra(

@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Grid", "Span", "adapt_grid", "quantiles"]
+__all__ = ["Grid", "GridAxis", "adapt_grid", "quantiles"]
 
 _DEPTH = 22.0  # e-folds below the peak out to which the grid reaches
 _ROUGHNESS = 0.04  # mean miss of linear interpolation from every second point
@@ -19,7 +19,7 @@ _MOST_POINTS = 2**21
 
 
 @dataclass(frozen=True)
-class Span:
+class GridAxis:
     """Even steps in a parameter, or in its logarithm. A fixed parameter has one point."""
 
     name: str
@@ -61,7 +61,7 @@ class Span:
 class Grid:
     """ln L on the product of `spans`."""
 
-    spans: tuple[Span, ...]
+    spans: tuple[GridAxis, ...]
     ln_likelihood: FloatArray
 
     @cached_property
@@ -138,7 +138,7 @@ def quantiles(values: FloatArray, below: FloatArray, levels: Sequence[float]) ->
     return np.interp(levels, below, values)
 
 
-def _zoomed(span: Span, whole: Span, reach: tuple[int, int]) -> Span:
+def _zoomed(span: GridAxis, whole: GridAxis, reach: tuple[int, int]) -> GridAxis:
     """Return `span` cut down to `reach`, or widened where the posterior runs off an end."""
     first, last = reach
     cut_low, cut_high = first == 0 and span.low > whole.low, last == span.size - 1
@@ -161,7 +161,7 @@ def _zoomed(span: Span, whole: Span, reach: tuple[int, int]) -> Span:
 
 def adapt_grid(
     ln_likelihood: Callable[[list[FloatArray]], FloatArray],
-    whole: Sequence[Span],
+    whole: Sequence[GridAxis],
     resolution: float,
 ) -> Grid:
     """Close in on the posterior within the spans `whole`, then add points until it is smooth."""

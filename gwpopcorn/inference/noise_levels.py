@@ -5,89 +5,17 @@ form, ``-sum_m [power_m (exp(-x_m) - 1) + count_m x_m]``, and pins ``x`` to a sm
 signal's part barely bends over that range, so is tabulated at a few ``x`` and taken as quadratic.
 """
 
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import dataclass
 
 import numpy as np
 from bilby.core.prior import Prior
 from scipy.special import logsumexp
 
 from gwpopcorn.inference.priors import bounds_of
-from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Marginal", "Stencil", "noise_evidence"]
-
-
-@dataclass(frozen=True)
-class Stencil:
-    """The ln noise scales at which the signal's part of ln L is tabulated.
-
-    Parameters
-    ----------
-    centre, step
-        For each detector. A step of 0 marks a level that is fixed.
-    reach
-        How far from the centre the quadratic may be used.
-    """
-
-    centre: FloatArray
-    step: FloatArray
-    reach: float = 0.0
-
-    @classmethod
-    def around_estimate(cls, data: Data, priors: list[Prior]) -> "Stencil":
-        """Return the stencil about a first estimate, from a sample, that bursts do not spoil."""
-        count = data.n_averages.sum()
-        levels = []
-        for block in data.sample():
-            auto = block.auto
-            if data.colocated and len(auto) == 2:
-                ratio = block.inverse_noise / np.maximum(block.inverse_noise[::-1], 1e-300)
-                auto = auto - block.cross.real * np.sqrt(ratio)
-            levels.append(np.where(block.observing, block.n_averages @ auto / count, np.nan))
-        sigma = 1 / np.sqrt(count * data.n_segments)
-        centre, step = np.zeros((2, len(priors)))
-        for detector, (prior, row) in enumerate(zip(priors, np.hstack(levels), strict=True)):
-            row = row[np.isfinite(row)] if np.isfinite(row).any() else np.ones(1)
-            median = np.median(row)
-            spread = abs(median) * (7 / np.sqrt(count) + 30 / count)
-            level = np.clip(row, median - spread, median + spread).mean()
-            low, high = bounds_of(prior, "noise_scale", (0, np.inf))
-            centre[detector] = np.log(np.clip(level, low, high))
-            step[detector] = (low < high) * min(max(1.7 * sigma, 0.003 / np.sqrt(count)), 0.3)
-        return cls(centre, step, min(max(8 * sigma, 0.3 / np.sqrt(count)), 1.0))
-
-    @property
-    def free(self) -> list[int]:
-        """The detectors whose level is inferred."""
-        return np.flatnonzero(self.step).tolist()
-
-    @property
-    def scales(self) -> FloatArray:
-        """The noise scales to tabulate at: the centre, up and down each level, and up each pair."""
-        steps = np.diag(self.step)[self.free]
-        offsets = [0 * self.step, *steps, *-steps, *(a + b for a, b in combinations(steps, 2))]
-        return np.exp(self.centre + offsets)
-
-    def derivatives(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the gradient and Hessian in the free levels, from `values` at `scales`."""
-        count = len(self.free)
-        step = self.step[self.free].reshape(-1, *[1] * (values.ndim - 1))
-        up, down = values[1 : 1 + count] - values[0], values[1 + count : 1 + 2 * count] - values[0]
-        hessian = np.zeros((count, *up.shape))
-        hessian[range(count), range(count)] = (up + down) / step**2
-        for both, (i, j) in zip(
-            values[1 + 2 * count :], combinations(range(count), 2), strict=True
-        ):
-            hessian[i, j] = hessian[j, i] = (both - values[0] - up[i] - up[j]) / (step[i] * step[j])
-        return (up - down) / (2 * step), hessian
-
-    def moved(self, shift: FloatArray) -> "Stencil":
-        """Return the stencil with the free levels' centre moved by `shift`."""
-        centre = self.centre.copy()
-        centre[self.free] += shift
-        return replace(self, centre=centre)
+__all__ = ["Marginal", "noise_evidence"]
 
 
 def noise_evidence(
@@ -138,7 +66,7 @@ class Marginal:
     @classmethod
     def compute(
         cls,
-        stencil: Stencil,
+        stencil: NoiseScalePoints,
         values: FloatArray,
         sums: list[tuple[float, float, Prior]],
         tilt: FloatArray,

@@ -11,12 +11,12 @@ import xarray as xr
 from bilby.core.prior import Prior
 from scipy.special import ndtr
 
-from gwpopcorn.inference.grid import Grid, Span, adapt_grid, quantiles
+from gwpopcorn.inference.grid import Grid, GridAxis, adapt_grid, quantiles
 from gwpopcorn.inference.noise_levels import Marginal
 from gwpopcorn.inference.priors import prior_from
-from gwpopcorn.inference.surface import Surface
-from gwpopcorn.likelihoods.axis import ORDER
 from gwpopcorn.likelihoods.model import Bounds
+from gwpopcorn.likelihoods.table import LikelihoodTable
+from gwpopcorn.numerics.interpolation import ORDER
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
@@ -73,7 +73,9 @@ def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
     """Return the prior distribution of each signal parameter of a result, derived ones included."""
     priors, bounds = (json.loads(result.attrs[name]) for name in ("priors", "bounds"))
     spans = [
-        Span(name, prior_from(priors[name], name), low, high, _PRIOR_POINTS if low < high else 1)
+        GridAxis(
+            name, prior_from(priors[name], name), low, high, _PRIOR_POINTS if low < high else 1
+        )
         for name, (low, high) in bounds.items()
     ]
     curves: Cumulatives = {}
@@ -87,7 +89,7 @@ def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The posterior of a `Surface`.
+    """The posterior of a `LikelihoodTable`.
 
     Parameters
     ----------
@@ -99,7 +101,7 @@ class Posterior:
         Those of `derived_parameters`.
     """
 
-    surface: Surface
+    surface: LikelihoodTable
     priors: Mapping[str, Prior]
     bounds: Bounds
     resolution: float = 1.0
@@ -122,7 +124,9 @@ class Posterior:
         return self._marginal(table, tilt).ln_likelihood if len(tilt) else table[0]
 
     def _adapt(self, tilt: FloatArray, resolution: float) -> Grid:
-        spans = [Span(a.name, self.priors[a.name], *self.bounds[a.name]) for a in self.surface.axes]
+        spans = [
+            GridAxis(a.name, self.priors[a.name], *self.bounds[a.name]) for a in self.surface.axes
+        ]
         return adapt_grid(lambda values: self._ln_likelihood(values, tilt), spans, resolution)
 
     @cached_property
@@ -172,7 +176,7 @@ class Posterior:
         """The numerical error of ln B that a search accepts."""
         return max(0.02, 4e-5 * abs(self.grid.ln_evidence))
 
-    def ln_evidence_without(self, part: Surface) -> float:
+    def ln_evidence_without(self, part: LikelihoodTable) -> float:
         """Return ln B of the data less a `part` of them."""
         if part.n_segments == self.surface.n_segments:
             return 0.0

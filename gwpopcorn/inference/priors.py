@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.likelihoods.model import Bounds, Model
-from gwpopcorn.physics.cosmological import Blend
+from gwpopcorn.physics.cosmological import BinnedPopulation
 from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
 from gwpopcorn.schema import SYMBOLS, FloatArray
 
@@ -68,7 +68,7 @@ def _defaults(model: Model) -> dict[str, Prior]:
         omega_burst = UniformRadius(top)
     elif isinstance(population, SingleAmplitude):
         omega_burst = LogUniform(1e-6 * top, top)
-    elif isinstance(population, Blend):
+    elif isinstance(population, BinnedPopulation):
         omega_burst = DeltaFunction(population.mean_omega)
     defaults = {
         "duty_cycle": LogUniform(1e-4, 1),

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gwpopcorn.attributes import OF_RESULTS, Attribute, Rule
+from gwpopcorn.attributes import OF_RESULTS, Attribute, JoinRule
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.intervals import union
+from gwpopcorn.io.segment_lists import union
 
 __all__ = ["contrast", "join_attributes", "setting_of"]
 
@@ -132,31 +132,33 @@ def join_attributes(
         If a setting differs. The message names it, and gives both values.
     """
     for attribute in OF_RESULTS.values():
-        if attribute.rule is Rule.EQUAL and (difference := _difference(attribute, parts, names)):
+        if attribute.rule is JoinRule.EQUAL and (
+            difference := _difference(attribute, parts, names)
+        ):
             raise InputError(difference)
 
     withheld = {name for part in parts for name in _decoded(part.get("withheld", []))}
     joined: dict[str, Any] = {}
     messages = []
     for name in dict.fromkeys(name for part in parts for name in part):
-        attribute = OF_RESULTS.get(name, Attribute(name, Rule.NOTE, ""))
+        attribute = OF_RESULTS.get(name, Attribute(name, JoinRule.NOTE, ""))
         rule, stored = attribute.rule, [part[name] for part in parts if name in part]
         values, everywhere = [_decoded(value) for value in stored], len(stored) == len(parts)
-        if rule is Rule.DROPPED or name in withheld:
+        if rule is JoinRule.DROPPED or name in withheld:
             continue
-        if rule is Rule.SUM:
+        if rule is JoinRule.SUM:
             joined[name] = _sum(name, values, _repeated(parts))
-        elif rule is Rule.LARGEST:
+        elif rule is JoinRule.LARGEST:
             joined[name] = max(values)
-        elif rule is Rule.LIST:
+        elif rule is JoinRule.LIST:
             joined[name] = json.dumps(_entries(values))
-        elif rule is Rule.INTERVALS and (everywhere or not attribute.optional):
+        elif rule is JoinRule.INTERVALS and (everywhere or not attribute.optional):
             joined[name] = json.dumps(_intervals(values))
-        elif rule is Rule.EQUAL or (everywhere and all(_same(values[0], x) for x in values)):
+        elif rule is JoinRule.EQUAL or (everywhere and all(_same(values[0], x) for x in values)):
             joined[name] = stored[0]
-        elif rule is Rule.MEAN and everywhere:
+        elif rule is JoinRule.MEAN and everywhere:
             joined[name] = float(np.average(values, weights=n_segments))
-        elif rule is not Rule.NOTE:
+        elif rule is not JoinRule.NOTE:
             withheld.add(name)
             difference = _difference(Attribute(name, rule, ""), parts, names)
             messages.append(f"{difference}; so {name} is not recorded for the whole")

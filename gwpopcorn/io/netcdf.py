@@ -12,6 +12,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, warn
+from gwpopcorn.io.concatenation import LABELS, labelled, reconciled
 from gwpopcorn.io.files import (
     LARGEST_IN_MEMORY,
     PathLike,
@@ -21,7 +22,6 @@ from gwpopcorn.io.files import (
 )
 from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.lazy_spectra import ONE_READER, left_in_file
-from gwpopcorn.io.parts import LABELS, labelled, reconciled
 from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_names
 
 __all__ = ["is_gwpopcorn_file", "load", "load_lazily", "load_spectra", "save", "save_pieces"]

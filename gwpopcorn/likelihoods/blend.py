@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwpopcorn.likelihoods.blocks import Block
-from gwpopcorn.likelihoods.quadrature import Averager, Kernel, weighted_ln_mean
-from gwpopcorn.physics.cosmological import Part
+from gwpopcorn.likelihoods.burst.population_average import Averager, Kernel, weighted_ln_mean
+from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.physics.cosmological import SourceClass
 from gwpopcorn.physics.populations import Population
 from gwpopcorn.schema import FloatArray
 
@@ -17,7 +17,7 @@ __all__ = ["BlendKernel"]
 class BlendKernel(Kernel):
     """The mean over `parts` of each one's kernel. They bring their own amplitudes."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[SourceClass, ...]
     kernels: tuple[Kernel, ...]
 
     def information(self, omega: FloatArray) -> FloatArray:
@@ -40,7 +40,7 @@ class _BlendAverager:
     shares: FloatArray
     averagers: tuple[Averager, ...]
 
-    def __call__(self, block: Block, ln_noise: FloatArray) -> list[FloatArray]:
-        tables = np.array([averager(block, ln_noise) for averager in self.averagers])
+    def __call__(self, batch: Batch, ln_noise: FloatArray) -> list[FloatArray]:
+        tables = np.array([averager(batch, ln_noise) for averager in self.averagers])
         means = weighted_ln_mean(self.shares, tables.reshape(len(tables), -1))
         return list(means.reshape(tables.shape[1:]))

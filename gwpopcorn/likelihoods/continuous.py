@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from gwpopcorn.likelihoods.blocks import Block, pairs_of
+from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["Continuous", "between_bursts"]
@@ -38,18 +38,18 @@ class Continuous:
     overlap: FloatArray
     evidence: Literal["cross", "both", "conditional"]
 
-    def ln_ratio(self, block: Block, omega: FloatArray) -> FloatArray:
+    def ln_ratio(self, batch: Batch, omega: FloatArray) -> FloatArray:
         """Return its ln likelihood ratio, (omega, segment)."""
-        gain, m = self.shape[:, None] * block.inverse_noise, block.n_averages
+        gain, m = self.shape[:, None] * batch.inverse_noise, batch.n_averages
         first, second = pairs_of(len(gain)).T
         signal = self.overlap[..., None] * np.sqrt(gain[first] * gain[second])
-        score = 2 * m @ (signal * block.cross.real).sum(axis=0)
+        score = 2 * m @ (signal * batch.cross.real).sum(axis=0)
         information = 2 * m @ (signal**2).sum(axis=0)
         if self.evidence == "both":
-            score += m @ (gain * (block.auto - 1)).sum(axis=0)
+            score += m @ (gain * (batch.auto - 1)).sum(axis=0)
             information += m @ (gain**2).sum(axis=0)
         if self.evidence == "conditional":
-            variance = 2 * m @ (signal**2 * block.auto[first] * block.auto[second]).sum(axis=0)
+            variance = 2 * m @ (signal**2 * batch.auto[first] * batch.auto[second]).sum(axis=0)
             # A glitch adds to the score's variance but not to its mean, so weigh its segment down.
             weight = np.where(
                 variance > 2 * information, information / np.maximum(variance, 1e-300), 1

@@ -8,7 +8,7 @@ distance ``r`` in Mpc, so with the inner product summed over detectors,
 The ``full`` form infers each detector's noise level, and the ``reduced`` form takes the Dataset's.
 
 With a bank of templates, the spectra hold ln Lambda already averaged over all but the source's
-amplitude (`gwpopcorn.spectra.bank_ratio`), and there is only the ``reduced`` form.
+amplitude (`gwpopcorn.templates.bank_ratio`), and there is only the ``reduced`` form.
 """
 
 import re
@@ -20,17 +20,17 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import Finding, InputError
-from gwpopcorn.likelihoods.base import BurstLikelihood
-from gwpopcorn.likelihoods.blocks import Block
-from gwpopcorn.likelihoods.bursts import BurstModel
-from gwpopcorn.likelihoods.data import Data
-from gwpopcorn.likelihoods.dsi_bank import BankKernel
+from gwpopcorn.likelihoods.bilby_adapter import BurstLikelihood
+from gwpopcorn.likelihoods.burst.matched_filter import BankKernel
+from gwpopcorn.likelihoods.burst.population_average import Kernel, SmoothKernel
+from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.intermittent import IntermittentModel
 from gwpopcorn.likelihoods.model import choose_spectrum
-from gwpopcorn.likelihoods.quadrature import Kernel, SmoothKernel
 from gwpopcorn.physics.populations import Population, UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, is_inspiral
 from gwpopcorn.schema import FloatArray, check_values
-from gwpopcorn.spectra.templates import template_omega
+from gwpopcorn.templates.known_chirp import template_omega
 
 __all__ = ["DSILikelihood", "DSIModel"]
 
@@ -45,13 +45,13 @@ class _KnownChirpKernel(SmoothKernel):
     def information(self, omega: FloatArray) -> FloatArray:
         return self.typical_norm * omega / self.unit / 4
 
-    def tables(self, block: Block, omega: FloatArray) -> list[FloatArray]:
-        overlap, norm = (block.filtered[f"template_{n}"].sum(axis=0) for n in ("overlap", "norm"))
+    def tables(self, batch: Batch, omega: FloatArray) -> list[FloatArray]:
+        overlap, norm = (batch.filtered[f"template_{n}"].sum(axis=0) for n in ("overlap", "norm"))
         nearness = np.sqrt(omega / self.unit)[:, None]
         return [nearness * (overlap - nearness * norm / 2)]
 
 
-class DSIModel(BurstModel):
+class DSIModel(IntermittentModel):
     """DSI, set up for a Dataset."""
 
     method = "dsi"

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from gwpopcorn.likelihoods.axis import ORDER, Axis
-from gwpopcorn.likelihoods.compiled import exp, kernel, log
+from gwpopcorn.numerics.compiled import compiled, exp, log
+from gwpopcorn.numerics.interpolation import ORDER, Axis
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["Evidence", "crowding_penalty", "duty_cycle_axis", "ln_mixture"]
@@ -37,7 +37,7 @@ def duty_cycle_axis(low: float, high: float, resolution: float) -> Axis:
     return Axis("duty_cycle", "logit", expit(step * steps))
 
 
-@kernel
+@compiled
 def _ln_products(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
     count = len(ln_noise)
     width = -(-count // _FACTORS)
@@ -62,7 +62,7 @@ def _ln_products(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) ->
     return sums
 
 
-@kernel
+@compiled
 def _ln_terms(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
     terms = np.empty_like(ln_signal)
     for row in range(len(xi)):

@@ -1,4 +1,4 @@
-"""What every search has in common: a log likelihood ratio that is a sum over blocks of data."""
+"""What every search has in common: a log likelihood ratio that is a sum over batches of data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,13 +9,13 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from gwpopcorn.errors import Finding, InputError, check_choice, warn
-from gwpopcorn.likelihoods.averaging import averaging_findings
-from gwpopcorn.likelihoods.axis import Axis
-from gwpopcorn.likelihoods.blocks import Block
-from gwpopcorn.likelihoods.data import Data
-from gwpopcorn.likelihoods.reduced import ReducedKernel
+from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
+from gwpopcorn.likelihoods.data.averaging import averaging_findings
+from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.physics.assumptions import MergersInBand
-from gwpopcorn.physics.cosmological import Blend, Cosmological
+from gwpopcorn.physics.cosmological import BinnedPopulation, Cosmological
 from gwpopcorn.physics.populations import Population, SingleAmplitude, UniformInVolume
 from gwpopcorn.physics.spectrum import (
     F_REF,
@@ -42,8 +42,8 @@ LIGO_OMEGA_MAX = 1e-3  # two 30 solar-mass black holes at 80 Mpc, in a 4 s segme
 AnyPopulation = Population | Cosmological | Literal["uniform"] | None
 Bounds = Mapping[str, tuple[float, float]]
 
-Tabulator = Callable[[Block], dict[str, FloatArray]]
-"""Gives a block's share of ``"ln_likelihood"``, on the axes, and of other sums over segments."""
+Tabulator = Callable[[Batch], dict[str, FloatArray]]
+"""Gives a batch's share of ``"ln_likelihood"``, on the axes, and of other sums over segments."""
 
 
 def choose_spectrum(
@@ -110,11 +110,11 @@ def choose_population(data: Data, population: AnyPopulation, spectrum: Spectrum)
     return (SingleAmplitude if single else UniformInVolume)(float(omega_max))
 
 
-def noise_sums(block: Block) -> dict[str, FloatArray]:
+def noise_sums(batch: Batch) -> dict[str, FloatArray]:
     """Return the two sums through which each detector's noise level enters the likelihood."""
     return {
-        "noise_power": (block.n_averages @ block.auto * block.observing).sum(axis=1),
-        "noise_count": block.n_averages.sum() * block.observing.sum(axis=1),
+        "noise_power": (batch.n_averages @ batch.auto * batch.observing).sum(axis=1),
+        "noise_count": batch.n_averages.sum() * batch.observing.sum(axis=1),
     }
 
 
@@ -123,13 +123,13 @@ class _Scaled:
     tabulator: Tabulator
     scales: FloatArray
 
-    def __call__(self, block: Block) -> dict[str, FloatArray]:
+    def __call__(self, batch: Batch) -> dict[str, FloatArray]:
         tables = [
-            self.tabulator(block if (scale == 1).all() else block.with_noise_scaled(scale))
+            self.tabulator(batch if (scale == 1).all() else batch.with_noise_scaled(scale))
             for scale in self.scales
         ]
         stacked = np.array([table["ln_likelihood"] for table in tables])
-        return {**tables[0], **noise_sums(block), "ln_likelihood": stacked}
+        return {**tables[0], **noise_sums(batch), "ln_likelihood": stacked}
 
 
 class Model(ABC):
@@ -157,7 +157,7 @@ class Model(ABC):
 
     def population_findings(self, bank: tuple[float, float] | None = None) -> list[Finding]:
         """Say how a population of mergers breaks the model, given the templates' chirp masses."""
-        if not isinstance(self.population, Blend):
+        if not isinstance(self.population, BinnedPopulation):
             return []
         return MergersInBand(self.population.source.binaries, *_band(self.data)).findings(bank)
 
@@ -174,7 +174,7 @@ class Model(ABC):
     @property
     def constants(self) -> dict[str, float]:
         """What a result must record to derive further parameters from the model's own."""
-        if isinstance(self.population, Blend) and "duty_cycle" in self.domain:
+        if isinstance(self.population, BinnedPopulation) and "duty_cycle" in self.domain:
             return {"merger_rate_per_duty_cycle": self.population.rate_per_duty_cycle}
         return {"r_min": self.r_min, "omega_max": self.population.omega_max} if self.r_min else {}
 
@@ -189,7 +189,7 @@ class Model(ABC):
 
     @abstractmethod
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
-        """Return the function that gives a block's ln likelihood ratio on `axes`."""
+        """Return the function that gives a batch's ln likelihood ratio on `axes`."""
 
     def scaled_tabulator(
         self, axes: tuple[Axis, ...], resolution: float, scales: FloatArray
@@ -197,13 +197,13 @@ class Model(ABC):
         """Like `tabulator`, with a first axis for each row of noise `scales`, and `noise_sums`."""
         return _Scaled(self.tabulator(axes, resolution), scales)
 
-    def ln_noise(self, block: Block) -> float:
-        """Return the ln density of a block's Fourier coefficients under Gaussian noise."""
-        present = block.observing[:, None]
+    def ln_noise(self, batch: Batch) -> float:
+        """Return the ln density of a batch's Fourier coefficients under Gaussian noise."""
+        present = batch.observing[:, None]
         scaled = np.where(
-            present, 2 * block.inverse_noise / (np.pi * self.data.segment_duration), 1
+            present, 2 * batch.inverse_noise / (np.pi * self.data.segment_duration), 1
         )
-        return float(np.sum(block.n_averages @ (np.log(scaled) - block.auto * present)))
+        return float(np.sum(batch.n_averages @ (np.log(scaled) - batch.auto * present)))
 
     @cached_property
     def shape(self) -> FloatArray:

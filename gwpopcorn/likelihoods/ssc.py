@@ -1,8 +1,8 @@
 """SSC, the standard search for a continuous background.
 
 It is SSI with a duty cycle of 1 and a single amplitude, `omega_gw`. The ``full`` form is
-`gwpopcorn.likelihoods.power`. The ``reduced`` form is the Gaussian of
-`gwpopcorn.likelihoods.reduced`, with a filter and a variance that do not depend on `omega_gw`:
+`gwpopcorn.likelihoods.burst.colocated`. The ``reduced`` form is the Gaussian of
+`gwpopcorn.likelihoods.burst.reduced`, with a filter and a variance that do not depend on `omega_gw`:
 
     ln L = (omega_gw * estimate - omega_gw^2 / 2) / sigma^2
 """
@@ -14,14 +14,14 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.likelihoods.axis import Axis
-from gwpopcorn.likelihoods.base import ModelLikelihood
-from gwpopcorn.likelihoods.blocks import Block
-from gwpopcorn.likelihoods.data import Data, add_up
+from gwpopcorn.likelihoods.bilby_adapter import ModelLikelihood
+from gwpopcorn.likelihoods.burst.colocated import ColocatedKernel
+from gwpopcorn.likelihoods.burst.population_average import log_lattice
+from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
+from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.likelihoods.data.dataset import Data, add_up
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator, choose_spectrum
-from gwpopcorn.likelihoods.power import ColocatedKernel
-from gwpopcorn.likelihoods.quadrature import log_lattice
-from gwpopcorn.likelihoods.reduced import ReducedKernel
+from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
@@ -35,8 +35,8 @@ class _Reduced:
     background: float
     omega_gw: FloatArray
 
-    def __call__(self, block: Block) -> dict[str, FloatArray]:
-        filtered, precision = self.kernel.filter(block, np.array([self.background]))[:, 0]
+    def __call__(self, batch: Batch) -> dict[str, FloatArray]:
+        filtered, precision = self.kernel.filter(batch, np.array([self.background]))[:, 0]
         return {
             "ln_likelihood": self.omega_gw * (filtered.sum() - self.omega_gw * precision.sum() / 2),
             "filtered": filtered.sum(),
@@ -51,9 +51,9 @@ class _Full:
     standard: _Reduced  # for the point estimate and its sigma
     omega_gw: FloatArray
 
-    def __call__(self, block: Block) -> dict[str, FloatArray]:
-        table = self.kernel.tables(block, self.omega_gw)[0].sum(axis=1)
-        return {**self.standard(block), "ln_likelihood": table}
+    def __call__(self, batch: Batch) -> dict[str, FloatArray]:
+        table = self.kernel.tables(batch, self.omega_gw)[0].sum(axis=1)
+        return {**self.standard(batch), "ln_likelihood": table}
 
 
 class SSCModel(Model):
@@ -95,18 +95,18 @@ class SSCModel(Model):
         return (Axis("omega_gw", "linear", np.array([-scale, 0, scale]) / 100),)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
-        """Return the function that gives a block's ln likelihood ratio on `axes`."""
+        """Return the function that gives a batch's ln likelihood ratio on `axes`."""
         standard = _Reduced(self.reduced_kernel, self._background, axes[0].values)
         if self.form == "reduced":
             return standard
         kernel = ColocatedKernel(self.shape, self.typical_gain.sum(axis=0), self.data.n_averages)
         return _Full(kernel, standard, axes[0].values)
 
-    def ln_noise(self, block: Block) -> float:
-        """Return the ln density of a block's data under Gaussian noise."""
+    def ln_noise(self, batch: Batch) -> float:
+        """Return the ln density of a batch's data under Gaussian noise."""
         if self.form == "reduced":
-            return self.reduced_kernel.ln_noise(block, self._background)
-        return super().ln_noise(block)
+            return self.reduced_kernel.ln_noise(batch, self._background)
+        return super().ln_noise(batch)
 
 
 class SSCLikelihood(ModelLikelihood):
@@ -142,7 +142,7 @@ class SSCLikelihood(ModelLikelihood):
     @cached_property
     def _parabola(self) -> tuple[float, float]:
         tabulator = self._model.tabulator((Axis("omega_gw", "linear", np.zeros(1)),), 1)
-        sums = add_up(map(tabulator, self._blocks()))
+        sums = add_up(map(tabulator, self._batches()))
         return float(sums["filtered"]), float(sums["precision"])
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:

@@ -4,9 +4,9 @@ Each segment holds a Gaussian burst with probability `duty_cycle`; see
 `gwpopcorn.likelihoods.mixture`. The forms differ in the model of a segment:
 
 ``full``
-    auto- and cross-powers (`gwpopcorn.likelihoods.power`, and `sky` for separated detectors);
+    auto- and cross-powers (`gwpopcorn.likelihoods.burst.colocated`, and `sky` for separated detectors);
 ``reduced``
-    the paper's Gaussian approximation (`gwpopcorn.likelihoods.reduced`);
+    the paper's Gaussian approximation (`gwpopcorn.likelihoods.burst.reduced`);
 ``robust``
     the cross-powers given the auto-powers (`incoherent`, with `noise_model`).
 """
@@ -19,20 +19,20 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import Finding, InputError
-from gwpopcorn.likelihoods.base import BurstLikelihood
+from gwpopcorn.likelihoods.bilby_adapter import BurstLikelihood
 from gwpopcorn.likelihoods.blend import BlendKernel
-from gwpopcorn.likelihoods.blocks import Block
-from gwpopcorn.likelihoods.bursts import BurstModel
-from gwpopcorn.likelihoods.data import Data
-from gwpopcorn.likelihoods.estimated_noise import quiet_omega
+from gwpopcorn.likelihoods.burst.colocated import ColocatedKernel
+from gwpopcorn.likelihoods.burst.population_average import Kernel
+from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
+from gwpopcorn.likelihoods.burst.sky import SkyKernel
+from gwpopcorn.likelihoods.burst.sky_grid import sky_grid
+from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.intermittent import IntermittentModel
 from gwpopcorn.likelihoods.model import AnyPopulation, Bounds, choose_spectrum
-from gwpopcorn.likelihoods.noise_model import NoiseModel, fit_noise_model
-from gwpopcorn.likelihoods.power import ColocatedKernel
-from gwpopcorn.likelihoods.quadrature import Kernel
-from gwpopcorn.likelihoods.reduced import ReducedKernel
-from gwpopcorn.likelihoods.sky import SkyKernel
-from gwpopcorn.likelihoods.sky_grid import sky_grid
-from gwpopcorn.physics.cosmological import Blend
+from gwpopcorn.likelihoods.robust.glitches import NoiseModel, fit_noise_model
+from gwpopcorn.likelihoods.robust.psd_bias import quiet_omega
+from gwpopcorn.physics.cosmological import BinnedPopulation
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, PowerLaw, TabulatedSpectrum, is_inspiral
 from gwpopcorn.schema import FloatArray
 
@@ -44,19 +44,19 @@ ONE_SPECTRUM = (
 )
 
 
-class SSIModel(BurstModel):
+class SSIModel(IntermittentModel):
     """SSI, set up for a Dataset."""
 
     method = "ssi"
     forms = ("robust", "full", "reduced")
 
-    optional: ClassVar[Bounds] = {"alpha": (-20.0, 20.0), **BurstModel.optional}
+    optional: ClassVar[Bounds] = {"alpha": (-20.0, 20.0), **IntermittentModel.optional}
 
     @property
     def findings(self) -> list[Finding]:
         """The assumptions that the spectra or the population break, and settings without effect."""
         findings = super().findings + self.population_findings()
-        has_classes = isinstance(self.population, Blend) and self.population.parts
+        has_classes = isinstance(self.population, BinnedPopulation) and self.population.parts
         if has_classes and not is_inspiral(self.spectrum):
             findings.append(Finding(ONE_SPECTRUM))
         return findings
@@ -64,7 +64,7 @@ class SSIModel(BurstModel):
     @cached_property
     def kernel(self) -> Kernel:
         """The model of a segment that holds a burst."""
-        parts = self.population.parts if isinstance(self.population, Blend) else ()
+        parts = self.population.parts if isinstance(self.population, BinnedPopulation) else ()
         if parts and is_inspiral(self.spectrum):
             return BlendKernel(parts, tuple(self._kernel(part.shape, part.shape) for part in parts))
         return self._kernel(self.shape, self.shape)
@@ -105,11 +105,11 @@ class SSIModel(BurstModel):
         quiet = quiet_omega(self.population, omega_burst, energy)
         return fit_noise_model(self.data, shape, lambda *args: averager(*args)[1], quiet)
 
-    def ln_noise(self, block: Block) -> float:
-        """Return the ln density of a block's data under Gaussian noise."""
+    def ln_noise(self, batch: Batch) -> float:
+        """Return the ln density of a batch's data under Gaussian noise."""
         if self.form == "reduced":
-            return self.reduced_kernel.ln_noise(block)
-        return super().ln_noise(block)
+            return self.reduced_kernel.ln_noise(batch)
+        return super().ln_noise(batch)
 
 
 class SSILikelihood(BurstLikelihood):

@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.inference.grid import Span, adapt_grid, quantiles
+from gwpopcorn.inference.grid import GridAxis, adapt_grid, quantiles
 from gwpopcorn.paper.measure import Record, priors_of
 from gwpopcorn.paper.store import Runs
 from gwpopcorn.physics.populations import UniformInVolume
@@ -91,7 +91,7 @@ def joint_quantiles(
     if np.any(lows >= highs):
         raise InputError(f"the realisations' posteriors of {search} do not overlap")
     spans = [
-        Span(name, priors[name], low, high, _COMMON_NODES)
+        GridAxis(name, priors[name], low, high, _COMMON_NODES)
         for name, low, high in zip(names, lows, highs, strict=True)
     ]
     common = [span.values for span in spans]

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gwpopcorn.inference.verdict import DETECTION
+from gwpopcorn.analysis.verdict import DETECTION
 from gwpopcorn.paper.legend import colour_of, name_of
 from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
 

@@ -9,8 +9,8 @@ from bilby.core.prior import Prior
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp
 
-from gwpopcorn.inference.grid import Span
-from gwpopcorn.inference.verdict import DETECTION
+from gwpopcorn.analysis.verdict import DETECTION
+from gwpopcorn.inference.grid import GridAxis
 from gwpopcorn.paper.measure import priors_of
 from gwpopcorn.paper.store import Runs
 from gwpopcorn.schema import FloatArray
@@ -55,7 +55,9 @@ def _ssc_ln_b(filtered: FloatArray, precision: FloatArray, prior: Prior | None) 
     """Return SSC's ln B from its two sums, or without a prior its largest ln L."""
     if prior is None:
         return np.maximum(filtered, 0) ** 2 / precision / 2
-    span = Span("omega_gw", prior, max(prior.minimum, 1e-9 * prior.maximum), prior.maximum, 4097)
+    span = GridAxis(
+        "omega_gw", prior, max(prior.minimum, 1e-9 * prior.maximum), prior.maximum, 4097
+    )
     ln_l = span.values * (filtered[..., None] - span.values * precision[..., None] / 2)
     return logsumexp(ln_l + span.ln_prior + np.log(span.widths), axis=-1)
 

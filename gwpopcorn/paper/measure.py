@@ -6,10 +6,10 @@ import numpy as np
 from bilby.core.prior import Prior
 from numpy.typing import NDArray
 
+from gwpopcorn.analysis.search import MODELS, infer
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import choose_priors
-from gwpopcorn.inference.search import MODELS, infer
-from gwpopcorn.likelihoods.data import Data
+from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.model import Model, choose_spectrum
 from gwpopcorn.paper.fair_prior import ProductPrior
 from gwpopcorn.paper.studies import Task

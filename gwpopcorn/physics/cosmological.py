@@ -19,7 +19,7 @@ from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["SEGMENTS_COUNTED", "Blend", "Cosmological", "Part"]
+__all__ = ["SEGMENTS_COUNTED", "BinnedPopulation", "Cosmological", "SourceClass"]
 
 _SOURCES = 2**15
 _LOUDEST = 2000.0  # stochastic SNR at which louder bursts are lumped together
@@ -27,7 +27,7 @@ SEGMENTS_COUNTED = 3  # of a chirp; `gwpopcorn.physics.assumptions` checks that 
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class SourceClass:
     """The `share` of bursts that have one spectrum: `shape` in each bin, times their amplitude."""
 
     share: float
@@ -36,7 +36,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Blend(AmplitudeDistribution):
+class BinnedPopulation(AmplitudeDistribution):
     """A `Cosmological` population as one Dataset sees it.
 
     Parameters
@@ -54,7 +54,7 @@ class Blend(AmplitudeDistribution):
     source: "Cosmological"
     mean_omega: float
     rate_per_duty_cycle: float
-    parts: tuple[Part, ...]
+    parts: tuple[SourceClass, ...]
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Cosmological:
         inverse_noise: FloatArray,
         duration: float,
         spectrum: Spectrum,
-    ) -> Blend:
+    ) -> BinnedPopulation:
         """Return the population in bins of `frequency`, whose 1 / PSD is `inverse_noise`.
 
         `spectrum` gives the reference frequency and the Hubble constant.
@@ -184,6 +184,8 @@ class Cosmological:
             typical = np.average(amplitude, weights=weights[members])
             amplitudes = AmplitudeDistribution.from_samples(amplitude, weights[members], 10 * mean)
             share = weights[members].sum() / weights.sum()
-            parts.append(Part(share, template / norm * typical / mean, amplitudes))
+            parts.append(SourceClass(share, template / norm * typical / mean, amplitudes))
         rate = 1 / (duration * self.binaries.events_per_second(1))
-        return Blend(pooled.ln_ratio, pooled.probability, 10 * mean, self, mean, rate, tuple(parts))
+        return BinnedPopulation(
+            pooled.ln_ratio, pooled.probability, 10 * mean, self, mean, rate, tuple(parts)
+        )

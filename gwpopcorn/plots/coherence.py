@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gwpopcorn.inference.coherence import Coherence
+from gwpopcorn.analysis.diagnostics.coherence import Coherence
 from gwpopcorn.plots.style import COLOURS, new_figure, styled
 
 __all__ = ["plot_coherence"]

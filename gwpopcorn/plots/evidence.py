@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 from numpy.typing import NDArray
 
+from gwpopcorn.analysis.verdict import DETECTION
 from gwpopcorn.errors import InputError
-from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.plots.style import COLOURS, new_figure, search_name, styled, time_unit
 from gwpopcorn.schema import FloatArray, check_result, source_of
 
@@ -115,7 +115,7 @@ def plot_growth(spectra: xr.Dataset, **search_options: Any) -> Figure:
         If `spectra` is not a spectra Dataset, or an option is not valid.
     """
     # The likelihoods take seconds to import, and only this figure needs them.
-    from gwpopcorn.inference.growth import growth
+    from gwpopcorn.analysis.growth import growth
 
     curve = growth(spectra, **search_options)
     seconds = curve["seconds_used"].values

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogFormatterSciNotation, LogLocator, NullFormatter
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.likelihoods.blocks import Block, pairs_of
-from gwpopcorn.likelihoods.data import Data, add_up
+from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
+from gwpopcorn.likelihoods.data.dataset import Data, add_up
 from gwpopcorn.plots.style import COLOURS, new_figure, styled
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import gps_time
@@ -28,20 +28,20 @@ def _log_heights(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.5, 0.4)))
 
 
-def _sums(block: Block) -> dict[str, FloatArray]:
-    present = block.observing[:, None] & (block.n_averages > 0)[:, None]
-    noise = present / np.where(present, block.inverse_noise, 1)
+def _sums(batch: Batch) -> dict[str, FloatArray]:
+    present = batch.observing[:, None] & (batch.n_averages > 0)[:, None]
+    noise = present / np.where(present, batch.inverse_noise, 1)
     both = present[pairs_of(len(present))].all(axis=1)
     arrays = {
         "count": present,
         "noise": noise,
-        "power": block.auto * noise,
-        "ratio": block.auto * present,
-        "bins": block.n_averages[:, None] * present,
+        "power": batch.auto * noise,
+        "ratio": batch.auto * present,
+        "bins": batch.n_averages[:, None] * present,
         "pairs": both,
-        "real": block.cross.real * both,
-        "imaginary": block.cross.imag * both,
-        "pair_bins": block.n_averages[:, None] * both,
+        "real": batch.cross.real * both,
+        "imaginary": batch.cross.imag * both,
+        "pair_bins": batch.n_averages[:, None] * both,
     }
     return {name: values.sum(axis=-1) for name, values in arrays.items()}
 
@@ -76,9 +76,9 @@ def _draw_ratio(
     axes.set_ylabel("auto-power / noise")
 
 
-def _draw(data: Data, blocks: Iterable[Block]) -> tuple[Figure, int]:
-    """Return the figure of the mean of `blocks`, and how many segments they hold."""
-    total = add_up({**_sums(block), "segments": np.array([[len(block)]])} for block in blocks)
+def _draw(data: Data, batches: Iterable[Batch]) -> tuple[Figure, int]:
+    """Return the figure of the mean of `batches`, and how many segments they hold."""
+    total = add_up({**_sums(batch), "segments": np.array([[len(batch)]])} for batch in batches)
     n_segments = int(total.pop("segments").item())
     order = np.argsort(data.frequency)
     frequency = data.frequency[order]
@@ -167,7 +167,7 @@ def plot_segment(spectra: xr.Dataset, gps_start: float | str) -> Figure:
             f"{data.gps_start[np.abs(since).argmin()]:.14g}"
         )
     figure, _ = _draw(
-        data, Data(data.spectra.isel(segment=inside[:1]), every_bin=True).all_blocks()
+        data, Data(data.spectra.isel(segment=inside[:1]), every_bin=True).all_batches()
     )
     figure.suptitle(f"The {data.segment_duration:g} s from GPS {data.gps_start[inside[0]]:.14g}")
     return figure

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from gwpopcorn import __version__
-from gwpopcorn.inference.verdict import headline
+from gwpopcorn.analysis.verdict import headline
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.plots.style import search_name
 from gwpopcorn.report import sections

@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from gwpopcorn.inference.coherence import Coherence
-from gwpopcorn.inference.digest import digest
-from gwpopcorn.inference.lines import notch_list
+from gwpopcorn.analysis.diagnostics.coherence import Coherence
+from gwpopcorn.analysis.diagnostics.lines import notch_list
+from gwpopcorn.analysis.summary import digest
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.coherence import plot_coherence
 from gwpopcorn.plots.evidence import plot_evidence

@@ -17,8 +17,9 @@ import xarray as xr
 from scipy import fft
 
 from gwpopcorn import schema
+from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import Finding
-from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.energy import mean_omega_seconds
@@ -30,7 +31,6 @@ from gwpopcorn.simulation.glitches import GLITCHES, LONGEST
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
 from gwpopcorn.simulation.scenario import Scenario
 from gwpopcorn.simulation.signals import Curve, Signals, Transient, add_to, fade_in
-from gwpopcorn.spectra.binning import Bins
 
 __all__ = ["BinaryBlackHoles"]
 

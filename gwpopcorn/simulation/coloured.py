@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.physics.snr import noise_for_snr
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.physics.wishart import complex_normal, wishart
 from gwpopcorn.schema import ComplexArray, FloatArray
-from gwpopcorn.simulation.toy import Fields, Plan, Toy
-from gwpopcorn.spectra.binning import Bins
-from gwpopcorn.spectra.templates import KnownChirp
+from gwpopcorn.simulation.toy import Fields, Schedule, Toy
+from gwpopcorn.templates.known_chirp import KnownChirp
 
 __all__ = ["Chirps", "StochasticBursts"]
 
@@ -87,11 +87,11 @@ class _Coloured(Toy):
         overlap = self.template.overlap(fourier) / self.noise_power
         return {"auto_power": auto, "cross_power": cross, "template_overlap": overlap}
 
-    def _chirp_amplitude(self, plan: Plan) -> FloatArray:
+    def _chirp_amplitude(self, plan: Schedule) -> FloatArray:
         """Return the multiple of the template, in each segment, that can be drawn directly."""
         return np.zeros_like(plan.omega)
 
-    def draw(self, plan: Plan) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(self, plan: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
         # In each bin, one of the M dimensions lies along the template, and the rest is Wishart.
         rng, m = self.stream("spectra", plan.chunk), self.bins[1]
         auto, cross = wishart(rng, len(plan.omega), len(self.detectors), m - 1)
@@ -156,5 +156,5 @@ class Chirps(_Coloured):
         chirp = self._samples(self.template.fourier[None] / np.sqrt(self._omega_at_1_mpc))
         return np.repeat(chirp, count, axis=0)
 
-    def _chirp_amplitude(self, plan: Plan) -> FloatArray:
+    def _chirp_amplitude(self, plan: Schedule) -> FloatArray:
         return (plan.omega > 0) * self.colocated / plan.distance

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.physics.wishart import complex_normal, wishart
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.simulation.signals import Transient, add_to
-from gwpopcorn.spectra.binning import Bins
 
 __all__ = ["CHUNK", "DirectSpectra"]
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import InputError, warn
-from gwpopcorn.io.curves import NoiseCurve
-from gwpopcorn.io.intervals import union
-from gwpopcorn.io.stretches import Stretch, as_stretches, detector_prefix
+from gwpopcorn.io.noise_curves import NoiseCurve
+from gwpopcorn.io.segment_lists import union
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
 from gwpopcorn.simulation.noise import detector_curves
 from gwpopcorn.simulation.signals import Signals, add_to
-from gwpopcorn.spectra.binning import Bins
+from gwpopcorn.strain.stretches import Stretch, as_stretches, detector_prefix
 from gwpopcorn.units import accepts_units
 
 __all__ = ["inject"]

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import Finding, InputError, check_choice
-from gwpopcorn.io.curves import NoiseCurve
+from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.energy import omega_seconds
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.scenario import random_stream
-from gwpopcorn.spectra.binning import Bins
 from gwpopcorn.units import plain
 
 __all__ = ["Arrivals", "Mergers", "chosen_population"]

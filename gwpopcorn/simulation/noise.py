@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from gwpopcorn.errors import InputError, check_choice
-from gwpopcorn.io.curves import NoiseCurve, noise_curve
+from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
 from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.noise_curves import O4_CURVES, named_curve
 from gwpopcorn.physics.spectrum import PowerLaw

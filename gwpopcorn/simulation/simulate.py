@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.conditioning.psd import white_noise_estimate
 from gwpopcorn.errors import InputError, check_choice, warn
+from gwpopcorn.io.concatenation import labelled
 from gwpopcorn.io.files import PathLike, atomic_write, make_folder
-from gwpopcorn.io.parts import labelled
 from gwpopcorn.parallel.lazy import lazy_dataset
 from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.simulation.bbh import BinaryBlackHoles
 from gwpopcorn.simulation.coloured import Chirps, StochasticBursts
 from gwpopcorn.simulation.scenario import Scenario
 from gwpopcorn.simulation.white import SingleSample, WhiteBursts
-from gwpopcorn.spectra.noise import white_noise_estimate
 from gwpopcorn.units import accepts_units
 
 if TYPE_CHECKING:
@@ -198,7 +198,7 @@ def simulate_strain(
 
 
 def _write_piece(scenario: Scenario, folder: Path, limits: tuple[int, int]) -> Arrays:
-    from gwpopcorn.io.frames import write_frames
+    from gwpopcorn.strain.write import write_frames
 
     paths = write_frames(_series(scenario, *limits), folder)
     return {"names": np.array([path.name for path in paths])}

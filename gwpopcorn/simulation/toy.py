@@ -21,7 +21,7 @@ from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 from gwpopcorn.simulation.scenario import Scenario
 
-__all__ = ["Fields", "Plan", "Toy"]
+__all__ = ["Fields", "Schedule", "Toy"]
 
 Fields = dict[str, NDArray[Any]]
 
@@ -29,7 +29,7 @@ _CHUNK = 1024  # segments that share their random streams
 
 
 @dataclass(frozen=True)
-class Plan:
+class Schedule:
     """What happens in each segment of a chunk. Strain and spectra of one seed share it."""
 
     chunk: int
@@ -98,11 +98,11 @@ class Toy(Scenario):
         xi, omega = self.duty_cycle, self.omega_burst
         return {"duty_cycle": xi, "omega_burst": omega, "omega_gw": xi * omega}
 
-    def _plan(self, chunk: int) -> Plan:
+    def _plan(self, chunk: int) -> Schedule:
         rng, shape = self.stream("plan", chunk), (_CHUNK, len(self.detectors))
         present = rng.random(_CHUNK) < self.duty_cycle
         distance = np.cbrt(rng.uniform(self.r_min**3, self.r_max**3, _CHUNK))
-        return Plan(
+        return Schedule(
             chunk=chunk,
             omega=present * self.nearest_omega * (self.r_min / distance) ** 2,
             distance=distance,
@@ -111,7 +111,7 @@ class Toy(Scenario):
             glitchy=rng.random(shape) < self.glitch_rate,
         )
 
-    def _gather(self, make: Callable[[Plan], Fields], start: int, stop: int) -> Fields:
+    def _gather(self, make: Callable[[Schedule], Fields], start: int, stop: int) -> Fields:
         """Return the rows from `start` up to `stop` of what `make` gives for each chunk."""
         gathered: Fields = {}
         for chunk in range(start // _CHUNK, -(-stop // _CHUNK)):
@@ -124,7 +124,7 @@ class Toy(Scenario):
                 ]
         return gathered
 
-    def _strain(self, plan: Plan, chosen: NDArray[np.bool_]) -> FloatArray:
+    def _strain(self, plan: Schedule, chosen: NDArray[np.bool_]) -> FloatArray:
         """Return the strain of the `chosen` segments, (segment, detector, sample)."""
         level, omega = plan.level[chosen], plan.omega[chosen]
         shape = (*level.shape, self.segment_samples)
@@ -154,12 +154,12 @@ class Toy(Scenario):
         snr = np.sqrt(2 * wave @ wave / (self.sample_rate * self.noise_power))
         return np.roll(wave, rng.integers(count)) * kind.draw_snr(rng) / snr
 
-    def draw(self, plan: Plan) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(self, plan: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
         """Draw the variables of a chunk directly; also return which segments need strain."""
         rng, terms = self.stream("spectra", plan.chunk), self.bins[1]
         return self.powers(plan, *wishart(rng, _CHUNK, len(self.detectors), terms)), plan.omega > 0
 
-    def powers(self, plan: Plan, auto: FloatArray, cross: schema.ComplexArray) -> Fields:
+    def powers(self, plan: Schedule, auto: FloatArray, cross: schema.ComplexArray) -> Fields:
         """Turn sums over Fourier bins of unit noise into each segment's powers."""
         noise = plan.level.T * self.noise_power
         first, second = np.array(list(combinations(range(len(noise)), 2))).T
@@ -167,7 +167,7 @@ class Toy(Scenario):
         cross *= (np.sqrt(noise[first]) * np.sqrt(noise[second]))[..., None] / self.bins[1]
         return {"auto_power": auto.transpose(1, 2, 0), "cross_power": cross.transpose(1, 2, 0)}
 
-    def _fields(self, plan: Plan) -> Fields:
+    def _fields(self, plan: Schedule) -> Fields:
         if self.bins[1].min() <= len(self.detectors):  # too few terms for Bartlett's decomposition
             fields = self.measure(self._strain(plan, np.ones(_CHUNK, dtype=bool)))
         else:
@@ -210,7 +210,7 @@ class Toy(Scenario):
         """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
         everything = np.ones(_CHUNK, dtype=bool)
 
-        def make(plan: Plan) -> Fields:
+        def make(plan: Schedule) -> Fields:
             return dict(zip(self.detectors, self._strain(plan, everything).swapaxes(0, 1)))  # noqa: B905
 
         rows = self._gather(make, start, stop)

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.conditioning.cuts import REASONS
+from gwpopcorn.conditioning.psd import fewest_segments
 from gwpopcorn.errors import InputError, warn
-from gwpopcorn.spectra.binning import Bins
-from gwpopcorn.spectra.noise import fewest_segments
-from gwpopcorn.spectra.quality import REASONS
 
 __all__ = ["AUTOGATED", "account"]
 

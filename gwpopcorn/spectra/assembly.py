@@ -14,18 +14,18 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn import __version__, schema
+from gwpopcorn.conditioning.psd import fewest_segments, has_local_noise
+from gwpopcorn.conditioning.segment_grid import own_segments, recorded_segments, unrecorded_seconds
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.concatenation import labelled
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
 from gwpopcorn.io.netcdf import load_lazily, save_pieces
-from gwpopcorn.io.parts import labelled
 from gwpopcorn.parallel.runner import Runner
+from gwpopcorn.parallel.scratch import Scratch
 from gwpopcorn.spectra.accounting import AUTOGATED, account
-from gwpopcorn.spectra.noise import fewest_segments, has_local_noise
-from gwpopcorn.spectra.pieces import Pieces
-from gwpopcorn.spectra.plan import Plan
-from gwpopcorn.spectra.rows import Scratch
-from gwpopcorn.spectra.segments import own_segments, recorded_segments, unrecorded_seconds
+from gwpopcorn.spectra.settings import Plan
 from gwpopcorn.spectra.tasks import gather
+from gwpopcorn.spectra.variables import Pieces
 
 __all__ = ["assemble"]
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import xarray as xr
 
+from gwpopcorn.conditioning.probes import StopBandError
+from gwpopcorn.conditioning.stop_bands import describe
 from gwpopcorn.errors import warn
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.spectra.assembly import assemble
-from gwpopcorn.spectra.noise_band import describe
-from gwpopcorn.spectra.plan import Plan
-from gwpopcorn.spectra.probes import StopBandError
+from gwpopcorn.spectra.settings import Plan
 from gwpopcorn.units import accepts_units
 
 __all__ = ["carry_out", "compute_spectra"]

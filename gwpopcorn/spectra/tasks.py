@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gwpopcorn.io.curves import NoiseCurve
-from gwpopcorn.io.intervals import union
-from gwpopcorn.io.samples import Reader, Samples
-from gwpopcorn.io.stretches import Stretch
+from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.conditioning.probes import raise_if_reported, reporting
+from gwpopcorn.conditioning.screening import Screen, touched
+from gwpopcorn.conditioning.segment_grid import stretches_near
+from gwpopcorn.io.noise_curves import NoiseCurve
+from gwpopcorn.io.segment_lists import union
 from gwpopcorn.parallel.runner import Arrays, Runner
+from gwpopcorn.parallel.scratch import Rows, Scratch
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.spectra.binning import Bins
-from gwpopcorn.spectra.blocks import MARGIN, Powers, block_length, block_powers, plain_powers
-from gwpopcorn.spectra.fine import Groups
-from gwpopcorn.spectra.plan import Plan
-from gwpopcorn.spectra.probes import raise_if_reported, reporting
-from gwpopcorn.spectra.rows import Rows, Scratch
-from gwpopcorn.spectra.screening import Screen, touched
-from gwpopcorn.spectra.segments import stretches_near
-from gwpopcorn.spectra.templates import Templates
+from gwpopcorn.spectra.fine_sums import Groups
+from gwpopcorn.spectra.powers import MARGIN, Powers, block_length, block_powers, plain_powers
+from gwpopcorn.spectra.settings import Plan
+from gwpopcorn.strain.lazy import Reader, Samples
+from gwpopcorn.strain.stretches import Stretch
+from gwpopcorn.templates.known_chirp import Templates
 
 __all__ = ["Gathered", "gather"]
 

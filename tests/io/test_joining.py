@@ -9,8 +9,8 @@ import xarray as xr
 
 import gwpopcorn as gp
 from gwpopcorn import attributes
-from gwpopcorn.io.frames import write_frames
 from gwpopcorn.io.netcdf import load_spectra
+from gwpopcorn.strain.write import write_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 

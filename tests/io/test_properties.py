@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gwpopcorn as gp
-from gwpopcorn.io.curves import noise_curve
-from gwpopcorn.io.intervals import read_gates, read_notches, read_segments
-from gwpopcorn.io.stretches import Stretch, join
-from gwpopcorn.spectra.segments import finite_runs, own_segments
+from gwpopcorn.conditioning.segment_grid import finite_runs, own_segments
+from gwpopcorn.io.noise_curves import noise_curve
+from gwpopcorn.io.segment_lists import read_gates, read_notches, read_segments
+from gwpopcorn.strain.stretches import Stretch, join
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 

@@ -9,9 +9,9 @@ import xarray as xr
 
 import gwpopcorn as gp
 from gwpopcorn import schema
+from gwpopcorn.analysis.summary import digest
+from gwpopcorn.analysis.verdict import headline
 from gwpopcorn.cli import main
-from gwpopcorn.inference.digest import digest
-from gwpopcorn.inference.verdict import headline
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 

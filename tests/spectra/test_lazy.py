@@ -12,9 +12,9 @@ from distributed import Client, LocalCluster
 from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
-from gwpopcorn.io import formats
-from gwpopcorn.io.frames import write_frames
-from gwpopcorn.spectra import assembly, pieces, tasks
+from gwpopcorn.spectra import assembly, tasks, variables
+from gwpopcorn.strain.formats import detect
+from gwpopcorn.strain.write import write_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 
@@ -74,7 +74,7 @@ def test_spectra_kept_on_disk_match_those_in_memory(noise, files, monkeypatch, t
     xr.testing.assert_identical(from_files(files, output=tmp_path / "a.nc", **options), whole)
     assert list(tmp_path.iterdir()) == [tmp_path / "a.nc"]
     # Pieces much shorter than the reach of the noise estimate.
-    monkeypatch.setattr(pieces, "_VALUES", 200)
+    monkeypatch.setattr(variables, "_VALUES", 200)
     streamed = from_files(files, **options)
     assert streamed.auto_power.chunks
     # The stand-in for an absent detector's noise comes from one piece.
@@ -94,9 +94,9 @@ def test_unfiltered_powers_do_not_depend_on_the_route(files):
 
 
 def test_a_file_is_opened_once_by_each_task_that_needs_it(files, monkeypatch):
-    strain, opened, original = gp.read_strain(files, lazy=True), Counter(), formats.open_strain_file
+    strain, opened, original = gp.read_strain(files, lazy=True), Counter(), detect.open_strain_file
     monkeypatch.setattr(
-        formats, "open_strain_file", lambda x, y: opened.update([x]) or original(x, y)
+        detect, "open_strain_file", lambda x, y: opened.update([x]) or original(x, y)
     )
     with dask.config.set(scheduler="synchronous"):
         gp.compute_spectra(strain, **BAND, **CUTS)

@@ -1,0 +1,1 @@
+"""What a user runs: a search and its verdict, time slides, combining and forecasts."""

@@ -1,0 +1,208 @@
+"""Joining the results of separate jobs.
+
+A result keeps its ln L on nodes that cover the whole of the priors, not just its own posterior. So
+the sum of several can be interpolated however narrow their joint posterior is.
+"""
+
+import json
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import CubicSpline
+
+from gwpopcorn import schema
+from gwpopcorn.analysis.diagnostics.lines import check_combined_lines
+from gwpopcorn.analysis.diagnostics.noise import combined_noise_fields
+from gwpopcorn.analysis.record import read_surface, span_fields, surface_fields
+from gwpopcorn.analysis.verdict import HINT, announce, failed_checks, with_verdict
+from gwpopcorn.errors import Finding, InputError
+from gwpopcorn.inference.posterior import Posterior, is_edge_warning
+from gwpopcorn.inference.priors import prior_from
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.joining import join_attributes
+from gwpopcorn.io.netcdf import load
+from gwpopcorn.likelihoods.data.dataset import add_up
+from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
+from gwpopcorn.likelihoods.table import LikelihoodTable
+from gwpopcorn.numerics.interpolation import Axis, from_scale, to_scale
+
+__all__ = ["combine"]
+
+_PER_SEGMENT = (
+    "gps_start",
+    "segment_ln_bayes_factor",
+    "signal_probability",
+    "segment_ln_likelihood",
+)
+
+
+def _check_times(results: Sequence[xr.Dataset], names: Sequence[str]) -> None:
+    spans = sorted(
+        (start, end, name)
+        for name, result in zip(names, results, strict=True)
+        for start, end in zip(result["span_start"].values, result["span_end"].values, strict=True)
+    )
+    for (_, end, one), (start, other_end, other) in zip(spans, spans[1:], strict=False):  # noqa: RUF007
+        if start < end - 1e-6:
+            raise InputError(
+                f"{one} and {other} overlap, from GPS {start:.14g} to {min(end, other_end):.14g}"
+            )
+
+
+def _common_axis(axes: Sequence[Axis]) -> Axis:
+    """Return the jobs' nodes if they share them, and else the finest job's with half the step."""
+    finest = max(axes, key=len)
+    if len(finest) <= 3 or all(np.array_equal(axis.values, finest.values) for axis in axes):
+        return finest
+    nodes = CubicSpline(np.arange(len(finest)), to_scale(finest.scale, finest.values))
+    values = from_scale(finest.scale, nodes(np.arange(2 * len(finest) - 1) / 2))
+    return Axis(finest.name, finest.scale, values)
+
+
+def _add(surfaces: Sequence[LikelihoodTable]) -> tuple[LikelihoodTable, list[Finding]]:
+    axes = tuple(map(_common_axis, zip(*(surface.axes for surface in surfaces), strict=True)))
+    counts = [surface.n_segments for surface in surfaces]
+    stencil, findings = surfaces[0].stencil, []
+    if stencil.free:
+        centre = np.average([s.stencil.centre for s in surfaces], axis=0, weights=counts)
+        step = np.min([s.stencil.step for s in surfaces], axis=0)
+        stencil = NoiseScalePoints(centre, step, min(s.stencil.reach for s in surfaces))
+        if any(np.abs(s.stencil.centre - centre).max() > s.stencil.reach for s in surfaces):
+            message = (
+                "the jobs' noise levels differ, and the full form has one for all the data: the "
+                "result is unreliable, so use SSI's robust form"
+            )
+            findings.append(Finding(message, suspect=True))
+    count_axes: Any = None
+    if counted := [surface.count_axes for surface in surfaces if surface.count_axes]:
+        count_axes = tuple(map(_common_axis, zip(*counted, strict=True)))
+    sums = [dict(surface.resampled(axes, stencil, count_axes)) for surface in surfaces]
+    if not stencil.free:  # then they are not used, and jobs may differ in their detectors
+        for each in sums:
+            each["noise_power"], each["noise_count"] = np.zeros((2, len(stencil.centre)))
+    return LikelihoodTable(axes, stencil, add_up(sums), sum(counts), count_axes), findings
+
+
+def _loudest(results: Sequence[xr.Dataset], total: LikelihoodTable) -> LikelihoodTable | None:
+    """Return the surface of the loudest burst of all on the nodes of `total`, if it is known."""
+    if not all("loudest_table" in result for result in results):
+        return None
+    result = max(results, key=lambda each: float(each["segment_ln_likelihood"].max()))
+    own = read_surface(result, loudest=True)
+    sums = dict(own.resampled(total.axes, total.stencil, total.count_axes))
+    if not total.stencil.free:
+        sums |= {name: total.sums[name] for name in ("noise_power", "noise_count")}
+    return replace(total, sums=sums, n_segments=own.n_segments)
+
+
+def _job_findings(result: xr.Dataset, name: str) -> list[Finding]:
+    """Return what one job found wrong with its data."""
+    failed, warnings = failed_checks(result), json.loads(result.attrs["warnings"])
+    if result.attrs["form"] == "robust" and "table_confirmed" not in result:
+        warnings.append(
+            "it was saved in format version 1, which did not count loud bursts. If it has any, "
+            "the duty cycle and omega_gw are too low: search its spectra again"
+        )
+    return [Finding(f"{name}: {x}", x in failed) for x in warnings if not is_edge_warning(x)]
+
+
+def _attributes(
+    results: Sequence[xr.Dataset], names: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the attributes of the whole, and warnings. Refuse results whose settings differ."""
+    counts = [int(result.attrs["n_segments"]) for result in results]
+    attrs, messages = join_attributes([result.attrs for result in results], names, counts)
+    if len(results) > 1 and json.loads(attrs["population"]).keys() == {"kind"}:
+        messages.append(
+            "these results record only the name of their population's class, so nothing shows "
+            "that it was the same in every job"
+        )
+    detectors = {name for result in results for name in result.attrs["detectors"].split(",")}
+    # These follow from the priors, and can differ between jobs by rounding alone.
+    attrs["bounds"] = results[0].attrs["bounds"]
+    attrs |= {"detectors": ",".join(sorted(detectors)), "combined": json.dumps(list(names))}
+    return attrs, messages
+
+
+def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
+    """Join results for different times into the result for all of them.
+
+    Parameters
+    ----------
+    results
+        From `search` or `combine`, or their files.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result. Each segment keeps the evidence and the probability that its own job gave it.
+        Samples and time slides are not carried over.
+
+    Raises
+    ------
+    InputError
+        If two results overlap in time, or differ in a setting.
+
+    Examples
+    --------
+    >>> import gwpopcorn as gp
+    >>> spectra = gp.simulate("chirps", n_segments=2000, duty_cycle=0.02, seed=1)
+    >>> halves = [spectra.isel(segment=slice(1000)), spectra.isel(segment=slice(1000, None))]
+    >>> combine([gp.search(half, form="reduced") for half in halves]).n_segments
+    2000
+    """
+    if isinstance(results, xr.Dataset | str | os.PathLike):
+        raise InputError("combine takes a list of results")
+    loaded = [each if isinstance(each, xr.Dataset) else load(each) for each in results]
+    if not loaded:
+        raise InputError("there are no results to combine")
+    for result in loaded:
+        schema.check_result(result)
+    names = [result.encoding.get("source", f"result {i + 1}") for i, result in enumerate(loaded)]
+    surfaces = [read_surface(result) for result in loaded]
+    attrs, about_settings = _attributes(loaded, names)
+    _check_times(loaded, names)
+    surface, findings = _add(surfaces)
+    findings += map(Finding, about_settings)
+
+    priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
+    resolution = attrs["resolution"]
+    posterior = Posterior(surface, priors, json.loads(attrs["bounds"]), resolution, attrs)
+    spans = (
+        np.concatenate([r[name].values for r in loaded]) for name in ("span_start", "span_end")
+    )
+    loudest = _loudest(loaded, surface)
+    fields = {**posterior.fields(), **surface_fields(surface, loudest), **span_fields(*spans)}
+    if loudest and fields["ln_bayes_factor"] >= HINT:
+        fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
+    fields |= combined_noise_fields(loaded)
+    coherence, about_lines = check_combined_lines(loaded)
+    fields |= coherence
+    findings += about_lines
+    shared = [name for name in _PER_SEGMENT if all(name in r.variables for r in loaded)]
+    if len(shared) > 1:
+        joined = {name: np.concatenate([r[name].values for r in loaded]) for name in shared}
+        order = np.argsort(joined["gps_start"], kind="stable")
+        fields |= {name: values[order] for name, values in joined.items()}
+    if all("ssc_sigma" in result for result in loaded):
+        weights = np.array([float(result["ssc_sigma"]) ** -2 for result in loaded])
+        estimate = np.average([float(r["ssc_point_estimate"]) for r in loaded], weights=weights)
+        fields |= {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
+        if all("ssc_scatter" in result for result in loaded):
+            squares = [float(result["ssc_scatter"]) ** 2 for result in loaded]
+            fields["ssc_scatter"] = np.average(squares, weights=weights) ** 0.5
+
+    if posterior.error > posterior.tolerance:
+        message = (
+            f"ln B has a numerical error of about {posterior.error:.2g}: a higher resolution in "
+            "the jobs would lower it"
+        )
+        findings.append(Finding(message))
+    for result, name in zip(loaded, names, strict=True):
+        findings += _job_findings(result, name)
+    attrs |= announce([*map(Finding, posterior.edge_warnings()), *findings])
+    return with_verdict(schema.build(schema.RESULT, fields, attrs))

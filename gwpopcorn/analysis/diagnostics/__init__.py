@@ -1,0 +1,1 @@
+"""Checks of the data and the settings against what a search assumes."""

@@ -1,0 +1,63 @@
+"""ln B as data accumulate. ln L is a sum over segments, so one pass gives every stage."""
+
+import inspect
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.analysis.options import defaults_of
+from gwpopcorn.analysis.search import first_stencil, search, set_up
+from gwpopcorn.errors import check_choice
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.priors import model_bounds
+from gwpopcorn.likelihoods.data.dataset import Data, add_up
+from gwpopcorn.likelihoods.table import LikelihoodTable
+from gwpopcorn.parallel.runner import Runner
+from gwpopcorn.progress import steps
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import accepts_units
+
+__all__ = ["growth"]
+
+_STAGES = 24
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    """Return every option of `search` but the sampler's, with its default if need be."""
+    defaults = defaults_of(search, "sampler", "sampler_options")
+    for name in options:
+        check_choice("option", name, defaults)
+    return defaults | options
+
+
+@accepts_units
+def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
+    """Return ln B of ever more of `spectra`, against ``seconds_used``, for `search`'s `options`.
+
+    The model is set up once, on all the data: the robust form's fit to the noise included.
+    """
+    settings, data = _settings(options), Data(spectra)
+    if np.any(np.diff(data.gps_start) < 0):
+        data = Data(data.spectra.isel(segment=np.argsort(data.gps_start, kind="stable")))
+    wanted = inspect.signature(set_up).parameters
+    model, priors = set_up(data, **{name: settings[name] for name in settings.keys() & wanted})
+    bounds, resolution = model_bounds(model, priors), settings["resolution"]
+    stencil = first_stencil(model, priors)
+
+    edges = np.unique(np.linspace(0, data.n_segments, _STAGES + 1).round().astype(int))
+    runner, values = Runner(checkpoint=settings["checkpoint"]), []
+    sums: dict[str, FloatArray] = {}
+    for start, stop in steps(list(pairwise(edges)), "Summing the likelihood", settings["progress"]):
+        stage = Data(data.spectra.isel(segment=slice(start, stop)), every_bin=True)
+        part = LikelihoodTable.compute(model, bounds, stencil, resolution, runner, stage)
+        surface = replace(part, sums=(sums := add_up([sums, part.sums])), n_segments=int(stop))
+        values.append(Posterior(surface, priors, bounds, resolution).grid.ln_evidence)
+    return xr.DataArray(
+        values,
+        {"seconds_used": edges[1:] * data.segment_duration},
+        name="ln_bayes_factor",
+        attrs={"method": model.method, "form": model.form},
+    )

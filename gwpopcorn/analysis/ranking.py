@@ -1,0 +1,94 @@
+"""Which segments hold a burst, given the posterior."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import logit
+
+from gwpopcorn.analysis.diagnostics.noise import ssc_scatter
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.likelihoods.burst.population_average import weighted_ln_mean
+from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
+from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.likelihoods.intermittent import IntermittentModel, SegmentEvidence
+from gwpopcorn.likelihoods.model import Model
+from gwpopcorn.parallel.runner import Arrays, Runner
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["rank_continuous", "rank_segments"]
+
+_DRAWS = 32
+
+
+@dataclass(frozen=True)
+class _Ranker:
+    weigher: SegmentEvidence
+    duty_cycle: FloatArray
+    noise_scale: FloatArray
+    cross_correlation: ReducedKernel
+
+    def __call__(self, batches: Iterator[Batch]) -> Arrays:
+        ranks, ssc = [], np.zeros(3)
+        for batch in batches:
+            ranks.append(self._rank(batch))
+            filtered, precision = self.cross_correlation.filter(batch, np.zeros(1))[:, 0]
+            ssc += filtered.sum(), precision.sum(), filtered @ filtered
+        return {"ranks": np.hstack(ranks), "ssc": ssc}
+
+    def _rank(self, batch: Batch) -> FloatArray:
+        if (self.noise_scale != 1).any():
+            batch = batch.with_noise_scaled(self.noise_scale)
+        evidence, tempered = self.weigher.before_and_after(*self.weigher.prepare(batch))
+        ln_likelihood = tempered.segment_ln_likelihood(self.duty_cycle).mean(axis=0)
+        ln_odds = evidence.ln_signal - evidence.ln_noise + logit(self.duty_cycle)[:, None]
+        probability = np.mean(1 / (1 + np.exp(np.clip(-ln_odds, -600, 600))), axis=0)
+        even = np.full((1, _DRAWS), 1 / _DRAWS)
+        ln_bayes_factor = weighted_ln_mean(even, evidence.ln_signal)[0]
+        if evidence.ln_auto is not None:
+            ln_bayes_factor -= weighted_ln_mean(even, evidence.ln_auto)[0]
+        return np.array([ln_bayes_factor, probability, ln_likelihood])
+
+
+def _continuous_terms(kernel: ReducedKernel, omega_gw: float, batches: Iterator[Batch]) -> Arrays:
+    filtered, precision = np.hstack([kernel.filter(batch, np.zeros(1))[:, 0] for batch in batches])
+    return {"terms": omega_gw * (filtered - omega_gw * precision / 2)}
+
+
+def rank_continuous(model: Model, posterior: Posterior, runner: Runner) -> dict[str, FloatArray]:
+    """Return what each segment adds to SSC's Gaussian ln L, at the median of omega_gw."""
+    work = partial(_continuous_terms, model.reduced_kernel, posterior.draws(1)["omega_gw"].item())
+    parts = model.data.map(work, "Ranking the segments", runner)
+    return {"segment_ln_likelihood": np.concatenate([p["terms"] for p in parts], dtype=np.float32)}
+
+
+def rank_segments(
+    model: IntermittentModel, posterior: Posterior, runner: Runner
+) -> dict[str, FloatArray]:
+    """Return each segment's ln B and its probability of a burst, averaged over the posterior.
+
+    The same pass over the data gives SSC's estimate, as a check.
+    """
+    draws = posterior.draws(_DRAWS)
+    scale = posterior.surface.stencil.moved(posterior.level_shift).scales[0]
+    alpha = None
+    if "alpha" in draws:  # the amplitudes go with the index, so take those near its median
+        alpha = float(np.median(draws["alpha"]))
+        nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
+        draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
+    weigher = model.weigher(draws["omega_burst"], 1, alpha)
+    ranker = _Ranker(weigher, draws["duty_cycle"], scale, model.reduced_kernel)
+    ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(3)
+    for part in model.data.map(ranker, "Ranking the segments", runner):
+        stop = start + part["ranks"].shape[1]
+        ranks[:, start:stop], start = part["ranks"], stop
+        ssc += part["ssc"]
+    return {
+        "segment_ln_bayes_factor": ranks[0],
+        "signal_probability": ranks[1],
+        "segment_ln_likelihood": ranks[2].astype(np.float32),
+        "ssc_point_estimate": ssc[0] / ssc[1],
+        "ssc_sigma": ssc[1] ** -0.5,
+        "ssc_scatter": np.array(ssc_scatter(ssc[0], ssc[1], ssc[2], start)),
+    }

@@ -1,0 +1,256 @@
+"""The search: from spectra to a result Dataset."""
+
+import json
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn import __version__, schema
+from gwpopcorn.analysis.diagnostics.lines import check_lines
+from gwpopcorn.analysis.diagnostics.noise import data_findings, noise_fields
+from gwpopcorn.analysis.diagnostics.settings import setting_findings
+from gwpopcorn.analysis.loudest import loudest_burst
+from gwpopcorn.analysis.ranking import rank_continuous, rank_segments
+from gwpopcorn.analysis.record import span_fields, surface_fields
+from gwpopcorn.analysis.verdict import HINT, announce, with_verdict
+from gwpopcorn.errors import Finding, InputError, check_choice
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
+from gwpopcorn.inference.sampler import check_sampler, with_samples
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.likelihoods.data.checks import check_strain
+from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.dsi import DSIModel
+from gwpopcorn.likelihoods.intermittent import IntermittentModel
+from gwpopcorn.likelihoods.model import AnyPopulation, Model, choose_spectrum
+from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
+from gwpopcorn.likelihoods.ssc import SSCModel
+from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.likelihoods.table import LikelihoodTable
+from gwpopcorn.parallel.runner import Runner
+from gwpopcorn.physics.descriptions import describe
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import accepts_units
+
+__all__ = ["MODELS", "first_stencil", "infer", "search", "set_up"]
+
+MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": DSIModel}
+_LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
+_MOST_PASSES = 12
+
+
+@accepts_units
+def search(
+    spectra: xr.Dataset,
+    method: str = "ssi",
+    form: str | None = None,
+    population: AnyPopulation = None,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    alpha: float | None = None,
+    f_ref: float = F_REF,
+    hubble_constant: float = PLANCK_2018,
+    spectrum: TabulatedSpectrum | None = None,
+    continuous: bool = False,
+    sampler: str | None = None,
+    sampler_options: Mapping[str, Any] | None = None,
+    resolution: float = 1.0,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Search spectra for a background, and return the posterior and the Bayes factor.
+
+    Parameters
+    ----------
+    spectra
+        From `compute_spectra`, `simulate` or `load`.
+    method
+        ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one, ``"dsi"`` for
+        an intermittent one of chirps that match the spectra's templates.
+    form
+        ``"robust"`` (SSI only, and its default), ``"full"`` or ``"reduced"`` (the others' default).
+    population
+        The distribution of the bursts' amplitudes. The default is ``UniformInVolume(1e-3)``, which
+        suits LIGO, or for a simulation one that suits it. See also `Cosmological`,
+        `AmplitudeDistribution` and `SingleAmplitude`.
+    priors
+        bilby priors by parameter name; a number fixes a parameter. By default ``duty_cycle`` is
+        log-uniform from 1e-4 to 1, ``omega_burst`` is log-uniform over five decades below the
+        population's ``omega_max`` (for a simulation, the outer radius is uniform out to ten inner
+        radii), SSC's ``omega_gw`` is uniform from 0 to ``omega_max``, and each noise scale of a
+        full form is log-uniform from 0.1 to 10.
+    alpha
+        Index of the power law Omega(f). The default is 2/3, or for a simulation of white bursts a
+        flat strain spectrum whose amplitude is the bursts' variance. SSI infers it when `priors`
+        has one for ``alpha``.
+    f_ref
+        The frequency in Hz at which energy densities are quoted.
+    hubble_constant
+        In km/s/Mpc.
+    spectrum
+        A tabulated spectrum in place of the power law.
+    continuous
+        Whether to fit a continuous background, ``omega_continuous``, beside the bursts. Its default
+        prior is uniform from 0 to ``omega_max / 25``. ``omega_gw`` is then the bursts' alone.
+    sampler
+        A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
+        gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
+    sampler_options
+        Passed to `bilby.run_sampler`, such as ``{"nlive": 1000, "seed": 1}``. The same seed gives
+        the same samples, and the default is 0.
+    resolution
+        Divides every step of the grids, to check convergence. They adapt without it.
+    checkpoint
+        A folder in which to keep finished work. The same search, run again, resumes from it.
+    progress
+        Whether to show progress bars.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result; see the data model in the manual. Its attribute ``verdict`` is ``"suspect"``,
+        ``"single event"``, ``"detection"``, ``"hint"``, ``"uninformative"`` or ``"limit"``.
+
+    Raises
+    ------
+    InputError
+        If the Dataset or a setting is not valid.
+
+    Warns
+    -----
+    PopcornWarning
+        If the posterior leans on an edge of a prior, or the data break the form's assumptions.
+
+    Examples
+    --------
+    >>> import gwpopcorn as gp
+    >>> result = gp.search(gp.simulate("chirps", n_segments=4000, duty_cycle=0.01, seed=1))
+    >>> float(result.ln_bayes_factor) > 20
+    True
+    """
+    if sampler is not None:
+        check_sampler(sampler)
+    data, runner = Data(spectra), Runner(progress, checkpoint)
+    signal = (alpha, f_ref, hubble_constant, spectrum, continuous)
+    model, chosen = set_up(data, method, form, population, priors, *signal, resolution)
+    posterior, findings = infer(model, chosen, resolution, runner)
+
+    spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
+    fields = {**posterior.fields(), **spans, "gps_start": data.gps_start}
+    if isinstance(model, IntermittentModel):
+        fields |= rank_segments(model, posterior, runner)
+    else:
+        fields |= rank_continuous(model, posterior, runner)
+    burst = loudest_burst(fields["segment_ln_likelihood"], data.gps_start, data.segment_duration)
+    loudest = posterior.surface.of_batches(list(data.batches_at(burst)))
+    fields |= surface_fields(posterior.surface, loudest)
+    if fields["ln_bayes_factor"] >= HINT:
+        fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
+    fields |= noise_fields(model)
+    coherence, about_lines = check_lines(model, runner)
+    fields |= coherence
+    findings += about_lines + data_findings(model, posterior.surface, fields)
+    given = {"alpha": alpha, "population": population, "priors": priors, "sampler": sampler}
+    findings += setting_findings(model, posterior, fields, sampler_options=sampler_options, **given)
+    attrs = {
+        **{key: value for key, value in data.spectra.attrs.items() if key != "schema_version"},
+        "method": method,
+        "form": model.form,
+        "n_segments": data.n_segments,
+        "detectors": ",".join(data.detectors),
+        "band": "{:g} to {:g} Hz".format(*_band(data)),
+        "spectra": data.source,
+        "alpha": "see priors" if "alpha" in chosen else getattr(model.spectrum, "alpha", "none"),
+        "f_ref": f_ref,
+        "hubble_constant": hubble_constant,
+        "spectrum": describe(model.spectrum),
+        "population": describe(model.population),
+        "priors": json.dumps(
+            {
+                name: describe_prior(prior, bounds_of(prior, name, (-np.inf, np.inf)))
+                for name, prior in posterior.priors.items()
+            }
+        ),
+        "bounds": json.dumps(posterior.bounds),
+        "resolution": resolution,
+        **model.constants,
+        **announce([*map(Finding, posterior.edge_warnings()), *findings]),
+        "versions": _versions(),
+    }
+    result = schema.build(schema.RESULT, fields, attrs)
+    if sampler is not None:
+        result = with_samples(result, posterior, sampler, sampler_options, progress)
+    return with_verdict(result)
+
+
+def set_up(
+    data: Data,
+    method: str,
+    form: str | None,
+    population: AnyPopulation,
+    priors: Mapping[str, Any] | None,
+    alpha: float | None,
+    f_ref: float,
+    hubble_constant: float,
+    spectrum: TabulatedSpectrum | None,
+    continuous: bool,
+    resolution: float,
+) -> tuple[Model, dict[str, Any]]:
+    """Check the arguments of `search`, and return its model and its priors."""
+    check_choice("method", method, MODELS)
+    if not 0.5 <= resolution <= 8:
+        raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
+    shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+    model = MODELS[method](data, form, shape, population)
+    check_strain(model)
+    return model, choose_priors(model, priors, continuous)
+
+
+def first_stencil(model: Model, priors: Mapping[str, Any]) -> NoiseScalePoints:
+    """Return the noise levels at which to tabulate first: the Dataset's own, unless inferred."""
+    if not model.noise_parameters:
+        return NoiseScalePoints(*np.zeros((2, len(model.data.detectors))))
+    bounds = [bounds_of(priors[name], name, (0, np.inf)) for name in model.noise_parameters]
+    return NoiseScalePoints.around_estimate(model.data, bounds)
+
+
+def infer(
+    model: Model, priors: Mapping[str, Any], resolution: float, runner: Runner
+) -> tuple[Posterior, list[Finding]]:
+    """Return the posterior, going through the data again until it is accurate, and any doubts."""
+    bounds = model_bounds(model, priors)
+    stencil = first_stencil(model, priors)
+    steps = resolution
+    for _ in range(_MOST_PASSES):
+        surface = LikelihoodTable.compute(model, bounds, stencil, steps, runner)
+        posterior = Posterior(surface, priors, bounds, resolution, model.constants)
+        shift = posterior.level_shift
+        if np.any(np.abs(shift) > 2 * stencil.step[stencil.free]):
+            stencil = stencil.moved(np.clip(shift, -0.5, 0.5))
+        elif posterior.error <= posterior.tolerance:
+            return posterior, []
+        elif steps < 4 * resolution:
+            steps *= 2
+        else:
+            return posterior, [
+                Finding(f"ln B has a numerical error of about {posterior.error:.2g}")
+            ]
+    unsettled = "the noise levels did not settle, so the result is rough: check noise_power"
+    return posterior, [Finding(unsettled, suspect=True)]
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({"gwpopcorn": __version__} | {name: version(name) for name in _LIBRARIES})
+
+
+def _band(data: Data) -> FloatArray:
+    """Return the ends of the band, to the nearest bin, so that a notch does not move them."""
+    width = data.spectra.attrs["frequency_resolution"]
+    ends = np.array([data.frequency.min() - width / 2, data.frequency.max() + width / 2])
+    return np.round(ends / width) * width

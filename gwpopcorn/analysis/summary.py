@@ -1,0 +1,50 @@
+"""The gist of a result, as plain data."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gwpopcorn.analysis.verdict import verdict_of
+
+__all__ = ["digest"]
+
+_LISTED = 10
+
+
+def digest(result: xr.Dataset) -> dict[str, Any]:
+    """Return the numbers that ``gwpopcorn search --json`` prints."""
+    summary = result["summary"].transpose("parameter", "statistic")
+    # The merger rate is what a search for a cosmological population is after.
+    rows = sorted(summary, key=lambda row: row["parameter"] != "merger_rate")
+    facts = {
+        "verdict": verdict_of(result),
+        "method": result.attrs["method"],
+        "form": result.attrs["form"],
+        "n_segments": int(result.attrs["n_segments"]),
+        "ln_bayes_factor": float(result["ln_bayes_factor"]),
+        "parameters": {str(row["parameter"].item()): row.to_series().to_dict() for row in rows},
+        "loudest": [],
+    }
+    if "segment_ln_bayes_factor" in result:
+        evidence = result["segment_ln_bayes_factor"].values
+        count = min(_LISTED, len(evidence))
+        loudest = np.sort(np.argpartition(evidence, -count)[-count:])
+        facts["loudest"] = [
+            {
+                "gps_start": float(result["gps_start"][index]),
+                "ln_bayes_factor": float(evidence[index]),
+                "signal_probability": float(result["signal_probability"][index]),
+            }
+            for index in loudest[np.argsort(-evidence[loudest], kind="stable")]
+        ]
+    if "slide_shift" in result:
+        columns = {
+            name: result[f"slide_{name}"].values.tolist()
+            for name in ("shift", "n_segments", "ln_bayes_factor", "loudest")
+            if f"slide_{name}" in result
+        }
+        slides = zip(*columns.values(), strict=True)
+        facts["slides"] = [dict(zip(columns, slide, strict=True)) for slide in slides]
+    scalars = ("point_estimate", "sigma", "p_value", "loudest_p_value")
+    return facts | {name: float(result[name]) for name in scalars if name in result}

@@ -1,0 +1,1 @@
+"""Preparing strain: segments, cuts, resampling, whitening, gating and PSD estimates."""

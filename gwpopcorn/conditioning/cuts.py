@@ -1,0 +1,144 @@
+"""The times that are ruled out: failed flags, keep lists, vetoes and gates.
+
+All of them cut samples out of the strain before anything reads it. A cut is then an edge like that
+of a file, past which the whitening continues the data by linear prediction, so nothing rings.
+"""
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.errors import check_choice, warn
+from gwpopcorn.io.segment_lists import as_gates, as_segments, complement, union
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.strain.stretches import Stretch, detector_prefix
+
+__all__ = ["REASONS", "Cuts", "without"]
+
+REASONS = {
+    "flagged": "data-quality flags",
+    "keep": "outside the keep list",
+    "veto": "vetoed",
+    "gates": "gated",
+}
+
+_Stretches = Mapping[str, Sequence[Stretch]]
+_EVERY_DETECTOR = "*"
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """For each option in `REASONS` that was given, the GPS intervals that each detector loses."""
+
+    removed: Mapping[str, Mapping[str, FloatArray]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        detectors: Sequence[str],
+        keep: Any,
+        veto: Any,
+        gates: Any,
+        flagged: Mapping[str, FloatArray],
+    ) -> "Cuts":
+        """Interpret the options of `compute_spectra`, after the times `flagged` in the files."""
+        failed = {name: flagged[name] for name in detectors if len(flagged.get(name, ()))}
+        readers: dict[str, tuple[Any, Callable[[Any, str], FloatArray]]] = {
+            "flagged": (failed or None, lambda given, _: given),
+            "keep": (keep, lambda given, name: complement(as_segments(given, name))),
+            "veto": (veto, as_segments),
+            "gates": (gates, as_gates),
+        }
+        return cls(
+            {
+                option: _by_detector(option, given, read, detectors)
+                for option, (given, read) in readers.items()
+                if given is not None
+            }
+        )
+
+    def stages(self, strain: _Stretches) -> dict[str, _Stretches]:
+        """Return the strain that is left after each kind of cut in turn, by reason."""
+        left: dict[str, _Stretches] = {}
+        for option, removed in self.removed.items():
+            strain = {name: without(own, removed[name]) for name, own in strain.items()}
+            left[REASONS[option]] = strain
+        return left
+
+    def apply(self, strain: _Stretches) -> _Stretches:
+        """Return the strain that is left after every cut."""
+        return [strain, *self.stages(strain).values()][-1]
+
+    def attrs(self, strain: _Stretches) -> dict[str, str]:
+        """Return each option as JSON that it would accept again, limited to the data's span."""
+        attrs = {}
+        for option, removed in self.removed.items():
+            lists = {}
+            for name, own in strain.items():
+                intervals = complement(removed[name]) if option == "keep" else removed[name]
+                intervals = np.clip(intervals, own[0].start, own[-1].end)
+                lists[name] = intervals[intervals[:, 0] < intervals[:, 1]].tolist()
+            attrs[option] = json.dumps(lists)
+        return attrs
+
+
+def without(stretches: Sequence[Stretch], intervals: FloatArray) -> list[Stretch]:
+    """Return views of `stretches` that lack the sorted, disjoint GPS `intervals`."""
+    left = []
+    for stretch in stretches:
+        first = np.searchsorted(intervals[:, 1], stretch.start, side="right")
+        last = np.searchsorted(intervals[:, 0], stretch.end, side="left")
+        edges = [0]
+        for start, end in np.clip(intervals[first:last], stretch.start, stretch.end):
+            # The nearest samples, as for segments, so a cut on a boundary spares the neighbour.
+            low, high = stretch.index(start), stretch.index(end)
+            if low == high and stretch.start < start and end < stretch.end:
+                low = math.floor((start - stretch.start) * stretch.rate)
+                high = low + 1
+            edges += [low, high]
+        edges.append(len(stretch.values))
+        left += [
+            replace(
+                stretch, start=stretch.start + low / stretch.rate, values=stretch.values[low:high]
+            )
+            for low, high in zip(edges[::2], edges[1::2], strict=True)
+            if low < high
+        ]
+    return left
+
+
+def _by_detector(
+    option: str, given: Any, read: Callable[[Any, str], FloatArray], detectors: Sequence[str]
+) -> dict[str, FloatArray]:
+    if not isinstance(given, Mapping):
+        given = {_EVERY_DETECTOR: given}
+    removed: dict[str, FloatArray] = {name: np.empty((0, 2)) for name in detectors}
+    for key, entry in given.items():
+        whose = detector_prefix(key)
+        if whose == _EVERY_DETECTOR:
+            _warn_if_named(option, entry, detectors)
+        else:
+            check_choice(f"detector in {option},", whose, detectors)
+        intervals = read(entry, option if whose == _EVERY_DETECTOR else f"{option} of {whose}")
+        for name in detectors if whose == _EVERY_DETECTOR else [whose]:
+            removed[name] = union(np.concatenate([removed[name], intervals]))
+    return removed
+
+
+def _warn_if_named(option: str, entry: Any, detectors: Sequence[str]) -> None:
+    for item in entry if isinstance(entry, list | tuple) else [entry]:
+        is_path = isinstance(item, str | os.PathLike)
+        label = Path(item).name if is_path else str(getattr(item, "name", ""))
+        named = [name for name in detectors if re.search(rf"(?<![A-Z\d]){name}(?!\d)", label)]
+        if len(named) == 1 and not re.search(r"[A-Z]\d[A-Z]\d", label):
+            warn(
+                f"{label} is named for {named[0]}, but as {option} it applies to every detector. "
+                f"To limit it, give it for {named[0]}."
+            )

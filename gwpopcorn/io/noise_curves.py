@@ -1,0 +1,175 @@
+"""Known noise curves, from numbers, arrays, gwpy series or two-column files."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.text_tables import read_table
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import plain
+
+__all__ = ["NoiseCurve", "noise_curve"]
+
+# Detectors have an ASD within a few decades of 1e-23 /sqrt(Hz), and a PSD of its square.
+_LARGEST_PSD = 1e-30
+_LARGEST_ASD = 1e-15
+# No real line stands this far above the rest of a curve, but filler such as 1.0 does.
+_FILLER_RATIO = 1e20
+_ARTICLES = {"asd": "an ASD", "psd": "a PSD"}
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseCurve:
+    """A one-sided PSD, in 1/Hz, tabulated at increasing frequencies.
+
+    The `remark` tells of any guess that was made in reading it.
+    """
+
+    frequencies: FloatArray
+    psd: FloatArray
+    remark: str = ""
+
+    def __call__(self, frequencies: FloatArray) -> FloatArray:
+        """Interpolate the logarithm of the PSD, holding the end values beyond the table."""
+        return np.exp(np.interp(frequencies, self.frequencies, np.log(self.psd)))
+
+
+def noise_curve(
+    given: Any, detector: str, f_min: float, f_max: float, kind: str | None = None
+) -> float | NoiseCurve:
+    """Interpret what a user gave as the noise of `detector`, needed from `f_min` to `f_max` Hz.
+
+    Parameters
+    ----------
+    given
+        A constant PSD, a gwpy or PyCBC ``FrequencySeries``, a bilby ``PowerSpectralDensity``,
+        a pair of arrays (frequencies, PSD), or a two-column file of frequency and ASD or PSD.
+    kind
+        ``"asd"`` or ``"psd"``. By default a file's values decide, or else the unit.
+
+    Raises
+    ------
+    InputError
+        If it is none of these, or is not positive throughout the band.
+    """
+    source = f"the noise of {detector}"
+    if isinstance(given, str | os.PathLike):
+        frequencies, values, found = _read(given, f_min, f_max, kind)
+        psd = values * np.abs(values) if found == "asd" else values
+        remark = "" if kind else f"{given} was read as {_ARTICLES[found]}, going by its values"
+        return replace(_covering(frequencies, psd, str(given), f_min, f_max), remark=remark)
+    given, stated = _plain_numbers(given, source)
+    if kind and stated and kind != stated:
+        raise InputError(f"{source} is {_ARTICLES[stated]}, but was given as {_ARTICLES[kind]}")
+    kind = kind or stated
+    try:
+        table = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.ndim == 0:
+        if not 0 < table < np.inf:
+            raise InputError(f"{source} must be a positive PSD, not {given!r}")
+        return float(table) ** 2 if kind == "asd" else float(table)
+    if table.ndim != 2 or len(table) != 2:
+        raise InputError(
+            f"{source} must be a constant PSD, a gwpy FrequencySeries, a pair of arrays "
+            f"(frequencies, PSD) of one length, or the path of a file"
+        )
+    psd = table[1] * np.abs(table[1]) if kind == "asd" else table[1]
+    curve = _covering(table[0], psd, source, f_min, f_max)
+    if not kind and _LARGEST_PSD < curve(np.array(f_min + f_max) / 2) < _LARGEST_ASD:
+        return replace(curve, remark="it was taken as a PSD, but has the size of an ASD")
+    return curve
+
+
+def _plain_numbers(given: Any, source: str) -> tuple[Any, str | None]:
+    """Return a number or a pair of arrays with no units, and the kind if `given` states it."""
+    if hasattr(type(given), "psd_array"):
+        return (given.frequency_array, given.psd_array), "psd"
+    if hasattr(type(given), "sample_frequencies"):
+        return (given.sample_frequencies.numpy(), given.numpy()), None
+    if hasattr(given, "frequencies") and hasattr(given, "unit"):
+        given = (given.frequencies, given)
+    if isinstance(given, list | tuple) and len(given) == 2:
+        values, kind = _without_unit(given[1], source)
+        return (plain("frequency", given[0]), values), kind
+    return _without_unit(given, source)
+
+
+def _without_unit(values: Any, source: str) -> tuple[Any, str | None]:
+    if not hasattr(values, "unit"):
+        return values, None
+    from astropy import units
+
+    # gwpy's "strain" is a pure number that astropy cannot cancel.
+    parts = zip(values.unit.bases, values.unit.powers, strict=True)
+    unit = math.prod((x**n for x, n in parts if str(x) != "strain"), start=units.Unit(1))
+    for kind, wanted in ((None, units.Unit(1)), ("psd", units.Hz**-1), ("asd", units.Hz**-0.5)):
+        if unit.is_equivalent(wanted):
+            return values.value * values.unit.scale * unit.to(wanted), kind
+    raise InputError(f"{source} is in {values.unit}, not in 1/Hz or 1/sqrt(Hz)")
+
+
+def _read(
+    path: PathLike, f_min: float, f_max: float, kind: str | None
+) -> tuple[FloatArray, FloatArray, str]:
+    table = read_table(path)
+    if not table.lines:
+        raise InputError(f"{path} holds only comments")
+    if table.values.shape[1] != 2:
+        raise table.text.error(
+            table.lines[0],
+            f"a curve must have two columns, frequency and ASD or PSD, not {table.values.shape[1]}",
+        )
+    frequencies, values = table.values.T
+    table.refuse(~np.isfinite(frequencies), "the frequency is not finite")
+    # Rounding may repeat a frequency on the next line. Further down, it is a second curve.
+    order = np.argsort(frequencies, kind="stable")
+    repeated = np.zeros(len(order), dtype=bool)
+    repeated[order[1:]] = (np.diff(frequencies[order]) == 0) & (
+        values[order[1:]] != values[order[:-1]]
+    )
+    repeated[1:] &= frequencies[1:] != frequencies[:-1]
+    table.refuse(
+        repeated & (frequencies >= f_min) & (frequencies <= f_max),
+        "an earlier line gives this frequency a different value",
+    )
+    if kind:
+        return frequencies, values, kind
+    usable = np.isfinite(values) & (values > 0)
+    in_band = values[usable & (frequencies >= f_min) & (frequencies <= f_max)]
+    typical = np.median(in_band if in_band.size else values[usable]) if usable.any() else 0
+    if typical > _LARGEST_ASD:
+        raise InputError(
+            f"{path} has values near {typical:.2g} between {f_min:g} and {f_max:g} Hz, which is "
+            f"neither the ASD nor the PSD of a detector. "
+            f"To use it, set noise_kind (--noise-kind)."
+        )
+    return frequencies, values, "asd" if typical > _LARGEST_PSD else "psd"
+
+
+def _covering(
+    frequencies: FloatArray, psd: FloatArray, source: str, f_min: float, f_max: float
+) -> NoiseCurve:
+    """Drop zeros and filler outside the band, and refuse any inside it."""
+    order = np.argsort(frequencies)
+    frequencies, psd = frequencies[order], psd[order]
+    in_band = (frequencies >= f_min) & (frequencies <= f_max)
+    good = np.isfinite(frequencies) & np.isfinite(psd) & (psd > 0)
+    if (good & in_band).any():
+        good &= psd < _FILLER_RATIO * np.median(psd[good & in_band])
+    if (faulty := np.flatnonzero(in_band & ~good)).size:
+        raise InputError(
+            f"{source} has no usable value at {frequencies[faulty[0]]:g} Hz, inside the band "
+            f"(its PSD there is {psd[faulty[0]]:g})"
+        )
+    frequencies, psd = frequencies[good], psd[good]
+    if not frequencies.size or frequencies[0] > f_min or frequencies[-1] < f_max:
+        covered = f"{frequencies[0]:g} to {frequencies[-1]:g} Hz" if frequencies.size else "nothing"
+        raise InputError(f"{source} covers {covered}, but {f_min:g} to {f_max:g} Hz is needed")
+    return NoiseCurve(frequencies, psd)

@@ -1,0 +1,277 @@
+"""Notch lists, segment lists and gates, each as sorted, disjoint intervals of shape (n, 2)."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.text_tables import Table, Text, parse_table, read_text
+from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import gps_time
+
+__all__ = [
+    "as_gates",
+    "as_notches",
+    "as_segments",
+    "complement",
+    "read_gates",
+    "read_notches",
+    "read_segments",
+    "union",
+]
+
+# A duration may have been rounded more coarsely than the times, in s.
+_DURATION_TOLERANCE = 0.011
+# A wider gate is surely a GPS time in the wrong column, in s.
+_WIDEST_GATE = 1000
+_MATLAB_KEY = re.compile(r"(freqsToRemove|nBinsToRemove|deltaF)\b[ =:]*(.*)")
+_TIME = re.compile(r"\d{9,10}(\.\d*)?|\d{4}-\d+-\d+([T ][\d:.+Z -]*(UTC)?)?")
+
+_Refuse = Callable[[np.ndarray, str], None]
+
+
+def union(intervals: Any) -> FloatArray:
+    """Sort intervals, and merge those that overlap or touch."""
+    rows = np.asarray(intervals, dtype=np.float64).reshape(-1, 2)
+    if not len(rows):
+        return rows
+    rows = rows[np.argsort(rows[:, 0])]
+    ends = np.maximum.accumulate(rows[:, 1])
+    breaks = rows[1:, 0] > ends[:-1]
+    return np.column_stack([rows[np.r_[True, breaks], 0], ends[np.r_[breaks, True]]])
+
+
+def complement(intervals: FloatArray) -> FloatArray:
+    """Return everything outside sorted, disjoint `intervals`."""
+    rows = np.r_[-np.inf, intervals.ravel(), np.inf].reshape(-1, 2)
+    return rows[rows[:, 0] < rows[:, 1]]
+
+
+def read_notches(path: PathLike) -> FloatArray:
+    """Read the frequency bands of a notch list, in Hz.
+
+    The layouts are pygwb's ``low, high, description``, the readable ``[low, high] Hz description``
+    and stochastic.m's ``freqsToRemove`` with ``nBinsToRemove``.
+
+    Raises
+    ------
+    InputError
+        If the file is in none of them, or is ambiguous.
+    """
+    text = read_text(path)
+    if "freqsToRemove" in text.content and any(_MATLAB_KEY.match(x) for _, x in text.lines()):
+        return _matlab_notches(text)
+    table = parse_table(text, labelled=True)
+    return _bands(table.values, table.refuse)
+
+
+def read_segments(path: PathLike) -> FloatArray:
+    """Read the GPS intervals of a segment list.
+
+    The layouts are ``start end``, ``start end duration``, ``index start end duration`` and GWOSC's
+    timeline JSON.
+
+    Raises
+    ------
+    InputError
+        If the file is in none of them, or its durations contradict its times.
+    """
+    return _read_times(path, _segments)
+
+
+def read_gates(path: PathLike) -> FloatArray:
+    """Read the GPS intervals of PyCBC's ``centre half-width taper`` gates, or of a segment list.
+
+    An interval includes the tapers.
+
+    Raises
+    ------
+    InputError
+        If the file is neither, or is ambiguous.
+    """
+    return _read_times(path, _gates)
+
+
+def as_notches(given: Any, name: str) -> FloatArray:
+    """Interpret the option `name`: files or (low, high) pairs in Hz."""
+    return _gather(given, name, "Hz", read_notches, _bands)
+
+
+def as_segments(given: Any, name: str) -> FloatArray:
+    """Interpret the option `name`: files, gwpy flags or segments, or (start, end) pairs."""
+    return _gather(given, name, "s", read_segments, _segments)
+
+
+def as_gates(given: Any, name: str) -> FloatArray:
+    """Interpret the option `name`: as for `as_segments`, or PyCBC's triples."""
+    return _gather(given, name, "s", read_gates, _gates)
+
+
+def _gather(
+    given: Any,
+    name: str,
+    unit: str,
+    read: Callable[[PathLike], FloatArray],
+    interpret: Callable[[FloatArray, _Refuse], FloatArray],
+) -> FloatArray:
+    if isinstance(given, str | os.PathLike):
+        return read(given)
+    given = getattr(given, "active", given)
+    if not isinstance(given, Iterable) or isinstance(given, bytes) or not getattr(given, "ndim", 1):
+        raise InputError(f"{name} must be a file or a list of pairs, not {given!r}")
+    items = list(given)
+    if not items or any(_is_nested(item) for item in items):
+        parts = [_gather(item, name, unit, read, interpret) for item in items]
+        return union(np.concatenate(parts) if parts else [])
+    if not any(_is_row(item) for item in items):
+        items = [items]
+
+    def refuse(faulty: np.ndarray, cause: str) -> None:
+        if faulty.any():
+            raise InputError(f"{name}, entry {items[int(faulty.argmax())]!r}: {cause}")
+
+    try:
+        rows = np.array([[_number(x, unit) for x in row] for row in items])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a file or a list of pairs in {unit} ({error})") from error
+    return interpret(rows, refuse)
+
+
+def _number(value: Any, unit: str) -> float:
+    if unit == "s":
+        return gps_time(value)
+    return float(value.to_value(unit) if hasattr(value, "unit") else value)
+
+
+def _is_row(item: Any) -> bool:
+    return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+
+
+def _is_nested(item: Any) -> bool:
+    """Tell a whole list of intervals from one interval or one number."""
+    if isinstance(item, str) and _TIME.fullmatch(item):
+        return False
+    if isinstance(item, str | os.PathLike) or hasattr(item, "active"):
+        return True
+    return _is_row(item) and (not len(item) or _is_row(item[0]))
+
+
+def _read_times(
+    path: PathLike, interpret: Callable[[FloatArray, _Refuse], FloatArray]
+) -> FloatArray:
+    text = read_text(path)
+    if re.match(r"\s*(\{|\[\s*[\[\]])", text.content):
+        return _timeline(text)
+    table = parse_table(text)
+    return interpret(table.values, table.refuse)
+
+
+def _timeline(text: Text) -> FloatArray:
+    try:
+        document = json.loads(text.content)
+    except (ValueError, RecursionError) as error:
+        raise text.error(getattr(error, "lineno", 1), f"not valid JSON ({error})") from error
+    rows = document.get("segments") if isinstance(document, dict) else document
+    if not isinstance(rows, list) or not all(
+        isinstance(row, list) and len(row) == 2 and all(type(x) in (int, float) for x in row)
+        for row in rows
+    ):
+        raise InputError(f'{text.path} has no list of [start, end] pairs under "segments"')
+    # Through text, so that an absurdly long integer becomes infinite and does not overflow.
+    return as_segments([[float(str(x)) for x in row] for row in rows], str(text.path))
+
+
+def _ordered(rows: FloatArray, refuse: _Refuse, cause: str) -> FloatArray:
+    refuse(np.isnan(rows[:, 0]) | np.isnan(rows[:, 1]), "NaN is not a limit")
+    refuse(rows[:, 1] < rows[:, 0], cause)
+    return union(rows)
+
+
+def _bands(rows: FloatArray, refuse: _Refuse) -> FloatArray:
+    refuse(
+        np.full(len(rows), rows.shape[1] != 2),
+        f"a notch is two numbers, its lowest and highest frequency, not {rows.shape[1]}",
+    )
+    refuse(rows[:, 0] < 0, "a frequency cannot be negative")
+    return _ordered(rows, refuse, "a notch is its lowest frequency and then its highest")
+
+
+def _has_duration(rows: FloatArray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.abs(rows[:, -2] - rows[:, -3] - rows[:, -1]) <= _DURATION_TOLERANCE
+
+
+def _segments(rows: FloatArray, refuse: _Refuse) -> FloatArray:
+    refuse(
+        np.full(len(rows), rows.shape[1] not in (2, 3, 4)),
+        "a segment is 'start end', 'start end duration' or 'index start end duration'",
+    )
+    if rows.shape[1] > 2:
+        refuse(~_has_duration(rows), "the last number is not the duration, end minus start")
+        rows = rows[:, -3:-1]
+    rows = _ordered(rows, refuse, "the segment ends before it starts; give 'start end' in GPS time")
+    return rows[rows[:, 0] < rows[:, 1]]
+
+
+def _gates(rows: FloatArray, refuse: _Refuse) -> FloatArray:
+    if rows.shape[1] != 3 or _has_duration(rows).all():
+        return _segments(rows, refuse)
+    refuse(_has_duration(rows), "this is 'start end duration', but other rows are not")
+    centre, widths = rows[:, 0], rows[:, 1:]
+    refuse(
+        ~(np.isfinite(centre) & ((widths >= 0) & (widths <= _WIDEST_GATE)).all(axis=1)),
+        "a gate is 'centre half-width taper' or 'start end duration', and this is neither",
+    )
+    reach = widths.sum(axis=1)
+    return union(np.column_stack([centre - reach, centre + reach])[reach > 0])
+
+
+def _matlab_notches(text: Text) -> FloatArray:
+    """Read stochastic.m's layout, which counts bins whose width it need not state."""
+    found: dict[str, Table] = {}
+    for number, line in text.lines():
+        # A whole parameter file has other settings too.
+        if not (match := _MATLAB_KEY.match(line)):
+            if line[0].isdigit():
+                raise text.error(number, "these numbers belong to no setting")
+            continue
+        if match[1] in found:
+            raise text.error(number, f"{match[1]} is given twice")
+        try:
+            values = np.array([float(x) for x in re.split(r"[, ]+", match[2].strip("[],; "))])
+        except ValueError as error:
+            raise text.error(number, f"{match[1]} must be numbers ({error})") from error
+        found[match[1]] = Table(text, values, [number] * len(values))
+        found[match[1]].refuse(~(np.abs(values) < 1e12), f"{match[1]} is out of range")
+    if missing := [key for key in ("freqsToRemove", "nBinsToRemove") if key not in found]:
+        raise InputError(f"{text.path} has no line for {missing[0]}")
+    centres, counts = found["freqsToRemove"], found["nBinsToRemove"]
+    if len(centres.values) != len(counts.values):
+        raise text.error(
+            counts.lines[0], f"{len(counts.values)} counts for {len(centres.values)} frequencies"
+        )
+    counts.refuse(counts.values % 1 != 0, "a count of bins must be a whole number")
+
+    advice = "Add a line such as 'deltaF 0.03125'."
+    if "deltaF" in found:
+        stated = found["deltaF"]
+        stated.refuse((stated.values <= 0) | (len(stated.values) > 1), "deltaF is one width in Hz")
+        step = stated.values[0]
+    else:
+        named = re.findall(r"(?<![\dA-Za-z.])0\.\d{0,9}[1-9]", text.path.name)
+        if len(named) != 1:
+            raise text.error(counts.lines[0], f"the width of these bins is not stated. {advice}")
+        step = float(named[0])
+        centres.refuse(
+            np.abs((centres.values / step + 0.5) % 1 - 0.5) > 0.01,
+            f"the frequencies are not multiples of the {step:g} Hz in the file's name. {advice}",
+        )
+    # An even count has no middle bin, so it is widened by one to cover either convention.
+    reach = (counts.values // 2 + 0.5) * step
+    bands = np.column_stack([centres.values - reach, centres.values + reach])
+    return union(bands[counts.values > 0])

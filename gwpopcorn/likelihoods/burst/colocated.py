@@ -1,0 +1,105 @@
+"""The full likelihood ratio of a segment that holds a burst from a known direction.
+
+A burst of power ``P = omega H(f)`` reaches the detectors with the complex factors ``a``. With ``N``
+the noise and ``S`` the measured spectral matrix, in bins of ``M`` Fourier frequencies,
+
+    ln Lambda = sum_k M [ omega y / (1 + omega q) - ln(1 + omega q) ],
+    q = H a' N^-1 a,    y = H a' N^-1 S N^-1 a.
+
+Co-located detectors have ``a = 1``; `gwpopcorn.likelihoods.burst.sky` averages over ``a`` for real sites.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwpopcorn.likelihoods.burst.auto_only import ln_incoherent
+from gwpopcorn.likelihoods.burst.population_average import SmoothKernel
+from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
+from gwpopcorn.numerics.compiled import compiled, log
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["ColocatedKernel", "auto_terms", "power_information"]
+
+
+@compiled
+def _excess(q: FloatArray, y: FloatArray, m: FloatArray, omega: FloatArray) -> FloatArray:
+    table = np.zeros((len(omega), q.shape[1]))
+    for i in range(len(omega)):
+        amplitude = omega[i]
+        for k in range(len(m)):
+            weight = m[k] * amplitude
+            for n in range(q.shape[1]):
+                table[i, n] += weight * y[k, n] / (1 + amplitude * q[k, n])
+    return table
+
+
+@compiled
+def _ln_determinant(q: FloatArray, m: FloatArray, omega: FloatArray) -> FloatArray:
+    table = np.zeros((len(omega), q.shape[1]))
+    product = np.ones(q.shape[1])
+    for i in range(len(omega)):
+        amplitude = omega[i]
+        for k in range(len(m)):
+            for n in range(q.shape[1]):
+                product[n] *= 1 + amplitude * q[k, n]
+            # Bins of equal M share a logarithm; eight at a time cannot overflow.
+            if k % 8 == 7 or k == len(m) - 1 or m[k + 1] != m[k]:
+                weight = m[k]
+                for n in range(q.shape[1]):
+                    table[i, n] += weight * log(product[n])
+                    product[n] = 1.0
+    return table
+
+
+def auto_terms(
+    gain: FloatArray, batch: Batch, omega: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return q, each detector's share of y, and ln Lambda without its cross terms.
+
+    `gain` is ``H |a|^2 / N``, (detector, frequency, segment). The table is (omega, segment).
+    """
+    q, shares = gain.sum(axis=0), gain * batch.auto
+    table = _excess(q, shares.sum(axis=0), batch.n_averages, omega)
+    return q, shares, table - _ln_determinant(q, batch.n_averages, omega)
+
+
+def power_information(q: FloatArray, n_averages: FloatArray, omega: FloatArray) -> FloatArray:
+    """Return a segment's Fisher information on ln `omega`, for `q` at each frequency."""
+    p = omega[:, None] * q
+    return (p / (1 + p)) ** 2 @ n_averages
+
+
+@dataclass(frozen=True)
+class ColocatedKernel(SmoothKernel):
+    """Lambda for co-located, co-aligned detectors.
+
+    Parameters
+    ----------
+    shape
+        H in each bin.
+    typical_q, n_averages
+        Of a typical segment, to choose the steps in amplitude.
+    conditional
+        Whether to give Lambda for the auto-powers alone as well.
+    """
+
+    shape: FloatArray
+    typical_q: FloatArray
+    n_averages: FloatArray
+    conditional: bool = False
+
+    def information(self, omega: FloatArray) -> FloatArray:
+        """Return a segment's Fisher information on ln `omega`."""
+        return power_information(self.typical_q, self.n_averages, omega)
+
+    def tables(self, batch: Batch, omega: FloatArray) -> list[FloatArray]:
+        """Return ln Lambda, (omega, segment), and if `conditional` that of the auto-powers."""
+        gain = self.shape[:, None] * batch.inverse_noise
+        q, shares, table = auto_terms(gain, batch, omega)
+        first, second = pairs_of(len(gain)).T
+        y = 2 * (np.sqrt(gain[first] * gain[second]) * batch.cross.real).sum(axis=0)
+        full = table + _excess(q, y, batch.n_averages, omega)
+        if not self.conditional:
+            return [full]
+        return [full, ln_incoherent(table, q, shares, batch.n_averages, omega)]

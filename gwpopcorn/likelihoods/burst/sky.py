@@ -1,0 +1,225 @@
+"""Lambda for separated detectors, averaged over a source's direction and orientation.
+
+The overlap reduction function is an average over the sky, but one burst comes from one direction.
+So Lambda of `gwpopcorn.likelihoods.burst.colocated` is computed for each cell of a `SkyGrid`, at nodes in the
+amplitude that the network receives. That amplitude has a smooth distribution whatever the
+population, so the average over it is one matrix product.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwpopcorn.likelihoods.burst.auto_only import ln_incoherent
+from gwpopcorn.likelihoods.burst.colocated import auto_terms, power_information
+from gwpopcorn.likelihoods.burst.population_average import (
+    AmplitudeRule,
+    Averager,
+    Kernel,
+    spread_nodes,
+)
+from gwpopcorn.likelihoods.burst.sky_grid import LOUDNESS_GROUPS, SkyGrid
+from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
+from gwpopcorn.numerics.compiled import compiled, exp
+from gwpopcorn.physics.populations import Population
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["SkyKernel"]
+
+Single = NDArray[np.float32]
+
+_NEGLIGIBLE = 20.0  # e-folds below the rival hypothesis at which a cell's phases are not tried
+_LINEAR = 0.01  # Fisher information below which Lambda is as good as linear in omega
+_LANES = 16  # cells are padded to whole vector registers
+_CLEARANCE = 256  # numbers left unused before a scratch array
+
+
+@compiled
+def _scratch(rows: int, columns: int) -> Single:
+    """Return an empty array that does not start just after another in memory.
+
+    A loop that writes just after what it reads falls back to scalar code, which rounds differently,
+    so the answer would depend on where the arrays happened to be allocated.
+    """
+    return np.empty(_CLEARANCE + rows * columns, np.float32)[_CLEARANCE:].reshape(rows, columns)
+
+
+@compiled
+def _add_class(
+    sums: FloatArray,
+    peaks: FloatArray,
+    table: FloatArray,
+    tried: NDArray[np.bool_],
+    q: Single,
+    cross: Single,
+    phasors: Single,
+    weights: FloatArray,
+    m: Single,
+    omega: Single,
+) -> None:
+    """Add one class's cells to `sums`, (segment, group, omega), which is in units of e^`peaks`."""
+    n_bins, n_cells = phasors.shape[0], phasors.shape[2]
+    aligned, filters = _scratch(n_bins, n_cells), _scratch(len(omega), n_bins)
+    terms = np.empty((len(omega), n_cells), np.float32)
+    values = np.empty(n_cells)
+    rows = np.empty(len(omega), np.intp)
+    for n in range(len(sums)):
+        count = 0
+        for i in range(len(omega)):
+            if tried[i, n]:
+                amplitude = omega[i]
+                for k in range(n_bins):
+                    filters[count, k] = m[k] * amplitude / (np.float32(1) + amplitude * q[n, k])
+                rows[count] = i
+                count += 1
+        if count == 0:
+            continue
+        for k in range(n_bins):
+            real, imaginary = cross[n, k, 0], cross[n, k, 1]
+            for j in range(n_cells):
+                aligned[k, j] = real * phasors[k, 0, j] + imaginary * phasors[k, 1, j]
+            for b in range(2, cross.shape[2], 2):
+                real, imaginary = cross[n, k, b], cross[n, k, b + 1]
+                for j in range(n_cells):
+                    aligned[k, j] += real * phasors[k, b, j] + imaginary * phasors[k, b + 1, j]
+        np.dot(filters[:count], aligned, terms[:count])
+        for row in range(count):
+            i = rows[row]
+            highest = terms[row, 0]
+            for j in range(n_cells):
+                highest = max(highest, terms[row, j])
+            if table[i, n] + highest > peaks[n] + 50:
+                shrink = exp(peaks[n] - table[i, n] - highest)
+                peaks[n] = table[i, n] + highest
+                for g in range(LOUDNESS_GROUPS):
+                    for node in range(len(omega)):
+                        sums[n, g, node] *= shrink
+            offset = table[i, n] - peaks[n]
+            for j in range(n_cells):
+                values[j] = exp(offset + terms[row, j])
+            for g in range(LOUDNESS_GROUPS):
+                total = 0.0
+                for j in range(n_cells):
+                    total += weights[g, j] * values[j]
+                sums[n, g, i] += total
+
+
+@dataclass(frozen=True)
+class SkyKernel(Kernel):
+    """Lambda for detectors at their real sites.
+
+    Parameters
+    ----------
+    shape, frequency
+        H and f of each bin.
+    typical_q, n_averages
+        Of a typical segment, to choose the steps in amplitude.
+    conditional
+        Whether to give Lambda for the auto-powers alone as well.
+    """
+
+    grid: SkyGrid
+    shape: FloatArray
+    frequency: FloatArray
+    typical_q: FloatArray
+    n_averages: FloatArray
+    conditional: bool = False
+
+    def information(self, omega: FloatArray) -> FloatArray:
+        """Return 0: orientation hides a burst's own amplitude, and smooths a population's edges."""
+        return np.zeros_like(omega)
+
+    def _nodes(self, low: float, high: float, resolution: float) -> FloatArray:
+        x = np.linspace(np.log(low), np.log(high), 400)
+        information = power_information(self.typical_q, self.n_averages, np.exp(x))
+        start = min(int(np.searchsorted(information, _LINEAR)), int(np.searchsorted(x, x[-1] - 2)))
+        # The trapezoid rule is exact to 1e-3 up to 1.6 widths a step; the loudest bursts get less.
+        density = np.minimum(np.sqrt(0.6**-2 + information / 1.2**2), 4)
+        return np.exp(spread_nodes(x[start:], density[start:], resolution))
+
+    def averager(
+        self, population: Population, omega_burst: FloatArray, resolution: float
+    ) -> Averager:
+        """Return the function that averages Lambda over the population, for each `omega_burst`."""
+        rule = AmplitudeRule.build(population, omega_burst, self.information, resolution)
+        received = np.outer(rule.omega, self.grid.loudness)
+        # The nodes depend on the loud end alone, so that runs with different priors agree.
+        nodes = np.r_[0, self._nodes(received.max() * 1e-12, received.max(), resolution)]
+        # Sharing each amplitude linearly between its two nodes keeps the mean power exact.
+        position = np.minimum(np.interp(received, nodes, np.arange(len(nodes))), len(nodes) - 1.001)
+        below, upper = position.astype(int), position % 1
+        shares = np.zeros((len(rule.omega), LOUDNESS_GROUPS, len(nodes)))
+        rows = np.arange(len(rule.omega))[:, None]
+        for group, weights in enumerate(self.grid.loudness_weights):
+            np.add.at(shares[:, group], (rows, below), weights * (1 - upper))
+            np.add.at(shares[:, group], (rows, below + 1), weights * upper)
+        matrix = np.tensordot(rule.weights, shares, 1)
+        return _SkyAverager(self, nodes[1:], matrix[:, :, 0].sum(axis=1), matrix[:, :, 1:].copy())
+
+    @cached_property
+    def classes(self) -> list[tuple[Single, FloatArray]]:
+        """For each class, its cells' phase factors and their weights, (group, cell).
+
+        The phase factors are (frequency, real and imaginary part of each baseline, cell).
+        """
+        grid, classes = self.grid, []
+        first, second = pairs_of(grid.ratios.shape[1]).T
+        for ratios, start, stop in zip(grid.ratios, grid.starts, grid.starts[1:], strict=False):
+            cells = np.pad(np.arange(start, stop), (0, (start - stop) % _LANES), mode="edge")
+            phase = grid.phases[cells].T - 2 * np.pi * np.multiply.outer(
+                self.frequency, grid.delays[cells].T
+            )
+            angle = phase[:, second] - phase[:, first]
+            size = 2 * np.sqrt(ratios[first] * ratios[second])[:, None]
+            parts = np.stack([size * np.cos(angle), size * np.sin(angle)], axis=2)
+            weights = grid.weights[:, cells] * (np.arange(len(cells)) < stop - start)
+            phasors = parts.reshape(len(self.frequency), -1, len(cells))
+            classes.append((phasors.astype(np.float32, order="C"), np.ascontiguousarray(weights)))
+        return classes
+
+
+@dataclass(frozen=True)
+class _SkyAverager:
+    kernel: SkyKernel
+    omega: FloatArray
+    silent: FloatArray  # the weight of zero amplitude, for each population
+    weights: FloatArray  # (population, loudness group, omega)
+
+    def __call__(self, batch: Batch, ln_noise: FloatArray) -> list[FloatArray]:
+        # In units of the loudest node, so that single precision neither overflows nor underflows.
+        gain = self.kernel.shape[:, None] * self.omega[-1] * batch.inverse_noise
+        omega = self.omega / self.omega[-1]
+        classes = []
+        for ratios in self.kernel.grid.ratios:
+            q, shares, table = auto_terms(gain * ratios[:, None, None], batch, omega)
+            blind = ln_incoherent(table, q, shares, batch.n_averages, omega, ln_noise)
+            classes.append((q.T.astype(np.float32, order="C"), table, blind))
+        ln_blind = np.array([blind for _, _, blind in classes])
+        peaks = np.maximum(ln_blind.max(axis=(0, 1)), 0)
+        # Where the auto-powers alone rule a burst out, Lambda is replaced by its mean given them.
+        # That choice does not look at the cross-power, so noise still has mean ratio 1.
+        tried = ln_blind > np.minimum(peaks, np.maximum(ln_noise, 0)) - _NEGLIGIBLE
+        blind = np.exp(np.maximum(ln_blind - peaks, -600))
+        class_weights = np.array([weights.sum(axis=1) for _, weights in self.kernel.classes])
+        sums = np.tensordot(blind * ~tried, class_weights, (0, 0)).transpose(1, 2, 0).copy()
+
+        first, second = pairs_of(len(gain)).T
+        cross = (batch.cross * np.sqrt(gain[first] * gain[second])).T.astype(np.complex64, "C")
+        coherent_peaks = peaks.copy()
+        for (q, table, _), chosen, cells in zip(classes, tried, self.kernel.classes, strict=True):
+            _add_class(
+                *(sums, coherent_peaks, table, chosen, q, cross.view(np.float32), *cells),
+                *(batch.n_averages.astype(np.float32), omega.astype(np.float32)),
+            )
+        results = [self._average(sums, coherent_peaks)]
+        if self.kernel.conditional:
+            sums = np.tensordot(blind, class_weights, (0, 0)).transpose(1, 2, 0)
+            results.append(self._average(sums, peaks))
+        return results
+
+    def _average(self, sums: FloatArray, peaks: FloatArray) -> FloatArray:
+        total = self.weights.reshape(len(self.weights), -1) @ sums.reshape(len(sums), -1).T
+        total += np.outer(self.silent, np.exp(-np.minimum(peaks, 690)))
+        return np.log(np.maximum(total, 1e-300)) + peaks

@@ -1,0 +1,1 @@
+"""Compiled arithmetic and interpolation, with no physics."""

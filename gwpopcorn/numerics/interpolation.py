@@ -1,0 +1,100 @@
+"""A parameter's nodes, and high-order local interpolation between them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit, logit
+
+from gwpopcorn.numerics.compiled import compiled
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["ORDER", "Axis", "Scale", "from_scale", "lagrange", "to_scale"]
+
+ORDER = 8  # nodes in each local polynomial
+
+Scale = Literal["linear", "log", "logit"]
+
+
+def to_scale(scale: Scale, values: FloatArray) -> FloatArray:
+    """Map values of a parameter to the coordinate in which functions of it are smooth."""
+    if scale == "linear":
+        return values
+    with np.errstate(divide="ignore"):
+        return np.log(values) if scale == "log" else logit(values)
+
+
+def from_scale(scale: Scale, coordinates: FloatArray) -> FloatArray:
+    """Invert `to_scale`."""
+    if scale == "linear":
+        return coordinates
+    return np.exp(coordinates) if scale == "log" else expit(coordinates)
+
+
+@compiled
+def lagrange(nodes: FloatArray, x: float, weights: FloatArray) -> int:
+    """Fill in the `weights` that interpolate at `x`, and return the index of their first node.
+
+    The polynomial is in the nodes' index rather than their position, which keeps it well behaved
+    where their spacing changes quickly.
+    """
+    order = len(weights)
+    cell = min(max(int(np.searchsorted(nodes, x)) - 1, 0), len(nodes) - 2)
+    start = min(max(cell - (order // 2 - 1), 0), len(nodes) - order)
+    step = nodes[cell + 1] - nodes[cell]
+    index = cell - start + (x - nodes[cell]) / step
+    for _ in range(30):
+        miss = 0.0
+        for i in range(order):
+            above, below = 1.0, 1.0
+            for j in range(order):
+                if j != i:
+                    above *= index - j
+                    below *= i - j
+            weights[i] = above / below
+            miss += weights[i] * (x - nodes[start + i])
+        # Only even steps are extrapolated, and far beyond them the miss is all rounding.
+        if abs(miss) < 1e-11 * step or not nodes[0] - step <= x <= nodes[-1] + step:
+            break
+        index += miss / step
+    return start
+
+
+@compiled
+def _lagrange_matrix(nodes: FloatArray, points: FloatArray, order: int) -> FloatArray:
+    matrix = np.zeros((len(points), len(nodes)))
+    weights = np.empty(order)
+    for row in range(len(points)):
+        start = lagrange(nodes, points[row], weights)
+        for i in range(order):
+            matrix[row, start + i] = weights[i]
+    return matrix
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The increasing `values` of the parameter `name` at which a function is tabulated.
+
+    A fixed parameter has a single value.
+    """
+
+    name: str
+    scale: Scale
+    values: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def matrix(self, values: FloatArray, order: int = ORDER) -> FloatArray:
+        """Return the matrix that takes a table on the nodes to its interpolant at `values`.
+
+        A log or logit axis reaches to where the function has levelled off, so is constant beyond.
+        """
+        if len(self) == 1:
+            return np.ones((len(values), 1))
+        nodes, points = to_scale(self.scale, self.values), to_scale(self.scale, values)
+        if self.scale != "linear":
+            points = np.clip(points, nodes[0], nodes[-1])
+        return _lagrange_matrix(
+            np.array(nodes, float), np.array(points, float), min(order, len(self))
+        )

@@ -1,0 +1,255 @@
+"""The strain and the settings of `compute_spectra`, checked and interpreted once."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.conditioning.autogate import DEFAULT_SNR
+from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.conditioning.cuts import Cuts
+from gwpopcorn.conditioning.probes import NoiseBins, Probes, empty_bands, probe_times
+from gwpopcorn.conditioning.screening import Screen
+from gwpopcorn.conditioning.stop_bands import Band, describe, merged
+from gwpopcorn.errors import InputError, check_choice, warn
+from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
+from gwpopcorn.io.segment_lists import as_notches
+from gwpopcorn.strain.read import LazyStrain
+from gwpopcorn.strain.stretches import Stretch, as_stretches, detector_name
+from gwpopcorn.templates.known_chirp import Templates, as_templates
+
+__all__ = ["Plan"]
+
+_Stretches = Mapping[str, Sequence[Stretch]]
+_Known = Mapping[str, float | NoiseCurve]
+
+# Below this, ordinary noise would be gated.
+_LEAST_AUTOGATE = 15
+# Stop bands are widened to multiples of this many Hz from f_low, which are the default bins. Less
+# than this between two of them is not worth keeping.
+_STOP_BAND_STEP = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything that decides the spectra, with every file but the strain's already read.
+
+    Parameters
+    ----------
+    estimate, known
+        How the noise is found, and each detector's noise if `estimate` is ``"known"``.
+    curves, autogate
+        As for `block_powers`.
+    notes
+        Further attributes for the spectra.
+    probe_times
+        The GPS times at which to look for stop bands and copies.
+    empty_bands
+        The stop bands found so far, by detector. `bins` leaves them out in every detector.
+    """
+
+    strain: _Stretches
+    inputs: tuple[str, ...]
+    bins: Bins
+    colocated: bool
+    estimate: str
+    known: _Known
+    curves: Mapping[str, NoiseCurve | None] | None
+    templates: Templates | None
+    cuts: Cuts
+    autogate: float
+    notes: Mapping[str, Any]
+    probe_times: tuple[float, ...] = ()
+    empty_bands: Mapping[str, Sequence[Band]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        strain: Mapping[str, Any],
+        *,
+        segment_duration: float,
+        f_low: float,
+        f_high: float,
+        coarse_grain: int,
+        noise: str | Mapping[str, Any],
+        noise_kind: str | None,
+        colocated: bool,
+        templates: Any,
+        notches: Any,
+        keep: Any,
+        veto: Any,
+        gates: Any,
+        autogate: bool | float | None,
+    ) -> "Plan":
+        """Interpret the arguments of `compute_spectra`, or raise `InputError`."""
+        bands = [] if notches is None else as_notches(notches, "notches").tolist()
+        bins = Bins(segment_duration, f_low, f_high, coarse_grain, tuple(map(tuple, bands)))
+        stretches = strain.stretches if isinstance(strain, LazyStrain) else as_stretches(strain)
+        _check_strain(stretches, bins)
+        # Co-located detectors need no geometry, and so may have any name.
+        detectors = list(stretches if colocated else map(detector_name, stretches))
+        estimate, known = _noise_choice(noise, noise_kind, detectors, bins)
+        curves = _whitening_curves(estimate, known, detectors)
+        filters = None if templates is None else as_templates(templates, bins, detectors, colocated)
+        cuts = Cuts.of(detectors, keep, veto, gates, getattr(strain, "flagged", {}))
+        return cls(
+            strain=stretches,
+            inputs=tuple(getattr(strain, "inputs", ())),
+            bins=bins,
+            colocated=bool(colocated),
+            estimate=estimate,
+            known=known,
+            curves=curves,
+            templates=filters,
+            cuts=cuts,
+            autogate=_autogate_snr(autogate, whitened=curves is not None),
+            notes=strain.attrs if isinstance(strain, LazyStrain) else {},
+            probe_times=probe_times(cuts.apply(stretches), bins.segment_duration),
+        )
+
+    def without(self, found: Mapping[str, Sequence[Band]]) -> "Plan":
+        """Return the plan with each detector's stop bands `found` left out as well."""
+        bins, empty = self.bins, dict(self.empty_bands)
+        for name, own in found.items():
+            steps = (np.array(own) - bins.f_low) / _STOP_BAND_STEP
+            steps = np.column_stack([np.floor(steps[:, 0]), np.ceil(steps[:, 1])])
+            wider = np.clip(bins.f_low + steps * _STOP_BAND_STEP, bins.f_low, bins.f_high)
+            empty[name] = merged([*empty.get(name, ()), *wider.tolist()], _STOP_BAND_STEP)
+        bands = merged((band for own in empty.values() for band in own), _STOP_BAND_STEP)
+        # A Fourier bin is centred on its frequency, so these take out low <= f < high.
+        half = 0.5 / bins.segment_duration
+        notches = (*self._notches, *((low - half, high - half) for low, high in bands))
+        layout = (bins.segment_duration, bins.f_low, bins.f_high, bins.coarse_grain)
+        try:
+            bins = NoiseBins(*layout, notches, tuple(bands))
+        except InputError as error:
+            raise InputError(
+                f"no part of the band holds noise in every detector: there is none at "
+                f"{describe(empty)}. Give strain that was not filtered, or change f_low and f_high"
+            ) from error
+        templates = self.templates and self.templates.with_bins(bins)
+        return replace(self, bins=bins, templates=templates, empty_bands=empty)
+
+    @property
+    def _notches(self) -> tuple[Band, ...]:
+        """The notches that the user asked for."""
+        return self.bins.notches[: len(self.bins.notches) - len(empty_bands(self.bins))]
+
+    @property
+    def screen(self) -> Screen:
+        """What to look out for in the samples."""
+        # With the noise given, the strain may be a bare signal: silent, or alike in each detector.
+        estimated = self.estimate != "known"
+        copies = estimated or not (self.colocated or self.curves is None)
+        return Screen(estimated, copies, Probes(self.probe_times, self.bins, self.known, copies))
+
+    @property
+    def filters(self) -> tuple[Any, ...]:
+        """What decides a block's powers, in a form whose hash is the same in every run."""
+        # Not the objects themselves, which gain cached values as they are used.
+        templates = self.templates and (self.templates.attrs, getattr(self.templates, "weights", 1))
+        screen = replace(self.screen, probes=None)  # they can stop a block, but not change it
+        return repr(self.bins), self.curves, self.autogate, self.colocated, templates, screen
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What the spectra record of the settings."""
+        bins = self.bins
+        # JSON has no infinity, and nothing above the band matters.
+        notches = [[low, min(high, max(low, 2 * bins.f_high))] for low, high in self._notches]
+        return {
+            "segment_duration": float(bins.segment_duration),
+            "frequency_resolution": float(bins.frequency_resolution),
+            "colocated": int(self.colocated),
+            "f_low": float(bins.f_low),
+            "f_high": float(bins.f_high),
+            "coarse_grain": int(bins.coarse_grain),
+            "noise_estimate": self.estimate,
+            "inputs": json.dumps(list(self.inputs)),
+            "autogate": self.autogate,
+            **({"notches": json.dumps(notches)} if notches else {}),
+            **({"empty_bands": json.dumps(self.empty_bands)} if self.empty_bands else {}),
+            **self.cuts.attrs(self.strain),
+            **(self.templates.attrs if self.templates else {}),
+            **self.notes,
+        }
+
+
+def _autogate_snr(autogate: object, whitened: bool) -> float:
+    if autogate is None:
+        return DEFAULT_SNR * whitened
+    snr = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
+    if not isinstance(snr, Real) or not (snr == 0 or _LEAST_AUTOGATE <= float(snr) < math.inf):
+        raise InputError(
+            f"autogate must be True, False or an SNR of {_LEAST_AUTOGATE} or more, not {autogate!r}"
+        )
+    if snr and not whitened:
+        raise InputError("autogate needs whitened data, but white noise is not filtered")
+    return float(snr)
+
+
+def _check_strain(strain: _Stretches, bins: Bins) -> None:
+    if len(strain) < 2:
+        found = f"only {next(iter(strain))}" if strain else "none"
+        raise InputError(f"a search needs strain from two or more detectors, but there is {found}")
+    for detector, stretches in strain.items():
+        for rate in {stretch.rate for stretch in stretches}:
+            if bins.f_high > rate / 2:
+                raise InputError(
+                    f"f_high ({bins.f_high:g} Hz) is above the Nyquist frequency of {detector}, "
+                    f"{rate / 2:g} Hz"
+                )
+            size = rate * bins.segment_duration
+            if abs(size - round(size)) > 1e-12 * size:
+                raise InputError(
+                    f"a segment of {bins.segment_duration:g} s is not a whole number of "
+                    f"{detector}'s samples, at {rate:.14g} Hz"
+                )
+
+
+def _noise_choice(
+    noise: object, kind: str | None, detectors: Sequence[str], bins: Bins
+) -> tuple[str, _Known]:
+    if kind is not None:
+        check_choice("noise_kind", kind := str(kind).lower(), ("asd", "psd"))
+    if isinstance(noise, str):
+        if kind:
+            raise InputError(f"noise_kind applies to known noise, not to {noise!r}")
+        check_choice("noise estimate", noise, ("local", "stationary", "white"))
+        return noise, {}
+    if not isinstance(noise, Mapping):
+        raise InputError(
+            "noise must be 'local', 'stationary', 'white', or a mapping from each detector to its "
+            f"known noise, not a {type(noise).__name__}"
+        )
+    given = {str(name).upper(): value for name, value in noise.items()}
+    if missing := [name for name in detectors if name not in given]:
+        for name in given:
+            check_choice("detector in noise,", name, [*missing, *detectors])
+        raise InputError(
+            f"noise has no entry for {', '.join(missing)}, only for: {', '.join(given) or 'none'}"
+        )
+    f_min, f_max = bins.fine_frequencies[[0, -1]]
+    known = {name: noise_curve(given[name], name, f_min, f_max, kind) for name in detectors}
+    for name, curve in known.items():
+        if isinstance(curve, NoiseCurve) and curve.remark:
+            warn(f"the noise of {name}: {curve.remark}. Set noise_kind (--noise-kind) to choose.")
+    return "known", known
+
+
+def _whitening_curves(
+    estimate: str, known: _Known, detectors: Sequence[str]
+) -> Mapping[str, NoiseCurve | None] | None:
+    """Return the `curves` of `block_powers`."""
+    if estimate in ("local", "stationary"):
+        return dict.fromkeys(detectors)
+    if all(isinstance(psd, float) for psd in known.values()):
+        return None
+    return {
+        name: psd if isinstance(psd, NoiseCurve) else NoiseCurve(np.zeros(1), np.array([psd]))
+        for name, psd in known.items()
+    }

@@ -1,0 +1,1 @@
+"""From files to each detector's evenly sampled strain."""

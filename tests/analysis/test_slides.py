@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from gwpy.timeseries import TimeSeries
+
+import gwpopcorn as gp
+from gwpopcorn.analysis.slides import time_slides
+
+GPS, RATE = 1_000_000_000, 512
+PAPER = {"noise": "white", "colocated": True, "form": "reduced"}
+pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.errors.PopcornWarning")
+
+
+def series(data, start=GPS):
+    return {
+        name: TimeSeries(1e-22 * values, t0=start, sample_rate=RATE)
+        for name, values in zip(["H1", "L1", "V1"], data, strict=False)
+    }
+
+
+def noise(seed, seconds, n_detectors=2):
+    return np.random.default_rng(seed).standard_normal((n_detectors, seconds * RATE))
+
+
+def direct(data, method="ssi"):
+    spectra = gp.compute_spectra(series(data), noise="white", colocated=True)
+    return gp.search(spectra, method, "reduced")
+
+
+def test_slides_match_rolled_arrays_and_destroy_a_signal(tmp_path):
+    data = noise(0, 32)
+    data[:, 9 * RATE : 11 * RATE] += noise(1, 2, 1)
+    result = time_slides(series(data), 3, **PAPER)
+    assert result.ln_bayes_factor == direct(data).ln_bayes_factor
+    assert result.slide_shift.values.tolist() == [4, 8, 12]
+    assert result.slide_n_segments.values.tolist() == [8, 8, 8]
+    rolled = direct([data[0], np.roll(data[1], 8 * RATE)])
+    assert result.slide_ln_bayes_factor[1] == pytest.approx(float(rolled.ln_bayes_factor))
+    assert result.slide_loudest[1] == pytest.approx(float(rolled.segment_ln_bayes_factor.max()))
+    assert result.p_value == result.loudest_p_value == 1 / 4
+    gp.save(result, tmp_path / "result.nc")
+    assert gp.load(tmp_path / "result.nc").slide_shift.equals(result.slide_shift)
+
+
+def test_a_veto_moves_with_its_detector_and_the_join_is_never_searched():
+    data = noise(2, 24)
+    data[1, 4 * RATE : 8 * RATE] *= 1e3
+    veto = {"L1": [(GPS + 4, GPS + 8)]}
+    result = time_slides(series(data), 6, method="ssc", veto=veto, **PAPER)
+    assert result.slide_shift.values.tolist() == [4, 8, 12, 16, 20, 1]
+    assert result.slide_n_segments.values.tolist() == [5, 5, 5, 5, 5, 3]
+    data[1, 4 * RATE : 8 * RATE] = np.nan
+    rolled = direct([data[0], np.roll(data[1], 12 * RATE)], "ssc")
+    assert result.slide_ln_bayes_factor[2] == pytest.approx(float(rolled.ln_bayes_factor))
+    louder = np.sum(result.slide_ln_bayes_factor >= result.ln_bayes_factor)
+    assert result.p_value == (1 + louder) / 7
+    assert "slide_loudest" not in result
+
+
+def test_every_pair_of_three_detectors_has_a_new_offset_in_every_slide():
+    data = noise(3, 32, 3)
+    result = time_slides(series(data), 6, method="ssc", **PAPER)
+    for apart in (1, 2):
+        assert len(set(apart * result.slide_shift.values % 32) - {0}) == 6
+    rolled = direct([np.roll(x, 4 * k * RATE) for k, x in enumerate(data)], "ssc")
+    assert result.slide_ln_bayes_factor[0] == pytest.approx(float(rolled.ln_bayes_factor))
+
+
+def test_distant_stretches_are_slid_apart_and_lose_no_time():
+    early, late = series(noise(4, 32)), series(noise(5, 16), GPS + 1000)
+    result = time_slides({name: [early[name], late[name]] for name in early}, 3, method="ssc")
+    assert result.slide_n_segments.values.tolist() == [12, 12, 12]
+
+
+@pytest.mark.parametrize(
+    ("n_slides", "options", "cause"),
+    [
+        (16, {}, "16 time slides are too many.*allow 15"),
+        (4, {"method": "ssc"}, "too many: these data allow 3"),
+        (0, {}, "whole number"),
+        (1, {"f_lo": 30}, "Did you mean 'f_low'"),
+    ],
+)
+def test_refusals_name_the_cause(n_slides, options, cause):
+    with pytest.raises(gp.InputError, match=cause):
+        time_slides(series(noise(6, 16)), n_slides, **options)
