@@ -12,7 +12,6 @@ from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
 from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.parallel.runner import Runner
-from gwpopcorn.physics.cosmological import BinnedPopulation
 from gwpopcorn.physics.spectrum import PowerLaw
 
 
@@ -40,8 +39,8 @@ class Joint:
         model = SSIModel(Data(spectra), self.form, PowerLaw(), self.population)
         if self.values is None:
             xi = spectra.attrs["injected_duty_cycle"] * np.geomspace(1 / 4, 4, 161)
-            if isinstance(model.population, BinnedPopulation):
-                self.values = [np.array([model.population.mean_omega]), xi]
+            if model.population.predicted_omega:
+                self.values = [np.array([model.population.predicted_omega]), xi]
             else:
                 self.values = [spectra.injected_omega_burst * np.geomspace(1 / 3, 3, 161), xi]
         bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}

@@ -14,13 +14,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.parameters import PARAMETERS, Parameter
 
 __all__ = [
     "RESULT",
     "SCHEMA_VERSION",
     "SPECTRA",
     "SPECTRA_ATTRIBUTES",
-    "SYMBOLS",
     "ComplexArray",
     "FloatArray",
     "Variable",
@@ -38,14 +38,6 @@ FloatArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complex128]
 
 SCHEMA_VERSION = 2
-
-SYMBOLS = {
-    "duty_cycle": r"$\xi$",
-    "omega_burst": r"$\langle\Omega_b\rangle$",
-    "omega_gw": r"$\Omega_{\rm gw}$",
-    "omega_continuous": r"$\Omega_{\rm c}$",
-    "alpha": r"$\alpha$",
-}
 
 
 @dataclass(frozen=True)
@@ -67,6 +59,15 @@ class Variable:
     values: Literal["real", "complex", "non-negative", "positive", "flag", "text"] = "real"
     required: bool = False
     coordinate: bool = False
+
+
+def _coordinates(parameter: Parameter) -> tuple[Variable, Variable]:
+    """Return a parameter's points in the posterior, and its nodes in the likelihood's table."""
+    name, node = parameter.name, f"{parameter.name}_node"
+    return (
+        Variable(name, (name,), "1", parameter.description, coordinate=True),
+        Variable(node, (node,), "1", f"for `combine`: the nodes in {name}", coordinate=True),
+    )
 
 
 def _by_name(*variables: Variable) -> dict[str, Variable]:
@@ -129,9 +130,10 @@ SPECTRA_ATTRIBUTES = {
 _SUMS = (
     Variable("table", ("stencil", "the nodes"), "1",
              "for `combine`: ln L over all of the priors, at a few noise levels"),
-    Variable("table_room", ("the nodes",), "1", "for `combine`: segments with room for a burst"),
-    Variable("table_confirmed", ("count_alpha", "count_omega_burst_node", "count_duty_cycle_node"),
-             "1", "for `combine`: the robust form's ln likelihood of the confirmed bursts"),
+    Variable("table_room", ("the nodes",), "1", "for `combine`: the number of candidate bursts"),
+    Variable("table_confirmed", ("count_spectrum", "count_omega_burst_node",
+                                 "count_duty_cycle_node"), "1",
+             "for `combine`: the robust form's ln likelihood of the confirmed bursts"),
     Variable("table_noise_power", ("level",), "1", "for `combine`: the sum of M auto / noise"),
     Variable("table_noise_count", ("level",), "1", "for `combine`: the sum of M"),
     Variable("table_filtered", (), "1", "for `combine`: SSC's estimate over its variance"),
@@ -176,7 +178,7 @@ RESULT = _by_name(
     Variable("noise_drift", ("noise_detector",), "1",
              "check: scatter of the ln noise level between segments; 0 unless clearly seen"),
     Variable("glitch_rate", ("noise_detector",), "1",
-             "robust form: fitted share of segments with excess power in this detector alone"),
+             "robust form: fitted fraction of segments with excess power in this detector alone"),
     *(Variable(f"coherence{name}", ("coherence_baseline", "coherence_bin"), "1", text)
       for name, text in {
           "": "check: |sum c|^2 / (n sum |c|^2), for the cross-power c in units of its noise",
@@ -203,10 +205,9 @@ RESULT = _by_name(
     Variable("table_centre", ("level",), "1", "for `combine`: ln of the middle noise scale"),
     Variable("table_step", ("level",), "1", "for `combine`: the step in ln noise scale"),
     Variable("table_reach", (), "1", "for `combine`: how far those steps may be extrapolated"),
-    *(Variable(f"{name}_node", (f"{name}_node",), "1", f"for `combine`: the nodes in {name}",
-               coordinate=True)
-      for name in ("duty_cycle", "omega_burst", "omega_gw", "omega_continuous", "alpha",
-                   "count_duty_cycle", "count_omega_burst")),
+    *(Variable(f"count_{name}_node", (f"count_{name}_node",), "1",
+               f"for `combine`: the nodes in {name} of `table_confirmed`", coordinate=True)
+      for name in ("duty_cycle", "omega_burst")),
     Variable("slide_shift", ("slide",), "s", "time slides: the shift between detectors"),
     Variable("slide_n_segments", ("slide",), "1", "time slides: segments searched"),
     Variable("slide_ln_bayes_factor", ("slide",), "1", "time slides: `ln_bayes_factor`"),
@@ -216,19 +217,11 @@ RESULT = _by_name(
     Variable("point_estimate", (), "1", "SSC: the cross-correlation estimate of omega_gw"),
     Variable("sigma", (), "1", "SSC: standard deviation of `point_estimate`"),
     _GPS_START,
-    Variable("duty_cycle", ("duty_cycle",), "1", "probability that a segment holds a burst",
-             coordinate=True),
-    Variable("omega_burst", ("omega_burst",), "1",
-             "mean energy density of a burst at the reference frequency", coordinate=True),
-    Variable("omega_gw", ("omega_gw",), "1",
-             "time-averaged energy density at the reference frequency", coordinate=True),
+    *(variable for each in PARAMETERS.values() for variable in _coordinates(each)),
     SPECTRA["detector"],
     SPECTRA["frequency"],
     Variable("noise_detector", ("noise_detector",), "", "every detector that was searched", "text",
              coordinate=True),
-    Variable("omega_continuous", ("omega_continuous",), "1",
-             "energy density of a continuous background beside the bursts", coordinate=True),
-    Variable("alpha", ("alpha",), "1", "spectral index of the energy density", coordinate=True),
     Variable("parameter", ("parameter",), "", "name of the parameter", "text", coordinate=True),
     Variable("statistic", ("statistic",), "", "name of the statistic", "text", coordinate=True),
 )
@@ -253,7 +246,8 @@ def build(
     data: dict[str, Any] = {}
     coords: dict[str, Any] = {}
     for name, field in fields.items():
-        variable = declared[name]
+        if (variable := declared.get(name)) is None:  # of a parameter that was declared since
+            variable = _by_name(*_coordinates(PARAMETERS[name.removesuffix("_node")]))[name]
         if not isinstance(field, tuple):
             field = (variable.dims[len(variable.dims) - np.ndim(field) :], field)
         labels = {"description": variable.description}

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from gwpopcorn import schema
 from gwpopcorn.analysis.diagnostics.lines import check_combined_lines
 from gwpopcorn.analysis.diagnostics.noise import combined_noise_fields
-from gwpopcorn.analysis.record import read_surface, span_fields, surface_fields
+from gwpopcorn.analysis.record import read_table, span_fields, table_fields
 from gwpopcorn.analysis.verdict import HINT, announce, failed_checks, with_verdict
 from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.inference.posterior import Posterior, is_edge_warning
@@ -63,38 +63,46 @@ def _common_axis(axes: Sequence[Axis]) -> Axis:
     return Axis(finest.name, finest.scale, values)
 
 
-def _add(surfaces: Sequence[LikelihoodTable]) -> tuple[LikelihoodTable, list[Finding]]:
-    axes = tuple(map(_common_axis, zip(*(surface.axes for surface in surfaces), strict=True)))
-    counts = [surface.n_segments for surface in surfaces]
-    stencil, findings = surfaces[0].stencil, []
-    if stencil.free:
-        centre = np.average([s.stencil.centre for s in surfaces], axis=0, weights=counts)
-        step = np.min([s.stencil.step for s in surfaces], axis=0)
-        stencil = NoiseScalePoints(centre, step, min(s.stencil.reach for s in surfaces))
-        if any(np.abs(s.stencil.centre - centre).max() > s.stencil.reach for s in surfaces):
+def _add(likelihoods: Sequence[LikelihoodTable]) -> tuple[LikelihoodTable, list[Finding]]:
+    axes = tuple(
+        map(_common_axis, zip(*(likelihood.axes for likelihood in likelihoods), strict=True))
+    )
+    counts = [likelihood.n_segments for likelihood in likelihoods]
+    scale_points, findings = likelihoods[0].scale_points, []
+    if scale_points.free:
+        centre = np.average([s.scale_points.centre for s in likelihoods], axis=0, weights=counts)
+        step = np.min([s.scale_points.step for s in likelihoods], axis=0)
+        scale_points = NoiseScalePoints(
+            centre, step, min(s.scale_points.reach for s in likelihoods)
+        )
+        if any(
+            np.abs(s.scale_points.centre - centre).max() > s.scale_points.reach for s in likelihoods
+        ):
             message = (
                 "the jobs' noise levels differ, and the full form has one for all the data: the "
                 "result is unreliable, so use SSI's robust form"
             )
             findings.append(Finding(message, suspect=True))
     count_axes: Any = None
-    if counted := [surface.count_axes for surface in surfaces if surface.count_axes]:
+    if counted := [likelihood.count_axes for likelihood in likelihoods if likelihood.count_axes]:
         count_axes = tuple(map(_common_axis, zip(*counted, strict=True)))
-    sums = [dict(surface.resampled(axes, stencil, count_axes)) for surface in surfaces]
-    if not stencil.free:  # then they are not used, and jobs may differ in their detectors
+    sums = [
+        dict(likelihood.resampled(axes, scale_points, count_axes)) for likelihood in likelihoods
+    ]
+    if not scale_points.free:  # then they are not used, and jobs may differ in their detectors
         for each in sums:
-            each["noise_power"], each["noise_count"] = np.zeros((2, len(stencil.centre)))
-    return LikelihoodTable(axes, stencil, add_up(sums), sum(counts), count_axes), findings
+            each["noise_power"], each["noise_count"] = np.zeros((2, len(scale_points.centre)))
+    return LikelihoodTable(axes, scale_points, add_up(sums), sum(counts), count_axes), findings
 
 
 def _loudest(results: Sequence[xr.Dataset], total: LikelihoodTable) -> LikelihoodTable | None:
-    """Return the surface of the loudest burst of all on the nodes of `total`, if it is known."""
+    """Return the table of the loudest burst of all on the nodes of `total`, if it is known."""
     if not all("loudest_table" in result for result in results):
         return None
     result = max(results, key=lambda each: float(each["segment_ln_likelihood"].max()))
-    own = read_surface(result, loudest=True)
-    sums = dict(own.resampled(total.axes, total.stencil, total.count_axes))
-    if not total.stencil.free:
+    own = read_table(result, loudest=True)
+    sums = dict(own.resampled(total.axes, total.scale_points, total.count_axes))
+    if not total.scale_points.free:
         sums |= {name: total.sums[name] for name in ("noise_power", "noise_count")}
     return replace(total, sums=sums, n_segments=own.n_segments)
 
@@ -102,7 +110,7 @@ def _loudest(results: Sequence[xr.Dataset], total: LikelihoodTable) -> Likelihoo
 def _job_findings(result: xr.Dataset, name: str) -> list[Finding]:
     """Return what one job found wrong with its data."""
     failed, warnings = failed_checks(result), json.loads(result.attrs["warnings"])
-    if result.attrs["form"] == "robust" and "table_confirmed" not in result:
+    if "glitch_rate" in result and "table_confirmed" not in result:
         warnings.append(
             "it was saved in format version 1, which did not count loud bursts. If it has any, "
             "the duty cycle and omega_gw are too low: search its spectra again"
@@ -163,20 +171,20 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     for result in loaded:
         schema.check_result(result)
     names = [result.encoding.get("source", f"result {i + 1}") for i, result in enumerate(loaded)]
-    surfaces = [read_surface(result) for result in loaded]
+    likelihoods = [read_table(result) for result in loaded]
     attrs, about_settings = _attributes(loaded, names)
     _check_times(loaded, names)
-    surface, findings = _add(surfaces)
+    likelihood, findings = _add(likelihoods)
     findings += map(Finding, about_settings)
 
     priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
     resolution = attrs["resolution"]
-    posterior = Posterior(surface, priors, json.loads(attrs["bounds"]), resolution, attrs)
+    posterior = Posterior(likelihood, priors, json.loads(attrs["bounds"]), resolution, attrs)
     spans = (
         np.concatenate([r[name].values for r in loaded]) for name in ("span_start", "span_end")
     )
-    loudest = _loudest(loaded, surface)
-    fields = {**posterior.fields(), **surface_fields(surface, loudest), **span_fields(*spans)}
+    loudest = _loudest(loaded, likelihood)
+    fields = {**posterior.fields(), **table_fields(likelihood, loudest), **span_fields(*spans)}
     if loudest and fields["ln_bayes_factor"] >= HINT:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
     fields |= combined_noise_fields(loaded)

@@ -28,19 +28,20 @@ from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import choose_priors, model_bounds
-from gwpopcorn.likelihoods.burst.population_average import AmplitudeRule
+from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule
 from gwpopcorn.likelihoods.data.batches import pairs_of
 from gwpopcorn.likelihoods.data.dataset import Data
-from gwpopcorn.likelihoods.model import AnyPopulation, Model
+from gwpopcorn.likelihoods.defaults import AnyPopulation
+from gwpopcorn.likelihoods.forms import FORMS
+from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.physics.assumptions import overlap_findings
-from gwpopcorn.physics.cosmological import BinnedPopulation, Cosmological
+from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.detectors import source_response
-from gwpopcorn.physics.populations import Population
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.wishart import BurstSpectra
 from gwpopcorn.schema import FloatArray
@@ -78,25 +79,22 @@ def _spectra(bins: Bins, noise: Mapping[str, FloatArray], colocated: bool, **fie
 
 
 def _draw_bursts(model: SSIModel, omega_burst: float, seed: int) -> tuple[FloatArray, FloatArray]:
-    """Return the power of bursts, (burst, frequency), and the share that each stands for."""
-    population, data = model.population, model.data
-    kinds: list[tuple[float, FloatArray, Population]] = [(1.0, model.shape, population)]
-    if isinstance(population, BinnedPopulation) and population.parts:
-        kinds = [(part.share, part.shape, part.amplitudes) for part in population.parts]
+    """Return the power of bursts, (burst, frequency), and the probability that each stands for."""
+    classes, data = model.sources().classes, model.data
     rules = [
-        AmplitudeRule.build(kind[2], np.array([omega_burst]), np.zeros_like, 2) for kind in kinds
+        AmplitudeRule.build(x.amplitudes, np.array([omega_burst]), np.zeros_like, 2)
+        for x in classes
     ]
-    power = np.concatenate(
-        [np.outer(r.omega, kind[1]) for r, kind in zip(rules, kinds, strict=True)]
-    )
-    shares = np.concatenate([kind[0] * r.weights[0] for r, kind in zip(rules, kinds, strict=True)])
+    pairs = list(zip(classes, rules, strict=True))
+    power = np.concatenate([np.outer(rule.omega, each.unit_psd) for each, rule in pairs])
+    probabilities = np.concatenate([each.weight * rule.weights[0] for each, rule in pairs])
     # Loud bursts are rare and carry the evidence, so they are drawn more often and weighed down.
     squared_snr = (power * data.typical_inverse_noise.mean(axis=0)) ** 2 @ (2 * data.n_averages)
-    worth = shares * squared_snr / (1 + squared_snr / 100)
-    chance = 0.25 * shares + 0.75 * worth / worth.sum()
+    worth = probabilities * squared_snr / (1 + squared_snr / 100)
+    chance = 0.25 * probabilities + 0.75 * worth / worth.sum()
     chosen = np.searchsorted(chance.cumsum(), (np.arange(_BURSTS) + 0.5) / _BURSTS)
     np.random.default_rng(seed).shuffle(chosen)
-    return power[chosen], shares[chosen] / chance[chosen] / _BURSTS
+    return power[chosen], probabilities[chosen] / chance[chosen] / _BURSTS
 
 
 def _observe(data: Data, power: FloatArray, seed: int) -> dict[str, Any]:
@@ -123,8 +121,8 @@ def _ln_bayes_factor(
 ) -> float:
     """Return the ln evidence of a ln likelihood ratio that is tabulated on `axes`."""
     known = NoiseScalePoints(np.zeros(1), np.zeros(1))
-    surface = LikelihoodTable(axes, known, {"ln_likelihood": table[None]}, 0)
-    return Posterior(surface, priors, model_bounds(model, priors), 0.5).grid.ln_evidence
+    likelihood = LikelihoodTable(axes, known, {"ln_likelihood": table[None]}, 0)
+    return Posterior(likelihood, priors, model_bounds(model, priors), 0.5).grid.ln_evidence
 
 
 def _campaign_totals(jumps: FloatArray, expected: FloatArray) -> FloatArray:
@@ -206,19 +204,24 @@ class _CrossCorrelation:
 
 
 def _expect_ssi(
-    model: SSIModel, priors: Mapping[str, Any], truth: FloatArray, bursts: Data, shares: FloatArray
+    model: SSIModel,
+    priors: Mapping[str, Any],
+    truth: FloatArray,
+    bursts: Data,
+    probabilities: FloatArray,
 ) -> _Expectation:
     omega_burst, duty_cycle = truth
     axes = model.axes(model_bounds(model, priors), 1)
-    averager = model.kernel.averager(model.population, np.r_[axes[0].values, omega_burst], 1)
-    tables = np.concatenate([averager(b, np.zeros(len(b))) for b in bursts.all_batches()], axis=-1)
+    averager = model.sources().averager(np.r_[axes[0].values, omega_burst], 1)
+    ratios = zip(*(averager(b, np.zeros(len(b))) for b in bursts.all_batches()), strict=True)
+    tables = [np.concatenate(each, axis=-1) for each in ratios if each[0] is not None]
     xi, table, jumps = axes[1].values[:, None], np.zeros([len(axis) for axis in axes]), 0
     for sign, ln_b in zip((1, -1), tables, strict=False):
         inverse = np.exp(np.minimum(-ln_b[-1], 30))
-        weights = shares * ((1 - duty_cycle) * inverse + duty_cycle)
+        weights = probabilities * ((1 - duty_cycle) * inverse + duty_cycle)
         for row, values in zip(table, ln_b, strict=False):
             ln_m = np.logaddexp(np.log1p(-xi), np.log(xi) + values)
-            excess = shares @ (np.exp(np.minimum(values - ln_b[-1], 30)) - inverse)
+            excess = probabilities @ (np.exp(np.minimum(values - ln_b[-1], 30)) - inverse)
             # Beyond the truth's reach, the bursts that were drawn cannot stand for a population.
             row += sign * (ln_m @ weights - xi[:, 0] * excess)
         jumps += sign * np.logaddexp(np.log1p(-duty_cycle), np.log(duty_cycle) + ln_b[-1])
@@ -232,10 +235,10 @@ def _expect_ssc(
     data, kernel = model.data, model.reduced_kernel
     inverse_noise = data.typical_inverse_noise[pairs_of(len(data.detectors)).T].prod(axis=0)
     weights = 2 * data.n_averages * (kernel.overlap**2 * inverse_noise).sum(axis=0)
-    means = power @ (weights * model.shape)
+    means = power @ (weights * model.unit_psd)
     observed = np.concatenate([kernel.filter(b, np.zeros(1))[0, 0] for b in bursts.all_batches()])
     order = np.argsort(-means, kind="stable")
-    precision = float(weights @ model.shape**2)
+    precision = float(weights @ model.unit_psd**2)
     return _CrossCorrelation(model, priors, precision, rates[order], means[order], observed[order])
 
 
@@ -299,7 +302,9 @@ def forecast(
         Rows ``ssc`` and ``ssi``. ``n_segments`` and ``seconds`` are when the mean ln B reaches
         `threshold`, and ``median_seconds`` is when half of all campaigns have.
     """
-    check_choice("form for a forecast", form, ("robust", "full"))
+    check_choice(
+        "form for a forecast", form, [x.name for x in FORMS["ssi"] if not x.cross_power_only]
+    )
     if merger_rate is not None and duty_cycle is not None:
         raise InputError("merger_rate and duty_cycle say the same thing: give only one")
     bins = Bins(segment_duration, f_low, f_high, coarse_grain)
@@ -309,10 +314,9 @@ def forecast(
     psds = {n: 1 / bins.average(1 / curve(bins.fine_frequencies)) for n, curve in curves.items()}
     data = _spectra(bins, psds, colocated)
     model = SSIModel(data, form, PowerLaw(), population or Cosmological())
-    if isinstance(blend := model.population, BinnedPopulation):
-        omega_burst = blend.mean_omega if omega_burst is None else omega_burst
-        if merger_rate is not None:
-            duty_cycle = merger_rate / blend.rate_per_duty_cycle
+    omega_burst = omega_burst or model.population.predicted_omega
+    if merger_rate is not None and (rate := model.population.rate_per_duty_cycle):
+        duty_cycle = merger_rate / rate
     if duty_cycle is None or omega_burst is None:
         raise InputError(
             "a forecast needs duty_cycle and omega_burst, or a Cosmological merger_rate"
@@ -323,7 +327,7 @@ def forecast(
             f"{omega_burst:g}, between 0 and the population's omega_max"
         )
 
-    overlapping = overlap_findings(duty_cycle) if isinstance(blend, BinnedPopulation) else []
+    overlapping = overlap_findings(duty_cycle) if model.population.binaries else []
     for finding in model.findings + overlapping:
         warn(finding.message)
 
@@ -337,11 +341,13 @@ def forecast(
         warn(
             f"a forecast does not vary {', '.join(unused)}, so what is given for that has no effect"
         )
-    power, shares = _draw_bursts(model, omega_burst, seed)
+    power, probabilities = _draw_bursts(model, omega_burst, seed)
     bursts = _spectra(bins, psds, colocated, **_observe(data, power, seed))
     expectations: dict[str, _CrossCorrelation | _Expectation] = {
-        "ssc": _expect_ssc(ssc, ssc_priors, power, bursts, duty_cycle * shares),
-        "ssi": _expect_ssi(model, ssi_priors, np.array([omega_burst, duty_cycle]), bursts, shares),
+        "ssc": _expect_ssc(ssc, ssc_priors, power, bursts, duty_cycle * probabilities),
+        "ssi": _expect_ssi(
+            model, ssi_priors, np.array([omega_burst, duty_cycle]), bursts, probabilities
+        ),
     }
     rows = {}
     for method, expected in expectations.items():

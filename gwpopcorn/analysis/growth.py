@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.options import defaults_of
-from gwpopcorn.analysis.search import first_stencil, search, set_up
+from gwpopcorn.analysis.search import first_scale_points, search, set_up
 from gwpopcorn.errors import check_choice
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
@@ -45,19 +45,19 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     wanted = inspect.signature(set_up).parameters
     model, priors = set_up(data, **{name: settings[name] for name in settings.keys() & wanted})
     bounds, resolution = model_bounds(model, priors), settings["resolution"]
-    stencil = first_stencil(model, priors)
+    scale_points = first_scale_points(model, priors)
 
     edges = np.unique(np.linspace(0, data.n_segments, _STAGES + 1).round().astype(int))
     runner, values = Runner(checkpoint=settings["checkpoint"]), []
     sums: dict[str, FloatArray] = {}
     for start, stop in steps(list(pairwise(edges)), "Summing the likelihood", settings["progress"]):
         stage = Data(data.spectra.isel(segment=slice(start, stop)), every_bin=True)
-        part = LikelihoodTable.compute(model, bounds, stencil, resolution, runner, stage)
-        surface = replace(part, sums=(sums := add_up([sums, part.sums])), n_segments=int(stop))
-        values.append(Posterior(surface, priors, bounds, resolution).grid.ln_evidence)
+        part = LikelihoodTable.compute(model, bounds, scale_points, resolution, runner, stage)
+        likelihood = replace(part, sums=(sums := add_up([sums, part.sums])), n_segments=int(stop))
+        values.append(Posterior(likelihood, priors, bounds, resolution).grid.ln_evidence)
     return xr.DataArray(
         values,
         {"seconds_used": edges[1:] * data.segment_duration},
         name="ln_bayes_factor",
-        attrs={"method": model.method, "form": model.form},
+        attrs={"method": model.method, "form": model.form.name},
     )

@@ -1,4 +1,7 @@
-"""Which segments hold a burst, given the posterior."""
+"""Which segments hold a burst, given the posterior.
+
+A segment's probability of a burst is xi B / [(1 - xi) G + xi B], averaged over the posterior.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,12 +12,13 @@ from scipy.special import logit
 
 from gwpopcorn.analysis.diagnostics.noise import ssc_scatter
 from gwpopcorn.inference.posterior import Posterior
-from gwpopcorn.likelihoods.burst.population_average import weighted_ln_mean
+from gwpopcorn.likelihoods.burst.amplitude_rule import weighted_ln_mean
 from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.intermittent import IntermittentModel, SegmentEvidence
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Arrays, Runner
+from gwpopcorn.parameters import spectral_parameters
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["rank_continuous", "rank_segments"]
@@ -24,7 +28,7 @@ _DRAWS = 32
 
 @dataclass(frozen=True)
 class _Ranker:
-    weigher: SegmentEvidence
+    evidence: SegmentEvidence
     duty_cycle: FloatArray
     noise_scale: FloatArray
     cross_correlation: ReducedKernel
@@ -40,7 +44,7 @@ class _Ranker:
     def _rank(self, batch: Batch) -> FloatArray:
         if (self.noise_scale != 1).any():
             batch = batch.with_noise_scaled(self.noise_scale)
-        evidence, tempered = self.weigher.before_and_after(*self.weigher.prepare(batch))
+        evidence, tempered = self.evidence.before_and_after(*self.evidence.prepare(batch))
         ln_likelihood = tempered.segment_ln_likelihood(self.duty_cycle).mean(axis=0)
         ln_odds = evidence.ln_signal - evidence.ln_noise + logit(self.duty_cycle)[:, None]
         probability = np.mean(1 / (1 + np.exp(np.clip(-ln_odds, -600, 600))), axis=0)
@@ -71,14 +75,15 @@ def rank_segments(
     The same pass over the data gives SSC's estimate, as a check.
     """
     draws = posterior.draws(_DRAWS)
-    scale = posterior.surface.stencil.moved(posterior.level_shift).scales[0]
-    alpha = None
-    if "alpha" in draws:  # the amplitudes go with the index, so take those near its median
-        alpha = float(np.median(draws["alpha"]))
-        nearest = np.argsort(np.abs(draws["alpha"] - alpha), kind="stable")[: _DRAWS // 4]
-        draws = {name: np.tile(values[nearest], 4) for name, values in draws.items()}
-    weigher = model.weigher(draws["omega_burst"], 1, alpha)
-    ranker = _Ranker(weigher, draws["duty_cycle"], scale, model.reduced_kernel)
+    scale = posterior.likelihood.scale_points.moved(posterior.level_shift).scales[0]
+    spectral = []
+    for name in (each.name for each in spectral_parameters() if each.name in draws):
+        # The amplitudes go with the spectrum, so take the draws that are near its median.
+        spectral.append((name, median := float(np.median(draws[name]))))
+        nearest = np.argsort(np.abs(draws[name] - median), kind="stable")[: _DRAWS // 4]
+        draws = {key: np.tile(values[nearest], 4) for key, values in draws.items()}
+    evidence = model.evidence(draws["omega_burst"], 1, tuple(spectral))
+    ranker = _Ranker(evidence, draws["duty_cycle"], scale, model.reduced_kernel)
     ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(3)
     for part in model.data.map(ranker, "Ranking the segments", runner):
         stop = start + part["ranks"].shape[1]

@@ -15,7 +15,7 @@ from gwpopcorn.analysis.diagnostics.noise import data_findings, noise_fields
 from gwpopcorn.analysis.diagnostics.settings import setting_findings
 from gwpopcorn.analysis.loudest import loudest_burst
 from gwpopcorn.analysis.ranking import rank_continuous, rank_segments
-from gwpopcorn.analysis.record import span_fields, surface_fields
+from gwpopcorn.analysis.record import span_fields, table_fields
 from gwpopcorn.analysis.verdict import HINT, announce, with_verdict
 from gwpopcorn.errors import Finding, InputError, check_choice
 from gwpopcorn.inference.posterior import Posterior
@@ -24,9 +24,11 @@ from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.likelihoods.data.checks import check_strain
 from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
 from gwpopcorn.likelihoods.dsi import DSIModel
+from gwpopcorn.likelihoods.forms import Form
 from gwpopcorn.likelihoods.intermittent import IntermittentModel
-from gwpopcorn.likelihoods.model import AnyPopulation, Model, choose_spectrum
+from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
@@ -37,7 +39,7 @@ from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units
 
-__all__ = ["MODELS", "first_stencil", "infer", "search", "set_up"]
+__all__ = ["MODELS", "first_scale_points", "infer", "search", "set_up"]
 
 MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": DSIModel}
 _LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
@@ -48,7 +50,7 @@ _MOST_PASSES = 12
 def search(
     spectra: xr.Dataset,
     method: str = "ssi",
-    form: str | None = None,
+    form: Form | str | None = None,
     population: AnyPopulation = None,
     priors: Mapping[str, Any] | None = None,
     *,
@@ -147,20 +149,20 @@ def search(
     else:
         fields |= rank_continuous(model, posterior, runner)
     burst = loudest_burst(fields["segment_ln_likelihood"], data.gps_start, data.segment_duration)
-    loudest = posterior.surface.of_batches(list(data.batches_at(burst)))
-    fields |= surface_fields(posterior.surface, loudest)
+    loudest = posterior.likelihood.of_batches(list(data.batches_at(burst)))
+    fields |= table_fields(posterior.likelihood, loudest)
     if fields["ln_bayes_factor"] >= HINT:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
     fields |= noise_fields(model)
     coherence, about_lines = check_lines(model, runner)
     fields |= coherence
-    findings += about_lines + data_findings(model, posterior.surface, fields)
+    findings += about_lines + data_findings(model, posterior.likelihood, fields)
     given = {"alpha": alpha, "population": population, "priors": priors, "sampler": sampler}
     findings += setting_findings(model, posterior, fields, sampler_options=sampler_options, **given)
     attrs = {
         **{key: value for key, value in data.spectra.attrs.items() if key != "schema_version"},
         "method": method,
-        "form": model.form,
+        "form": model.form.name,
         "n_segments": data.n_segments,
         "detectors": ",".join(data.detectors),
         "band": "{:g} to {:g} Hz".format(*_band(data)),
@@ -169,7 +171,7 @@ def search(
         "f_ref": f_ref,
         "hubble_constant": hubble_constant,
         "spectrum": describe(model.spectrum),
-        "population": describe(model.population),
+        "population": describe(model.population.source),
         "priors": json.dumps(
             {
                 name: describe_prior(prior, bounds_of(prior, name, (-np.inf, np.inf)))
@@ -191,7 +193,7 @@ def search(
 def set_up(
     data: Data,
     method: str,
-    form: str | None,
+    form: Form | str | None,
     population: AnyPopulation,
     priors: Mapping[str, Any] | None,
     alpha: float | None,
@@ -205,13 +207,13 @@ def set_up(
     check_choice("method", method, MODELS)
     if not 0.5 <= resolution <= 8:
         raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
-    shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
-    model = MODELS[method](data, form, shape, population)
+    spectral_shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+    model = MODELS[method](data, form, spectral_shape, population)
     check_strain(model)
     return model, choose_priors(model, priors, continuous)
 
 
-def first_stencil(model: Model, priors: Mapping[str, Any]) -> NoiseScalePoints:
+def first_scale_points(model: Model, priors: Mapping[str, Any]) -> NoiseScalePoints:
     """Return the noise levels at which to tabulate first: the Dataset's own, unless inferred."""
     if not model.noise_parameters:
         return NoiseScalePoints(*np.zeros((2, len(model.data.detectors))))
@@ -224,14 +226,14 @@ def infer(
 ) -> tuple[Posterior, list[Finding]]:
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
     bounds = model_bounds(model, priors)
-    stencil = first_stencil(model, priors)
+    scale_points = first_scale_points(model, priors)
     steps = resolution
     for _ in range(_MOST_PASSES):
-        surface = LikelihoodTable.compute(model, bounds, stencil, steps, runner)
-        posterior = Posterior(surface, priors, bounds, resolution, model.constants)
+        likelihood = LikelihoodTable.compute(model, bounds, scale_points, steps, runner)
+        posterior = Posterior(likelihood, priors, bounds, resolution, model.constants)
         shift = posterior.level_shift
-        if np.any(np.abs(shift) > 2 * stencil.step[stencil.free]):
-            stencil = stencil.moved(np.clip(shift, -0.5, 0.5))
+        if np.any(np.abs(shift) > 2 * scale_points.step[scale_points.free]):
+            scale_points = scale_points.moved(np.clip(shift, -0.5, 0.5))
         elif posterior.error <= posterior.tolerance:
             return posterior, []
         elif steps < 4 * resolution:

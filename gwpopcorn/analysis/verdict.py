@@ -57,7 +57,7 @@ def _slide_failure(result: xr.Dataset) -> list[str]:
     too_many = binom.sf(loud - 1, len(slides), np.exp(-level)) < _SLIDE_CHANCE
     if not (too_many or (ln_b >= HINT and np.mean(slides >= ln_b) > _SLIDE_FRACTION)):
         return []
-    advice = "veto the glitches" if result.attrs["form"] == "robust" else "use SSI's robust form"
+    advice = "veto the glitches" if "glitch_rate" in result else "use SSI's robust form"
     return [
         f"{loud} of {len(slides)} time slides, which hold no coincident signal, reach "
         f"ln B = {level:.1f}: look for glitches and lines, and {advice}"

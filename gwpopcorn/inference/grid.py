@@ -1,4 +1,7 @@
-"""A grid that closes in on a posterior, and what can be read from it."""
+"""An adaptive grid on which the posterior, Eq. (4), and the evidence, Eq. (5), are integrated.
+
+It closes in on the posterior, and is refined until the trapezoid rule has converged.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +12,7 @@ from bilby.core.prior import Prior
 from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.parameters import parameter_named
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["Grid", "GridAxis", "adapt_grid", "quantiles"]
@@ -31,7 +35,7 @@ class GridAxis:
     @property
     def log(self) -> bool:
         """Whether the steps are in the logarithm."""
-        return self.name != "alpha" and self.low > 0
+        return self.low > 0 and not parameter_named(self.name).signed
 
     @cached_property
     def values(self) -> FloatArray:

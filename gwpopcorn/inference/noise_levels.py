@@ -55,7 +55,7 @@ class Marginal:
     profile
         The same with the levels at their best values instead.
     shift, sigma
-        The mean of each free ln level less the stencil's centre, and its standard deviation.
+        The mean of each free ln level less the tabulated centre, and its standard deviation.
     """
 
     ln_likelihood: FloatArray
@@ -66,22 +66,22 @@ class Marginal:
     @classmethod
     def compute(
         cls,
-        stencil: NoiseScalePoints,
+        scale_points: NoiseScalePoints,
         values: FloatArray,
         sums: list[tuple[float, float, Prior]],
         tilt: FloatArray,
     ) -> "Marginal":
-        """Integrate, given `values` at the stencil and each detector's power, count and prior.
+        """Integrate, given `values` at `scale_points` and each detector's power, count and prior.
 
         `tilt` is the signal's gradient near the posterior's peak. It is integrated exactly, along
         with the noise and the prior, and only what remains is left to the Gaussian formula.
         """
-        free, shape = stencil.free, (-1, *[1] * (values.ndim - 1))
-        centre = stencil.centre[free]
+        free, shape = scale_points.free, (-1, *[1] * (values.ndim - 1))
+        centre = scale_points.centre[free]
         alone = np.array([noise_evidence(*sums[m]) for m in free])
         moments = np.array([noise_evidence(*sums[m], t, c) for m, t, c in zip(free, tilt, centre)])  # noqa: B905
         mean, sigma = (moments[:, 1] - centre).reshape(shape), moments[:, 2].reshape(shape)
-        gradient, hessian = stencil.derivatives(values)
+        gradient, hessian = scale_points.derivatives(values)
         gradient = gradient - tilt.reshape(shape)
         bend = np.einsum("ij...,j...->i...", hessian, mean)
         total = values[0] + (moments - alone)[:, 0].sum() + ((gradient + bend / 2) * mean).sum(0)
@@ -100,7 +100,9 @@ class Marginal:
         for i in reversed(range(len(free))):
             offset[i] = (pull[i] - (precision[i] * offset).sum(axis=0)) / pivots[i]
         # Far from the peak the quadratic cannot be trusted, so go only part of the way there.
-        part = stencil.reach / np.maximum(np.abs(offset * sigma).max(axis=0), stencil.reach)
+        part = scale_points.reach / np.maximum(
+            np.abs(offset * sigma).max(axis=0), scale_points.reach
+        )
         total += ((part - part**2 / 2) * pull**2 / pivots).sum(axis=0)
         ln_volume = -np.log(pivots).sum(axis=0) / 2
         profile = total - np.log(moments[:, 2] / alone[:, 2]).sum()

@@ -1,4 +1,4 @@
-"""From a likelihood surface and priors to the posterior, its summary and its warnings."""
+"""From a likelihood's table and the priors to the posterior, its summary and its warnings."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -17,6 +17,7 @@ from gwpopcorn.inference.priors import prior_from
 from gwpopcorn.likelihoods.model import Bounds
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.numerics.interpolation import ORDER
+from gwpopcorn.parameters import NOISE_SCALE, parameter_named
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
@@ -28,6 +29,9 @@ Cumulatives = dict[str, tuple[FloatArray, FloatArray]]
 """For each parameter, increasing values and the probability below each."""
 
 _PRIOR_POINTS = 513
+# A posterior leans on an edge if the tenth of it nearest the edge lies within this much of the
+# prior (a flat posterior has 0.1), and within this fraction of what its nearest half takes up.
+_NEAR_EDGE, _NO_PEAK = 0.065, 0.45
 _LEANS = "leans on the"
 _ADVICE = {
     ("duty_cycle", "upper"): "the signal may be continuous, or the bursts commoner than allowed",
@@ -101,7 +105,7 @@ class Posterior:
         Those of `derived_parameters`.
     """
 
-    surface: LikelihoodTable
+    likelihood: LikelihoodTable
     priors: Mapping[str, Prior]
     bounds: Bounds
     resolution: float = 1.0
@@ -110,39 +114,42 @@ class Posterior:
     @property
     def noise_names(self) -> list[str]:
         """The names of the noise scales."""
-        return [name for name in self.priors if name.startswith("noise_scale")]
+        return [name for name in self.priors if name.startswith(NOISE_SCALE)]
 
     def _marginal(self, table: FloatArray, tilt: FloatArray) -> Marginal:
-        sums, priors = self.surface.sums, [self.priors[name] for name in self.noise_names]
+        sums, priors = self.likelihood.sums, [self.priors[name] for name in self.noise_names]
         each = list(zip(sums["noise_power"], sums["noise_count"], priors, strict=True))
-        return Marginal.compute(self.surface.stencil, table, each, tilt)
+        return Marginal.compute(self.likelihood.scale_points, table, each, tilt)
 
     def _ln_likelihood(
         self, values: list[FloatArray], tilt: FloatArray, order: int = ORDER
     ) -> FloatArray:
-        table = self.surface.at(values, order)
+        table = self.likelihood.at(values, order)
         return self._marginal(table, tilt).ln_likelihood if len(tilt) else table[0]
 
     def _adapt(self, tilt: FloatArray, resolution: float) -> Grid:
         spans = [
-            GridAxis(a.name, self.priors[a.name], *self.bounds[a.name]) for a in self.surface.axes
+            GridAxis(a.name, self.priors[a.name], *self.bounds[a.name])
+            for a in self.likelihood.axes
         ]
         return adapt_grid(lambda values: self._ln_likelihood(values, tilt), spans, resolution)
 
     @cached_property
     def _tilt(self) -> FloatArray:
-        """The signal's pull on the free noise levels, at the peak."""
-        stencil = self.surface.stencil
-        tilt = np.zeros(len(stencil.free))
-        if not stencil.free:
+        """The gradient of the signal's ln L in the free ln noise scales, at the peak."""
+        scale_points = self.likelihood.scale_points
+        tilt = np.zeros(len(scale_points.free))
+        if not scale_points.free:
             return tilt
         grid = self._adapt(tilt, 0.5)
         peak = np.unravel_index(grid.mass.argmax(), grid.mass.shape)
-        table = self.surface.at([s.values[[i]] for s, i in zip(grid.spans, peak, strict=True)])
+        table = self.likelihood.at([s.values[[i]] for s, i in zip(grid.spans, peak, strict=True)])
         table = table.reshape(-1, 1)
-        gradient, hessian = stencil.derivatives(table)
+        gradient, hessian = scale_points.derivatives(table)
         for _ in range(3):
-            shift = np.clip(self._marginal(table, tilt).shift[:, 0], -stencil.reach, stencil.reach)
+            shift = np.clip(
+                self._marginal(table, tilt).shift[:, 0], -scale_points.reach, scale_points.reach
+            )
             tilt = gradient[:, 0] + hessian[..., 0] @ shift
         return tilt
 
@@ -154,13 +161,13 @@ class Posterior:
     @cached_property
     def levels(self) -> Marginal:
         """The free noise levels at each point of the grid."""
-        table = self.surface.at([span.values for span in self.grid.spans])
+        table = self.likelihood.at([span.values for span in self.grid.spans])
         return self._marginal(table, self._tilt)
 
     @property
     def level_shift(self) -> FloatArray:
-        """The posterior mean of the free ln noise levels, less the stencil's centre."""
-        if not self.surface.stencil.free:
+        """The posterior mean of the free ln noise levels, less the tabulated centre."""
+        if not self.likelihood.scale_points.free:
             return np.zeros(0)
         return np.tensordot(self.levels.shift, self.grid.mass, self.grid.mass.ndim)
 
@@ -178,9 +185,11 @@ class Posterior:
 
     def ln_evidence_without(self, part: LikelihoodTable) -> float:
         """Return ln B of the data less a `part` of them."""
-        if part.n_segments == self.surface.n_segments:
+        if part.n_segments == self.likelihood.n_segments:
             return 0.0
-        rest = Posterior(self.surface.without(part), self.priors, self.bounds, self.resolution / 2)
+        rest = Posterior(
+            self.likelihood.without(part), self.priors, self.bounds, self.resolution / 2
+        )
         return rest.grid.ln_evidence
 
     def draws(self, count: int) -> dict[str, FloatArray]:
@@ -191,18 +200,18 @@ class Posterior:
         return {s.name: s.values[i] for s, i in zip(self.grid.spans, points, strict=True)}
 
     def _cumulatives(self) -> Cumulatives:
-        grid, stencil = self.grid, self.surface.stencil
+        grid, scale_points = self.grid, self.likelihood.scale_points
         curves = _cumulatives(grid, self.constants)
         chosen = np.searchsorted(grid.mass.cumsum(), (np.arange(500) + 0.5) / 500)
         for detector, name in enumerate(self.noise_names):
-            if detector not in stencil.free:
-                curves[name] = np.exp(stencil.centre[[detector]]), np.ones(1)
+            if detector not in scale_points.free:
+                curves[name] = np.exp(scale_points.centre[[detector]]), np.ones(1)
                 continue
-            row = stencil.free.index(detector)
+            row = scale_points.free.index(detector)
             mean, sigma = (a[row].ravel()[chosen] for a in (self.levels.shift, self.levels.sigma))
             x = np.linspace((mean - 4 * sigma).min(), (mean + 4 * sigma).max(), 257)
             prior = self.priors[name]
-            scale = np.clip(np.exp(stencil.centre[detector] + x), prior.minimum, prior.maximum)
+            scale = np.clip(np.exp(scale_points.centre[detector] + x), prior.minimum, prior.maximum)
             curves[name] = scale, ndtr((x[:, None] - mean) / sigma).mean(axis=1)
         return curves
 
@@ -223,15 +232,18 @@ class Posterior:
             "statistic": list(STATISTICS),
         }
         fields["max_ln_likelihood_ratio"] = grid.ln_likelihood.max()
-        if inferred := (stencil := self.surface.stencil).free:
+        if inferred := (scale_points := self.likelihood.scale_points).free:
             shape = [len(inferred), *(span.size for span in free)]
             shift = np.array([each.T for each in self.levels.shift]).reshape(shape)
             sigma = np.tensordot(self.levels.sigma, grid.mass, grid.mass.ndim)
             fields |= {
                 "max_ln_likelihood_ratio": self.levels.profile.max(),
-                "ln_noise_scale": (("detector", *dims), (shift.T + stencil.centre[inferred]).T),
+                "ln_noise_scale": (
+                    ("detector", *dims),
+                    (shift.T + scale_points.centre[inferred]).T,
+                ),
                 "ln_noise_scale_sigma": sigma,
-                "detector": [self.noise_names[m].removeprefix("noise_scale_") for m in inferred],
+                "detector": [self.noise_names[m].removeprefix(NOISE_SCALE) for m in inferred],
             }
         values, below = curves["omega_gw"]
         if len(values) > 1:
@@ -249,16 +261,20 @@ class Posterior:
             prior = self.priors[name]
             low, high = self.bounds.get(name, (prior.minimum, prior.maximum))
             # As a function of the prior's own quantile, the posterior is the marginal likelihood.
-            share = (prior.cdf(values) - prior.cdf(low)) / (prior.cdf(high) - prior.cdf(low))
+            prior_quantile = (prior.cdf(values) - prior.cdf(low)) / (
+                prior.cdf(high) - prior.cdf(low)
+            )
             for edge, value, near, mass in (
-                ("lower", low, share, below),
-                ("upper", high, 1 - share[::-1], 1 - below[::-1]),
+                ("lower", low, prior_quantile, below),
+                ("upper", high, 1 - prior_quantile[::-1], 1 - below[::-1]),
             ):
-                if (value == 0 and name != "alpha") or (name == "duty_cycle" and value < 1e-11):
+                if (value == 0 and not parameter_named(name).signed) or (
+                    name == "duty_cycle" and value < 1e-11
+                ):
                     continue  # nothing lies beyond
                 tenth, half = np.interp([0.1, 0.5], mass, near)
                 # The posterior is piled towards the edge, and has not died away before it.
-                if tenth < 0.065 and tenth < 0.45 * half:
+                if tenth < _NEAR_EDGE and tenth < _NO_PEAK * half:
                     advice = _ADVICE.get((name, edge), "the answer depends on where that edge is")
                     if edge == "lower" and self.grid.ln_evidence < 3 and name in self.bounds:
                         advice = "that is usual with no signal, and upper limits then depend on it"

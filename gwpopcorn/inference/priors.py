@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.likelihoods.model import Bounds, Model
-from gwpopcorn.physics.cosmological import BinnedPopulation
-from gwpopcorn.physics.populations import SingleAmplitude, UniformInVolume
-from gwpopcorn.schema import SYMBOLS, FloatArray
+from gwpopcorn.parameters import PARAMETERS, parameter_named
+from gwpopcorn.physics.populations import UniformInVolume
+from gwpopcorn.schema import FloatArray
 
 __all__ = [
     "UniformRadius",
@@ -26,9 +26,8 @@ __all__ = [
     "prior_from",
 ]
 
-# A prior that reaches zero is cut at this share of its top, where the grid's logarithm needs it.
-_FLOORS = {"duty_cycle": 1e-12, "omega_burst": 1e-6}
-_WIDEST = 1e15
+_WIDEST = 1e15  # ratio between the ends of a prior on omega_burst
+_CONTINUOUS_TOP = 1 / 25  # of omega_max: the top of the default prior on omega_continuous
 
 
 class UniformRadius(Prior):
@@ -63,13 +62,11 @@ class UniformRadius(Prior):
 
 def _defaults(model: Model) -> dict[str, Prior]:
     population, top = model.population, model.population.omega_max
-    omega_burst = LogUniform(1e-5 * top, top)
-    if isinstance(population, UniformInVolume) and "omega_max" in model.data.spectra.attrs:
+    omega_burst = LogUniform(population.amplitudes.prior_depth * top, top)
+    if population.predicted_omega:
+        omega_burst = DeltaFunction(population.predicted_omega)
+    elif population.amplitudes.is_shell and "omega_max" in model.data.spectra.attrs:
         omega_burst = UniformRadius(top)
-    elif isinstance(population, SingleAmplitude):
-        omega_burst = LogUniform(1e-6 * top, top)
-    elif isinstance(population, BinnedPopulation):
-        omega_burst = DeltaFunction(population.mean_omega)
     defaults = {
         "duty_cycle": LogUniform(1e-4, 1),
         "omega_burst": omega_burst,
@@ -122,7 +119,9 @@ def choose_priors(
     for name, prior in given.items():
         _check_density(prior, name)
     if continuous:
-        given.setdefault("omega_continuous", Uniform(0, model.population.omega_max / 25))
+        given.setdefault(
+            "omega_continuous", Uniform(0, model.population.omega_max * _CONTINUOUS_TOP)
+        )
     if model.r_min and "r_max" in given:
         if "omega_burst" in given:
             raise InputError("r_max and omega_burst are one parameter: give a prior on only one")
@@ -131,7 +130,7 @@ def choose_priors(
     # In a fixed order, so that equal priors are recorded alike and their results combine.
     for name, prior in sorted(given.items(), key=lambda item: str(item[0])):
         check_choice(
-            f"parameter of {model.method.upper()}'s {model.form} form",
+            f"parameter of {model.method.upper()}'s {model.form.name} form",
             name,
             [*priors, *model.optional],
         )
@@ -140,9 +139,8 @@ def choose_priors(
         priors[name] = prior = named(prior, name)
         domain = {**model.optional, **model.domain}.get(name, (0.0, np.inf))
         low, high = bounds_of(prior, name, domain)
-        if not (low <= high and np.isfinite([low, high]).all()) or (
-            high <= 0 and name.startswith(("omega_burst", "noise_scale"))
-        ):
+        needs_positive = parameter_named(name).scale == "log" and parameter_named(name).floor
+        if not (low <= high and np.isfinite([low, high]).all()) or (high <= 0 and needs_positive):
             raise InputError(
                 f"the prior on {name}, {prior!r}, has no support in the allowed range, "
                 f"{domain[0]:g} to {domain[1]:g}"
@@ -161,7 +159,10 @@ def named(prior: Prior, name: str) -> Prior:
     """Return a copy of `prior` with a name and a label for bilby's plots, if it has none."""
     prior = copy(prior)
     if prior.name is None:
-        prior.name, prior.latex_label = name, SYMBOLS.get(name, name)
+        prior.name, prior.latex_label = (
+            name,
+            PARAMETERS[name].symbol if name in PARAMETERS else name,
+        )
     return prior
 
 
@@ -176,9 +177,10 @@ def bounds_of(prior: Prior, name: str, domain: tuple[float, float]) -> tuple[flo
         (prior.minimum, prior.maximum) if bounded else prior.rescale(np.array([1e-9, 1 - 1e-9]))
     )
     low, high = float(max(low, domain[0])), float(min(high, domain[1]))
-    if low == 0 and name not in ("omega_gw", "omega_continuous", "alpha"):
-        low = _FLOORS.get(name, 1e-6) * high
-    elif low == 0 and name != "alpha" and _diverges_at_zero(prior):
+    parameter = parameter_named(name)
+    if low == 0 and parameter.floor:
+        low = parameter.floor * high
+    elif low == 0 and not parameter.signed and _diverges_at_zero(prior):
         low = 1e-12 * high  # only steps in the logarithm can follow it
     return _around_peak(prior, low, high) if bounded and low < high else (low, high)
 

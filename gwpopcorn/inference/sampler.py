@@ -33,7 +33,7 @@ def check_sampler(sampler: str) -> None:
 
 
 class _Tabulated(bilby.Likelihood):
-    """The likelihood ratio of a posterior's surface, against noise at the stencil's centre."""
+    """A posterior's `LikelihoodTable`, as a bilby likelihood."""
 
     def __init__(self, posterior: Posterior) -> None:
         super().__init__()
@@ -43,24 +43,14 @@ class _Tabulated(bilby.Likelihood):
         return 0.0
 
     def log_likelihood(self, parameters: Any = None) -> float:
-        surface, bounds = self._posterior.surface, self._posterior.bounds
+        likelihood, bounds = self._posterior.likelihood, self._posterior.bounds
         for name, (low, high) in bounds.items():
             # Between zero and a positive lower bound the table has levelled off, and still holds.
             if not min(low, 0) <= parameters[name] <= high:
                 return -np.inf
-        table = surface.at([np.array([parameters[axis.name]]) for axis in surface.axes]).ravel()
-        stencil, free = surface.stencil, surface.stencil.free
-        if not free:
-            return float(table[0])
-        scales = [parameters[self._posterior.noise_names[m]] for m in free]
-        if min(scales) <= 0:
-            return -np.inf
-        x = np.log(scales)
-        shift = np.clip(x - stencil.centre[free], -stencil.reach, stencil.reach)
-        gradient, hessian = stencil.derivatives(table)
-        noise = surface.sums["noise_power"][free] @ np.expm1(-x)
-        noise += surface.sums["noise_count"][free] @ x
-        return float(table[0] + shift @ (gradient + hessian @ shift / 2) - noise)
+        names = self._posterior.noise_names
+        scales = np.array([parameters[names[m]] for m in likelihood.scale_points.free])
+        return likelihood.ln_likelihood(parameters, scales) if (scales > 0).all() else -np.inf
 
 
 @contextlib.contextmanager
@@ -118,12 +108,12 @@ def with_samples(
     if not np.isfinite(run.log_evidence):
         raise InputError(f"{sampler} gives no evidence: choose a nested sampler, such as dynesty")
 
-    sums = posterior.surface.sums
+    sums = posterior.likelihood.sums
     noise_alone = sum(
         noise_evidence(
             sums["noise_power"][m], sums["noise_count"][m], priors[posterior.noise_names[m]]
         )[0]
-        for m in posterior.surface.stencil.free
+        for m in posterior.likelihood.scale_points.free
     )
     samples = add_derived(run.posterior[run.search_parameter_keys], result).to_numpy()
     fields = {

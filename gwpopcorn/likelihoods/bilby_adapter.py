@@ -1,28 +1,53 @@
-"""The bilby face of a model, evaluated at one set of parameters."""
+"""A model as a `bilby.Likelihood`: checking the parameters, and ln L at one point."""
 
+import difflib
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from functools import cached_property
 
 import bilby
 import numpy as np
 
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.likelihoods.continuous import between_bursts
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.data.checks import check_strain, empty_band_findings
-from gwpopcorn.likelihoods.data.dataset import add_up
 from gwpopcorn.likelihoods.intermittent import IntermittentModel
 from gwpopcorn.likelihoods.interpolant import LikelihoodInterpolant
-from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.robust.burst_count import BurstCount
-from gwpopcorn.likelihoods.unused import warn_of_unused
+from gwpopcorn.likelihoods.table import LikelihoodTable, assemble
 from gwpopcorn.numerics.interpolation import Axis
+from gwpopcorn.parameters import PARAMETERS, in_table_order, spectral_parameters
+from gwpopcorn.physics.binaries import BinaryPopulation
 
-__all__ = ["BurstLikelihood", "ModelLikelihood"]
+__all__ = ["IntermittentLikelihood", "ModelLikelihood"]
 
 _MOST_KEPT = 2**23  # segments times frequencies that are kept in memory between calls
+# Settings that a user may expect to act as parameters, and the symbols' usual spellings.
+_SETTINGS = ("r_min", "omega_max", "f_ref", "hubble_constant")
+_ALIASES = {"xi": "duty_cycle", "omega_b": "omega_burst", "omega_c": "omega_continuous"}
+_SIMILARITY = 0.8  # of difflib: one slip in a name of five letters
+
+
+def _warn_of_unused(model: Model, names: Iterable[str]) -> None:
+    """Warn of those `names` that look meant for `model`'s likelihood, but have no effect on it.
+
+    They are not refused, and others pass in silence, since bilby hands a likelihood every
+    parameter of a joint analysis, and in reweighting the derived ones as well.
+    """
+    own = [*model.domain, *model.optional, *model.noise_parameters]
+    ours = [*PARAMETERS, *_SETTINGS, *(field.name for field in fields(BinaryPopulation)), *own]
+    spellings, unused = {each.lower(): each for each in ours} | _ALIASES, []
+    for name in sorted(set(names) - set(own)):
+        if near := difflib.get_close_matches(name.lower(), spellings, 1, _SIMILARITY):
+            meant = spellings[near[0]]
+            unused.append(f"{name!r}" + f" (did you mean {meant!r}?)" * (meant in own))
+    if unused:
+        warn(
+            f"the likelihood of {model.method.upper()} does not depend on {', '.join(unused)}; "
+            f"its parameters are {', '.join(own)}"
+        )
 
 
 class ModelLikelihood(bilby.Likelihood):
@@ -31,20 +56,20 @@ class ModelLikelihood(bilby.Likelihood):
     def __init__(self, model: Model) -> None:
         super().__init__()
         check_strain(model)
-        for finding in empty_band_findings(model):
+        for finding in [*empty_band_findings(model), *model.findings]:
             warn(finding.message)
-        self._model = model
-        self._domain = {**model.optional, **model.domain}
+        self._model, self._optional = model, model.optional
+        domain = {**model.optional, **model.domain}
+        self._domain = {name: domain[name] for name in in_table_order(domain)}
+        self._noise_parameters = model.noise_parameters
         self._accepted: set[str] = set()
-        for finding in model.findings:
-            warn(finding.message)
         data = model.data
         small = data.n_segments * len(data.frequency) <= _MOST_KEPT
         self._kept = list(data.all_batches()) if small else None
 
     def __repr__(self) -> str:
         model = self._model
-        return f"{type(self).__name__}(form={model.form!r}, {model.data.n_segments} segments)"
+        return f"{type(self).__name__}(form={model.form.name!r}, {model.data.n_segments} segments)"
 
     def _batches(self) -> Iterable[Batch]:
         return self._kept or self._model.data.all_batches()
@@ -72,7 +97,7 @@ class ModelLikelihood(bilby.Likelihood):
         values = {}
         for name, (low, high) in self._domain.items():
             if name not in parameters:
-                if name in self._model.optional:
+                if name in self._optional:
                     continue
                 raise InputError(f"the parameter {name!r} is missing; got {list(parameters)}")
             values[name] = value = float(parameters[name])
@@ -80,78 +105,77 @@ class ModelLikelihood(bilby.Likelihood):
                 raise InputError(f"the parameter {name!r} is NaN")
             if not low <= value <= high * (1 + 1e-12):
                 return -np.inf
-        scales = [float(parameters.get(name, 1)) for name in self._model.noise_parameters]
+        scales = [float(parameters.get(name, 1)) for name in self._noise_parameters]
         if not all(0 < scale < np.inf for scale in scales):
             return -np.inf
         return self._ln_ratio(values, scales)
 
     def _check_names(self, names: Iterable[str]) -> None:
-        unseen = set(names) - self._accepted
+        _warn_of_unused(self._model, set(names) - self._accepted)
         for name in names:
             if name.startswith("noise_scale"):
-                if not self._model.noise_parameters:
+                if not self._noise_parameters:
                     raise InputError(f"{name!r} is a parameter of the full form only")
-                check_choice("parameter", name, self._model.noise_parameters)
+                check_choice("parameter", name, self._noise_parameters)
             self._accepted.add(name)
-        warn_of_unused(self._model, unseen)
+
+    def _ln_count(self, values: dict[str, float]) -> float:
+        """Return the robust form's ln factor for the confirmed bursts."""
+        return 0.0
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
-        model = self._model
-        if "omega_continuous" in values:
-            omega = between_bursts(values["omega_continuous"], values["duty_cycle"])
-            values = {**values, "omega_continuous": float(omega)}
-        axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
-        scale = np.array(scales or [1.0] * len(model.data.detectors))
-        tabulator = model.scaled_tabulator(axes, 1, scale[None])
-        sums = add_up(map(tabulator, self._batches()))
-        total = np.sum(sums["ln_likelihood"])
-        total -= np.sum(sums["noise_power"] * (1 / scale - 1) + sums["noise_count"] * np.log(scale))
-        if "room" in sums:
-            total += crowding_penalty(
-                values["duty_cycle"] * model.data.n_segments, sums["room"]
-            ).sum()
-        return float(total)
+        """Return ln L at one point, by a pass over all the data."""
+        factors = np.array(scales or [1.0] * len(self._model.data.detectors))
+        table = LikelihoodTable.at_point(self._model, values, factors, self._batches())
+        n_bursts = values.get("duty_cycle", 0) * table.n_segments
+        mixture, candidates = table.sums["ln_likelihood"], table.sums.get("candidates")
+        signal = assemble(mixture, n_bursts, candidates, self._ln_count(values))
+        return float(np.sum(signal)) + table.ln_noise(np.log(factors))
 
 
-class BurstLikelihood(ModelLikelihood):
-    """A `bilby.Likelihood` for an intermittent search, quick when the noise is not varied."""
+class IntermittentLikelihood(ModelLikelihood):
+    """A `bilby.Likelihood` for SSI or DSI, quick when only xi and `omega_burst` vary."""
 
     _model: IntermittentModel
 
     @cached_property
-    def _shortcut(self) -> LikelihoodInterpolant:
+    def _interpolant(self) -> LikelihoodInterpolant:
         return LikelihoodInterpolant(self._model, self._batches())
 
-    def _count(self, *axes: Axis) -> BurstCount | None:
+    def _count(self, values: Mapping[str, float]) -> BurstCount | None:
+        axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
         if (counter := self._model.counter(axes, 1)) is None:
             return None
         return BurstCount(counter.axes, sum(map(counter, self._batches()), np.zeros(1)))
 
     @cached_property
-    def _own_count(self) -> BurstCount | None:
-        return self._count()
+    def _free_count(self) -> BurstCount | None:
+        return self._count({})
 
     @cached_property
     def _predicted_count(self) -> BurstCount | None:
-        return self._count(Axis("omega_burst", "log", np.array([self._model.predicted_omega])))
+        return self._count({"omega_burst": self._model.population.predicted_omega or 0})
+
+    def _ln_count(self, values: dict[str, float]) -> float:
+        duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
+        if len(values) > 2 and any(each.name in values for each in spectral_parameters()):
+            count = self._count(values)
+        elif omega_burst == self._model.population.predicted_omega:
+            count = self._predicted_count
+        else:
+            count = self._free_count
+        if count is None or duty_cycle == 0:
+            return 0.0
+        odds = duty_cycle / max(1 - duty_cycle, 1e-300)
+        return count.ln_factor_at(math.log(omega_burst), math.log(odds))
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
         plain = len(values) == 2 and all(scale == 1 for scale in scales)
         if omega_burst == 0:  # no bursts at all, which the duty cycle expresses exactly
-            duty_cycle, omega_burst = 0.0, self._model.population.omega_max
-            values = {**values, "duty_cycle": duty_cycle, "omega_burst": omega_burst}
-        if plain and self._shortcut.covers(duty_cycle, omega_burst):
-            total = self._shortcut(duty_cycle, omega_burst)
-        else:
-            total = super()._ln_ratio(values, scales)
-        if "alpha" in values:
-            count = self._count(*(Axis(n, "linear", np.array([x])) for n, x in values.items()))
-        elif omega_burst == self._model.predicted_omega:
-            count = self._predicted_count
-        else:
-            count = self._own_count
-        if count and duty_cycle > 0:
-            odds = duty_cycle / max(1 - duty_cycle, 1e-300)
-            total += count.ln_factor_at(math.log(omega_burst), math.log(odds))
-        return total
+            values = {**values, "duty_cycle": 0.0, "omega_burst": self._model.population.omega_max}
+        elif plain and self._interpolant.covers(duty_cycle, omega_burst):
+            mixture, candidates = self._interpolant(duty_cycle, omega_burst)
+            n_bursts = duty_cycle * self._model.data.n_segments
+            return float(assemble(mixture, n_bursts, candidates, self._ln_count(values)))
+        return super()._ln_ratio(values, scales)

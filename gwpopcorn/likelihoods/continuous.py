@@ -4,6 +4,7 @@ It is far fainter than the noise in any one bin, so its likelihood ratio in a se
 ``exp(omega score - omega^2 information / 2)``. That multiplies the noise term of the mixture. The
 segments with a burst go without, and the others make up for it: see `between_bursts`. So the model
 is a true likelihood with the right mean cross-power, and the bursts' kernels need not change.
+See docs/method.md, "The mixture".
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ def between_bursts(
 
 @dataclass(frozen=True)
 class Continuous:
-    """A continuous background of spectrum `shape` and overlap reduction function `overlap`.
+    """A continuous background of spectrum `unit_psd` and overlap reduction function `overlap`.
 
     Parameters
     ----------
@@ -34,13 +35,13 @@ class Continuous:
         What counts: the cross-powers, the auto-powers as well, or the former given the latter.
     """
 
-    shape: FloatArray
+    unit_psd: FloatArray
     overlap: FloatArray
     evidence: Literal["cross", "both", "conditional"]
 
     def ln_ratio(self, batch: Batch, omega: FloatArray) -> FloatArray:
         """Return its ln likelihood ratio, (omega, segment)."""
-        gain, m = self.shape[:, None] * batch.inverse_noise, batch.n_averages
+        gain, m = self.unit_psd[:, None] * batch.inverse_noise, batch.n_averages
         first, second = pairs_of(len(gain)).T
         signal = self.overlap[..., None] * np.sqrt(gain[first] * gain[second])
         score = 2 * m @ (signal * batch.cross.real).sum(axis=0)

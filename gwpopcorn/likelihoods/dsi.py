@@ -1,4 +1,4 @@
-"""DSI, the deterministic-signal search for an intermittent background.
+"""DSI, the deterministic-signal search for an intermittent background: Eqs. (A28) to (A31).
 
 It shares SSI's mixture. A segment's signal is the paper's chirp ``h / r``, known but for its
 distance ``r`` in Mpc, so with the inner product summed over detectors,
@@ -13,49 +13,30 @@ amplitude (`gwpopcorn.templates.bank_ratio`), and there is only the ``reduced`` 
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import Finding, InputError
-from gwpopcorn.likelihoods.bilby_adapter import BurstLikelihood
-from gwpopcorn.likelihoods.burst.matched_filter import BankKernel
-from gwpopcorn.likelihoods.burst.population_average import Kernel, SmoothKernel
-from gwpopcorn.likelihoods.data.batches import Batch
+from gwpopcorn.likelihoods.bilby_adapter import IntermittentLikelihood
+from gwpopcorn.likelihoods.burst.kernel import Kernel, Sources
+from gwpopcorn.likelihoods.burst.matched_filter import BankKernel, KnownChirpKernel
 from gwpopcorn.likelihoods.data.dataset import Data
-from gwpopcorn.likelihoods.intermittent import IntermittentModel
-from gwpopcorn.likelihoods.model import choose_spectrum
+from gwpopcorn.likelihoods.defaults import choose_spectrum
+from gwpopcorn.likelihoods.intermittent import IntermittentModel, SpectralValues
 from gwpopcorn.physics.populations import Population, UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, is_inspiral
-from gwpopcorn.schema import FloatArray, check_values
+from gwpopcorn.schema import check_values
 from gwpopcorn.templates.known_chirp import template_omega
 
 __all__ = ["DSILikelihood", "DSIModel"]
-
-
-@dataclass(frozen=True)
-class _KnownChirpKernel(SmoothKernel):
-    """Lambda for the template whose energy density at 1 Mpc is `unit`."""
-
-    unit: float
-    typical_norm: float
-
-    def information(self, omega: FloatArray) -> FloatArray:
-        return self.typical_norm * omega / self.unit / 4
-
-    def tables(self, batch: Batch, omega: FloatArray) -> list[FloatArray]:
-        overlap, norm = (batch.filtered[f"template_{n}"].sum(axis=0) for n in ("overlap", "norm"))
-        nearness = np.sqrt(omega / self.unit)[:, None]
-        return [nearness * (overlap - nearness * norm / 2)]
 
 
 class DSIModel(IntermittentModel):
     """DSI, set up for a Dataset."""
 
     method = "dsi"
-    forms = ("reduced", "full")
 
     @property
     def _has_bank(self) -> bool:
@@ -98,7 +79,7 @@ class DSIModel(IntermittentModel):
 
     def _bank_kernel(self) -> BankKernel:
         source = self.data.source
-        if self.form == "full":
+        if self.form.fits_noise_scales:
             raise InputError(
                 f"the full form of DSI needs the known chirp, but {source} was filtered with a "
                 "bank, which fixed the noise level: use the reduced form"
@@ -134,18 +115,22 @@ class DSIModel(IntermittentModel):
             return self._bank_kernel()
         unit = self._unit
         norm = 2 * unit * self.typical_gain.sum(axis=0) @ self.data.n_averages
-        return _KnownChirpKernel(unit, float(norm))
+        return KnownChirpKernel(unit, float(norm))
+
+    def sources(self, spectral: SpectralValues = ()) -> Sources:
+        """Return the chirps as one class, whose spectrum is that of the templates."""
+        return Sources(self.population.one_class(self.unit_psd), (self.kernel,))
 
     @property
     def r_min(self) -> float | None:
         """The distance in Mpc of the nearest source of a uniform-in-volume population."""
         # A bank's sources differ in luminosity, so an amplitude is no one distance.
-        if self._has_bank or not isinstance(self.population, UniformInVolume):
+        if self._has_bank or not self.population.amplitudes.is_shell:
             return None
         return float(np.sqrt(self._unit / self.population.omega_max))
 
 
-class DSILikelihood(BurstLikelihood):
+class DSILikelihood(IntermittentLikelihood):
     """The likelihood of the deterministic-signal search for an intermittent background.
 
     Its parameters are ``duty_cycle`` and ``omega_burst``, and for the known chirp ``r_max``, the
@@ -178,7 +163,7 @@ class DSILikelihood(BurstLikelihood):
         spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
         super().__init__(DSIModel(data, form, spectrum, population))
         self._r_min = self._model.r_min
-        _ = self._model.kernel  # so that unsuitable spectra are refused here, not in a sampler
+        self._model.sources()  # so that unsuitable spectra are refused here, not in a sampler
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float] | None = None) -> float:
         """Return `log_likelihood` less `noise_log_likelihood`."""

@@ -1,99 +1,108 @@
-"""The model of an intermittent search: a kernel, a population and the mixture."""
+"""The model that SSI and DSI share: a population of bursts, and the mixture of Eq. (11).
+
+A batch of segments goes through these steps, in `SegmentEvidence` and then `_Tabulator`:
+
+1. for the robust form, `NoiseModel` sets each segment's noise level and gives its G;
+2. `Sources.averager` gives each segment's Bayes factor B, for every `omega_burst`;
+3. `Evidence` mixes B with the noise for every duty cycle, and sums ln L over the segments.
+"""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from itertools import product
 
 import numpy as np
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.likelihoods.blend import BlendKernel
-from gwpopcorn.likelihoods.burst.population_average import (
-    Averager,
-    Information,
-    Kernel,
-    population_axis,
-)
+from gwpopcorn.likelihoods.burst.amplitude_rule import Information, population_axis
+from gwpopcorn.likelihoods.burst.kernel import Averager, Sources
 from gwpopcorn.likelihoods.continuous import Continuous
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.likelihoods.mixture import Evidence, duty_cycle_axis, ln_mixture
-from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
-from gwpopcorn.likelihoods.robust.burst_count import BurstCounter
-from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
+from gwpopcorn.likelihoods.model import Bounds, Model, Sums, Tabulator
 from gwpopcorn.likelihoods.robust.glitches import NoiseModel
+from gwpopcorn.likelihoods.robust.tempering import tempered
 from gwpopcorn.numerics.interpolation import ORDER, Axis
-from gwpopcorn.physics.cosmological import BinnedPopulation
+from gwpopcorn.parameters import PARAMETERS, spectral_parameters
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["IntermittentModel", "SegmentEvidence"]
+__all__ = ["IntermittentModel", "SegmentEvidence", "SpectralValues", "spectral_nodes"]
 
-_ALPHA_STEP = 0.25
-_CONTINUOUS_STEP = 0.3  # in units of one segment's sigma
-_MOST_NODES = 200
-_FAINTEST_COUNTED = 1e-6  # omega_burst over omega_max, unless a prior reaches lower
-_NOISE_SAMPLE = 256  # segments whose PSDs stand for the run in the efficiency of confirmation
+SpectralValues = tuple[tuple[str, float], ...]
+"""The name and value of each parameter of the spectrum that is varied, such as ``alpha``."""
+
+_CONTINUOUS_STEP = 0.3  # between nodes in omega_continuous, in units of one segment's sigma
+_MOST_NODES = 200  # on an axis each of whose nodes costs a pass over the data
+
+
+def spectral_nodes(values: Mapping[str, FloatArray]) -> list[SpectralValues]:
+    """Return every combination of the `values` of the spectral parameters, the last fastest."""
+    names = [each.name for each in spectral_parameters() if each.name in values]
+    return list(product(*([(name, float(x)) for x in values[name]] for name in names)))
 
 
 @dataclass(frozen=True)
 class SegmentEvidence:
-    """Gives the evidence of each segment of a batch, for some populations.
+    """Gives G and B of each segment of a batch.
 
     Parameters
     ----------
-    tempered
-        Whether the averager's last population is the reference of `Evidence.tempered`.
+    has_reference
+        Whether the averager's last population is the fixed one that tempering refers to.
     """
 
     averager: Averager
     noise_model: NoiseModel | None
-    tempered: bool
+    has_reference: bool
 
     def prepare(self, batch: Batch) -> tuple[Batch, FloatArray]:
-        """Return the batch as the kernels are to see it, and its ln G."""
+        """Return the batch with its noise levels corrected, and its ln G."""
         if self.noise_model is None:
             return batch, np.zeros(len(batch))
         batch = self.noise_model.levelled(batch)
         return batch, self.noise_model.ln_ratio(batch)
 
-    def weigh(self, batch: Batch, ln_noise: FloatArray) -> Evidence:
-        """Return the evidence of a prepared batch."""
-        return self.before_and_after(batch, ln_noise)[1]
-
     def before_and_after(self, batch: Batch, ln_noise: FloatArray) -> tuple[Evidence, Evidence]:
         """Return the evidence of a prepared batch before any tempering, and after it."""
-        tables = self.averager(batch, ln_noise)
-        if not self.tempered:
-            return (evidence := Evidence(ln_noise, *tables)), evidence
-        evidence = Evidence(ln_noise, tables[0][:-1], tables[1][:-1])
-        return evidence, evidence.tempered(tables[1][-1])
+        ratios = self.averager(batch, ln_noise)
+        if not (self.has_reference and self.noise_model and ratios.auto_only is not None):
+            return (evidence := Evidence(ln_noise, *ratios)), evidence
+        evidence = Evidence(ln_noise, *ratios.map(lambda table: table[:-1]))
+        return evidence, tempered(evidence, ratios.auto_only[-1], self.noise_model.settings)
 
     def __call__(self, batch: Batch) -> Evidence:
-        return self.weigh(*self.prepare(batch))
+        return self.before_and_after(*self.prepare(batch))[1]
 
 
 @dataclass(frozen=True)
-class _BurstTabulator:
-    weighers: tuple[SegmentEvidence, ...]  # one for each spectral index
+class _Tabulator:
+    """Gives a batch's sums on the nodes `values`, with one of `evidence` for each spectrum."""
+
+    evidence: tuple[SegmentEvidence, ...]
     continuous: Continuous | None
     values: dict[str, FloatArray]
+    counts_candidates: bool
 
-    def __call__(self, batch: Batch) -> dict[str, FloatArray]:
-        batch, ln_noise = self.weighers[0].prepare(batch)
+    def __call__(self, batch: Batch) -> Sums:
+        batch, ln_noise = self.evidence[0].prepare(batch)
         xi = self.values["duty_cycle"]
         backgrounds: FloatArray = np.zeros((1, 1))
         if self.continuous:
             backgrounds = self.continuous.ln_ratio(batch, self.values["omega_continuous"])
-        tables, rooms = [], []
-        for weigher in self.weighers:
-            evidence = weigher.weigh(batch, ln_noise)
+        tables, candidates = [], []
+        for each in self.evidence:
+            _, evidence = each.before_and_after(batch, ln_noise)
             table = [
                 ln_mixture(evidence.ln_noise + row, evidence.ln_signal, xi) for row in backgrounds
             ]
             tables.append(np.array(table) - evidence.ln_auto_likelihood(xi))
-            rooms.append(np.tile(evidence.room(), (len(backgrounds), 1)))
+            if self.counts_candidates:
+                candidates.append(np.tile(evidence.n_burst_candidates(), (len(backgrounds), 1)))
         shape = [len(values) for values in self.values.values()]
-        return {"ln_likelihood": np.reshape(tables, shape), "room": np.reshape(rooms, shape[:-1])}
+        sums = {"ln_likelihood": np.reshape(tables, shape)}
+        return sums | ({"candidates": np.reshape(candidates, shape[:-1])} if candidates else {})
 
 
 def _even_axis(name: str, low: float, high: float, step: float, resolution: float) -> Axis:
@@ -109,136 +118,94 @@ def _even_axis(name: str, low: float, high: float, step: float, resolution: floa
 class IntermittentModel(Model):
     """A search in which each segment holds a burst with probability `duty_cycle`."""
 
-    optional: ClassVar[Bounds] = {"omega_continuous": (0.0, np.inf)}
-
-    @property
     @abstractmethod
-    def kernel(self) -> Kernel:
-        """The model of a segment that holds a burst."""
-
-    def kernel_for(self, alpha: float | None) -> Kernel:
-        """Return the kernel for another spectral index, or for None the model's own."""
-        return self.kernel
+    def sources(self, spectral: SpectralValues = ()) -> Sources:
+        """Return the classes of source and their kernels, at these `spectral` parameters."""
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:
         """The model of glitches and drift, if the form has one."""
         return None
 
-    @cached_property
-    def _continuous(self) -> Continuous:
-        overlap = self.reduced_kernel.overlap
-        if self.form == "robust":
-            return Continuous(self.shape, overlap, "conditional")
-        # A measured spectrum of the noise has the background in it already.
-        measured = self.data.spectra.attrs.get("noise_estimate") in ("local", "stationary")
-        both = self.form == "full" and not measured
-        return Continuous(self.shape, overlap, "both" if both else "cross")
-
     @property
     def domain(self) -> Bounds:
         """The values of each signal parameter for which the likelihood is defined."""
         return {"omega_burst": (0.0, self.population.omega_max), "duty_cycle": (0.0, 1.0)}
 
+    @property
+    def optional(self) -> Bounds:
+        """The same for the parameters that are there only when they are asked for."""
+        return {"omega_continuous": PARAMETERS["omega_continuous"].domain}
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """What a result must record to derive further parameters from the model's own."""
+        if rate := self.population.rate_per_duty_cycle:
+            return {"merger_rate_per_duty_cycle": rate}
+        return {"r_min": self.r_min, "omega_max": self.population.omega_max} if self.r_min else {}
+
+    @property
+    def counts_candidates(self) -> bool:
+        """Whether the sums include R of `crowding_penalty`, which only binds a robust form."""
+        return self.form.robust is None or self.form.robust.penalises_crowding
+
+    @cached_property
+    def _continuous(self) -> Continuous:
+        overlap = self.reduced_kernel.overlap
+        if self.form.robust:
+            return Continuous(self.unit_psd, overlap, "conditional")
+        # A measured PSD has the background in it already.
+        measured = self.data.spectra.attrs.get("noise_estimate") in ("local", "stationary")
+        both = self.form.fits_noise_scales and not measured
+        return Continuous(self.unit_psd, overlap, "both" if both else "cross")
+
+    def information(self, values: Mapping[str, FloatArray]) -> Information:
+        """Return the largest Fisher information at the ends of the spectral parameters' ranges."""
+        ends = spectral_nodes({name: np.unique(x[[0, -1]]) for name, x in values.items()})
+        sources = list(map(self.sources, ends))
+        return lambda omega: np.max([each.information(omega) for each in sources], axis=0)
+
     def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
         """Return nodes between which ln L can be interpolated, within `bounds`."""
-        axes = []
-        if "alpha" in bounds:
-            axes.append(_even_axis("alpha", *bounds["alpha"], _ALPHA_STEP, resolution))
+        axes = [
+            _even_axis(each.name, *bounds[each.name], each.step, resolution)
+            for each in spectral_parameters()
+            if each.name in bounds
+        ]
+        information = self.information({axis.name: axis.values for axis in axes})
         if "omega_continuous" in bounds:
             first, second = self.typical_gain[pairs_of(len(self.data.detectors)).T]
             precision = (first * second * self._continuous.overlap**2).sum(0) @ self.data.n_averages
             step = _CONTINUOUS_STEP / np.sqrt(2 * precision)
             low, high = bounds["omega_continuous"]
+            # The amplitude between bursts is higher than the mean: see `between_bursts`.
             axes.append(_even_axis("omega_continuous", low, max(high, 3 * low), step, resolution))
-        information = self._information(bounds.get("alpha", [None]))
+        amplitudes = self.population.amplitudes
         return (
             *axes,
-            population_axis(self.population, information, *bounds["omega_burst"], resolution),
+            population_axis(amplitudes, information, *bounds["omega_burst"], resolution),
             duty_cycle_axis(*bounds["duty_cycle"], resolution),
         )
 
-    def weigher(
+    def evidence(
         self,
         omega_burst: FloatArray,
         resolution: float,
-        alpha: float | None = None,
-        tempered: bool = True,
+        spectral: SpectralValues = (),
+        tempering: bool = True,
     ) -> SegmentEvidence:
-        """Return the function that weighs a batch's segments for each `omega_burst`."""
-        if tempered := tempered and self.noise_model is not None:
-            omega_burst = np.r_[omega_burst, self.population.omega_max / 10]
-        averager = self.kernel_for(alpha).averager(self.population, omega_burst, resolution)
-        return SegmentEvidence(averager, self.noise_model, tempered)
+        """Return the function that gives the evidence of a batch for each `omega_burst`."""
+        robust = self.form.robust if tempering and self.noise_model else None
+        if robust:
+            omega_burst = np.r_[omega_burst, self.population.omega_max * robust.tempering_reference]
+        averager = self.sources(spectral).averager(omega_burst, resolution)
+        return SegmentEvidence(averager, self.noise_model, robust is not None)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a batch's ln likelihood ratio on `axes`."""
         values = {axis.name: axis.values for axis in axes}
-        indices = values.get("alpha", [None])
-        weighers = tuple(self.weigher(values["omega_burst"], resolution, each) for each in indices)
-        continuous = self._continuous if "omega_continuous" in values else None
-        return _BurstTabulator(weighers, continuous, values)
-
-    @cached_property
-    def _coherence_test(self) -> CoherenceTest:
-        return CoherenceTest.of(self.data, self.shape)
-
-    @cached_property
-    def _efficiencies(self) -> dict[float | None, list[tuple[float, Any, Efficiency]]]:
-        """For each spectral index so far, each class's weight, amplitudes and efficiency."""
-        return {}
-
-    def _confirmed_fraction(self, omega_burst: FloatArray, alpha: float | None) -> FloatArray:
-        if alpha not in self._efficiencies:
-            assert self.noise_model is not None
-            kernel: Any = self.kernel_for(alpha)
-            classes = (
-                [(part.share, part.amplitudes, part.shape) for part in kernel.parts]
-                if isinstance(kernel, BlendKernel)
-                else [(1.0, self.population, kernel.shape)]
-            )
-            batches = list(map(self.noise_model.levelled, self.data.sample(_NOISE_SAMPLE)))
-            self._efficiencies[alpha] = [
-                (
-                    weight,
-                    amplitudes,
-                    Efficiency.measure(self._coherence_test, self.data, shape, batches),
-                )
-                for weight, amplitudes, shape in classes
-            ]
-        fractions = [
-            weight * efficiency.of_population(amplitudes, omega_burst)
-            for weight, amplitudes, efficiency in self._efficiencies[alpha]
+        evidence = [
+            self.evidence(values["omega_burst"], resolution, x) for x in spectral_nodes(values)
         ]
-        return np.minimum(np.sum(fractions, axis=0), 1)
-
-    @property
-    def predicted_omega(self) -> float | None:
-        """The `omega_burst` that the population's masses and redshifts predict, if it has any."""
-        return self.population.mean_omega if isinstance(self.population, BinnedPopulation) else None
-
-    def counter(self, axes: tuple[Axis, ...], resolution: float) -> BurstCounter | None:
-        """Return what counts the confirmed bursts of a search on `axes`, if the form does."""
-        if self.noise_model is None:
-            return None
-        values, top = {axis.name: axis.values for axis in axes}, self.population.omega_max
-        indices: Any = values.get("alpha", [None])
-        low = min([_FAINTEST_COUNTED * top, *values.get("omega_burst", ())])
-        if list(values.get("omega_burst", ())) == [self.predicted_omega]:
-            low = top = values["omega_burst"].item()
-        information = self._information(indices)
-        omega_burst = population_axis(self.population, information, low, top, resolution)
-        duty_cycle = duty_cycle_axis(0, 1, resolution / 2)
-        fractions = np.array([self._confirmed_fraction(omega_burst.values, a) for a in indices])
-        return BurstCounter(
-            self._coherence_test,
-            self.noise_model.levelled,
-            (omega_burst, duty_cycle),
-            [self.weigher(omega_burst.values, resolution, a, tempered=False) for a in indices],
-            np.log1p(-fractions[..., None] * duty_cycle.values),
-        )
-
-    def _information(self, indices: Any) -> Information:
-        """Return the larger Fisher information of the first and the last spectral index."""
-        kernels = [self.kernel_for(alpha) for alpha in {indices[0], indices[-1]}]
-        return lambda omega: np.max([kernel.information(omega) for kernel in kernels], axis=0)
+        continuous = self._continuous if "omega_continuous" in values else None
+        return _Tabulator(tuple(evidence), continuous, values, self.counts_candidates)

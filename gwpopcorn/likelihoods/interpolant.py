@@ -1,6 +1,6 @@
 """ln L at one duty cycle and population in microseconds, for samplers.
 
-The sum over unremarkable segments is smooth in both parameters, so is tabulated once and
+The sum over ordinary segments is smooth in both parameters, so is tabulated once and
 interpolated. A segment that may hold a burst puts a sharp bend in ln L, so each of those keeps its
 own ln B, which is smooth, and is summed afresh.
 """
@@ -12,7 +12,6 @@ from scipy.special import logit
 
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.intermittent import IntermittentModel
-from gwpopcorn.likelihoods.mixture import crowding_penalty
 from gwpopcorn.numerics.compiled import compiled, exp, log
 from gwpopcorn.numerics.interpolation import ORDER, lagrange
 from gwpopcorn.schema import FloatArray
@@ -20,9 +19,9 @@ from gwpopcorn.schema import FloatArray
 __all__ = ["LikelihoodInterpolant"]
 
 _DUTY_CYCLES = (1e-10, 0.99)
-_DEPTH = 1e-5  # the faintest omega_burst, over omega_max
-_THIN = 0.999  # the loudest
-_REMARKABLE = 3.0  # ln B / G
+_FAINTEST = 1e-5  # the faintest omega_burst, over omega_max
+_LOUDEST = 0.999  # the loudest
+_POSSIBLE_BURST = 3.0  # ln(B / G) above which a segment keeps its own term
 
 
 @compiled
@@ -30,7 +29,7 @@ def _evaluate(
     populations: FloatArray,
     logits: FloatArray,
     smooth: FloatArray,
-    room: FloatArray,
+    candidates: FloatArray,
     ln_odds: FloatArray,
     signs: FloatArray,
     xi: float,
@@ -44,7 +43,7 @@ def _evaluate(
     odds = np.full(len(signs), shift)
     for i in range(ORDER):
         weight = across[i]
-        count += weight * room[row + i]
+        count += weight * candidates[row + i]
         for j in range(ORDER):
             total += weight * along[j] * smooth[row + i, column + j]
         for n in range(len(signs)):
@@ -56,28 +55,31 @@ def _evaluate(
 
 
 class LikelihoodInterpolant:
-    """A table of the two-parameter likelihood of `model`."""
+    """The sums of `model` as a quick function of the duty cycle and `omega_burst`."""
 
     def __init__(self, model: IntermittentModel, batches: Iterable[Batch]) -> None:
         top = model.population.omega_max
-        self._range = (_DEPTH * top, _THIN * top)
-        bounds = {"omega_burst": (_DEPTH * top, top), "duty_cycle": _DUTY_CYCLES}
+        self._range = (_FAINTEST * top, _LOUDEST * top)
+        bounds = {"omega_burst": (_FAINTEST * top, top), "duty_cycle": _DUTY_CYCLES}
         populations, duty_cycles = model.axes(bounds, 1)
-        weigher = model.weigher(populations.values, 1)
-        smooth, room = np.zeros((len(populations), len(duty_cycles))), np.zeros(len(populations))
+        segment_evidence = model.evidence(populations.values, 1)
+        smooth, candidates = (
+            np.zeros((len(populations), len(duty_cycles))),
+            np.zeros(len(populations)),
+        )
         ln_odds, signs = [], []
         for batch in batches:
-            evidence = weigher(batch)
+            evidence = segment_evidence(batch)
             tables = [t for t in (evidence.ln_signal, evidence.ln_auto) if t is not None]
             odds = np.array(tables) - evidence.ln_noise
-            remarkable = odds.max(axis=(0, 1)) > _REMARKABLE
-            smooth += evidence.take(~remarkable).ln_likelihood(duty_cycles.values)
-            room += evidence.room()
-            ln_odds += list(odds[:, :, remarkable])
-            signs.append(np.repeat([1.0, -1.0][: len(tables)], remarkable.sum()))
-        self._n_segments = model.data.n_segments
+            possible = odds.max(axis=(0, 1)) > _POSSIBLE_BURST
+            smooth += evidence.take(~possible).ln_likelihood(duty_cycles.values)
+            candidates += evidence.n_burst_candidates()
+            ln_odds += list(odds[:, :, possible])
+            signs.append(np.repeat([1.0, -1.0][: len(tables)], possible.sum()))
+        self._counts_candidates = model.counts_candidates
         self._tables = (
-            *(np.log(populations.values), logit(duty_cycles.values), smooth, room),
+            *(np.log(populations.values), logit(duty_cycles.values), smooth, candidates),
             *(np.ascontiguousarray(np.hstack(ln_odds)), np.concatenate(signs)),
         )
 
@@ -86,8 +88,7 @@ class LikelihoodInterpolant:
         low, high = self._range
         return _DUTY_CYCLES[0] <= duty_cycle <= _DUTY_CYCLES[1] and low <= omega_burst <= high
 
-    def __call__(self, duty_cycle: float, omega_burst: float) -> float:
-        """Return the log likelihood ratio."""
-        total, room = _evaluate(*self._tables, duty_cycle, omega_burst)
-        expected = duty_cycle * self._n_segments
-        return total + float(crowding_penalty(expected, room)) if expected > room else total
+    def __call__(self, duty_cycle: float, omega_burst: float) -> tuple[float, float | None]:
+        """Return the mixture's ln L, and the number of candidate bursts if the form counts them."""
+        mixture, candidates = _evaluate(*self._tables, duty_cycle, omega_burst)
+        return mixture, candidates if self._counts_candidates else None

@@ -1,10 +1,15 @@
-"""The mixture that SSI and DSI share: each segment holds a burst with probability xi.
+"""The mixture that SSI and DSI weight: each segment holds a burst with probability xi.
 
-    ln L = sum ln[(1 - xi) + xi B]
+The paper's Eq. (11), over the likelihood of noise alone, is
 
-The robust form is the likelihood of the cross-powers given the auto-powers:
+    ln L = sum_I ln[(1 - xi) + xi B_I].
 
-    ln L = sum ln[(1 - xi) G + xi B] - ln[(1 - xi) G + xi B_auto]
+The robust form is the likelihood of the cross-powers given the auto-powers. With G the likelihood
+ratio of a segment's auto-powers under glitchy noise, and B_auto that under a burst,
+
+    ln L = sum_I ln[(1 - xi) G + xi B] - ln[(1 - xi) G + xi B_auto].
+
+See docs/method.md, "The mixture" and "The robust form".
 """
 
 from dataclasses import dataclass
@@ -21,8 +26,8 @@ __all__ = ["Evidence", "crowding_penalty", "duty_cycle_axis", "ln_mixture"]
 
 _FACTORS = 16  # multiplied before a logarithm is taken
 _SMALLEST = 1e-18  # xi or 1 - xi at which so many factors could underflow
-_LOUD = 5.0  # ln G
-_LONG_ODDS = 9.0  # e-folds in the duty cycle and the population over which odds stay level
+_CANDIDATE_ODDS = 4.0  # with which a true burst adds at least 0.8 to R on average, however faint
+_CROWDING_MARGIN = 2.0  # bursts that a population may predict for each candidate, unpenalised
 _LOGIT_STEP = 0.25
 _LOGIT_RANGE = (-28.0, 12.0)
 
@@ -39,6 +44,7 @@ def duty_cycle_axis(low: float, high: float, resolution: float) -> Axis:
 
 @compiled
 def _ln_products(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
+    """Return `ln_mixture`, with one logarithm for each `_FACTORS` segments."""
     count = len(ln_noise)
     width = -(-count // _FACTORS)
     noise, gap = np.ones(_FACTORS * width), np.zeros(_FACTORS * width)
@@ -52,11 +58,11 @@ def _ln_products(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) ->
             noise[n] = exp(ln_noise[n] - larger)
             gap[n] = exp(ln_signal[row, n] - larger) - noise[n]
         for column in range(len(xi)):
-            share, total = xi[column], 0.0
+            weight, total = xi[column], 0.0
             for n in range(width):
                 product = 1.0
                 for i in range(_FACTORS):
-                    product *= noises[i, n] + share * gaps[i, n]
+                    product *= noises[i, n] + weight * gaps[i, n]
                 total += log(product)
             sums[row, column] = base + total
     return sums
@@ -66,11 +72,11 @@ def _ln_products(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) ->
 def _ln_terms(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
     terms = np.empty_like(ln_signal)
     for row in range(len(xi)):
-        share = xi[row]
+        weight = xi[row]
         for n in range(len(ln_noise)):
             larger = max(ln_noise[n], ln_signal[row, n])
             noise, signal = exp(ln_noise[n] - larger), exp(ln_signal[row, n] - larger)
-            terms[row, n] = larger + log((1 - share) * noise + share * signal)
+            terms[row, n] = larger + log((1 - weight) * noise + weight * signal)
     return terms
 
 
@@ -85,7 +91,7 @@ def ln_mixture(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> F
 
 @dataclass(frozen=True)
 class Evidence:
-    """What some segments say of each population.
+    """G, B and B_auto of some segments, for each of several populations.
 
     Parameters
     ----------
@@ -100,25 +106,6 @@ class Evidence:
     ln_noise: FloatArray
     ln_signal: FloatArray
     ln_auto: FloatArray | None = None
-
-    def tempered(self, ln_reference: FloatArray) -> "Evidence":
-        """Return the evidence with loud segments' say on the duty cycle taken out.
-
-        A loud signal whose spectrum is not quite the model's is fitted better as glitches. It then
-        looks like a burst found against long odds, and each such one pushes the duty cycle up. So
-        where G is large, the odds of a burst are split into a fixed part, and a part that levels
-        off at 1 for any population that could make the segment. `ln_reference` is ln B of the
-        auto-powers for one fixed population, so this too looks at the auto-powers alone.
-        """
-        assert self.ln_auto is not None
-        ln_noise = np.minimum(self.ln_noise, np.maximum(ln_reference - _LONG_ODDS, _LOUD))
-        loud = ln_noise < self.ln_noise
-        ln_fixed = (ln_noise - self.ln_noise)[loud]
-        ln_signal = self.ln_signal.copy()
-        ln_signal[:, loud] = np.logaddexp(
-            np.log(-np.expm1(ln_fixed)) + self.ln_auto[:, loud], ln_fixed + ln_signal[:, loud]
-        )
-        return Evidence(ln_noise, ln_signal, self.ln_auto)
 
     def take(self, segments: NDArray[np.bool_]) -> "Evidence":
         """Return the evidence of the chosen segments."""
@@ -141,23 +128,21 @@ class Evidence:
         """Return the log likelihood ratio of the auto-powers, where it is to be divided out."""
         return 0.0 if self.ln_auto is None else ln_mixture(self.ln_noise, self.ln_auto, xi)
 
-    def room(self) -> FloatArray:
-        """Return a soft count of the segments whose auto-powers leave room for a burst."""
+    def n_burst_candidates(self) -> FloatArray:
+        """Return R = sum_I 4 B_auto / (4 B_auto + G), a soft count of candidate bursts."""
         if self.ln_auto is None:
             return np.full(len(self.ln_signal), float(len(self.ln_noise)))
         odds_against = np.exp(np.minimum(self.ln_noise - self.ln_auto, 600))
-        return (4 / (4 + odds_against)).sum(axis=1)
+        return (_CANDIDATE_ODDS / (_CANDIDATE_ODDS + odds_against)).sum(axis=1)
 
 
-def crowding_penalty(expected: FloatArray | float, room: FloatArray | float) -> FloatArray:
-    """Return the ln factor, at most 0, against `expected` bursts when there is only so much `room`.
+def crowding_penalty(n_bursts: FloatArray | float, candidates: FloatArray | float) -> FloatArray:
+    """Return ln C = R (ln x + 1 - x) for x = max(xi N / 2R, 1): Poisson's likelihood over its peak.
 
     Given the auto-powers, the cross-powers cannot tell that loud bursts are absent, which would
-    leave upper limits to the prior. Noise can only add power, so quiet segments may count against
-    a population; and a factor below 1 cannot add false alarms. Each true burst adds at least 0.8
-    to `Evidence.room` on average. The factor is Poisson's, for a count of 0.5 each or fewer.
+    leave upper limits to the prior wherever bursts cannot be confirmed. Noise can only add power,
+    so quiet segments may count against a population, and a factor below 1 adds no false alarms.
     """
-    mean = expected / 2
-    room = np.maximum(room, 1e-12)
-    excess = np.maximum(mean / room, 1)
-    return room * (np.log(excess) + 1 - excess)
+    candidates = np.maximum(candidates, 1e-12)
+    excess = np.maximum(n_bursts / _CROWDING_MARGIN / candidates, 1)
+    return candidates * (np.log(excess) + 1 - excess)

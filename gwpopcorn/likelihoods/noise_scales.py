@@ -1,4 +1,9 @@
-"""The noise scales of the full forms."""
+"""The few noise scales at which a full form's signal is tabulated.
+
+With x the ln scales, the noise's own likelihood pins x to a narrow range. The signal's part of ln L
+is quadratic over that range, so finite differences give its gradient and Hessian.
+See docs/method.md, "The integral".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,7 +37,7 @@ class NoiseScalePoints:
     def around_estimate(
         cls, data: Data, bounds: Sequence[tuple[float, float]]
     ) -> "NoiseScalePoints":
-        """Return the stencil about a first estimate, from a sample, that bursts do not spoil."""
+        """Return the points about a clipped mean of the noise level, which bursts do not spoil."""
         count = data.n_averages.sum()
         levels = []
         for batch in data.sample():
@@ -78,7 +83,7 @@ class NoiseScalePoints:
         return (up - down) / (2 * step), hessian
 
     def moved(self, shift: FloatArray) -> "NoiseScalePoints":
-        """Return the stencil with the free levels' centre moved by `shift`."""
+        """Return the points with the free levels' centre moved by `shift`."""
         centre = self.centre.copy()
         centre[self.free] += shift
         return replace(self, centre=centre)

@@ -1,8 +1,8 @@
-"""SSC, the standard search for a continuous background.
+"""SSC, the standard cross-correlation search for a continuous background.
 
-It is SSI with a duty cycle of 1 and a single amplitude, `omega_gw`. The ``full`` form is
-`gwpopcorn.likelihoods.burst.colocated`. The ``reduced`` form is the Gaussian of
-`gwpopcorn.likelihoods.burst.reduced`, with a filter and a variance that do not depend on `omega_gw`:
+It is SSI with a duty cycle of 1 and a single amplitude, `omega_gw`. The ``full`` form is the
+paper's Eq. (A19). The ``reduced`` form is the Gaussian of Eqs. (A22) to (A24), whose filter and
+variance do not depend on `omega_gw`:
 
     ln L = (omega_gw * estimate - omega_gw^2 / 2) / sigma^2
 """
@@ -15,12 +15,13 @@ import xarray as xr
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.bilby_adapter import ModelLikelihood
+from gwpopcorn.likelihoods.burst.amplitude_rule import log_lattice
 from gwpopcorn.likelihoods.burst.colocated import ColocatedKernel
-from gwpopcorn.likelihoods.burst.population_average import log_lattice
 from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.data.dataset import Data, add_up
-from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator, choose_spectrum
+from gwpopcorn.likelihoods.defaults import choose_spectrum
+from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
 from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
@@ -52,7 +53,7 @@ class _Full:
     omega_gw: FloatArray
 
     def __call__(self, batch: Batch) -> dict[str, FloatArray]:
-        table = self.kernel.tables(batch, self.omega_gw)[0].sum(axis=1)
+        table = self.kernel.ln_lambda(batch, self.omega_gw).signal.sum(axis=1)
         return {**self.standard(batch), "ln_likelihood": table}
 
 
@@ -60,31 +61,30 @@ class SSCModel(Model):
     """SSC, set up for a Dataset."""
 
     method = "ssc"
-    forms = ("reduced", "full")
 
     @property
     def domain(self) -> Bounds:
         """The values of `omega_gw` for which the likelihood is defined."""
-        if self.form == "full" and not self.data.colocated:
+        if not (self.form.cross_power_only or self.data.colocated):
             raise InputError(
                 f"SSC's full form is for co-located detectors, and those of {self.data.source} "
                 "are not: use the reduced form"
             )
-        return {"omega_gw": (0.0 if self.form == "full" else -np.inf, np.inf)}
+        return {"omega_gw": (-np.inf if self.form.cross_power_only else 0.0, np.inf)}
 
     @cached_property
-    def _background(self) -> float:
-        """The paper's rough omega_gw, which its estimate of the noise left out."""
+    def background(self) -> float:
+        """The rough omega_gw of the paper's Eq. (A26), which its estimate of the noise left out."""
         data = self.data
         if not (data.colocated and data.spectra.attrs.get("noise_estimate") == "white"):
             return 0.0
         cross = data.spectra["cross_power"].real.mean(["segment", "baseline"]).values
-        return max(float(cross @ data.n_averages / (self.shape @ data.n_averages)), 0.0)
+        return max(float(cross @ data.n_averages / (self.unit_psd @ data.n_averages)), 0.0)
 
     def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
         """Return nodes between which ln L can be interpolated, within `bounds`."""
         low, high = bounds["omega_gw"]
-        if self.form == "full":
+        if not self.form.cross_power_only:
             if high == 0:
                 return (Axis("omega_gw", "log", np.zeros(1)),)
             # ln L is taken as level below the nodes, so they must reach far beneath the noise.
@@ -96,17 +96,11 @@ class SSCModel(Model):
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a batch's ln likelihood ratio on `axes`."""
-        standard = _Reduced(self.reduced_kernel, self._background, axes[0].values)
-        if self.form == "reduced":
+        standard = _Reduced(self.reduced_kernel, self.background, axes[0].values)
+        if self.form.cross_power_only:
             return standard
-        kernel = ColocatedKernel(self.shape, self.typical_gain.sum(axis=0), self.data.n_averages)
+        kernel = ColocatedKernel(self.unit_psd, self.typical_gain.sum(axis=0), self.data.n_averages)
         return _Full(kernel, standard, axes[0].values)
-
-    def ln_noise(self, batch: Batch) -> float:
-        """Return the ln density of a batch's data under Gaussian noise."""
-        if self.form == "reduced":
-            return self.reduced_kernel.ln_noise(batch, self._background)
-        return super().ln_noise(batch)
 
 
 class SSCLikelihood(ModelLikelihood):
@@ -135,9 +129,9 @@ class SSCLikelihood(ModelLikelihood):
         spectrum: TabulatedSpectrum | None = None,
     ) -> None:
         data = Data(spectra)
-        shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+        spectral_shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
         # No population enters the likelihood, and this one costs nothing to set up.
-        super().__init__(SSCModel(data, form, shape, UniformInVolume(1.0)))
+        super().__init__(SSCModel(data, form, spectral_shape, UniformInVolume(1.0)))
 
     @cached_property
     def _parabola(self) -> tuple[float, float]:
@@ -146,7 +140,7 @@ class SSCLikelihood(ModelLikelihood):
         return float(sums["filtered"]), float(sums["precision"])
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
-        if self._model.form == "full":
+        if not self._model.form.cross_power_only:
             return super()._ln_ratio(values, scales)
         filtered, precision = self._parabola
         return values["omega_gw"] * (filtered - values["omega_gw"] * precision / 2)

@@ -1,39 +1,40 @@
-"""SSI, the stochastic search for an intermittent background.
+"""SSI, the stochastic search for an intermittent background: the paper's section III.
 
-Each segment holds a Gaussian burst with probability `duty_cycle`; see
-`gwpopcorn.likelihoods.mixture`. The forms differ in the model of a segment:
+Each segment holds a Gaussian burst with probability `duty_cycle`. `SSIModel` says what the sources
+are, and `gwpopcorn.likelihoods.intermittent` mixes them with the noise. The forms differ in the
+model of a segment, under ``burst/``:
 
 ``full``
-    auto- and cross-powers (`gwpopcorn.likelihoods.burst.colocated`, and `sky` for separated detectors);
+    auto- and cross-powers, Eq. (15): `colocated`, and `sky` for separated detectors;
 ``reduced``
-    the paper's Gaussian approximation (`gwpopcorn.likelihoods.burst.reduced`);
+    a Gaussian in the filtered cross-power, Eq. (20): `reduced`;
 ``robust``
-    the cross-powers given the auto-powers (`incoherent`, with `noise_model`).
+    the cross-powers given the auto-powers: `auto_only` as well, and the folder ``robust/``.
 """
 
-from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import Finding, InputError
-from gwpopcorn.likelihoods.bilby_adapter import BurstLikelihood
-from gwpopcorn.likelihoods.blend import BlendKernel
-from gwpopcorn.likelihoods.burst.colocated import ColocatedKernel
-from gwpopcorn.likelihoods.burst.population_average import Kernel
-from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
-from gwpopcorn.likelihoods.burst.sky import SkyKernel
-from gwpopcorn.likelihoods.burst.sky_grid import sky_grid
+from gwpopcorn.errors import Finding
+from gwpopcorn.likelihoods.bilby_adapter import IntermittentLikelihood
+from gwpopcorn.likelihoods.burst.amplitude_rule import population_axis
+from gwpopcorn.likelihoods.burst.kernel import Sources
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.data.dataset import Data
-from gwpopcorn.likelihoods.intermittent import IntermittentModel
-from gwpopcorn.likelihoods.model import AnyPopulation, Bounds, choose_spectrum
+from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
+from gwpopcorn.likelihoods.forms import Form
+from gwpopcorn.likelihoods.intermittent import IntermittentModel, SpectralValues, spectral_nodes
+from gwpopcorn.likelihoods.mixture import duty_cycle_axis
+from gwpopcorn.likelihoods.model import Bounds
+from gwpopcorn.likelihoods.robust.burst_count import BurstCounter
+from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
 from gwpopcorn.likelihoods.robust.glitches import NoiseModel, fit_noise_model
-from gwpopcorn.likelihoods.robust.psd_bias import quiet_omega
-from gwpopcorn.physics.cosmological import BinnedPopulation
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, PowerLaw, TabulatedSpectrum, is_inspiral
+from gwpopcorn.likelihoods.robust.psd_bias import omega_in_psd
+from gwpopcorn.numerics.interpolation import Axis
+from gwpopcorn.parameters import PARAMETERS, spectral_parameters
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["ONE_SPECTRUM", "SSILikelihood", "SSIModel"]
@@ -43,76 +44,119 @@ ONE_SPECTRUM = (
     "those that the population's masses give: set Cosmological(n_classes=0) if that is meant"
 )
 
+_FITTED_POPULATIONS = np.geomspace(1e-5, 1, 18)  # omega_burst / omega_max, in the fit of G
+_FAINTEST_COUNTED = 1e-6  # omega_burst / omega_max, unless a prior reaches lower
+_NOISE_SAMPLE = 256  # segments whose PSDs stand for the run in the efficiency of confirmation
+
 
 class SSIModel(IntermittentModel):
     """SSI, set up for a Dataset."""
 
     method = "ssi"
-    forms = ("robust", "full", "reduced")
 
-    optional: ClassVar[Bounds] = {"alpha": (-20.0, 20.0), **IntermittentModel.optional}
+    @property
+    def optional(self) -> Bounds:
+        """The values of the parameters that are there only when they are asked for."""
+        return {**{each.name: each.domain for each in spectral_parameters()}, **super().optional}
 
     @property
     def findings(self) -> list[Finding]:
         """The assumptions that the spectra or the population break, and settings without effect."""
         findings = super().findings + self.population_findings()
-        has_classes = isinstance(self.population, BinnedPopulation) and self.population.parts
-        if has_classes and not is_inspiral(self.spectrum):
+        if self.population.spectral_classes and not is_inspiral(self.spectrum):
             findings.append(Finding(ONE_SPECTRUM))
         return findings
 
     @cached_property
-    def kernel(self) -> Kernel:
-        """The model of a segment that holds a burst."""
-        parts = self.population.parts if isinstance(self.population, BinnedPopulation) else ()
-        if parts and is_inspiral(self.spectrum):
-            return BlendKernel(parts, tuple(self._kernel(part.shape, part.shape) for part in parts))
-        return self._kernel(self.shape, self.shape)
+    def _own_sources(self) -> Sources:
+        own = self.population.spectral_classes if is_inspiral(self.spectrum) else ()
+        classes = own or self.population.one_class(self.unit_psd)
+        kernels = tuple(self.form.kernel(self, each.unit_psd, each.unit_psd) for each in classes)
+        return Sources(classes, kernels, smooth=bool(own))
 
-    def kernel_for(self, alpha: float | None) -> Kernel:
-        """Return the kernel for another spectral index, or for None the model's own."""
-        if alpha is None:
-            return self.kernel
-        if not isinstance(self.spectrum, PowerLaw):
-            raise InputError(
-                "alpha is a parameter of power laws only, and this spectrum is not one"
-            )
-        # One grid of sources for every index keeps ln L smooth in it.
-        return self._kernel(self.data.binned(replace(self.spectrum, alpha=alpha)), self.shape)
+    def sources(self, spectral: SpectralValues = ()) -> Sources:
+        """Return the classes of source and their kernels, at these `spectral` parameters."""
+        if not spectral:
+            return self._own_sources
 
-    def _kernel(self, shape: FloatArray, grid_shape: FloatArray) -> Kernel:
-        data, gain = self.data, shape * self.data.typical_inverse_noise
-        if self.form == "reduced":
-            return ReducedKernel(shape, data.binned_overlap(self.spectrum), gain, data.n_averages)
-        common = (gain.sum(axis=0), data.n_averages, self.form == "robust")
-        if data.colocated:
-            return ColocatedKernel(shape, *common)
-        weights = grid_shape * data.typical_inverse_noise * np.sqrt(data.n_averages)
-        grid = sky_grid(data.detectors, data.frequency, weights)
-        return SkyKernel(grid, shape, data.frequency, *common)
+        def power(frequency: FloatArray) -> FloatArray:
+            total = self.spectrum.power(frequency)
+            for name, value in spectral:
+                factor = PARAMETERS[name].spectral_factor
+                assert factor is not None
+                total = total * factor(frequency, value, self.spectrum)
+            return total
+
+        unit_psd = self.data.bin_average(power)
+        # One grid of directions for every spectrum keeps ln L smooth in its parameters.
+        kernel = self.form.kernel(self, unit_psd, self.unit_psd)
+        return Sources(self.population.one_class(unit_psd), (kernel,))
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:
         """The model of glitches and drift, fitted to the data, for the robust form."""
-        if self.form != "robust":
+        if (settings := self.form.robust) is None:
             return None
-        omega_burst = self.population.omega_max * np.geomspace(1e-5, 1, 18)
-        averager = self.kernel.averager(self.population, omega_burst, 1)
-        # The classes of a blend add up to the mean spectrum, which departs from the power law.
-        parts = self.kernel.parts if isinstance(self.kernel, BlendKernel) else ()
-        shape = np.sum([part.share * part.shape for part in parts], axis=0) if parts else self.shape
-        energy = (shape * self.data.typical_inverse_noise @ self.data.n_averages).mean()
-        quiet = quiet_omega(self.population, omega_burst, energy)
-        return fit_noise_model(self.data, shape, lambda *args: averager(*args)[1], quiet)
+        data, unit_psd = self.data, self.sources().mean_unit_psd
+        omega_burst = self.population.omega_max * _FITTED_POPULATIONS
+        averager = self.sources().averager(omega_burst, 1)
+        energy = (unit_psd * data.typical_inverse_noise @ data.n_averages).mean()
+        outlier = settings.outlier_energy / energy
+        absorbed = omega_in_psd(self.population.amplitudes, omega_burst, outlier)
 
-    def ln_noise(self, batch: Batch) -> float:
-        """Return the ln density of a batch's data under Gaussian noise."""
-        if self.form == "reduced":
-            return self.reduced_kernel.ln_noise(batch)
-        return super().ln_noise(batch)
+        def ln_auto_only(batch: Batch, ln_noise: FloatArray) -> FloatArray:
+            return np.asarray(averager(batch, ln_noise).auto_only)
+
+        return fit_noise_model(data, unit_psd, ln_auto_only, absorbed, settings)
+
+    @cached_property
+    def _confirmation(self) -> tuple[CoherenceTest, list[Batch]]:
+        """The test that confirms bursts, and a sample of the noise to inject them into."""
+        noise = self.noise_model
+        assert noise is not None
+        test = CoherenceTest.of(self.data, self.unit_psd, noise.settings)
+        return test, list(map(noise.levelled, self.data.sample(_NOISE_SAMPLE)))
+
+    def _efficiencies(self, sources: Sources) -> list[Efficiency]:
+        test, sample = self._confirmation
+        return [Efficiency.measure(test, self.data, x.unit_psd, sample) for x in sources.classes]
+
+    @cached_property
+    def _own_efficiencies(self) -> list[Efficiency]:
+        return self._efficiencies(self.sources())
+
+    def _confirmed_fraction(self, omega_burst: FloatArray, spectral: SpectralValues) -> FloatArray:
+        """Return D, for each `omega_burst`."""
+        sources = self.sources(spectral)
+        efficiencies = self._efficiencies(sources) if spectral else self._own_efficiencies
+        fractions = [
+            each.weight * efficiency.of_population(each.amplitudes, omega_burst)
+            for each, efficiency in zip(sources.classes, efficiencies, strict=True)
+        ]
+        return np.minimum(np.sum(fractions, axis=0), 1)
+
+    def counter(self, axes: tuple[Axis, ...], resolution: float) -> BurstCounter | None:
+        """Return what counts the confirmed bursts of a search on `axes`, if the form does."""
+        if not (self.noise_model and self.noise_model.settings.counts_confirmed_bursts):
+            return None
+        values, top = {axis.name: axis.values for axis in axes}, self.population.omega_max
+        low = min([_FAINTEST_COUNTED * top, *values.get("omega_burst", ())])
+        if list(values.get("omega_burst", ())) == [self.population.predicted_omega]:
+            low = top = values["omega_burst"].item()
+        information, nodes = self.information(values), spectral_nodes(values)
+        omega = population_axis(self.population.amplitudes, information, low, top, resolution)
+        duty_cycle = duty_cycle_axis(0, 1, resolution / 2)
+        fractions = np.array([self._confirmed_fraction(omega.values, each) for each in nodes])
+        return BurstCounter(
+            self._confirmation[0],
+            self.noise_model.levelled,
+            (omega, duty_cycle),
+            [self.evidence(omega.values, resolution, each, tempering=False) for each in nodes],
+            np.log1p(-fractions[..., None] * duty_cycle.values),
+        )
 
 
-class SSILikelihood(BurstLikelihood):
+class SSILikelihood(IntermittentLikelihood):
     """The likelihood of the stochastic search for an intermittent background.
 
     Its parameters are ``duty_cycle`` and ``omega_burst``, and if they are given ``alpha`` and
@@ -143,7 +187,7 @@ class SSILikelihood(BurstLikelihood):
         self,
         spectra: xr.Dataset,
         population: AnyPopulation = None,
-        form: str | None = None,
+        form: Form | str | None = None,
         *,
         alpha: float | None = None,
         f_ref: float = F_REF,

@@ -1,19 +1,17 @@
-"""A parameter's nodes, and high-order local interpolation between them."""
+"""A parameter's nodes, and local Lagrange interpolation of high order between them."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy.special import expit, logit
 
 from gwpopcorn.numerics.compiled import compiled
+from gwpopcorn.parameters import Scale
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["ORDER", "Axis", "Scale", "from_scale", "lagrange", "to_scale"]
+__all__ = ["ORDER", "Axis", "from_scale", "lagrange", "to_scale"]
 
 ORDER = 8  # nodes in each local polynomial
-
-Scale = Literal["linear", "log", "logit"]
 
 
 def to_scale(scale: Scale, values: FloatArray) -> FloatArray:
@@ -44,7 +42,7 @@ def lagrange(nodes: FloatArray, x: float, weights: FloatArray) -> int:
     step = nodes[cell + 1] - nodes[cell]
     index = cell - start + (x - nodes[cell]) / step
     for _ in range(30):
-        miss = 0.0
+        residual = 0.0
         for i in range(order):
             above, below = 1.0, 1.0
             for j in range(order):
@@ -52,11 +50,11 @@ def lagrange(nodes: FloatArray, x: float, weights: FloatArray) -> int:
                     above *= index - j
                     below *= i - j
             weights[i] = above / below
-            miss += weights[i] * (x - nodes[start + i])
-        # Only even steps are extrapolated, and far beyond them the miss is all rounding.
-        if abs(miss) < 1e-11 * step or not nodes[0] - step <= x <= nodes[-1] + step:
+            residual += weights[i] * (x - nodes[start + i])
+        # Only even steps are extrapolated, and far beyond them the residual is all rounding.
+        if abs(residual) < 1e-11 * step or not nodes[0] - step <= x <= nodes[-1] + step:
             break
-        index += miss / step
+        index += residual / step
     return start
 
 

@@ -15,46 +15,18 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.distribution import AmplitudeDistribution
 from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.physics.populations import BinnedNoise, BinnedPopulation, SourceClass
 from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["SEGMENTS_COUNTED", "BinnedPopulation", "Cosmological", "SourceClass"]
+__all__ = ["SEGMENTS_COUNTED", "Cosmological"]
 
 _SOURCES = 2**15
 _LOUDEST = 2000.0  # stochastic SNR at which louder bursts are lumped together
+_DETECTABLE = 10.0  # stochastic SNR above which a louder burst adds no weight to its class
+_HEADROOM = 10  # the largest omega_burst, over the predicted one
 SEGMENTS_COUNTED = 3  # of a chirp; `gwpopcorn.physics.assumptions` checks that no more matter
-
-
-@dataclass(frozen=True, eq=False)
-class SourceClass:
-    """The `share` of bursts that have one spectrum: `shape` in each bin, times their amplitude."""
-
-    share: float
-    shape: FloatArray
-    amplitudes: AmplitudeDistribution
-
-
-@dataclass(frozen=True, eq=False)
-class BinnedPopulation(AmplitudeDistribution):
-    """A `Cosmological` population as one Dataset sees it.
-
-    Parameters
-    ----------
-    source
-        What it was made from.
-    mean_omega
-        The `omega_burst` that the masses and redshifts predict.
-    rate_per_duty_cycle
-        The local merger rate, in 1/Gpc^3/yr, at which there is one merger a segment.
-    parts
-        Its classes. As a single distribution, it holds each merger's own energy density.
-    """
-
-    source: "Cosmological"
-    mean_omega: float
-    rate_per_duty_cycle: float
-    parts: tuple[SourceClass, ...]
 
 
 @dataclass(frozen=True)
@@ -136,22 +108,16 @@ class Cosmological:
         present = pieces.any(axis=1)
         return pieces[present], np.tile(weights, SEGMENTS_COUNTED)[present]
 
-    def seen_by(
-        self,
-        frequency: FloatArray,
-        n_averages: FloatArray,
-        inverse_noise: FloatArray,
-        duration: float,
-        spectrum: Spectrum,
-    ) -> BinnedPopulation:
-        """Return the population in bins of `frequency`, whose 1 / PSD is `inverse_noise`.
+    def seen_by(self, band: BinnedNoise, spectrum: Spectrum) -> BinnedPopulation:
+        """Return the population in the bins of `band`: docs/method.md, "Real mergers".
 
         `spectrum` gives the reference frequency and the Hubble constant.
         """
+        frequency, n_averages, inverse_noise, duration = band
         f_ref = np.array([getattr(spectrum, "f_ref", PowerLaw().f_ref)])
         omega = 2 / duration * self._energy(f_ref)[:, 0] / spectrum.power(f_ref)
         mean = float(self._sources[3] @ omega)
-        pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], 10 * mean)
+        pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], _HEADROOM * mean)
 
         power, weights = self._pieces(frequency, n_averages / duration, duration)
         whitened = power * inverse_noise * np.sqrt(2 * n_averages)
@@ -167,25 +133,26 @@ class Cosmological:
         power, whitened = (array[kept] * factor[kept, None] for array in (power, whitened))
         weights, snr = weights[kept], (snr * factor)[kept]
 
-        # Classes hold equal shares of the bursts that are just loud enough to notice.
-        noticed = weights * np.minimum(snr, max(10, np.quantile(snr, 0.01))) ** 1.5
-        pitch = (whitened / snr[:, None]) ** 2 @ np.log(frequency)
-        order = np.argsort(pitch)
+        # Sorted by mean ln f, the classes hold equal numbers of the bursts that are near threshold,
+        # for which a source counts as its Euclidean volume, SNR^1.5 in power.
+        detectable = weights * np.minimum(snr, max(_DETECTABLE, np.quantile(snr, 0.01))) ** 1.5
+        mean_ln_frequency = (whitened / snr[:, None]) ** 2 @ np.log(frequency)
+        order = np.argsort(mean_ln_frequency)
         label = np.empty(len(order), dtype=int)
         label[order] = (
-            (noticed[order].cumsum() - noticed[order] / 2) / noticed.sum() * self.n_classes
+            (detectable[order].cumsum() - detectable[order] / 2) / detectable.sum() * self.n_classes
         )
-        parts = []
+        classes = []
         for members in (label == index for index in range(self.n_classes)):
-            template = noticed[members] @ (power[members] / snr[members, None])
+            template = detectable[members] @ (power[members] / snr[members, None])
             filtered = template * inverse_noise * np.sqrt(2 * n_averages)
             norm = np.linalg.norm(filtered)
             amplitude = np.minimum(whitened[members] @ filtered / norm, max(_LOUDEST, snr.min()))
             typical = np.average(amplitude, weights=weights[members])
-            amplitudes = AmplitudeDistribution.from_samples(amplitude, weights[members], 10 * mean)
-            share = weights[members].sum() / weights.sum()
-            parts.append(SourceClass(share, template / norm * typical / mean, amplitudes))
+            amplitudes = AmplitudeDistribution.from_samples(
+                amplitude, weights[members], _HEADROOM * mean
+            )
+            weight = weights[members].sum() / weights.sum()
+            classes.append(SourceClass(weight, template / norm * typical / mean, amplitudes))
         rate = 1 / (duration * self.binaries.events_per_second(1))
-        return BinnedPopulation(
-            pooled.ln_ratio, pooled.probability, 10 * mean, self, mean, rate, tuple(parts)
-        )
+        return BinnedPopulation(self, pooled, tuple(classes), self.binaries, mean, rate)

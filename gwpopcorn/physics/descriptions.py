@@ -51,8 +51,6 @@ def _moments(population: Population) -> dict[str, Any]:
 
 def describe(setting: object) -> str:
     """Return a spectrum or a population as JSON."""
-    if _is_ours(setting):  # a `BinnedPopulation` is known by its `source`
-        setting = getattr(setting, "source", setting)
     values = asdict(setting) if is_dataclass(setting) and not isinstance(setting, type) else {}
     if not _is_ours(setting) and isinstance(setting, Population):
         values |= _moments(setting)

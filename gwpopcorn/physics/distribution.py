@@ -1,15 +1,15 @@
 """A population whose distribution of amplitudes is the user's own."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
-from gwpopcorn.errors import InputError
-from gwpopcorn.physics.populations import check_omega_max
+from gwpopcorn.errors import InputError, check_number
+from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["AmplitudeDistribution"]
@@ -20,7 +20,7 @@ _FAINTEST = 1e-5  # of the mean; fainter bursts are all alike to a search
 
 
 @dataclass(frozen=True, eq=False)
-class AmplitudeDistribution:
+class AmplitudeDistribution(Amplitudes):
     """Bursts whose energy densities follow any distribution, scaled to the mean `omega_burst`.
 
     Make one with `from_samples` or `from_scipy`.
@@ -36,9 +36,10 @@ class AmplitudeDistribution:
     ln_ratio: FloatArray
     probability: FloatArray
     omega_max: float
+    most_information: ClassVar[float] = 12.0  # since the density is smoothed
 
     def __post_init__(self) -> None:
-        check_omega_max(self.omega_max)
+        check_number("omega_max", self.omega_max, positive=True)
 
     @classmethod
     def from_samples(
@@ -51,7 +52,7 @@ class AmplitudeDistribution:
         omega
             Each burst's energy density, averaged over its orientation.
         weights
-            The share of the population that each stands for; equal by default.
+            The fraction of the population that each stands for; equal by default.
         omega_max
             The largest `omega_burst` to consider; by default 100 times the samples' mean.
 

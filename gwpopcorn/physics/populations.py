@@ -1,47 +1,152 @@
-"""Populations: the distribution of the energy density of single bursts.
+"""Populations of bursts: weights over classes of source, each with a distribution of amplitudes.
 
-Each has one free parameter, its mean `omega_burst`.
+A distribution of amplitudes has one free parameter, its mean `omega_burst`. On its own it is a
+population of one class, whose spectrum is the search's. `gwpopcorn.physics.cosmological` has
+several. docs/development.md shows how to add a population.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_number
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.spectrum import Spectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import convert_fields
 
-__all__ = ["Population", "SingleAmplitude", "UniformInVolume", "check_omega_max"]
+__all__ = [
+    "Amplitudes",
+    "BinnedNoise",
+    "BinnedPopulation",
+    "Population",
+    "SingleAmplitude",
+    "SourceClass",
+    "UniformInVolume",
+    "binned",
+]
+
+
+class BinnedNoise(NamedTuple):
+    """Each bin's mean frequency, M and typical 1 / PSD, and the duration of a segment."""
+
+    frequency: FloatArray
+    n_averages: FloatArray
+    inverse_noise: FloatArray
+    segment_duration: float
 
 
 @runtime_checkable
 class Population(Protocol):
-    """What a search needs to know of a population."""
+    """The least that a user's own population has: see `Amplitudes`, which it need not inherit."""
+
+    @property
+    def omega_max(self) -> float: ...
+
+    def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]: ...
+
+    def density(self, omega: FloatArray, omega_burst: FloatArray) -> FloatArray: ...
+
+
+class Amplitudes(ABC):
+    """The distribution of single bursts' energy densities, pi(omega | omega_burst) of Eq. (12)."""
+
+    omega_max: float
+    """The largest allowed `omega_burst`."""
+    is_shell: ClassVar[bool] = False
+    """Whether `omega_burst` only moves the faint end, of a density that stops at `omega_max`."""
+    most_information: ClassVar[float] = np.inf
+    """The most Fisher information on ln `omega_burst` that one burst can carry."""
+    prior_depth: ClassVar[float] = 1e-5
+    """The bottom of the default prior on `omega_burst`, over `omega_max`."""
+
+    @abstractmethod
+    def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the energy densities of the faintest and the loudest burst."""
+
+    @abstractmethod
+    def density(self, omega: FloatArray, omega_burst: FloatArray) -> FloatArray:
+        """Return the density per unit ln `omega` inside the support, up to a factor."""
+
+    def seen_by(self, band: BinnedNoise, spectrum: Spectrum) -> "BinnedPopulation":
+        """Return the population in the bins of `band`: one class, with the search's spectrum."""
+        return BinnedPopulation(self, self)
+
+
+class _UsersAmplitudes(Amplitudes):
+    def __init__(self, population: Population) -> None:
+        self.population, self.omega_max = population, population.omega_max
+
+    def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self.population.support(omega_burst)
+
+    def density(self, omega: FloatArray, omega_burst: FloatArray) -> FloatArray:
+        return self.population.density(omega, omega_burst)
+
+
+@dataclass(frozen=True, eq=False)
+class SourceClass:
+    """The fraction `weight` of bursts whose PSD in each bin is omega times `unit_psd`."""
+
+    weight: float
+    unit_psd: FloatArray
+    amplitudes: Amplitudes
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedPopulation:
+    """A population as one Dataset sees it, which is all that a search asks of it.
+
+    Parameters
+    ----------
+    source
+        What the user gave, which the result records.
+    amplitudes
+        The distribution of energy densities over all the classes.
+    spectral_classes
+        The classes, if they have spectra of their own.
+    binaries, predicted_omega, rate_per_duty_cycle
+        For mergers: their masses and redshifts, the `omega_burst` that those predict, and the local
+        rate in 1/Gpc^3/yr at which there is one merger a segment.
+    """
+
+    source: Any
+    amplitudes: Amplitudes
+    spectral_classes: tuple[SourceClass, ...] = ()
+    binaries: BinaryPopulation | None = None
+    predicted_omega: float | None = None
+    rate_per_duty_cycle: float | None = None
 
     @property
     def omega_max(self) -> float:
         """The largest allowed `omega_burst`."""
-        ...
+        return self.amplitudes.omega_max
 
-    def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the energy densities of the faintest and the loudest burst."""
-        ...
+    def one_class(self, unit_psd: FloatArray) -> tuple[SourceClass]:
+        """Return all the bursts as one class, with the spectrum `unit_psd`."""
+        return (SourceClass(1.0, unit_psd, self.amplitudes),)
 
-    def density(self, omega: FloatArray, omega_burst: FloatArray) -> FloatArray:
-        """Return the density per unit ln `omega` inside the support, up to a factor."""
-        ...
+    def seen_by(self, band: BinnedNoise, spectrum: Spectrum) -> "BinnedPopulation":
+        """Return itself, so that a second search of the same data can share it."""
+        return self
 
 
-def check_omega_max(omega_max: float) -> None:
-    """Raise `InputError` unless `omega_max` is a usable upper bound."""
-    if not 0 < omega_max < np.inf:
-        raise InputError(f"omega_max must be a positive number, not {omega_max}")
+def binned(population: Any, band: BinnedNoise, spectrum: Spectrum) -> BinnedPopulation:
+    """Return one of our populations, or a user's own, in the bins of `band`."""
+    if hasattr(population, "seen_by"):
+        return population.seen_by(band, spectrum)
+    if not isinstance(population, Population):
+        raise InputError(
+            f"population must be one such as UniformInVolume(omega_max=...), not {population!r}"
+        )
+    return BinnedPopulation(population, _UsersAmplitudes(population))
 
 
 @dataclass(frozen=True)
-class UniformInVolume:
-    """Identical sources spread evenly through a Euclidean shell.
+class UniformInVolume(Amplitudes):
+    """Identical sources spread evenly through a Euclidean shell: the paper's Eqs. (37) and (38).
 
     The inner radius is known, and `omega_burst` sets the outer one.
 
@@ -57,10 +162,11 @@ class UniformInVolume:
     """
 
     omega_max: float
+    is_shell: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        check_omega_max(self.omega_max)
+        check_number("omega_max", self.omega_max, positive=True)
 
     def mean_omega(self, depth: FloatArray | float) -> FloatArray | float:
         """Return the mean burst energy density of a shell with outer/inner radius `depth`."""
@@ -82,7 +188,7 @@ class UniformInVolume:
 
 
 @dataclass(frozen=True)
-class SingleAmplitude:
+class SingleAmplitude(Amplitudes):
     """Drasco and Flanagan's population: every burst has the amplitude `omega_burst`.
 
     Parameters
@@ -92,10 +198,11 @@ class SingleAmplitude:
     """
 
     omega_max: float
+    prior_depth: ClassVar[float] = 1e-6
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        check_omega_max(self.omega_max)
+        check_number("omega_max", self.omega_max, positive=True)
 
     def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the energy densities of the faintest and the loudest burst."""

@@ -13,7 +13,7 @@ from gwpopcorn.likelihoods.data.checks import empty_band_findings
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.intermittent import IntermittentModel
 from gwpopcorn.likelihoods.model import Model
-from gwpopcorn.likelihoods.robust.glitches import level_band, measure_drift, tells_level
+from gwpopcorn.likelihoods.robust.drift import level_weights, measure_drift, measures_level
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.schema import FloatArray
 
@@ -61,7 +61,7 @@ def noise_fields(model: Model) -> dict[str, Any]:
     elif model.method == "dsi" and "bank_power" in data.spectra:
         return fields  # a bank of templates measures the noise level for itself
     else:
-        centre, drift = measure_drift(data, level_band(data, model.typical_gain))
+        centre, drift = measure_drift(data, level_weights(data, model.typical_gain))
     return fields | {"noise_level": np.exp(centre[seen]), "noise_drift": drift[seen]}
 
 
@@ -96,8 +96,8 @@ def combined_noise_fields(results: Sequence[xr.Dataset]) -> dict[str, Any]:
     return {name: joined[name].values for name in (*shared, "noise_detector", "frequency")}
 
 
-def _glitchy_share(data: Data) -> float:
-    """Return the share of segments with a loud bin in just one detector, if there are any."""
+def _glitchy_fraction(data: Data) -> float:
+    """Return the fraction of segments with a loud bin in just one detector, if there are any."""
     count = total = 0
     for batch in data.sample(_AVERAGED):
         auto = np.maximum(batch.auto, 1)
@@ -126,7 +126,9 @@ def _impossible_powers(data: Data) -> list[Finding]:
 def _unmeasured_levels(model: Model) -> list[Finding]:
     """Check for a gross error in the noise level, where the band is too narrow to fit one."""
     data, findings, levels = model.data, [], []
-    if model.form == "full" or tells_level(level_band(data, model.typical_gain), data.n_averages):
+    if model.form.fits_noise_scales or measures_level(
+        level_weights(data, model.typical_gain), data.n_averages
+    ):
         return []
     for batch in data.sample(_COARSE):
         # A segment's mean power in ideal noise has a gamma distribution, and this is its median.
@@ -155,7 +157,7 @@ def _measured_levels(model: Model, fields: Mapping[str, Any]) -> list[Finding]:
     for name, level, drift in zip(
         fields["noise_detector"], fields["noise_level"], fields["noise_drift"], strict=True
     ):
-        if model.form == "full" and drift > 0:
+        if model.form.fits_noise_scales and drift > 0:
             text = (
                 f"{name}'s noise level scatters by {drift:.1%} between segments, which the "
                 "full form can mistake for a signal: use SSI's robust form"
@@ -164,13 +166,13 @@ def _measured_levels(model: Model, fields: Mapping[str, Any]) -> list[Finding]:
         if abs(np.log(level)) <= _WRONG_LEVEL:
             continue
         fault = f"{name}'s power is {level:.3g} times its noise_power"
-        if model.form == "reduced":
+        if model.form.trusts_noise_power:
             text = f"{fault}, so ln B and the error bars are wrong: {_GIVE_NOISE}"
         else:
             sigma = "sigma" if model.method == "ssc" else "ssc_sigma"
-            text = f"{fault}. The {model.form} form allows for that, but {sigma} does not: "
+            text = f"{fault}. The {model.form.name} form allows for that, but {sigma} does not: "
             text += _GIVE_NOISE
-        findings.append(Finding(text, suspect=model.form == "reduced"))
+        findings.append(Finding(text, suspect=model.form.trusts_noise_power))
     return findings
 
 
@@ -226,10 +228,10 @@ def ssc_scatter(filtered: float, precision: float, squared: float, n_segments: i
 
 
 def _wide_scatter(
-    model: Model, surface: LikelihoodTable, fields: Mapping[str, Any]
+    model: Model, likelihood: LikelihoodTable, fields: Mapping[str, Any]
 ) -> list[Finding]:
     """Check SSC's sigma, be it the answer or a side figure, against the segments' scatter."""
-    n_segments, sums = model.data.n_segments, surface.sums
+    n_segments, sums = model.data.n_segments, likelihood.sums
     scatter = fields.get("ssc_scatter", 1.0)
     snr = fields.get("ssc_point_estimate", 0.0) / fields.get("ssc_sigma", 1.0)
     if "precision" in sums:
@@ -260,7 +262,7 @@ def _wide_scatter(
 
 
 def data_findings(
-    model: Model, surface: LikelihoodTable, fields: Mapping[str, Any]
+    model: Model, likelihood: LikelihoodTable, fields: Mapping[str, Any]
 ) -> list[Finding]:
     """Say in what ways the data, with the result's `fields`, break the assumptions of `model`."""
     data = model.data
@@ -273,13 +275,13 @@ def data_findings(
         )
         findings.append(Finding(text, suspect=True))
     findings += _wrong_shapes(model) + _unmeasured_levels(model) + _measured_levels(model, fields)
-    if model.method == "ssi" and model.form != "robust" and (share := _glitchy_share(data)):
+    if model.method == "ssi" and not model.form.robust and (fraction := _glitchy_fraction(data)):
         text = (
-            f"about {share:.1%} of the segments have loud power in one detector alone; the "
-            f"{model.form} form can mistake such glitches for a signal: use the robust form"
+            f"about {fraction:.1%} of the segments have loud power in one detector alone; the "
+            f"{model.form.name} form can mistake such glitches for a signal: use the robust form"
         )
         findings.append(Finding(text, suspect=True))
-    findings += _wide_scatter(model, surface, fields)
+    findings += _wide_scatter(model, likelihood, fields)
 
     remarks = []
     if unseen := [name for name in data.detectors if name not in fields["noise_detector"]]:
@@ -287,12 +289,12 @@ def data_findings(
             f"{' and '.join(unseen)} observed in few segments or none, so the checks of the noise "
             "leave it out: check the variable 'observing'"
         )
-    if (model.method, model.form) == ("ssi", "reduced") and data.n_segments > _LONG_RUN:
+    if model.method == "ssi" and model.form.cross_power_only and data.n_segments > _LONG_RUN:
         remarks.append(
             "over so long a run the reduced form gives false alarms on pure noise: use the robust "
             "form"
         )
-    if model.form == "robust" and len(data.frequency) > 1 and data.n_averages.max() < _FINEST:
+    if model.form.robust and len(data.frequency) > 1 and data.n_averages.max() < _FINEST:
         remarks.append(
             "bins this fine can tell a chirp from the model's Gaussian burst, which puts omega_gw "
             f"up to a quarter too high: use a coarse_grain of {_FINEST} or more"

@@ -8,8 +8,8 @@ from gwpopcorn.errors import Finding
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.ssi import ONE_SPECTRUM
+from gwpopcorn.parameters import spectral_parameters
 from gwpopcorn.physics.assumptions import overlap_findings
-from gwpopcorn.physics.cosmological import BinnedPopulation
 
 __all__ = ["setting_findings"]
 
@@ -29,8 +29,9 @@ def setting_findings(
             f"alpha={given['alpha']:g} is not held fixed, since alpha is also a parameter of the "
             "search: give only one"
         )
-    if "alpha" in posterior.priors and isinstance(model.population, BinnedPopulation):
-        messages += [ONE_SPECTRUM] * bool(model.population.parts)
+    varied = any(each.name in posterior.priors for each in spectral_parameters())
+    if varied and model.population.spectral_classes:
+        messages.append(ONE_SPECTRUM)
     if model.method == "ssc" and given["population"] is not None and "omega_gw" in priors:
         messages.append(
             "population has no effect on SSC once the range of omega_gw is given, since all it "
@@ -42,7 +43,7 @@ def setting_findings(
             f"recorded for only some of them: {', '.join(withheld)}. No likelihood depends on these"
         )
     findings = [*model.findings, *map(Finding, messages)]
-    if isinstance(model.population, BinnedPopulation) and "duty_cycle" in model.domain:
+    if model.population.binaries and "duty_cycle" in model.domain:
         findings += overlap_findings(_lower_limit(fields, "duty_cycle"))
     return list(dict.fromkeys(findings))
 

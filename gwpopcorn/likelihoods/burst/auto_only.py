@@ -10,6 +10,7 @@ exponential, over independent ``u``, is
 
 The second follows from writing the square in the exponent as a Gaussian integral. It is slow, so
 it is kept for where the sum over pairs and closed loops of baselines would not do.
+See docs/method.md, "The robust form".
 """
 
 from functools import cache
@@ -24,9 +25,10 @@ from gwpopcorn.likelihoods.data.batches import pairs_of
 from gwpopcorn.numerics.compiled import compiled, exp, inlined, log
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["ln_incoherent"]
+__all__ = ["ln_auto_only"]
 
 _TERMS = 14  # coefficients of the polynomial in phi
+_SMALL_PRODUCT = 5e-3  # x below which four terms of the series for phi are good to 1e-9 M
 _TOLERANCE = 4e-3  # on the error of Lambda, relative to the larger of itself and the noise's
 
 
@@ -54,6 +56,7 @@ def _remainder(m: float) -> FloatArray:
 
 @inlined
 def _phi(x: float, m: float, coefficients: FloatArray) -> float:
+    """Return ln 0F1(; M; M^2 x), from its uniform asymptotic form and a fitted remainder."""
     w = np.sqrt(1 + 4 * x)
     t = (w - 1) / (w + 1)
     series = 0.0
@@ -71,6 +74,7 @@ def _add_pair(
     remainders: FloatArray,
     omega: FloatArray,
 ) -> None:
+    """Add sum_k phi(b_1 b_2) of one pair to `table`, given the `product` of their own y."""
     for k in range(len(m)):
         size, coefficients = m[k], remainders[k]
         if size == 0:
@@ -82,7 +86,7 @@ def _add_pair(
         c4 = c3 * 3 * size * (5 * size + 6) / (8 * (size + 1) * (size + 3))
         for i in range(len(omega)):
             amplitude = omega[i]
-            if amplitude**2 * largest < 5e-3:
+            if amplitude**2 * largest < _SMALL_PRODUCT:
                 for n in range(q.shape[1]):
                     x = product[k, n] * (amplitude / (1 + amplitude * q[k, n])) ** 2
                     table[i, n] += size * x * (1 - x * (c2 - x * (c3 - x * c4)))
@@ -181,7 +185,7 @@ def _exact(b: FloatArray, m: float, coefficients: FloatArray) -> float:
 def _refine(
     chosen: NDArray[np.intp],
     q: FloatArray,
-    shares: FloatArray,
+    own_y: FloatArray,
     m: FloatArray,
     ln_gamma: FloatArray,
     remainders: FloatArray,
@@ -189,7 +193,7 @@ def _refine(
 ) -> FloatArray:
     """Return the exact cross terms at the `chosen` (omega, segment) indices."""
     terms = np.zeros(len(chosen))
-    b = np.empty(len(shares))
+    b = np.empty(len(own_y))
     for row in range(len(chosen)):
         i, n = chosen[row, 0], chosen[row, 1]
         for k in range(len(m)):
@@ -197,7 +201,7 @@ def _refine(
                 continue
             pairs, triples, total = 0.0, 0.0, 0.0
             for d in range(len(b)):
-                b[d] = shares[d, k, n] * omega[i] / (1 + omega[i] * q[k, n])
+                b[d] = own_y[d, k, n] * omega[i] / (1 + omega[i] * q[k, n])
                 triples += pairs * b[d]
                 pairs += total * b[d]
                 total += b[d]
@@ -211,10 +215,10 @@ def _refine(
     return terms
 
 
-def ln_incoherent(
+def ln_auto_only(
     table: FloatArray,
     q: FloatArray,
-    shares: FloatArray,
+    own_y: FloatArray,
     n_averages: FloatArray,
     omega: FloatArray,
     ln_noise: FloatArray | float = 0.0,
@@ -224,18 +228,18 @@ def ln_incoherent(
     Values far below `ln_noise`, the rival hypothesis, cannot matter and are left approximate.
     """
     remainders = np.array(list(map(_remainder, n_averages.tolist())))
-    first, second = pairs_of(len(shares)).T
-    products = shares[first] * shares[second]
+    first, second = pairs_of(len(own_y)).T
+    products = own_y[first] * own_y[second]
     result = table.copy()
     for product in products:
         _add_pair(result, q, product, n_averages, remainders, omega)
-    if len(shares) > 2:
-        error = _add_loops(result, q, np.sqrt(products), _loops(len(shares)), n_averages, omega)
+    if len(own_y) > 2:
+        error = _add_loops(result, q, np.sqrt(products), _loops(len(own_y)), n_averages, omega)
         weight = np.exp(np.minimum(result + error - ln_noise, 0))
         chosen = np.argwhere(error * weight > _TOLERANCE * np.maximum(1, result / 4))
         ln_gamma = gammaln(np.where(n_averages > 0, n_averages, 1))
         exact = _refine(
-            np.ascontiguousarray(chosen), q, shares, n_averages, ln_gamma, remainders, omega
+            np.ascontiguousarray(chosen), q, own_y, n_averages, ln_gamma, remainders, omega
         )
         result[*chosen.T] = table[*chosen.T] + exact
     return result

@@ -1,20 +1,23 @@
-"""The full likelihood ratio of a segment that holds a burst from a known direction.
+"""The likelihood ratio of a segment that holds a Gaussian burst from a known direction.
 
-A burst of power ``P = omega H(f)`` reaches the detectors with the complex factors ``a``. With ``N``
-the noise and ``S`` the measured spectral matrix, in bins of ``M`` Fourier frequencies,
+A burst of PSD ``omega H(f)`` reaches the detectors with the complex factors ``a``. With ``N`` the
+noise PSDs and ``S`` the measured spectral matrix, in bins of ``M`` Fourier frequencies,
 
     ln Lambda = sum_k M [ omega y / (1 + omega q) - ln(1 + omega q) ],
     q = H a' N^-1 a,    y = H a' N^-1 S N^-1 a.
 
-Co-located detectors have ``a = 1``; `gwpopcorn.likelihoods.burst.sky` averages over ``a`` for real sites.
+For two co-located detectors, ``a = 1``, this is the integrand of the paper's Eq. (15) over
+Eq. (19), with the covariance inverted by the Sherman-Morrison formula. The module `sky` averages
+over ``a`` for real sites.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from gwpopcorn.likelihoods.burst.auto_only import ln_incoherent
-from gwpopcorn.likelihoods.burst.population_average import SmoothKernel
+from gwpopcorn.likelihoods.burst.auto_only import ln_auto_only
+from gwpopcorn.likelihoods.burst.kernel import LnRatios
+from gwpopcorn.likelihoods.burst.smooth import SmoothKernel
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.numerics.compiled import compiled, log
 from gwpopcorn.schema import FloatArray
@@ -24,6 +27,7 @@ __all__ = ["ColocatedKernel", "auto_terms", "power_information"]
 
 @compiled
 def _excess(q: FloatArray, y: FloatArray, m: FloatArray, omega: FloatArray) -> FloatArray:
+    """Return sum_k M omega y / (1 + omega q), (omega, segment)."""
     table = np.zeros((len(omega), q.shape[1]))
     for i in range(len(omega)):
         amplitude = omega[i]
@@ -36,6 +40,7 @@ def _excess(q: FloatArray, y: FloatArray, m: FloatArray, omega: FloatArray) -> F
 
 @compiled
 def _ln_determinant(q: FloatArray, m: FloatArray, omega: FloatArray) -> FloatArray:
+    """Return sum_k M ln(1 + omega q), (omega, segment)."""
     table = np.zeros((len(omega), q.shape[1]))
     product = np.ones(q.shape[1])
     for i in range(len(omega)):
@@ -55,13 +60,13 @@ def _ln_determinant(q: FloatArray, m: FloatArray, omega: FloatArray) -> FloatArr
 def auto_terms(
     gain: FloatArray, batch: Batch, omega: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return q, each detector's share of y, and ln Lambda without its cross terms.
+    """Return q, each detector's own term of y, and ln Lambda without its cross terms.
 
     `gain` is ``H |a|^2 / N``, (detector, frequency, segment). The table is (omega, segment).
     """
-    q, shares = gain.sum(axis=0), gain * batch.auto
-    table = _excess(q, shares.sum(axis=0), batch.n_averages, omega)
-    return q, shares, table - _ln_determinant(q, batch.n_averages, omega)
+    q, own_y = gain.sum(axis=0), gain * batch.auto
+    table = _excess(q, own_y.sum(axis=0), batch.n_averages, omega)
+    return q, own_y, table - _ln_determinant(q, batch.n_averages, omega)
 
 
 def power_information(q: FloatArray, n_averages: FloatArray, omega: FloatArray) -> FloatArray:
@@ -76,7 +81,7 @@ class ColocatedKernel(SmoothKernel):
 
     Parameters
     ----------
-    shape
+    unit_psd
         H in each bin.
     typical_q, n_averages
         Of a typical segment, to choose the steps in amplitude.
@@ -84,7 +89,7 @@ class ColocatedKernel(SmoothKernel):
         Whether to give Lambda for the auto-powers alone as well.
     """
 
-    shape: FloatArray
+    unit_psd: FloatArray
     typical_q: FloatArray
     n_averages: FloatArray
     conditional: bool = False
@@ -93,13 +98,13 @@ class ColocatedKernel(SmoothKernel):
         """Return a segment's Fisher information on ln `omega`."""
         return power_information(self.typical_q, self.n_averages, omega)
 
-    def tables(self, batch: Batch, omega: FloatArray) -> list[FloatArray]:
+    def ln_lambda(self, batch: Batch, omega: FloatArray) -> LnRatios:
         """Return ln Lambda, (omega, segment), and if `conditional` that of the auto-powers."""
-        gain = self.shape[:, None] * batch.inverse_noise
-        q, shares, table = auto_terms(gain, batch, omega)
+        gain = self.unit_psd[:, None] * batch.inverse_noise
+        q, own_y, table = auto_terms(gain, batch, omega)
         first, second = pairs_of(len(gain)).T
         y = 2 * (np.sqrt(gain[first] * gain[second]) * batch.cross.real).sum(axis=0)
         full = table + _excess(q, y, batch.n_averages, omega)
         if not self.conditional:
-            return [full]
-        return [full, ln_incoherent(table, q, shares, batch.n_averages, omega)]
+            return LnRatios(full)
+        return LnRatios(full, ln_auto_only(table, q, own_y, batch.n_averages, omega))

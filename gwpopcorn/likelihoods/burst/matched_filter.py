@@ -1,4 +1,4 @@
-"""DSI's kernel for a bank: the stored likelihood ratios, averaged over a population."""
+"""DSI's kernels: the paper's known chirp, and the ratios that a bank left in the spectra."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.likelihoods.burst.population_average import (
-    AmplitudeRule,
-    Averager,
-    Kernel,
-    weighted_ln_mean,
-)
+from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule, weighted_ln_mean
+from gwpopcorn.likelihoods.burst.kernel import Averager, Kernel, LnRatios
+from gwpopcorn.likelihoods.burst.smooth import SmoothKernel
 from gwpopcorn.likelihoods.data.batches import Batch
-from gwpopcorn.physics.populations import Population
+from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["BankKernel"]
+__all__ = ["BankKernel", "KnownChirpKernel"]
+
+
+@dataclass(frozen=True)
+class KnownChirpKernel(SmoothKernel):
+    """Lambda for the chirp ``h / r``, of energy density `unit` at 1 Mpc: Eq. (A28) over (A29).
+
+    ln Lambda = (d | h) / r - (h | h) / (2 r^2)
+    """
+
+    unit: float
+    typical_norm: float
+
+    def information(self, omega: FloatArray) -> FloatArray:
+        """Return a segment's Fisher information on ln `omega`, a quarter of the squared SNR."""
+        return self.typical_norm * omega / self.unit / 4
+
+    def ln_lambda(self, batch: Batch, omega: FloatArray) -> LnRatios:
+        """Return ln Lambda, (omega, segment)."""
+        overlap, norm = (batch.filtered[f"template_{n}"].sum(axis=0) for n in ("overlap", "norm"))
+        inverse_distance = np.sqrt(omega / self.unit)[:, None]
+        return LnRatios(inverse_distance * (overlap - inverse_distance * norm / 2))
 
 
 @dataclass(frozen=True)
@@ -30,10 +48,10 @@ class BankKernel(Kernel):
         return np.zeros_like(omega)
 
     def averager(
-        self, population: Population, omega_burst: FloatArray, resolution: float
+        self, amplitudes: Amplitudes, omega_burst: FloatArray, resolution: float
     ) -> Averager:
-        """Return the function that averages Lambda over the population, for each `omega_burst`."""
-        rule = AmplitudeRule.build(population, omega_burst, self.information, resolution)
+        """Return the function that averages Lambda over `amplitudes`, for each `omega_burst`."""
+        rule = AmplitudeRule.build(amplitudes, omega_burst, self.information, resolution)
         order = np.argsort(self.omega)
         nodes = np.r_[0, self.omega[order]]
         if rule.omega.max() > nodes[-1]:
@@ -42,8 +60,8 @@ class BankKernel(Kernel):
                 f"bank's likelihood ratios stop at {nodes[-1]:.3g}: lower omega_max"
             )
         # Lambda itself is interpolated, not its logarithm, so that its mean in noise stays 1.
-        shares = np.array([np.interp(rule.omega, nodes, hat) for hat in np.eye(len(nodes))])
-        weights = rule.weights @ shares.T
+        hats = np.array([np.interp(rule.omega, nodes, hat) for hat in np.eye(len(nodes))])
+        weights = rule.weights @ hats.T
         needed = weights[:, 1:].any(axis=0)
         return _BankAverager(order[needed], weights[:, np.r_[True, needed]])
 
@@ -53,7 +71,7 @@ class _BankAverager:
     rows: NDArray[np.intp]
     weights: FloatArray  # (population, zero amplitude and then each of the rows)
 
-    def __call__(self, batch: Batch, ln_noise: FloatArray) -> list[FloatArray]:
+    def __call__(self, batch: Batch, ln_noise: FloatArray) -> LnRatios:
         table = np.zeros((len(self.rows) + 1, len(batch)))
         table[1:] = batch.filtered["bank_ln_ratio"][self.rows]
-        return [weighted_ln_mean(self.weights, table)]
+        return LnRatios(weighted_ln_mean(self.weights, table))

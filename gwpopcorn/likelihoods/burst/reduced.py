@@ -1,4 +1,4 @@
-"""The paper's reduced likelihood: a Gaussian in the optimally filtered cross-correlation.
+"""The reduced likelihood, a Gaussian in the optimally filtered cross-power: Eqs. (20) to (25).
 
 With ``P_m = N_m + omega H`` and the overlap reduction function ``g``, summed over bins and pairs,
 
@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwpopcorn.likelihoods.burst.population_average import SmoothKernel
+from gwpopcorn.likelihoods.burst.kernel import LnRatios
+from gwpopcorn.likelihoods.burst.smooth import SmoothKernel
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.numerics.compiled import compiled
 from gwpopcorn.schema import FloatArray
@@ -50,13 +51,13 @@ class ReducedKernel(SmoothKernel):
 
     Parameters
     ----------
-    shape, overlap
+    unit_psd, overlap
         H in each bin, and the overlap reduction function, (baseline, frequency).
     typical_gain, n_averages
         H / N and M of a typical segment, to choose the steps in amplitude.
     """
 
-    shape: FloatArray
+    unit_psd: FloatArray
     overlap: FloatArray
     typical_gain: FloatArray
     n_averages: FloatArray
@@ -65,12 +66,14 @@ class ReducedKernel(SmoothKernel):
         """Return a segment's Fisher information on ln `omega`."""
         p = omega[:, None, None] * self.typical_gain
         first, second = pairs_of(len(self.typical_gain)).T
-        share = p / (1 + p)
-        return (share[:, first] * share[:, second] * self.overlap**2).sum(1) @ (2 * self.n_averages)
+        fraction = p / (1 + p)
+        return (fraction[:, first] * fraction[:, second] * self.overlap**2).sum(1) @ (
+            2 * self.n_averages
+        )
 
     def filter(self, batch: Batch, omega: FloatArray) -> FloatArray:
         """Return estimate / var and 1 / var, each (omega, segment)."""
-        gain = self.shape[:, None] * batch.inverse_noise
+        gain = self.unit_psd[:, None] * batch.inverse_noise
         sums = np.zeros((2, len(omega), len(batch)))
         for b, (first, second) in enumerate(pairs_of(len(gain))):
             cross = np.ascontiguousarray(batch.cross[b].real)
@@ -85,12 +88,12 @@ class ReducedKernel(SmoothKernel):
         filtered, precision = sums[:, sums[1] > 0]
         return float(np.sum(np.log(precision / (2 * np.pi)) - filtered**2 / precision) / 2)
 
-    def tables(self, batch: Batch, omega: FloatArray) -> list[FloatArray]:
+    def ln_lambda(self, batch: Batch, omega: FloatArray) -> LnRatios:
         """Return ln Lambda, (omega, segment)."""
         omega = np.r_[0, omega]
         filtered, precision = self.filter(batch, omega)
         paired = precision[0] > 0
         precision[:, ~paired] = 1
-        miss = filtered / precision - omega[:, None]
-        ln_gaussian = (np.log(precision) - precision * miss**2) / 2
-        return [(ln_gaussian[1:] - ln_gaussian[0]) * paired]
+        residual = filtered / precision - omega[:, None]
+        ln_gaussian = (np.log(precision) - precision * residual**2) / 2
+        return LnRatios((ln_gaussian[1:] - ln_gaussian[0]) * paired)

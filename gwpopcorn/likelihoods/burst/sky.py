@@ -1,9 +1,9 @@
 """Lambda for separated detectors, averaged over a source's direction and orientation.
 
 The overlap reduction function is an average over the sky, but one burst comes from one direction.
-So Lambda of `gwpopcorn.likelihoods.burst.colocated` is computed for each cell of a `SkyGrid`, at nodes in the
-amplitude that the network receives. That amplitude has a smooth distribution whatever the
-population, so the average over it is one matrix product.
+So Lambda of `gwpopcorn.likelihoods.burst.colocated` is computed for each cell of a `SkyGrid`, at
+nodes in the amplitude that the network receives. That amplitude has a smooth distribution whatever
+the population, so the average over it is one matrix product. See docs/method.md, "One segment".
 """
 
 from dataclasses import dataclass
@@ -12,18 +12,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gwpopcorn.likelihoods.burst.auto_only import ln_incoherent
+from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule, spread_nodes
+from gwpopcorn.likelihoods.burst.auto_only import ln_auto_only
 from gwpopcorn.likelihoods.burst.colocated import auto_terms, power_information
-from gwpopcorn.likelihoods.burst.population_average import (
-    AmplitudeRule,
-    Averager,
-    Kernel,
-    spread_nodes,
-)
+from gwpopcorn.likelihoods.burst.kernel import Averager, Kernel, LnRatios
 from gwpopcorn.likelihoods.burst.sky_grid import LOUDNESS_GROUPS, SkyGrid
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.numerics.compiled import compiled, exp
-from gwpopcorn.physics.populations import Population
+from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["SkyKernel"]
@@ -47,7 +43,7 @@ def _scratch(rows: int, columns: int) -> Single:
 
 
 @compiled
-def _add_class(
+def _add_cells(
     sums: FloatArray,
     peaks: FloatArray,
     table: FloatArray,
@@ -59,7 +55,7 @@ def _add_class(
     m: Single,
     omega: Single,
 ) -> None:
-    """Add one class's cells to `sums`, (segment, group, omega), which is in units of e^`peaks`."""
+    """Add one set of cells to `sums`, (segment, group, omega), which is in units of e^`peaks`."""
     n_bins, n_cells = phasors.shape[0], phasors.shape[2]
     aligned, filters = _scratch(n_bins, n_cells), _scratch(len(omega), n_bins)
     terms = np.empty((len(omega), n_cells), np.float32)
@@ -112,7 +108,7 @@ class SkyKernel(Kernel):
 
     Parameters
     ----------
-    shape, frequency
+    unit_psd, frequency
         H and f of each bin.
     typical_q, n_averages
         Of a typical segment, to choose the steps in amplitude.
@@ -121,7 +117,7 @@ class SkyKernel(Kernel):
     """
 
     grid: SkyGrid
-    shape: FloatArray
+    unit_psd: FloatArray
     frequency: FloatArray
     typical_q: FloatArray
     n_averages: FloatArray
@@ -140,31 +136,31 @@ class SkyKernel(Kernel):
         return np.exp(spread_nodes(x[start:], density[start:], resolution))
 
     def averager(
-        self, population: Population, omega_burst: FloatArray, resolution: float
+        self, amplitudes: Amplitudes, omega_burst: FloatArray, resolution: float
     ) -> Averager:
-        """Return the function that averages Lambda over the population, for each `omega_burst`."""
-        rule = AmplitudeRule.build(population, omega_burst, self.information, resolution)
+        """Return the function that averages Lambda over `amplitudes`, for each `omega_burst`."""
+        rule = AmplitudeRule.build(amplitudes, omega_burst, self.information, resolution)
         received = np.outer(rule.omega, self.grid.loudness)
         # The nodes depend on the loud end alone, so that runs with different priors agree.
         nodes = np.r_[0, self._nodes(received.max() * 1e-12, received.max(), resolution)]
         # Sharing each amplitude linearly between its two nodes keeps the mean power exact.
         position = np.minimum(np.interp(received, nodes, np.arange(len(nodes))), len(nodes) - 1.001)
         below, upper = position.astype(int), position % 1
-        shares = np.zeros((len(rule.omega), LOUDNESS_GROUPS, len(nodes)))
+        node_weights = np.zeros((len(rule.omega), LOUDNESS_GROUPS, len(nodes)))
         rows = np.arange(len(rule.omega))[:, None]
         for group, weights in enumerate(self.grid.loudness_weights):
-            np.add.at(shares[:, group], (rows, below), weights * (1 - upper))
-            np.add.at(shares[:, group], (rows, below + 1), weights * upper)
-        matrix = np.tensordot(rule.weights, shares, 1)
+            np.add.at(node_weights[:, group], (rows, below), weights * (1 - upper))
+            np.add.at(node_weights[:, group], (rows, below + 1), weights * upper)
+        matrix = np.tensordot(rule.weights, node_weights, 1)
         return _SkyAverager(self, nodes[1:], matrix[:, :, 0].sum(axis=1), matrix[:, :, 1:].copy())
 
     @cached_property
-    def classes(self) -> list[tuple[Single, FloatArray]]:
-        """For each class, its cells' phase factors and their weights, (group, cell).
+    def by_ratio(self) -> list[tuple[Single, FloatArray]]:
+        """For each amplitude ratio, its cells' phase factors and their weights, (group, cell).
 
         The phase factors are (frequency, real and imaginary part of each baseline, cell).
         """
-        grid, classes = self.grid, []
+        grid, by_ratio = self.grid, []
         first, second = pairs_of(grid.ratios.shape[1]).T
         for ratios, start, stop in zip(grid.ratios, grid.starts, grid.starts[1:], strict=False):
             cells = np.pad(np.arange(start, stop), (0, (start - stop) % _LANES), mode="edge")
@@ -176,8 +172,8 @@ class SkyKernel(Kernel):
             parts = np.stack([size * np.cos(angle), size * np.sin(angle)], axis=2)
             weights = grid.weights[:, cells] * (np.arange(len(cells)) < stop - start)
             phasors = parts.reshape(len(self.frequency), -1, len(cells))
-            classes.append((phasors.astype(np.float32, order="C"), np.ascontiguousarray(weights)))
-        return classes
+            by_ratio.append((phasors.astype(np.float32, order="C"), np.ascontiguousarray(weights)))
+        return by_ratio
 
 
 @dataclass(frozen=True)
@@ -187,37 +183,37 @@ class _SkyAverager:
     silent: FloatArray  # the weight of zero amplitude, for each population
     weights: FloatArray  # (population, loudness group, omega)
 
-    def __call__(self, batch: Batch, ln_noise: FloatArray) -> list[FloatArray]:
+    def __call__(self, batch: Batch, ln_noise: FloatArray) -> LnRatios:
         # In units of the loudest node, so that single precision neither overflows nor underflows.
-        gain = self.kernel.shape[:, None] * self.omega[-1] * batch.inverse_noise
+        gain = self.kernel.unit_psd[:, None] * self.omega[-1] * batch.inverse_noise
         omega = self.omega / self.omega[-1]
-        classes = []
+        by_ratio = []
         for ratios in self.kernel.grid.ratios:
-            q, shares, table = auto_terms(gain * ratios[:, None, None], batch, omega)
-            blind = ln_incoherent(table, q, shares, batch.n_averages, omega, ln_noise)
-            classes.append((q.T.astype(np.float32, order="C"), table, blind))
-        ln_blind = np.array([blind for _, _, blind in classes])
-        peaks = np.maximum(ln_blind.max(axis=(0, 1)), 0)
+            q, own_y, table = auto_terms(gain * ratios[:, None, None], batch, omega)
+            auto_only = ln_auto_only(table, q, own_y, batch.n_averages, omega, ln_noise)
+            by_ratio.append((q.T.astype(np.float32, order="C"), table, auto_only))
+        ln_auto = np.array([auto_only for _, _, auto_only in by_ratio])
+        peaks = np.maximum(ln_auto.max(axis=(0, 1)), 0)
         # Where the auto-powers alone rule a burst out, Lambda is replaced by its mean given them.
         # That choice does not look at the cross-power, so noise still has mean ratio 1.
-        tried = ln_blind > np.minimum(peaks, np.maximum(ln_noise, 0)) - _NEGLIGIBLE
-        blind = np.exp(np.maximum(ln_blind - peaks, -600))
-        class_weights = np.array([weights.sum(axis=1) for _, weights in self.kernel.classes])
-        sums = np.tensordot(blind * ~tried, class_weights, (0, 0)).transpose(1, 2, 0).copy()
+        tried = ln_auto > np.minimum(peaks, np.maximum(ln_noise, 0)) - _NEGLIGIBLE
+        auto_only = np.exp(np.maximum(ln_auto - peaks, -600))
+        ratio_weights = np.array([weights.sum(axis=1) for _, weights in self.kernel.by_ratio])
+        sums = np.tensordot(auto_only * ~tried, ratio_weights, (0, 0)).transpose(1, 2, 0).copy()
 
         first, second = pairs_of(len(gain)).T
         cross = (batch.cross * np.sqrt(gain[first] * gain[second])).T.astype(np.complex64, "C")
         coherent_peaks = peaks.copy()
-        for (q, table, _), chosen, cells in zip(classes, tried, self.kernel.classes, strict=True):
-            _add_class(
+        for (q, table, _), chosen, cells in zip(by_ratio, tried, self.kernel.by_ratio, strict=True):
+            _add_cells(
                 *(sums, coherent_peaks, table, chosen, q, cross.view(np.float32), *cells),
                 *(batch.n_averages.astype(np.float32), omega.astype(np.float32)),
             )
         results = [self._average(sums, coherent_peaks)]
         if self.kernel.conditional:
-            sums = np.tensordot(blind, class_weights, (0, 0)).transpose(1, 2, 0)
+            sums = np.tensordot(auto_only, ratio_weights, (0, 0)).transpose(1, 2, 0)
             results.append(self._average(sums, peaks))
-        return results
+        return LnRatios(*results)
 
     def _average(self, sums: FloatArray, peaks: FloatArray) -> FloatArray:
         total = self.weights.reshape(len(self.weights), -1) @ sums.reshape(len(sums), -1).T

@@ -22,25 +22,25 @@ __all__ = ["LOUDNESS_GROUPS", "SkyGrid", "sky_grid"]
 LOUDNESS_GROUPS = 4  # a cell's sources are split by loudness, which correlates with the rest
 _SOURCES = 2**16
 _LOUDNESS_STEP = 0.04  # in ln |a|^2
-# The share of the cross-power that the cells may lose, and the most cells, for a pair.
+# The fraction of the cross-power that the cells may lose, and the most cells, for a pair.
 _AMPLITUDE_LOSS, _AMPLITUDE_CELLS = 0.005, 8
 _PHASE_LOSS, _PHASE_CELLS = 0.012, 768
 
 
 @dataclass(frozen=True)
 class SkyGrid:
-    """Cells of sources, in classes that share their relative amplitudes.
+    """Cells of sources, in sets that have the same relative amplitudes.
 
     Parameters
     ----------
     ratios
-        Each detector's power relative to the network's mean, (class, detector).
+        Each detector's power relative to the network's mean, (set, detector).
     starts
-        The index of the first cell of each class, and then the number of cells.
+        The index of the first cell of each set, and then the number of cells.
     phases, delays
         The gain's phase at zero frequency, and the delay in s, (cell, detector).
     weights
-        The share of each loudness group's sources in each cell, (group, cell).
+        The fraction of each loudness group's sources in each cell, (group, cell).
     loudness, loudness_weights
         The network's mean of |a|^2, and its probability with each group, (group, loudness).
     """
@@ -82,14 +82,14 @@ def sky_grid(detectors: list[str], frequency: FloatArray, gain: FloatArray) -> S
     band = information.sum(axis=0) / information.sum()
     centre = band @ frequency
     width = np.sqrt(band @ (frequency - centre) ** 2)
-    shares = np.bincount(np.r_[first, second], np.tile(information.sum(axis=1), 2))
+    detector_weights = np.bincount(np.r_[first, second], np.tile(information.sum(axis=1), 2))
     # A pair that is alone in some segments needs its phases, even if a third is far more sensitive.
-    shares = np.maximum(shares / information.sum(), 0.1)
+    detector_weights = np.maximum(detector_weights / information.sum(), 0.1)
     # Rounded, so that similar stretches of data share one grid. A loud burst is coherent over a
     # wider band than a faint one, hence the margin on the width.
     return _build(
         tuple(detectors),
-        tuple(shares.round(1)),
+        tuple(detector_weights.round(1)),
         float(np.round(centre / 5) * 5),
         float(np.ceil(1.2 * width / 5) * 5),
     )
@@ -98,7 +98,7 @@ def sky_grid(detectors: list[str], frequency: FloatArray, gain: FloatArray) -> S
 @lru_cache(maxsize=16)
 def _build(
     detectors: tuple[str, ...],
-    shares: tuple[float, ...],
+    detector_weights: tuple[float, ...],
     centre: float,
     width: float,
 ) -> SkyGrid:
@@ -112,18 +112,18 @@ def _build(
     points = np.sqrt(ratios / len(detectors))
     everything = [np.arange(_SOURCES)]
     most = _AMPLITUDE_CELLS * extra
-    [classes] = _split(points, weights, everything, _AMPLITUDE_LOSS, most)
+    [sets] = _split(points, weights, everything, _AMPLITUDE_LOSS, most)
 
-    best = int(np.argmax(shares))
+    best = int(np.argmax(detector_weights))
     delay = delay - delay[:, [best]]
     phasor = gain / gain[:, [best]] * np.exp(-2j * np.pi * centre * delay)
     typical = np.angle(weights @ (phasor / np.abs(phasor)))
     phase = typical + np.angle(phasor * np.exp(-1j * typical))
-    importance = np.tile(np.sqrt(np.array(shares) / 2), 2)
+    importance = np.tile(np.sqrt(np.array(detector_weights) / 2), 2)
     points = np.c_[phase, 2 * np.pi * width * delay] * importance
     most = _PHASE_CELLS * extra
-    cells_by_class = _split(points, weights, classes, _PHASE_LOSS, most)
-    cells = [cell for cells in cells_by_class for cell in cells]
+    cells_by_set = _split(points, weights, sets, _PHASE_LOSS, most)
+    cells = [cell for cells in cells_by_set for cell in cells]
 
     def means(values: FloatArray, groups: list[NDArray[np.intp]]) -> FloatArray:
         return np.array([np.average(values[g], axis=0, weights=weights[g]) for g in groups])
@@ -136,8 +136,8 @@ def _build(
     joint = np.zeros((LOUDNESS_GROUPS, len(levels)))
     np.add.at(joint, (group, level), 1 / _SOURCES)
     return SkyGrid(
-        ratios=means(ratios, classes),
-        starts=np.cumsum([0, *map(len, cells_by_class)]),
+        ratios=means(ratios, sets),
+        starts=np.cumsum([0, *map(len, cells_by_set)]),
         phases=means(phase + 2 * np.pi * centre * delay, cells),
         delays=means(delay, cells),
         weights=np.ascontiguousarray(counts / counts.sum(axis=1, keepdims=True)),

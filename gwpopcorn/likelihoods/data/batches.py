@@ -1,4 +1,8 @@
-"""Spectra as the kernels want them: checked, in units of the noise, batch by batch."""
+"""Spectra in units of the noise PSD, a batch of segments at a time.
+
+Products of strain powers underflow, so every likelihood works with the paper's P-hat of Eq. (18)
+divided by the PSD.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace

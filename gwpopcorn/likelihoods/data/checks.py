@@ -30,7 +30,7 @@ def check_strain(model: Model) -> None:
     """Raise `InputError` unless `model`'s data can be the strain of independent detectors."""
     _check_coincident(model.data)
     _check_independent(model.data)
-    _check_units(model.data, model.population.omega_max * model.shape)
+    _check_units(model.data, model.population.omega_max * model.unit_psd)
 
 
 def empty_band_findings(model: Model, ln_bayes_factor: float | None = None) -> list[Finding]:

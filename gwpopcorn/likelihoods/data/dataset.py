@@ -18,6 +18,7 @@ from gwpopcorn.likelihoods.data.batches import Batch, BatchReader
 from gwpopcorn.likelihoods.data.empty_bins import empty_bins
 from gwpopcorn.parallel.runner import Arrays, Runner, loaded_parts
 from gwpopcorn.physics.detectors import overlap_reduction
+from gwpopcorn.physics.populations import BinnedNoise
 from gwpopcorn.physics.spectrum import Spectrum, bin_average
 from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, source_of
 
@@ -129,8 +130,12 @@ class Data:
         return BatchReader(self.source, tuple(map(names.index, self.detectors)), tuple(places))
 
     def binned(self, spectrum: Spectrum) -> FloatArray:
-        """Return the signal's power per unit amplitude in each bin."""
-        return bin_average(spectrum.power, self.frequency, self.n_averages, self.segment_duration)
+        """Return H(f), the signal's PSD per unit energy density, averaged over each bin."""
+        return self.bin_average(spectrum.power)
+
+    def bin_average(self, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        """Return the mean of a `function` of frequency over the Fourier bins of each bin."""
+        return bin_average(function, self.frequency, self.n_averages, self.segment_duration)
 
     def binned_overlap(self, spectrum: Spectrum) -> FloatArray:
         """Return the power-weighted overlap reduction function, (baseline, frequency)."""
@@ -138,10 +143,7 @@ class Data:
             return np.ones((len(self.baselines), len(self.frequency)))
 
         def cross_power(baseline: str) -> FloatArray:
-            return bin_average(
-                lambda f: overlap_reduction(baseline, f) * spectrum.power(f),
-                *(self.frequency, self.n_averages, self.segment_duration),
-            )
+            return self.bin_average(lambda f: overlap_reduction(baseline, f) * spectrum.power(f))
 
         power = self.binned(spectrum)
         return np.array([cross_power(name) for name in self.baselines]) / np.where(power, power, 1)
@@ -200,7 +202,7 @@ class Data:
 
     @cached_property
     def typical_inverse_noise(self) -> FloatArray:
-        """One over the noise, (detector, frequency), at good times. It sets the grids' steps."""
+        """One over the lower quartile of the PSD, (detector, frequency), for the grids' steps."""
         varies = "segment" in self._arrays["noise_power"].dims
         parts = (
             [part.isel(segment=slice(None, None, 16)) for part in self._sample]
@@ -211,3 +213,9 @@ class Data:
             self.reader.values(p, "noise_power", "segment", "frequency", "detector") for p in parts
         ]
         return 1 / np.quantile(np.concatenate(values), 0.25, axis=0).T[list(self.reader.detectors)]
+
+    @property
+    def band(self) -> BinnedNoise:
+        """The bins, with the geometric mean of the two best detectors' typical noise."""
+        inverse_noise = np.sqrt(np.sort(self.typical_inverse_noise, axis=0)[-2:].prod(axis=0))
+        return BinnedNoise(self.frequency, self.n_averages, inverse_noise, self.segment_duration)

@@ -1,6 +1,6 @@
 """The factor through which confirmed bursts measure the duty cycle and the amplitudes.
 
-With D the fraction of a population's bursts that `gwpopcorn.likelihoods.robust.confirmation` would confirm,
+With D the fraction of a population's bursts that pass the test of the module `confirmation`,
 
     ln F = sum_confirmed ln(G + xi B) + n_unconfirmed ln(1 - xi D).
 
@@ -28,7 +28,7 @@ __all__ = ["BurstCount", "BurstCounter"]
 
 @dataclass(frozen=True)
 class BurstCounter:
-    """Gives a batch's share of ln F, (spectral index, `omega_burst`, duty cycle).
+    """Gives a batch's part of ln F, (spectrum, `omega_burst`, duty cycle).
 
     Parameters
     ----------
@@ -37,7 +37,7 @@ class BurstCounter:
     axes
         The nodes in `omega_burst` and in the duty cycle.
     evidence, ln_unconfirmed
-        For each spectral index: what gives G and B on those nodes, and ``ln(1 - xi D)``.
+        For each spectrum: what gives G and B on those nodes, and ``ln(1 - xi D)``.
     """
 
     test: CoherenceTest
@@ -74,7 +74,7 @@ def _at_point(
 
 @dataclass(frozen=True)
 class BurstCount:
-    """ln F of some data: a `table`, (spectral index, `omega_burst`, duty cycle), on `axes`."""
+    """ln F of some data: a `table`, (spectrum, `omega_burst`, duty cycle), on `axes`."""
 
     axes: tuple[Axis, Axis]
     table: FloatArray
@@ -108,19 +108,23 @@ class BurstCount:
         return np.array([table - self._peak(table) for table in self.table])
 
     def ln_factor(
-        self, alpha: FloatArray, omega_burst: FloatArray, duty_cycle: FloatArray, order: int = ORDER
+        self,
+        spectra: FloatArray,
+        omega_burst: FloatArray,
+        duty_cycle: FloatArray,
+        order: int = ORDER,
     ) -> FloatArray:
-        """Return ln(F / max F), (spectral index, `omega_burst`, `duty_cycle`).
+        """Return ln(F / max F), (spectrum, `omega_burst`, `duty_cycle`).
 
-        `alpha` is the matrix that interpolates between the table's spectral indices.
+        `spectra` is the matrix that interpolates between the table's spectra.
         """
         rows = self.axes[0].matrix(omega_burst, order)
         columns = self.axes[1].matrix(duty_cycle, order)
-        table = np.tensordot(alpha, rows @ self._normalised @ columns.T, 1)
+        table = np.tensordot(spectra, rows @ self._normalised @ columns.T, 1)
         # A duty cycle of 0 is the noise hypothesis itself.
         return np.minimum(table, 0) * (duty_cycle > 0)
 
     def ln_factor_at(self, ln_omega_burst: float, logit_duty_cycle: float) -> float:
-        """Return `ln_factor` at one point of a table with one spectral index, in microseconds."""
+        """Return `ln_factor` at one point of a table with one spectrum, in microseconds."""
         rows, columns = self._nodes
         return _at_point(self._normalised[0], rows, columns, ln_omega_burst, logit_duty_cycle)

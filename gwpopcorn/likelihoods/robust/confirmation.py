@@ -24,19 +24,17 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from gwpopcorn.likelihoods.burst.population_average import AmplitudeRule
+from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.robust.settings import RobustSettings
 from gwpopcorn.physics.detectors import source_response
-from gwpopcorn.physics.populations import Population
+from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.physics.wishart import BurstSpectra
 from gwpopcorn.schema import ComplexArray, FloatArray
 
 __all__ = ["CoherenceTest", "Efficiency"]
 
-# Higher thresholds leave bursts that are beyond doubt uncounted: with z > 16 alone, 30 of them can
-# give an interval that spans a factor of 4. Lower ones let in noise, whose tail is not modelled.
-_COHERENCE, _EXCESS = 8.0, 3.5
 _NOISE_DEVIATE = -5.0  # the chance that noise is confirmed, as a normal deviate
 
 _INJECTIONS = 2048  # they measure the confirmed fraction of a population to about 2%
@@ -68,13 +66,15 @@ class CoherenceTest:
     filters: tuple[ComplexArray, ...]
     excess_filter: FloatArray
     omega: float
+    settings: RobustSettings
 
     @classmethod
-    def of(cls, data: Data, shape: FloatArray) -> "CoherenceTest":
-        """Return the test that best finds a burst of spectrum `shape` near the threshold."""
-        m, gain = data.n_averages, shape * data.typical_inverse_noise
+    def of(cls, data: Data, unit_psd: FloatArray, settings: RobustSettings) -> "CoherenceTest":
+        """Return the test that best finds a burst of PSD `unit_psd` near the threshold."""
+        m, gain = data.n_averages, unit_psd * data.typical_inverse_noise
         pairs = pairs_of(len(gain))
-        omegas, coherences = zip(*(_threshold_burst(gain[pair], m) for pair in pairs), strict=True)
+        bursts = [_threshold_burst(gain[pair], m, settings.confirming_coherence) for pair in pairs]
+        omegas, coherences = zip(*bursts, strict=True)
         expected, omega = np.array(coherences), min(omegas)
         weight = m * expected**2
         weight = (weight / weight.sum(axis=1, keepdims=True)).mean(axis=0)
@@ -90,7 +90,7 @@ class CoherenceTest:
             phases = np.exp(2j * np.pi * np.outer(delays, frequency))
             filters.append(m * u * phases / np.sqrt(m @ u**2))
         w = 1 - 1 / (1 + omega * gain[:, bins])
-        return cls(bins, tuple(filters), m * w / np.sqrt(np.sum(m * w**2)), omega)
+        return cls(bins, tuple(filters), m * w / np.sqrt(np.sum(m * w**2)), omega, settings)
 
     def is_coherent(self, auto: FloatArray, cross: ComplexArray) -> NDArray[np.bool_]:
         """Tell where z passes, from powers (detector or baseline, one of `bins`, segment)."""
@@ -101,11 +101,12 @@ class CoherenceTest:
                 self.filters, cross, pairs_of(len(auto)), strict=True
             )
         ]
-        return np.max(each, axis=0) ** 2 > _COHERENCE
+        return np.max(each, axis=0) ** 2 > self.settings.confirming_coherence
 
     def has_excess(self, auto: FloatArray) -> NDArray[np.bool_]:
         """Tell where x passes, from auto-powers over the noise."""
-        return np.tensordot(self.excess_filter, auto, 2) - self.excess_filter.sum() > _EXCESS
+        x = np.tensordot(self.excess_filter, auto, 2) - self.excess_filter.sum()
+        return x > self.settings.confirming_excess
 
     def confirmed(self, batch: Batch, level: Callable[[Batch], Batch]) -> Batch:
         """Return the segments that pass. `level` corrects their noise, which z does not need."""
@@ -115,12 +116,12 @@ class CoherenceTest:
         return batch
 
 
-def _threshold_burst(gain: FloatArray, m: FloatArray) -> tuple[float, FloatArray]:
-    """Return the omega at which a pair with `gain` H / N expects z to pass, and its u."""
+def _threshold_burst(gain: FloatArray, m: FloatArray, z: float) -> tuple[float, FloatArray]:
+    """Return the omega at which a pair with `gain` H / N expects this `z`, and its u."""
     omega = np.geomspace(1e-4, 1e4, 81) / gain.max(axis=1).min()
     power = omega[:, None, None] * gain
     coherence = np.sqrt((power / (1 + power)).prod(axis=1))
-    index = min(int(np.searchsorted(coherence**2 @ m, _COHERENCE)), len(omega) - 1)
+    index = min(int(np.searchsorted(coherence**2 @ m, z)), len(omega) - 1)
     return float(omega[index]), coherence[index]
 
 
@@ -141,16 +142,16 @@ class Efficiency:
 
     @classmethod
     def measure(
-        cls, test: CoherenceTest, data: Data, shape: FloatArray, batches: Sequence[Batch]
+        cls, test: CoherenceTest, data: Data, unit_psd: FloatArray, batches: Sequence[Batch]
     ) -> "Efficiency":
-        """Inject bursts of spectrum `shape` into Gaussian noise with the PSDs of `batches`."""
+        """Inject bursts of spectrum `unit_psd` into Gaussian noise with the PSDs of `batches`."""
         count = _INJECTIONS >> min(((len(test.bins) - 1) // _MOST_BINS).bit_length(), 3)
         inverse_noise = np.concatenate([b.inverse_noise[:, test.bins] for b in batches], axis=-1)
         chosen = np.arange(count) * inverse_noise.shape[-1] // count
         inverse_noise = inverse_noise[..., chosen].swapaxes(1, 2)
         gain, delay = (each.T[..., None] for each in _sources(data, count))
         response = gain * np.exp(-2j * np.pi * data.frequency[test.bins] * delay)
-        response *= np.sqrt(shape[test.bins] * inverse_noise)
+        response *= np.sqrt(unit_psd[test.bins] * inverse_noise)
         bursts = BurstSpectra(np.random.default_rng(0), response, data.n_averages[test.bins])
 
         # Each injection keeps its noise while its amplitude is bisected, down to the threshold.
@@ -182,7 +183,7 @@ class Efficiency:
         omega = np.maximum.accumulate(scale * (q - noise) * np.exp(slow(np.tanh(q / 3))))
         return cls(omega, ndtr(q) * len(ln_threshold) / count)
 
-    def of_population(self, population: Population, omega_burst: FloatArray) -> FloatArray:
+    def of_population(self, amplitudes: Amplitudes, omega_burst: FloatArray) -> FloatArray:
         """Return D, the fraction of bursts that are confirmed, for each `omega_burst`."""
-        rule = AmplitudeRule.build(population, omega_burst, np.zeros_like, 2)
+        rule = AmplitudeRule.build(amplitudes, omega_burst, np.zeros_like, 2)
         return rule.weights @ np.interp(rule.omega, self.omega, self.efficiency, left=0)

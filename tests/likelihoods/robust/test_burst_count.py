@@ -6,7 +6,7 @@ from bilby.core.prior import LogUniform
 from scipy import stats
 
 import gwpopcorn as gp
-from gwpopcorn.analysis.record import read_surface
+from gwpopcorn.analysis.record import read_table
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
 from gwpopcorn.physics.spectrum import PowerLaw
@@ -75,10 +75,12 @@ def test_noise_and_glitches_are_hardly_ever_confirmed():
 
 
 def test_the_count_never_raises_the_likelihood():
-    surface = read_surface(gp.search(gp.simulate("chirps", 500, 0.05, 10, seed=4)))
+    likelihood = read_table(gp.search(gp.simulate("chirps", 500, 0.05, 10, seed=4)))
     values = [np.geomspace(0.08, 2.6, 300), np.geomspace(1e-4, 1, 300)]
-    uncounted = type(surface)(surface.axes, surface.stencil, surface.sums, surface.n_segments)
-    factor = surface.at(values) - uncounted.at(values)
+    uncounted = type(likelihood)(
+        likelihood.axes, likelihood.scale_points, likelihood.sums, likelihood.n_segments
+    )
+    factor = likelihood.at(values) - uncounted.at(values)
     assert -0.05 < factor.max() <= 1e-9
     assert factor.min() < -50
 

@@ -1,32 +1,25 @@
-"""The average of Lambda over a population's amplitudes, for many populations at once.
+"""Quadrature over a population's amplitudes, Eq. (12), for many populations at once.
 
-ln Lambda is smooth in ln omega however loud the burst, so it is computed on a coarse lattice and
-interpolated. Lambda itself can be as narrow as one over the root of a segment's Fisher
-information, which therefore sets the width of the Gauss-Legendre cells that integrate it.
+Lambda can be as narrow in ln omega as one over the root of a segment's Fisher information, which
+therefore sets the width of the Gauss-Legendre cells. See docs/method.md, "The integral".
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.integrate import cumulative_trapezoid
 
-from gwpopcorn.likelihoods.data.batches import Batch
-from gwpopcorn.numerics.compiled import compiled, exp, log
+from gwpopcorn.numerics.compiled import compiled, exp
 from gwpopcorn.numerics.interpolation import ORDER, Axis
-from gwpopcorn.physics.distribution import AmplitudeDistribution
-from gwpopcorn.physics.populations import Population, UniformInVolume
+from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.schema import FloatArray
 
 __all__ = [
+    "POINTS",
     "AmplitudeRule",
-    "Averager",
     "Information",
-    "Kernel",
-    "SmoothKernel",
     "log_lattice",
     "population_axis",
     "spread_nodes",
@@ -37,26 +30,9 @@ STEP = 0.25  # the longest step in ln omega
 _WIDTH = 0.6  # the longest step in units of the width of Lambda
 _THINNEST = 1e-4  # in ln omega, of the steps that close in on a population's loud edge
 _MOST_NODES = 320  # at the standard resolution
-_POINTS = 6  # Gauss-Legendre points in a cell
+POINTS = 6  # Gauss-Legendre points in a cell
 
 Information = Callable[[FloatArray], FloatArray]
-
-Averager = Callable[[Batch, FloatArray], list[FloatArray]]
-"""Takes a batch and its ln G, and returns ln B, (omega_burst, segment), for each kind of Lambda."""
-
-
-class Kernel(ABC):
-    """A model of one segment that holds a burst."""
-
-    @abstractmethod
-    def information(self, omega: FloatArray) -> FloatArray:
-        """Return a segment's Fisher information on ln `omega`."""
-
-    @abstractmethod
-    def averager(
-        self, population: Population, omega_burst: FloatArray, resolution: float
-    ) -> Averager:
-        """Return the function that averages Lambda over the population, for each `omega_burst`."""
 
 
 def spread_nodes(x: FloatArray, density: FloatArray, resolution: float) -> FloatArray:
@@ -78,7 +54,7 @@ def _node_density(information: FloatArray, distance: FloatArray) -> FloatArray:
 
 
 def population_axis(
-    population: Population, information: Information, low: float, high: float, resolution: float
+    population: Amplitudes, information: Information, low: float, high: float, resolution: float
 ) -> Axis:
     """Return nodes in `omega_burst` close enough to interpolate ln B between."""
     if low == high:
@@ -89,9 +65,8 @@ def population_axis(
         speed = np.gradient(np.log(edge), x)
         sharpness = np.maximum(sharpness, information(edge) * speed**2)
     distance = np.log(population.omega_max) - x
-    if isinstance(population, AmplitudeDistribution):  # it is smoothed to 8%
-        sharpness = np.minimum(sharpness, 12)
-    if not isinstance(population, UniformInVolume):
+    sharpness = np.minimum(sharpness, population.most_information)
+    if not population.is_shell:
         distance = np.full_like(x, np.inf)
     nodes = spread_nodes(x, _node_density(sharpness, np.maximum(distance, 0)), resolution)
     return Axis("omega_burst", "log", np.clip(np.exp(nodes), low, high))
@@ -106,7 +81,7 @@ def log_lattice(name: str, low: float, high: float, resolution: float = 1) -> Ax
 
 @cache
 def _gauss_legendre() -> tuple[FloatArray, FloatArray]:
-    points, weights = np.polynomial.legendre.leggauss(_POINTS)
+    points, weights = np.polynomial.legendre.leggauss(POINTS)
     return (points + 1) / 2, weights / 2
 
 
@@ -125,7 +100,7 @@ class AmplitudeRule:
     @classmethod
     def build(
         cls,
-        population: Population,
+        population: Amplitudes,
         omega_burst: FloatArray,
         information: Information,
         resolution: float,
@@ -176,83 +151,3 @@ def weighted_ln_mean(weights: FloatArray, table: FloatArray) -> FloatArray:
     """
     peak = _scaled_exp(table)
     return np.log(np.maximum(weights @ table, 1e-300)) + peak
-
-
-@compiled
-def _ln_tail_sums(table: FloatArray, weights: FloatArray, cells: NDArray[np.intp]) -> FloatArray:
-    """Return the log of the weighted sum of exp(`table`) over each of `cells` and all above it."""
-    count = table.shape[1]
-    sums = np.zeros((len(cells), count))
-    peak, total, higher = np.full(count, -1e300), np.zeros(count), np.empty(count)
-    for cell in range(len(weights) // _POINTS - 1, -1, -1):
-        first = cell * _POINTS
-        for n in range(count):
-            higher[n] = max(peak[n], table[first, n])
-        for i in range(first + 1, first + _POINTS):
-            for n in range(count):
-                higher[n] = max(higher[n], table[i, n])
-        for n in range(count):
-            total[n] *= exp(peak[n] - higher[n])
-            peak[n] = higher[n]
-        for i in range(first, first + _POINTS):
-            weight = weights[i]
-            for n in range(count):
-                total[n] += weight * exp(table[i, n] - peak[n])
-        for row in range(len(cells)):
-            if cells[row] == cell:
-                for n in range(count):
-                    sums[row, n] = peak[n] + log(total[n])
-    return sums
-
-
-class SmoothKernel(Kernel):
-    """A kernel whose ln Lambda is a smooth function of ln omega."""
-
-    @abstractmethod
-    def tables(self, batch: Batch, omega: FloatArray) -> list[FloatArray]:
-        """Return ln Lambda, (omega, segment), for each kind of Lambda."""
-
-    def averager(
-        self, population: Population, omega_burst: FloatArray, resolution: float
-    ) -> Averager:
-        """Return the function that averages Lambda over the population, for each `omega_burst`."""
-        rule = AmplitudeRule.build(population, omega_burst, self.information, resolution)
-        lattice = log_lattice("omega", rule.omega.min(), rule.omega.max(), resolution)
-        nested = isinstance(population, UniformInVolume)
-        return _SmoothAverager(self, rule, lattice.values, lattice.matrix(rule.omega), nested)
-
-
-@dataclass(frozen=True)
-class _SmoothAverager:
-    kernel: SmoothKernel
-    rule: AmplitudeRule
-    lattice: FloatArray
-    interpolation: FloatArray
-    nested: bool
-
-    def __call__(self, batch: Batch, ln_noise: FloatArray) -> list[FloatArray]:
-        tables = self.kernel.tables(batch, self.lattice)
-        return [self._average(self.interpolation @ table) for table in tables]
-
-    @cached_property
-    def _tails(self) -> tuple[NDArray[np.intp], FloatArray, FloatArray]:
-        """Each population's first point, the deepest one's weights, and each one's ln share."""
-        weights, spread = self.rule.weights, self.rule.n_cells * _POINTS
-        first = (weights > 0).argmax(axis=1)
-        deepest = np.ascontiguousarray(weights[first.argmin(), :spread])
-        norms = np.where(first >= spread, 1, (weights[:, :spread] > 0) @ deepest)
-        return first, deepest, np.log(norms)[:, None]
-
-    def _average(self, table: FloatArray) -> FloatArray:
-        if self.rule.n_cells and not self.nested:
-            return weighted_ln_mean(self.rule.weights, table)
-        first, deepest, ln_norms = self._tails
-        if not self.rule.n_cells:
-            return table[first]
-        # The populations differ only in where they stop, so one cumulative sum gives them all,
-        # and keeps the logarithm exact however far below its peak a population lies.
-        ln_sums = _ln_tail_sums(table, deepest, first // _POINTS)
-        single = first >= len(deepest)
-        ln_sums[single] = table[first[single]]
-        ln_sums -= ln_norms
-        return ln_sums
