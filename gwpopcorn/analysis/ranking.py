@@ -44,7 +44,7 @@ class _Ranker:
     def _rank(self, batch: Batch) -> FloatArray:
         if (self.noise_scale != 1).any():
             batch = batch.with_noise_scaled(self.noise_scale)
-        evidence, tempered = self.evidence.before_and_after(*self.evidence.prepare(batch))
+        evidence, tempered = self.evidence.both(batch)
         ln_likelihood = tempered.segment_ln_likelihood(self.duty_cycle).mean(axis=0)
         ln_odds = evidence.ln_signal - evidence.ln_noise + logit(self.duty_cycle)[:, None]
         probability = np.mean(1 / (1 + np.exp(np.clip(-ln_odds, -600, 600))), axis=0)

@@ -47,15 +47,11 @@ def spectral_nodes(values: Mapping[str, FloatArray]) -> list[SpectralValues]:
 class SegmentEvidence:
     """Gives G and B of each segment of a batch.
 
-    Parameters
-    ----------
-    has_reference
-        Whether the averager's last population is the fixed one that tempering refers to.
+    With a `noise_model`, the averager's last population is the fixed one that tempering refers to.
     """
 
     averager: Averager
     noise_model: NoiseModel | None
-    has_reference: bool
 
     def prepare(self, batch: Batch) -> tuple[Batch, FloatArray]:
         """Return the batch with its noise levels corrected, and its ln G."""
@@ -67,13 +63,17 @@ class SegmentEvidence:
     def before_and_after(self, batch: Batch, ln_noise: FloatArray) -> tuple[Evidence, Evidence]:
         """Return the evidence of a prepared batch before any tempering, and after it."""
         ratios = self.averager(batch, ln_noise)
-        if not (self.has_reference and self.noise_model and ratios.auto_only is not None):
+        if self.noise_model is None or ratios.auto_only is None:
             return (evidence := Evidence(ln_noise, *ratios)), evidence
         evidence = Evidence(ln_noise, *ratios.map(lambda table: table[:-1]))
         return evidence, tempered(evidence, ratios.auto_only[-1], self.noise_model.settings)
 
+    def both(self, batch: Batch) -> tuple[Evidence, Evidence]:
+        """Prepare a batch, and return its evidence before and after any tempering."""
+        return self.before_and_after(*self.prepare(batch))
+
     def __call__(self, batch: Batch) -> Evidence:
-        return self.before_and_after(*self.prepare(batch))[1]
+        return self.both(batch)[1]
 
 
 @dataclass(frozen=True)
@@ -188,18 +188,14 @@ class IntermittentModel(Model):
         )
 
     def evidence(
-        self,
-        omega_burst: FloatArray,
-        resolution: float,
-        spectral: SpectralValues = (),
-        tempering: bool = True,
+        self, omega_burst: FloatArray, resolution: float, spectral: SpectralValues = ()
     ) -> SegmentEvidence:
         """Return the function that gives the evidence of a batch for each `omega_burst`."""
-        robust = self.form.robust if tempering and self.noise_model else None
-        if robust:
-            omega_burst = np.r_[omega_burst, self.population.omega_max * robust.tempering_reference]
+        if self.noise_model:
+            reference = self.population.omega_max * self.noise_model.settings.tempering_reference
+            omega_burst = np.r_[omega_burst, reference]
         averager = self.sources(spectral).averager(omega_burst, resolution)
-        return SegmentEvidence(averager, self.noise_model, robust is not None)
+        return SegmentEvidence(averager, self.noise_model)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a batch's ln likelihood ratio on `axes`."""

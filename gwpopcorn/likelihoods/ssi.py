@@ -151,7 +151,7 @@ class SSIModel(IntermittentModel):
             self._confirmation[0],
             self.noise_model.levelled,
             (omega, duty_cycle),
-            [self.evidence(omega.values, resolution, each, tempering=False) for each in nodes],
+            [self.evidence(omega.values, resolution, each).both for each in nodes],
             np.log1p(-fractions[..., None] * duty_cycle.values),
         )
 

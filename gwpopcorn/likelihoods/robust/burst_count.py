@@ -4,6 +4,7 @@ With D the fraction of a population's bursts that pass the test of the module `c
 
     ln F = sum_confirmed ln(G + xi B) + n_unconfirmed ln(1 - xi D).
 
+A loud confirmed segment's conditional ratio is divided out of F, lest its amplitude count twice.
 The robust form is multiplied by ``F / max F``. That is at most 1, so it cannot add false alarms.
 The maximum is over xi and `omega_burst` whatever their priors, so F has nodes of its own.
 Where a population's masses and redshifts fix `omega_burst`, it is over xi alone.
@@ -37,13 +38,14 @@ class BurstCounter:
     axes
         The nodes in `omega_burst` and in the duty cycle.
     evidence, ln_unconfirmed
-        For each spectrum: what gives G and B on those nodes, and ``ln(1 - xi D)``.
+        For each spectrum: what gives G and B on those nodes, before and after tempering; and
+        ``ln(1 - xi D)``.
     """
 
     test: CoherenceTest
     level: Callable[[Batch], Batch]
     axes: tuple[Axis, Axis]
-    evidence: Sequence[Callable[[Batch], Evidence]]
+    evidence: Sequence[Callable[[Batch], tuple[Evidence, Evidence]]]
     ln_unconfirmed: FloatArray
 
     def __call__(self, batch: Batch) -> FloatArray:
@@ -51,10 +53,12 @@ class BurstCounter:
         table = (len(batch) - len(confirmed)) * self.ln_unconfirmed
         xi = self.axes[1].values
         for row, evidence in zip(table, self.evidence if len(confirmed) else (), strict=False):
-            found = evidence(confirmed)
+            found, tempered = evidence(confirmed)
             # G + xi B is (1 + xi) times the usual mixture with the weight xi / (1 + xi).
             row += ln_mixture(found.ln_noise, found.ln_signal, xi / (1 + xi))
             row += len(confirmed) * np.log1p(xi)
+            if (loud := found.ln_noise > self.test.settings.tempering_onset).any():
+                row -= tempered.take(loud).ln_likelihood(xi)
         return table
 
 
