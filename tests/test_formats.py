@@ -9,8 +9,6 @@ from gwpopcorn.schema import SCHEMA_VERSION
 
 FOLDER = Path(__file__).parent / "formats"
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 @pytest.mark.parametrize("version", range(1, SCHEMA_VERSION + 1))
 def test_the_files_of_each_format_version_still_serve(version, tmp_path):

@@ -7,8 +7,6 @@ from scipy.integrate import quad
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 @pytest.fixture(scope="module")
 def spectra():

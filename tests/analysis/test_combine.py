@@ -5,8 +5,6 @@ import pytest
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 def pieces(spectra, count):
     return [

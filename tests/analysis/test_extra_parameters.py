@@ -8,8 +8,6 @@ from scipy import stats
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 def assert_consistent(result, name, truth):
     """The truth lies within twice the 90% interval, which is 3.3 sigma."""

@@ -3,8 +3,6 @@ import pytest
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 def test_campaigns_of_the_forecast_length_reach_the_threshold_on_average():
     noise = dict.fromkeys(("H1", "L1"), gp.noise_for_snr(2, 0.803))

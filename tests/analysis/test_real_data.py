@@ -7,8 +7,6 @@ from scipy import signal
 import gwpopcorn as gp
 from gwpopcorn.physics.spectrum import PowerLaw
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 def shifted(strain, seconds):
     """The strain with each detector after the first delayed by a further `seconds`."""

@@ -9,8 +9,6 @@ from scipy.special import logsumexp
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 KNOWN_NOISE = {"noise_scale_H1": 1, "noise_scale_L1": 1}
 
 

@@ -12,8 +12,6 @@ from gwpopcorn.analysis.summary import digest
 from gwpopcorn.analysis.verdict import headline, verdict_of
 from gwpopcorn.inference.posterior import prior_cumulatives
 
-pytestmark = pytest.mark.filterwarnings("ignore:the posterior of:gwpopcorn.PopcornWarning")
-
 SEARCHES = [("ssi", "robust"), ("ssi", "full"), ("ssi", "reduced"), ("dsi", None)]
 
 

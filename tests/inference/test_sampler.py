@@ -5,8 +5,6 @@ from bilby.core.prior import LogUniform, PriorDict, Uniform
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 
 def assert_same_posterior(samples, grid):
     for name in samples:

@@ -70,7 +70,6 @@ def test_noise_likelihood_is_the_density_of_the_fourier_coefficients():
 @pytest.mark.parametrize("form", ["full", "reduced", "robust"])
 @pytest.mark.parametrize("colocated", [True, False])
 @pytest.mark.parametrize("omega_max", [0.01, 2.61])
-@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 def test_a_burst_of_snr_1000_gives_a_finite_answer(form, colocated, omega_max):
     spectra = gp.simulate("chirps", 50, 0.05, 30_000, seed=5, colocated=colocated)
     result = gp.search(spectra, form=form, population=gp.UniformInVolume(omega_max))

@@ -9,8 +9,6 @@ import gwpopcorn as gp
 from gwpopcorn.physics.assumptions import MergersInBand
 from gwpopcorn.physics.waveforms import AnalyticChirp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 NEUTRON_STARS = gp.BinaryPopulation(mass_min=1.1, mass_max=2, mass_smoothing=0, peak_fraction=0)
 HEAVY = gp.BinaryPopulation(mass_min=200, mass_max=600, peak_fraction=0)
 

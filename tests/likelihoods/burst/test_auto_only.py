@@ -3,15 +3,13 @@ import pytest
 import reference
 from scipy.special import gammaln, ive, logsumexp
 
-from gwpopcorn.likelihoods.burst.auto_only import ln_incoherent
+from gwpopcorn.likelihoods.burst.auto_only import ln_auto_only
 
 
 def cross_term(b, m):
     """The log mean of the exponential of one bin's cross terms, with own terms `b`."""
     shares = np.array(b, dtype=float)[:, None, None]
-    return ln_incoherent(np.zeros((1, 1)), np.zeros((1, 1)), shares, np.array([m]), np.ones(1))[
-        0, 0
-    ]
+    return ln_auto_only(np.zeros((1, 1)), np.zeros((1, 1)), shares, np.array([m]), np.ones(1))[0, 0]
 
 
 @pytest.mark.parametrize("m", [0.5, 1.0, 3.0, 16.0, 64.0])

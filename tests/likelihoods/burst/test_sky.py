@@ -31,7 +31,6 @@ def monte_carlo(spectra, omega_max, omega_burst, sources=2**14):
     return logsumexp(total, axis=0) - np.log(sources)
 
 
-@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 @pytest.mark.parametrize("detectors", [("H1", "L1"), ("H1", "V1"), ("H1", "L1", "V1")])
 def test_the_source_grid_matches_a_monte_carlo_over_sources(detectors):
     options = {"colocated": False, "detectors": detectors, "f_high": 80}

@@ -9,9 +9,8 @@ import gwpopcorn as gp
 from gwpopcorn.analysis.record import read_table
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
+from gwpopcorn.likelihoods.robust.settings import RobustSettings
 from gwpopcorn.physics.spectrum import PowerLaw
-
-pytestmark = pytest.mark.filterwarnings("ignore:the posterior of:gwpopcorn.PopcornWarning")
 
 
 def interval(result, name):
@@ -22,7 +21,7 @@ def confirmed(spectra):
     """How many segments pass the test, and the efficiency that injections predict for it."""
     data = Data(spectra)
     shape, blocks = data.binned(PowerLaw()), list(data.all_batches())
-    test = CoherenceTest.of(data, shape)
+    test = CoherenceTest.of(data, shape, RobustSettings())
     count = sum(len(test.confirmed(block, lambda same: same)) for block in blocks)
     return count, Efficiency.measure(test, data, shape, blocks)
 

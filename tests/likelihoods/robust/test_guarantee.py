@@ -2,8 +2,6 @@ import pytest
 
 import gwpopcorn as gp
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 MESSY = {"drift": 0.05, "glitch_rate": 0.03}
 
 
