@@ -28,6 +28,7 @@ def ln_b(*arguments, **options):
     return float(gp.search(*arguments, **options).ln_bayes_factor)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_a_new_parameter_is_inferred_saved_combined_and_drawn(spectra, monkeypatch, tmp_path):
     def factor(frequency, tilt, spectrum):
         return (frequency / spectrum.f_ref) ** tilt

@@ -7,6 +7,12 @@ from scipy.integrate import quad
 
 import gwpopcorn as gp
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*in the cross-correlation check"),
+    pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter"),
+    pytest.mark.filterwarnings("ignore:.*times its noise_power"),
+]
+
 
 @pytest.fixture(scope="module")
 def spectra():
@@ -72,6 +78,7 @@ def test_no_background_has_no_evidence(spectra):
     assert ln_b(spectra, "ssc", "full", priors={"omega_gw": 0}) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*lies outside the allowed range")
 def test_a_sampler_keeps_to_allowed_values(noise):
     priors = {"duty_cycle": bp.Uniform(-1, 1), "omega_burst": 0.1}
     options = {"nlive": 50, "seed": 1, "dlogz": 1}
@@ -124,6 +131,7 @@ def test_both_forms_of_ssc_give_the_standard_estimate(noise):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*noise_power has the wrong shape")
 def test_lines_that_a_model_curve_lacks_do_not_collapse_the_noise_level():
     spectra = gp.simulate("bbh", 64, duty_cycle=0, seed=3)
     rough = 1.4 + 300.0 * (abs(spectra.frequency - 28) < 4)

@@ -16,6 +16,9 @@ def pieces(spectra, count):
     ("method", "form"),
     [("ssi", "reduced"), ("ssi", "full"), ("dsi", None), ("ssc", None), ("ssc", "full")],
 )
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+@pytest.mark.filterwarnings("ignore:.*noise level scatters")
+@pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter")
 def test_many_small_jobs_give_the_posterior_of_all_their_data(method, form, tmp_path):
     spectra = gp.simulate("chirps", 3200, 0.2, 3, seed=1)
     if form != "full":  # each job then has its own nodes
@@ -33,6 +36,7 @@ def test_many_small_jobs_give_the_posterior_of_all_their_data(method, form, tmp_
         np.testing.assert_array_equal(joined.gps_start, whole.gps_start)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_robust_jobs_differ_from_one_search_only_by_their_noise_fits():
     spectra = gp.simulate("chirps", 8000, 0.02, seed=2)
     joined = gp.combine([gp.search(piece) for piece in pieces(spectra, 4)])

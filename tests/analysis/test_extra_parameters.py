@@ -16,6 +16,7 @@ def assert_consistent(result, name, truth):
 
 
 @pytest.mark.parametrize("alpha", [-1.0, 3.0])
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_the_spectral_index_is_inferred(alpha):
     spectra = gp.simulate("stochastic-bursts", 600, 0.2, seed=1, alpha=alpha, f_high=80)
     result = gp.search(spectra, priors={"alpha": Uniform(-3, 5)})
@@ -57,6 +58,7 @@ def test_a_users_distribution_matches_a_direct_integral():
 
 @pytest.mark.parametrize("form", ["robust", "full"])
 @pytest.mark.parametrize(("duty_cycle", "continuous"), [(0.03, 0.03), (0, 0.03), (0.03, 0)])
+@pytest.mark.filterwarnings("ignore:.*noise level scatters")
 def test_bursts_and_a_continuous_background_are_told_apart(form, duty_cycle, continuous):
     rng, size = np.random.default_rng(4), (6000, 1, 160)
     frequency, noise = 20 + np.arange(160) / 4, 1e-41

@@ -4,6 +4,7 @@ import pytest
 import gwpopcorn as gp
 
 
+@pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter")
 def test_campaigns_of_the_forecast_length_reach_the_threshold_on_average():
     noise = dict.fromkeys(("H1", "L1"), gp.noise_for_snr(2, 0.803))
     truth = {"duty_cycle": 0.2, "omega_burst": 0.803}

@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 
 import gwpopcorn as gp
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+
 KNOWN_NOISE = {"noise_scale_H1": 1, "noise_scale_L1": 1}
 
 
@@ -39,6 +41,7 @@ def test_evidence_and_posterior_match_a_brute_force_integral():
 
 
 @pytest.mark.parametrize("scenario", ["white-bursts", "stochastic-bursts"])
+@pytest.mark.filterwarnings("ignore:.*times its noise_power")
 def test_inferred_noise_levels_match_a_brute_force_integral(scenario):
     spectra = gp.simulate(scenario, 40, 0.4, 4, seed=2)
     spectra["noise_power"] = spectra.noise_power * np.array([1.3, 0.9])

@@ -12,6 +12,8 @@ from gwpopcorn.analysis.summary import digest
 from gwpopcorn.analysis.verdict import headline, verdict_of
 from gwpopcorn.inference.posterior import prior_cumulatives
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+
 SEARCHES = [("ssi", "robust"), ("ssi", "full"), ("ssi", "reduced"), ("dsi", None)]
 
 

@@ -5,6 +5,8 @@ from bilby.core.prior import LogUniform, PriorDict, Uniform
 
 import gwpopcorn as gp
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+
 
 def assert_same_posterior(samples, grid):
     for name in samples:
@@ -69,6 +71,7 @@ def test_bilby_on_the_likelihood_itself_agrees_with_the_grid(tmp_path):
 
 
 @pytest.mark.parametrize(("method", "form"), [("ssi", "full"), ("dsi", None), ("ssc", None)])
+@pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter")
 def test_a_grid_result_becomes_a_bilby_result(method, form, tmp_path):
     result = gp.search(gp.simulate("chirps", 1000, 0.05, seed=3), method, form)
     converted = gp.to_bilby(result, seed=3)

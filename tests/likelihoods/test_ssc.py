@@ -33,6 +33,7 @@ def test_the_posterior_is_the_estimates_gaussian_cut_at_zero():
     assert result.ln_bayes_factor == pytest.approx(np.log(evidence), abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter")
 def test_the_overlap_reduction_function_gives_an_unbiased_estimate_for_separated_sites():
     options = {"colocated": False, "detectors": ["H1", "L1", "V1"]}
     spectra = gp.simulate("stochastic-bursts", 3000, 1.0, 1.0, seed=3, **options)

@@ -70,6 +70,7 @@ def test_noise_likelihood_is_the_density_of_the_fourier_coefficients():
 @pytest.mark.parametrize("form", ["full", "reduced", "robust"])
 @pytest.mark.parametrize("colocated", [True, False])
 @pytest.mark.parametrize("omega_max", [0.01, 2.61])
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_a_burst_of_snr_1000_gives_a_finite_answer(form, colocated, omega_max):
     spectra = gp.simulate("chirps", 50, 0.05, 30_000, seed=5, colocated=colocated)
     result = gp.search(spectra, form=form, population=gp.UniformInVolume(omega_max))
@@ -118,6 +119,7 @@ def test_an_absent_detector_leaves_the_likelihood_of_the_others(form):
     assert first == pytest.approx(second, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not depend on")
 def test_impossible_parameters_have_no_likelihood():
     likelihood = gp.SSILikelihood(gp.simulate("chirps", 10, seed=8), POPULATION, "full")
     assert likelihood.log_likelihood({"duty_cycle": 1.1, "omega_burst": 1}) == -np.inf

@@ -129,6 +129,7 @@ def test_a_merger_early_in_a_segment_keeps_its_inspiral():
     assert peaks[[10, 20]] == pytest.approx(40**2 / 2, rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_a_very_loud_merger_is_finite_and_ranked_first(waveform):
     rng = np.random.default_rng(5)
     samples = noise(rng, 32)
@@ -141,6 +142,7 @@ def test_a_very_loud_merger_is_finite_and_ranked_first(waveform):
     assert result.segment_ln_bayes_factor.argmax("segment") == 10
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_chirps_in_one_detector_at_a_time_are_no_detection(waveform):
     rng = np.random.default_rng(6)
     samples = noise(rng, 256)

@@ -81,6 +81,8 @@ def test_the_default_population_is_quiet(noise):
 
 
 @pytest.mark.parametrize(("binaries", "message"), [(NEUTRON_STARS, "too long"), (HEAVY, "below")])
+@pytest.mark.filterwarnings("ignore:.*the population's chirps are too long")
+@pytest.mark.filterwarnings("ignore:.*mergers end below the band")
 def test_a_population_that_breaks_the_model_fails_a_check(noise, binaries, message):
     population = gp.Cosmological(binaries)
     assert message in gp.search(noise, form="reduced", population=population).failed_checks

@@ -32,6 +32,8 @@ def monte_carlo(spectra, omega_max, omega_burst, sources=2**14):
 
 
 @pytest.mark.parametrize("detectors", [("H1", "L1"), ("H1", "V1"), ("H1", "L1", "V1")])
+@pytest.mark.filterwarnings("ignore:.*noise level scatters")
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_the_source_grid_matches_a_monte_carlo_over_sources(detectors):
     options = {"colocated": False, "detectors": detectors, "f_high": 80}
     spectra = gp.simulate("stochastic-bursts", 150, 0.5, 2.5, seed=1, **options)

@@ -12,6 +12,8 @@ from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
 from gwpopcorn.likelihoods.robust.settings import RobustSettings
 from gwpopcorn.physics.spectrum import PowerLaw
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+
 
 def interval(result, name):
     return result.summary.sel(parameter=name, statistic=["lower", "upper"]).values

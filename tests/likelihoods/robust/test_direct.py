@@ -114,11 +114,14 @@ class Direct:
 
 @pytest.mark.parametrize(
     "options",
-    [{"segment_snr": 5}, {"segment_snr": 15, "drift": 0.1, "glitch_rate": 0.05}],
+    [
+        {"segment_snr": 5},
+        {"segment_snr": 15, "drift": 0.1, "glitch_rate": 0.05, "glitch_kinds": ["comb"]},
+    ],
     ids=["clean", "messy"],
 )
 def test_the_whole_likelihood_is_that_of_the_manual(options):
-    spectra = gp.simulate("chirps", 120, 0.15, seed=1, f_high=128, glitch_kinds=["comb"], **options)
+    spectra = gp.simulate("chirps", 120, 0.15, seed=1, f_high=128, **options)
     direct, likelihood = Direct(spectra), gp.SSILikelihood(spectra)
     assert direct.confirmed.sum() > 3
     assert direct.model.noise_model.drift.any() == ("drift" in options)

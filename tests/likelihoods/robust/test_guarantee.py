@@ -5,6 +5,7 @@ import gwpopcorn as gp
 MESSY = {"drift": 0.05, "glitch_rate": 0.03}
 
 
+@pytest.mark.filterwarnings("ignore:.*loud power in one detector alone")
 def test_glitches_and_drift_fool_the_full_form_but_not_the_robust_one():
     noise = gp.simulate("chirps", duty_cycle=0, seed=1, **MESSY)
     result = gp.search(noise)
@@ -27,6 +28,7 @@ def test_the_other_forms_warn_of_glitches(form):
         gp.search(gp.simulate("chirps", 1000, 0, seed=3, glitch_rate=0.03), form=form)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_a_bin_with_nothing_in_it_counts_for_nothing():
     spectra = gp.simulate("chirps", 200, 0.1, seed=4, detectors=["H1", "L1", "V1"])
     emptied = spectra.assign(n_averages=spectra.n_averages.where(spectra.frequency != 61.875, 0))
@@ -42,6 +44,7 @@ def test_quiet_data_rule_out_frequent_loud_bursts():
 
 
 @pytest.mark.parametrize("coarse_grain", [1, 4, 16])
+@pytest.mark.filterwarnings("ignore:.*bins this fine")
 def test_measuring_the_noise_does_not_move_the_duty_cycle(coarse_grain):
     strain, injections = gp.simulate_strain("chirps", 1500, 0.02, seed=1)
     population = gp.UniformInVolume(injections.omega_max)
