@@ -77,8 +77,8 @@ def time_slides(
     if not isinstance(n_slides, Integral) or isinstance(n_slides, bool) or n_slides < 1:
         raise InputError(f"n_slides must be a whole number from 1 up, not {n_slides!r}")
     for_spectra, for_search = _sort_options(options)
-    output, checkpoint = for_spectra.pop("output"), for_spectra.pop("checkpoint")
-    plan = Plan.of(strain, **for_spectra)
+    output, checkpoint = for_spectra["output"], for_spectra["checkpoint"]
+    plan = Plan.of(strain, for_spectra)
     spectra, plan = carry_out(plan, Runner(progress, checkpoint), output)
     # Cut first, so that vetoes and gates move with their detector.
     allowed = plan.cuts.apply(plan.strain)

@@ -61,6 +61,7 @@ def simulate(
         printing.print_frames(paths, injections, output)
 
 
+@options.takes_strain_flags(before="config")
 def spectra(
     context: typer.Context,
     files: Annotated[
@@ -70,26 +71,11 @@ def spectra(
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file to write.")],
-    segment_duration: options.SegmentDuration = None,
-    f_low: options.FLow = None,
-    f_high: options.FHigh = None,
-    coarse_grain: options.CoarseGrain = None,
-    noise: options.Noise = None,
-    noise_kind: options.NoiseKind = None,
-    colocated: options.Colocated = None,
-    channel: options.Channel = None,
-    templates: options.Templates = None,
-    flags: options.Flags = None,
-    notches: options.Notches = None,
-    keep: options.Keep = None,
-    veto: options.Veto = None,
-    gates: options.Gates = None,
-    autogate: options.Autogate = None,
-    autogate_snr: options.AutogateSnr = None,
     config: Config = None,
     workers: running.Workers = None,
     scheduler: running.Scheduler = None,
     checkpoint: running.Checkpoint = None,
+    **strain_flags: Any,
 ) -> None:
     """Turn strain into spectra, ready to search."""
     import xarray as xr
@@ -99,9 +85,8 @@ def spectra(
 
     found = options.find_inputs(files)
     paths = [path for own in found.values() for path in own]
-    check_writable(
-        output, inputs=options.input_files(paths, config, noise, notches, keep, veto, gates)
-    )
+    check_writable(output, inputs=options.input_files(strain_flags, paths, config))
+    channel, flags = strain_flags["channel"], strain_flags["flags"]
     settings = options.for_spectra(options.for_strain(context))
     with (
         running.checkpoints(checkpoint, output) as folder,

@@ -3,6 +3,9 @@
 import json
 import os
 import re
+from collections.abc import Callable
+from functools import partial
+from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,93 +14,80 @@ import typer
 from gwpopcorn.cli.config import share_strain_flags
 from gwpopcorn.errors import InputError, check_choice
 
-_SPECTRA = "From strain to spectra"
-
-
-def _for_spectra(text: str, default: str | bool = False) -> Any:
-    return typer.Option(help=text, show_default=default, rich_help_panel=_SPECTRA)
-
-
-SegmentDuration = Annotated[float | None, _for_spectra("Length of a segment, in s.", "4")]
-FLow = Annotated[float | None, _for_spectra("Bottom of the band, in Hz.", "20")]
-FHigh = Annotated[float | None, _for_spectra("Top of the band, in Hz.", "256")]
-CoarseGrain = Annotated[int | None, _for_spectra("Fourier bins averaged in each bin.", "16")]
-Noise = Annotated[
-    list[str] | None,
-    _for_spectra("local, stationary or white; or for each detector H1=FILE or H1=PSD.", "local"),
-]
-Colocated = Annotated[
-    bool | None,
-    typer.Option(
-        "--colocated", help="Treat the detectors as co-located.", rich_help_panel=_SPECTRA
-    ),
-]
-Channel = Annotated[
-    list[str] | None, _for_spectra("A channel to read, if a file has several for a detector.")
-]
-NoiseKind = Annotated[
-    str | None, _for_spectra("What the known noise is: asd or psd.", "told from a file's values")
-]
-Templates = Annotated[
-    str | None,
-    _for_spectra("For DSI: bank (real mergers) or chirp (the paper's known chirp)."),
-]
-
-
-def _for_quality(*flags: str, text: str, **settings: Any) -> Any:
-    return typer.Option(*flags, help=text, rich_help_panel="Data quality", **settings)
-
-
-Flags = Annotated[
-    list[str] | None,
-    _for_quality(
-        "--flags",
-        text="GWOSC flags to require, such as default,CBC_CAT2; or none.",
-        show_default="category 1, no injections",
-    ),
-]
 _TIMES = "[H1=]FILE|START/END"
-Notches = Annotated[
-    list[str] | None,
-    _for_quality("--notches", text="Frequencies to leave out, in Hz.", metavar="FILE|LOW:HIGH"),
-]
-Keep = Annotated[
-    list[str] | None,
-    _for_quality("--keep", text="The only times to use, GPS or UTC.", metavar=_TIMES),
-]
-Veto = Annotated[list[str] | None, _for_quality("--veto", text="Times not to use.", metavar=_TIMES)]
-Gates = Annotated[
-    list[str] | None, _for_quality("--gates", text="Glitches to cut out.", metavar=_TIMES)
-]
-Autogate = Annotated[
-    bool | None,
-    _for_quality(
-        "--autogate/--no-autogate", text="Gate loud glitches.", show_default="on, if whitened"
+_spectra = partial(typer.Option, rich_help_panel="From strain to spectra", show_default=False)
+_quality = partial(typer.Option, rich_help_panel="Data quality")
+
+# The type and declaration of each flag that applies to strain, in the order of --help. Each sets
+# the option of `compute_spectra` that has its name, but for those in `_FOR_READING`.
+_STRAIN_FLAGS: dict[str, tuple[Any, Any]] = {
+    "segment_duration": (float, _spectra(help="Length of a segment, in s.", show_default="4")),
+    "f_low": (float, _spectra(help="Bottom of the band, in Hz.", show_default="20")),
+    "f_high": (float, _spectra(help="Top of the band, in Hz.", show_default="256")),
+    "coarse_grain": (int, _spectra(help="Fourier bins averaged in each bin.", show_default="16")),
+    "noise": (
+        list[str],
+        _spectra(
+            help="local, stationary or white; or for each detector H1=FILE or H1=PSD.",
+            show_default="local",
+        ),
     ),
-]
-AutogateSnr = Annotated[
-    float | None,
-    _for_quality("--autogate-snr", text="The SNR above which to gate.", show_default="50"),
-]
+    "noise_kind": (
+        str,
+        _spectra(
+            help="What the known noise is: asd or psd.", show_default="told from a file's values"
+        ),
+    ),
+    "colocated": (
+        bool,
+        _spectra("--colocated", help="Treat the detectors as co-located.", show_default=True),
+    ),
+    "channel": (
+        list[str],
+        _spectra(help="A channel to read, if a file has several for a detector."),
+    ),
+    "templates": (
+        str,
+        _spectra(help="For DSI: bank (real mergers) or chirp (the paper's known chirp)."),
+    ),
+    "flags": (
+        list[str],
+        _quality(
+            help="GWOSC flags to require, such as default,CBC_CAT2; or none.",
+            show_default="category 1, no injections",
+        ),
+    ),
+    "notches": (
+        list[str],
+        _quality(help="Frequencies to leave out, in Hz.", metavar="FILE|LOW:HIGH"),
+    ),
+    "keep": (list[str], _quality(help="The only times to use, GPS or UTC.", metavar=_TIMES)),
+    "veto": (list[str], _quality(help="Times not to use.", metavar=_TIMES)),
+    "gates": (list[str], _quality(help="Glitches to cut out.", metavar=_TIMES)),
+    "autogate": (bool, _quality(help="Gate loud glitches.", show_default="on, if whitened")),
+    "autogate_snr": (float, _quality(help="The SNR above which to gate.", show_default="50")),
+}
+_FOR_READING = ("flags", "channel")  # options of `read_strain`
+_NAMING_FILES = ("noise", "notches", "keep", "veto", "gates")
 
 
-_FOR_READING = ("flags", "channel")
-_FOR_SPECTRA = (
-    "segment_duration",
-    "f_low",
-    "f_high",
-    "coarse_grain",
-    "noise",
-    "noise_kind",
-    "colocated",
-    "templates",
-    "notches",
-    "keep",
-    "veto",
-    "gates",
-    "autogate",
-    "autogate_snr",
-)
+def takes_strain_flags(before: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Declare the flags for strain in a command, ahead of its parameter `before`.
+
+    Typer reads the signature that this sets, and passes the values to the command's ``**kwargs``.
+    """
+
+    def declare(command: Any) -> Any:
+        *own, _ = signature(command).parameters.values()
+        at = [parameter.name for parameter in own].index(before)
+        own[at:at] = [
+            own[at].replace(name=name, default=None, annotation=Annotated[kind | None, option])
+            for name, (kind, option) in _STRAIN_FLAGS.items()
+        ]
+        command.__signature__ = Signature(own)
+        return command
+
+    return declare
 
 
 def for_strain(context: typer.Context) -> dict[str, Any]:
@@ -107,8 +97,8 @@ def for_strain(context: typer.Context) -> dict[str, Any]:
         found = find_inputs([Path(entry) for entry in context.params["files"]])
         return [path for own in found.values() for path in own]
 
-    share_strain_flags(context, (*_FOR_READING, *_FOR_SPECTRA), inputs)
-    values = {name: context.params[name] for name in (*_FOR_READING, *_FOR_SPECTRA)}
+    share_strain_flags(context, list(_STRAIN_FLAGS), inputs)
+    values = {name: context.params[name] for name in _STRAIN_FLAGS}
     return {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in values.items()
@@ -169,7 +159,7 @@ def for_spectra(flags: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags of `for_strain` into options of `compute_spectra`."""
     import gwpopcorn as gp
 
-    options = {name: value for name, value in flags.items() if name in _FOR_SPECTRA}
+    options = {name: value for name, value in flags.items() if name not in _FOR_READING}
     if noise := options.get("noise"):
         named = len(noise) == 1 and "=" not in noise[0]
         options["noise"] = noise[0] if named else assignments("--noise", noise)
@@ -188,7 +178,8 @@ def for_spectra(flags: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def input_files(*flags: Any) -> list[Any]:
-    """Return whatever among the values of `flags` may name a file, which no output may replace."""
+def input_files(strain_flags: dict[str, Any], *others: Any) -> list[Any]:
+    """Return every value of a flag that may name a file, which no output may replace."""
+    flags = [*others, *(strain_flags[name] for name in _NAMING_FILES)]
     entries = [x for flag in flags if flag for x in (flag if isinstance(flag, list) else [flag])]
     return entries + [Path(str(entry).partition("=")[2]) for entry in entries]

@@ -90,6 +90,7 @@ def _search(
     return gp.search(spectra, progress=True, **settings)
 
 
+@options.takes_strain_flags(before="workers")
 def search(
     context: typer.Context,
     files: Annotated[
@@ -145,25 +146,10 @@ def search(
     write_notches: WriteNotches = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
     config: Config = None,
-    segment_duration: options.SegmentDuration = None,
-    f_low: options.FLow = None,
-    f_high: options.FHigh = None,
-    coarse_grain: options.CoarseGrain = None,
-    noise: options.Noise = None,
-    noise_kind: options.NoiseKind = None,
-    colocated: options.Colocated = None,
-    channel: options.Channel = None,
-    templates: options.Templates = None,
-    flags: options.Flags = None,
-    notches: options.Notches = None,
-    keep: options.Keep = None,
-    veto: options.Veto = None,
-    gates: options.Gates = None,
-    autogate: options.Autogate = None,
-    autogate_snr: options.AutogateSnr = None,
     workers: running.Workers = None,
     scheduler: running.Scheduler = None,
     checkpoint: running.Checkpoint = None,
+    **strain_flags: Any,
 ) -> None:
     """Search strain or spectra for a background."""
     import gwpopcorn as gp
@@ -171,7 +157,7 @@ def search(
 
     found = options.find_inputs(files)
     paths = [path for own in found.values() for path in own]
-    inputs = options.input_files(paths, config, spectrum, noise, notches, keep, veto, gates)
+    inputs = options.input_files(strain_flags, paths, config, spectrum)
     for path in filter(None, (output, plot, write_notches)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):

@@ -108,22 +108,7 @@ def compute_spectra(
         part of the band holds no noise, as after a filter: it is left out, and recorded in the
         attribute ``empty_bands``.
     """
-    plan = Plan.of(
-        strain,
-        segment_duration=segment_duration,
-        f_low=f_low,
-        f_high=f_high,
-        coarse_grain=coarse_grain,
-        noise=noise,
-        noise_kind=noise_kind,
-        colocated=colocated,
-        templates=templates,
-        notches=notches,
-        keep=keep,
-        veto=veto,
-        gates=gates,
-        autogate=autogate,
-    )
+    plan = Plan.of(strain, locals())  # every argument, by name
     return carry_out(plan, Runner(progress, checkpoint), output)[0]
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -67,46 +68,35 @@ class Plan:
     empty_bands: Mapping[str, Sequence[Band]] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls,
-        strain: Mapping[str, Any],
-        *,
-        segment_duration: float,
-        f_low: float,
-        f_high: float,
-        coarse_grain: int,
-        noise: str | Mapping[str, Any],
-        noise_kind: str | None,
-        colocated: bool,
-        templates: Any,
-        notches: Any,
-        keep: Any,
-        veto: Any,
-        gates: Any,
-        autogate: bool | float | None,
-    ) -> "Plan":
-        """Interpret the arguments of `compute_spectra`, or raise `InputError`."""
-        bands = [] if notches is None else as_notches(notches, "notches").tolist()
-        bins = Bins(segment_duration, f_low, f_high, coarse_grain, tuple(map(tuple, bands)))
+    def of(cls, strain: Mapping[str, Any], options: Mapping[str, Any]) -> "Plan":
+        """Interpret `options`, all the arguments of `compute_spectra`, or raise `InputError`."""
+        given = SimpleNamespace(**options)
+        bands = [] if given.notches is None else as_notches(given.notches, "notches").tolist()
+        notches, colocated = tuple(map(tuple, bands)), bool(given.colocated)
+        bins = Bins(given.segment_duration, given.f_low, given.f_high, given.coarse_grain, notches)
         stretches = strain.stretches if isinstance(strain, LazyStrain) else as_stretches(strain)
         _check_strain(stretches, bins)
         # Co-located detectors need no geometry, and so may have any name.
         detectors = list(stretches if colocated else map(detector_name, stretches))
-        estimate, known = _noise_choice(noise, noise_kind, detectors, bins)
+        estimate, known = _noise_choice(given.noise, given.noise_kind, detectors, bins)
         curves = _whitening_curves(estimate, known, detectors)
-        filters = None if templates is None else as_templates(templates, bins, detectors, colocated)
-        cuts = Cuts.of(detectors, keep, veto, gates, getattr(strain, "flagged", {}))
+        templates = given.templates
+        if templates is not None:
+            templates = as_templates(templates, bins, detectors, colocated)
+        cuts = Cuts.of(
+            detectors, given.keep, given.veto, given.gates, getattr(strain, "flagged", {})
+        )
         return cls(
             strain=stretches,
             inputs=tuple(getattr(strain, "inputs", ())),
             bins=bins,
-            colocated=bool(colocated),
+            colocated=colocated,
             estimate=estimate,
             known=known,
             curves=curves,
-            templates=filters,
+            templates=templates,
             cuts=cuts,
-            autogate=_autogate_snr(autogate, whitened=curves is not None),
+            autogate=_autogate_snr(given.autogate, whitened=curves is not None),
             notes=strain.attrs if isinstance(strain, LazyStrain) else {},
             probe_times=probe_times(cuts.apply(stretches), bins.segment_duration),
         )
