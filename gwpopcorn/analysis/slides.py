@@ -5,13 +5,13 @@ stretch of common time. The part that wraps round stays a separate piece of stra
 runs across the join.
 """
 
+import inspect
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from itertools import chain, islice
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -19,24 +19,22 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn import schema
-from gwpopcorn.analysis.options import defaults_of
 from gwpopcorn.analysis.search import search
 from gwpopcorn.analysis.verdict import with_verdict
 from gwpopcorn.conditioning.cuts import Cuts, without
 from gwpopcorn.conditioning.segment_grid import recorded_segments, stretches_near
-from gwpopcorn.errors import InputError, PopcornWarning, check_choice, warn
+from gwpopcorn.errors import InputError, PopcornWarning, check_choice, check_number, warn
 from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
 from gwpopcorn.spectra.assembly import assemble
 from gwpopcorn.spectra.compute import carry_out, compute_spectra
 from gwpopcorn.spectra.settings import Plan
-from gwpopcorn.strain.stretches import Stretch
+from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 from gwpopcorn.units import accepts_units
 
-__all__ = ["time_slides"]
+__all__ = ["defaults_of", "time_slides"]
 
-_Stretches = Mapping[str, Sequence[Stretch]]
 
 # A shorter hole moves with its detector. Across a longer one the noise may have changed, so the
 # two sides are slid separately.
@@ -74,8 +72,9 @@ def time_slides(
     InputError
         If a setting is invalid, or the data are too short for so many distinct slides.
     """
-    if not isinstance(n_slides, Integral) or isinstance(n_slides, bool) or n_slides < 1:
-        raise InputError(f"n_slides must be a whole number from 1 up, not {n_slides!r}")
+    if isinstance(n_slides, bool):
+        raise InputError(f"n_slides must be a whole number, not {n_slides}")
+    check_number("n_slides", n_slides, 1, whole=True)
     for_spectra, for_search = _sort_options(options)
     output, checkpoint = for_spectra["output"], for_spectra["checkpoint"]
     plan = Plan.of(strain, for_spectra)
@@ -137,6 +136,15 @@ def _search_slide(plan: Plan, checkpoint: Any, options: Mapping[str, Any]) -> di
     return row
 
 
+def defaults_of(function: Callable[..., Any], *left_out: str) -> dict[str, Any]:
+    """Return the default of each optional argument of `function`, but for those `left_out`."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.default is not parameter.empty and name not in left_out
+    }
+
+
 def _sort_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return every option of `compute_spectra`, with its default if need be, and the rest."""
     defaults, others = defaults_of(compute_spectra, "progress"), defaults_of(search, "progress")
@@ -157,7 +165,7 @@ def _statistics(result: xr.Dataset) -> dict[str, float]:
     return row
 
 
-def _rings(strain: _Stretches, duration: float) -> list[range]:
+def _rings(strain: NetworkStrain, duration: float) -> list[range]:
     """Return the segment numbers of each stretch of common time."""
     numbers, _ = recorded_segments(strain, duration)
     breaks = np.flatnonzero((np.diff(numbers) - 1) * duration > _LONGEST_HOLE) + 1
@@ -177,7 +185,7 @@ def _shifts(n_segments: int, duration: float, n_detectors: int) -> Iterator[int]
             yield shift
 
 
-def _slide(strain: _Stretches, shifts: Mapping[range, int], duration: float) -> _Stretches:
+def _slide(strain: NetworkStrain, shifts: Mapping[range, int], duration: float) -> NetworkStrain:
     """Return the strain with each ring turned by its shift, as views of the same samples."""
     slid: dict[str, list[Stretch]] = {name: [] for name in strain}
     for ring, shift in shifts.items():

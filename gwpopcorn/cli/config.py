@@ -25,7 +25,7 @@ _OTHER_TABLES = "gwpopcorn.other_tables"  # the key in a context's `meta`
 def _read(path: Path) -> dict[str, Any]:
     from gwpopcorn.io.files import check_readable
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load
-    from gwpopcorn.io.text_tables import read_text
+    from gwpopcorn.io.text_files import read_text
 
     if is_gwpopcorn_file(path := check_readable(path)):
         if (text := load(path).attrs.get(ATTRIBUTE)) is None:
@@ -33,7 +33,7 @@ def _read(path: Path) -> dict[str, Any]:
     elif path.stat().st_size > _LARGEST:
         raise InputError(f"{path} is larger than the limit for settings, {_LARGEST} bytes")
     else:
-        text = read_text(path).content
+        text = read_text(path)
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

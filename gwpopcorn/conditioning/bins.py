@@ -5,12 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_number
 from gwpopcorn.schema import ComplexArray, FloatArray
 
 __all__ = ["Bins"]
@@ -51,9 +50,7 @@ class Bins:
 
     def __post_init__(self) -> None:
         for name in ("segment_duration", "f_low", "f_high", "coarse_grain"):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-                raise InputError(f"{name} must be a positive number, not {value!r}")
+            check_number(name, getattr(self, name), positive=True)
         if self.coarse_grain != int(self.coarse_grain):
             raise InputError(f"coarse_grain must be a whole number, not {self.coarse_grain!r}")
         if self.f_low >= self.f_high:

@@ -18,7 +18,7 @@ import numpy as np
 from gwpopcorn.errors import check_choice, warn
 from gwpopcorn.io.segment_lists import as_gates, as_segments, complement, union
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.strain.stretches import Stretch, detector_prefix
+from gwpopcorn.strain.stretches import NetworkStrain, Stretch, detector_prefix
 
 __all__ = ["REASONS", "Cuts", "without"]
 
@@ -29,7 +29,6 @@ REASONS = {
     "gates": "gated",
 }
 
-_Stretches = Mapping[str, Sequence[Stretch]]
 _EVERY_DETECTOR = "*"
 
 
@@ -64,19 +63,19 @@ class Cuts:
             }
         )
 
-    def stages(self, strain: _Stretches) -> dict[str, _Stretches]:
+    def stages(self, strain: NetworkStrain) -> dict[str, NetworkStrain]:
         """Return the strain that is left after each kind of cut in turn, by reason."""
-        left: dict[str, _Stretches] = {}
+        left: dict[str, NetworkStrain] = {}
         for option, removed in self.removed.items():
             strain = {name: without(own, removed[name]) for name, own in strain.items()}
             left[REASONS[option]] = strain
         return left
 
-    def apply(self, strain: _Stretches) -> _Stretches:
+    def apply(self, strain: NetworkStrain) -> NetworkStrain:
         """Return the strain that is left after every cut."""
         return [strain, *self.stages(strain).values()][-1]
 
-    def attrs(self, strain: _Stretches) -> dict[str, str]:
+    def attrs(self, strain: NetworkStrain) -> dict[str, str]:
         """Return each option as JSON that it would accept again, limited to the data's span."""
         attrs = {}
         for option, removed in self.removed.items():

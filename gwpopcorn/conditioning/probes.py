@@ -24,7 +24,7 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.parallel.runner import Arrays
 from gwpopcorn.schema import ComplexArray, FloatArray
-from gwpopcorn.strain.stretches import Stretch
+from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 
 __all__ = [
     "NoiseBins",
@@ -36,7 +36,6 @@ __all__ = [
     "reporting",
 ]
 
-_Stretches = Mapping[str, Sequence[Stretch]]
 
 _REPORT = "stop_bands_"
 _FRAME = 4.0  # s; Hann windows of this length overlap by half
@@ -92,7 +91,7 @@ def raise_if_reported(arrays: Arrays) -> None:
         raise StopBandError({name.removeprefix(_REPORT): arrays[name].tolist() for name in names})
 
 
-def probe_times(strain: _Stretches, duration: float) -> tuple[float, ...]:
+def probe_times(strain: NetworkStrain, duration: float) -> tuple[float, ...]:
     """Return GPS times spread evenly over the segments that two or more detectors share."""
     numbers, _ = recorded_segments(strain, duration)
     if not (seconds := len(numbers) * duration):
@@ -154,7 +153,7 @@ class Probes:
     known: Mapping[str, float | NoiseCurve]
     copies: bool
 
-    def inspect(self, strain: _Stretches) -> None:
+    def inspect(self, strain: NetworkStrain) -> None:
         """Make the probes that fall within loaded `strain`.
 
         Raises
@@ -182,7 +181,7 @@ class Probes:
         left_out = (*self.bins.notches, *empty_bands(self.bins))
         return frequency[inside(frequency, [self._band]) & ~inside(frequency, left_out)]
 
-    def _probe(self, time: float, strain: _Stretches) -> None:
+    def _probe(self, time: float, strain: NetworkStrain) -> None:
         starts = time + np.arange(-_REACH, _REACH - _HOP, _HOP)
         lowest = math.ceil(max(_BELOW_BAND * self.bins.f_low, _LOWEST) * _FRAME)
         excerpts, frames, empty = {}, {}, {}

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.probes import Probes
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.segment_lists import true_runs
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.stretches import Stretch
 
@@ -67,8 +68,7 @@ def _blank_zeros(stretch: Stretch) -> tuple[Stretch, FloatArray]:
     # Any long run of zeros shows in a sparse look, which spares clean data a full pass.
     if values[::_FEWEST_ZEROS].all():
         return stretch, np.empty((0, 2))
-    runs = np.flatnonzero(np.diff(values == 0, prepend=False, append=False)).reshape(-1, 2)
-    runs = runs[runs[:, 1] - runs[:, 0] >= _FEWEST_ZEROS]
+    runs = true_runs(values == 0, _FEWEST_ZEROS)
     values = values.astype(np.float64)
     for low, high in runs:
         values[low:high] = np.nan

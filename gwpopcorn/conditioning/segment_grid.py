@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gwpopcorn.io.segment_lists import true_runs
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.stretches import Stretch
 
@@ -108,9 +109,7 @@ def _finite_spans(values: FloatArray, shortest: int) -> list[list[int]]:
         all_finite = math.isfinite(values @ values)
     if all_finite:
         return [[0, len(values)]] if len(values) else []
-    edges = np.diff(np.isfinite(values), prepend=False, append=False)
-    spans = np.flatnonzero(edges).reshape(-1, 2)
-    return spans[spans[:, 1] - spans[:, 0] >= shortest].tolist()
+    return true_runs(np.isfinite(values), shortest).tolist()
 
 
 def _recorded(stretch: Stretch, duration: float) -> range:

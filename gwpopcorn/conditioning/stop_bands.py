@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from gwpopcorn.io.segment_lists import true_runs, union
 from gwpopcorn.schema import FloatArray
 
 __all__ = [
@@ -27,7 +28,6 @@ __all__ = [
     "holds_noise",
     "inside",
     "merged",
-    "runs_of",
     "stop_bands",
 ]
 
@@ -117,7 +117,7 @@ def stop_bands(
         deep, weak, skirt = deep | filler, weak | filler, skirt | filler
         depth[filler] = np.inf
     found = []
-    for start, stop in runs_of(skirt) if deep.any() else ():
+    for start, stop in true_runs(skirt).tolist() if deep.any() else ():
         if deep[start:stop].any():
             low, high = _climb(frequency, ln_psd, start, -1), _climb(frequency, ln_psd, stop - 1, 1)
             own, below, level = (x[start:stop] for x in (frequency, depth, dips.continuum))
@@ -246,12 +246,6 @@ def _climb(frequency: FloatArray, ln_psd: FloatArray, start: int, step: int) -> 
     return 0.0 if step < 0 else np.inf
 
 
-def runs_of(mask: _Mask) -> list[list[int]]:
-    """Return the start and stop of each unbroken run of true values."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return list(edges.reshape(-1, 2).tolist())
-
-
 def inside(frequency: FloatArray, bands: Iterable[Band]) -> _Mask:
     """Tell which frequencies lie in any of `bands`."""
     mask = np.zeros(len(frequency), dtype=bool)
@@ -262,12 +256,7 @@ def inside(frequency: FloatArray, bands: Iterable[Band]) -> _Mask:
 
 def merged(bands: Iterable[Band], gap: float = 0) -> list[Band]:
     """Return `bands` in order, joining those that are within `gap` Hz of each other."""
-    joined: list[Band] = []
-    for low, high in sorted(bands, key=lambda band: band[0]):
-        if joined and low <= joined[-1][1] + gap:
-            low, high = joined[-1][0], max(high, joined.pop()[1])
-        joined.append((float(low), float(high)))
-    return joined
+    return [(low, high) for low, high in union(list(bands), gap).tolist()]
 
 
 def describe(bands: Mapping[str, Sequence[Band]]) -> str:

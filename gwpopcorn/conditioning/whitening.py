@@ -20,8 +20,9 @@ from gwpopcorn.conditioning.loops import hann_powers
 from gwpopcorn.conditioning.probes import empty_bands
 from gwpopcorn.conditioning.resampling import decimate, decimation_factor, predict
 from gwpopcorn.conditioning.segment_grid import Run
-from gwpopcorn.conditioning.stop_bands import inside, runs_of
+from gwpopcorn.conditioning.stop_bands import inside
 from gwpopcorn.io.noise_curves import NoiseCurve
+from gwpopcorn.io.segment_lists import true_runs
 from gwpopcorn.schema import ComplexArray, FloatArray
 
 __all__ = ["Whitener", "whitener"]
@@ -202,7 +203,7 @@ class Whitener:
         """The parts of the band that hold noise."""
         noisy = np.zeros(len(self.frequencies), dtype=bool)
         noisy[self._band] = ~inside(self.frequencies[self._band], self.empty)
-        return [slice(*run) for run in runs_of(noisy)] or [self._band]
+        return [slice(*run) for run in true_runs(noisy).tolist()] or [self._band]
 
     def _floor_outside(self, psd: FloatArray) -> FloatArray:
         """Raise `psd` beyond the noise to its edge values, lest an empty region be amplified."""

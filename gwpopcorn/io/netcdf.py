@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError, warn
+from gwpopcorn.errors import InputError, check_number, warn
 from gwpopcorn.io.concatenation import LABELS, labelled, reconciled
 from gwpopcorn.io.files import (
     LARGEST_IN_MEMORY,
@@ -112,8 +111,8 @@ def load(path: PathLike, chunks: int | None = None) -> xr.Dataset:
     InputError
         If the file is unreadable, from a newer release, or holds no valid spectra or result.
     """
-    if chunks is not None and (not isinstance(chunks, Integral) or chunks < 1):
-        raise InputError(f"chunks must be a whole number from 1 up, not {chunks!r}")
+    if chunks is not None:
+        check_number("chunks", chunks, 1, whole=True)
     path = check_readable(path)
     return _load(path, chunks is not None or path.stat().st_size > LARGEST_IN_MEMORY, chunks)
 

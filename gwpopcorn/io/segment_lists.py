@@ -10,7 +10,7 @@ import numpy as np
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike
-from gwpopcorn.io.text_tables import Table, Text, parse_table, read_text
+from gwpopcorn.io.text_tables import Table, Text, parse_table
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import gps_time
 
@@ -22,6 +22,7 @@ __all__ = [
     "read_gates",
     "read_notches",
     "read_segments",
+    "true_runs",
     "union",
 ]
 
@@ -35,14 +36,14 @@ _TIME = re.compile(r"\d{9,10}(\.\d*)?|\d{4}-\d+-\d+([T ][\d:.+Z -]*(UTC)?)?")
 _Refuse = Callable[[np.ndarray, str], None]
 
 
-def union(intervals: Any) -> FloatArray:
-    """Sort intervals, and merge those that overlap or touch."""
+def union(intervals: Any, gap: float = 0) -> FloatArray:
+    """Sort intervals, and merge those that overlap or come within `gap` of each other."""
     rows = np.asarray(intervals, dtype=np.float64).reshape(-1, 2)
     if not len(rows):
         return rows
     rows = rows[np.argsort(rows[:, 0])]
     ends = np.maximum.accumulate(rows[:, 1])
-    breaks = rows[1:, 0] > ends[:-1]
+    breaks = rows[1:, 0] > ends[:-1] + gap
     return np.column_stack([rows[np.r_[True, breaks], 0], ends[np.r_[breaks, True]]])
 
 
@@ -50,6 +51,12 @@ def complement(intervals: FloatArray) -> FloatArray:
     """Return everything outside sorted, disjoint `intervals`."""
     rows = np.r_[-np.inf, intervals.ravel(), np.inf].reshape(-1, 2)
     return rows[rows[:, 0] < rows[:, 1]]
+
+
+def true_runs(mask: np.ndarray, shortest: int = 1) -> np.ndarray:
+    """Return the (start, stop) indices of each run of `shortest` or more true values."""
+    runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return runs[runs[:, 1] - runs[:, 0] >= shortest]
 
 
 def read_notches(path: PathLike) -> FloatArray:
@@ -63,7 +70,7 @@ def read_notches(path: PathLike) -> FloatArray:
     InputError
         If the file is in none of them, or is ambiguous.
     """
-    text = read_text(path)
+    text = Text.read(path)
     if "freqsToRemove" in text.content and any(_MATLAB_KEY.match(x) for _, x in text.lines()):
         return _matlab_notches(text)
     table = parse_table(text, labelled=True)
@@ -164,7 +171,7 @@ def _is_nested(item: Any) -> bool:
 def _read_times(
     path: PathLike, interpret: Callable[[FloatArray, _Refuse], FloatArray]
 ) -> FloatArray:
-    text = read_text(path)
+    text = Text.read(path)
     if re.match(r"\s*(\{|\[\s*[\[\]])", text.content):
         return _timeline(text)
     table = parse_table(text)

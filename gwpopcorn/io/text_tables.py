@@ -4,44 +4,20 @@ Noise curves, notch lists, segment lists and gates are all read through here. A 
 numbers or an `InputError` that names the line: no row is skipped or guessed at.
 """
 
-import codecs
-import gzip
-import io
 import re
-import sys
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.files import PathLike, expanded
+from gwpopcorn.io.text_files import LONGEST_LINE, read_text
 from gwpopcorn.schema import FloatArray
 
-__all__ = [
-    "SPOILT_ROW",
-    "Table",
-    "Text",
-    "first_lines",
-    "line_batches",
-    "parse_table",
-    "read_table",
-    "read_text",
-]
+__all__ = ["SPOILT_ROW", "Table", "Text", "parse_table", "read_table"]
 
-# A curve with a million rows takes 50 MB.
-_LARGEST_BYTES = 64 * 2**20
-_LONGEST_LINE = 100_000
-_BATCH = 2**20  # characters
-
-# UTF-32 first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 _COMMENT = re.compile(r"[#%]|//")
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _PLAIN_ROW = re.compile(r"\d+\.\d+(?:e[+-]\d+)?(?: -?\d+(?:\.\d+)?(?:e[+-]\d+)?)+", re.A)
@@ -69,6 +45,11 @@ class Text:
     path: Path
     content: str
 
+    @classmethod
+    def read(cls, path: PathLike) -> "Text":
+        """Decode the file at `path`, or raise `InputError`."""
+        return cls(expanded(path), read_text(path))
+
     def error(self, line: int, cause: str) -> InputError:
         """Return the error for a fault on line number `line`."""
         return InputError(f"{self.path}, line {line}: {cause}")
@@ -76,8 +57,8 @@ class Text:
     def lines(self) -> Iterator[tuple[int, str]]:
         """Yield the number and text of each line that holds more than a comment."""
         for number, line in enumerate(self.content.split("\n"), 1):
-            if len(line) > _LONGEST_LINE:
-                raise self.error(number, f"it is longer than {_LONGEST_LINE:,} characters")
+            if len(line) > LONGEST_LINE:
+                raise self.error(number, f"it is longer than {LONGEST_LINE:,} characters")
             if SPOILT_ROW.match(line[:200]) and not line.lstrip().startswith(_SETTINGS):
                 raise self.error(number, f"{line[:60]!r} does not start with a number")
             if line := " ".join(_COMMENT.split(line, maxsplit=1)[0].split()):
@@ -98,91 +79,9 @@ class Table:
             raise self.text.error(self.lines[int(faulty.argmax())], cause)
 
 
-def read_text(path: PathLike) -> Text:
-    """Read a text file, gzipped or not, in UTF-8, UTF-16, UTF-32 or Latin-1.
-
-    Raises
-    ------
-    InputError
-        If it is missing, empty, damaged, not text, or holds more than 64 MiB.
-    """
-    path = check_readable(path)
-    try:
-        with path.open("rb") as file:
-            packed = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            data = (gzip.GzipFile(fileobj=file) if packed else file).read(_LARGEST_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is truncated or damaged ({error})") from error
-    if len(data) > _LARGEST_BYTES:
-        raise InputError(f"{path} holds more than {_LARGEST_BYTES >> 20} MiB, the limit for text")
-    # Files joined with cat keep their byte-order marks in the middle.
-    content = _decode(path, data).replace("\ufeff", "")
-    if "\0" in content:
-        raise InputError(f"{path} is not a text file")
-    if not content.strip():
-        raise InputError(f"{path} is empty")
-    if content.lstrip()[:20].lower().startswith(("<!doctype html", "<html")):
-        raise InputError(f"{path} is a web page, not data: its download probably failed")
-    return Text(path, content.replace("\r\n", "\n").replace("\r", "\n"))
-
-
-def line_batches(path: Path, largest: int, size: int = _BATCH) -> Iterator[list[str]]:
-    """Yield the lines of a file that `read_text` could decode, about `size` characters at a time.
-
-    Raises
-    ------
-    InputError
-        If it is damaged, not text, or holds more than `largest` characters.
-    """
-    too_large = InputError(f"{path} holds more than {largest >> 20} MiB, the limit for such text")
-    try:
-        if path.stat().st_size > largest:
-            raise too_large
-        with path.open("rb") as file:
-            data: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            encoding, count = _encoding(data.peek(4)) or "utf-8", 0
-            with io.TextIOWrapper(data, encoding, errors="replace") as text:
-                while batch := text.read(size):
-                    batch += (rest := text.readline(_LONGEST_LINE))
-                    if "\0" in batch:
-                        raise InputError(f"{path} is neither GWF, HDF5 nor text, or is damaged")
-                    if len(rest) == _LONGEST_LINE:
-                        raise InputError(f"{path} has a line of over {_LONGEST_LINE:,} characters")
-                    if (count := count + len(batch)) > largest:
-                        raise too_large
-                    yield batch.replace("\ufeff", "").removesuffix("\n").split("\n")
-    except (OSError, EOFError, UnicodeError, zlib.error) as error:
-        raise InputError(f"{path} is truncated or damaged ({error})") from error
-
-
-def first_lines(path: Path) -> list[str]:
-    """Return enough of a text file's lines to tell what kind it is."""
-    return next(line_batches(path, sys.maxsize, 2**14), [])
-
-
-def _encoding(data: bytes) -> str | None:
-    """Return the wide encoding that the first bytes show, if any."""
-    encoding = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
-    if encoding is None and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return encoding
-
-
-def _decode(path: Path, data: bytes) -> str:
-    encoding = _encoding(data)
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"{path} is not a text file, or is truncated ({error})") from error
-        # Digits are the same in every one-byte encoding, and only they are used.
-        return data.decode("latin-1")
-
-
 def read_table(path: PathLike) -> Table:
     """Read a file that holds only numbers below its title and header."""
-    return parse_table(read_text(path))
+    return parse_table(Text.read(path))
 
 
 def parse_table(text: Text, *, labelled: bool = False) -> Table:

@@ -1,7 +1,6 @@
 """The strain and the settings of `compute_spectra`, checked and interpreted once."""
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -16,16 +15,15 @@ from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.probes import NoiseBins, Probes, empty_bands, probe_times
 from gwpopcorn.conditioning.screening import Screen
 from gwpopcorn.conditioning.stop_bands import Band, describe, merged
-from gwpopcorn.errors import InputError, check_choice, warn
+from gwpopcorn.errors import InputError, check_choice, check_number, warn
 from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
 from gwpopcorn.io.segment_lists import as_notches
 from gwpopcorn.strain.read import LazyStrain
-from gwpopcorn.strain.stretches import Stretch, as_stretches, detector_name
+from gwpopcorn.strain.stretches import NetworkStrain, as_stretches, detector_name
 from gwpopcorn.templates.known_chirp import Templates, as_templates
 
 __all__ = ["Plan"]
 
-_Stretches = Mapping[str, Sequence[Stretch]]
 _Known = Mapping[str, float | NoiseCurve]
 
 # Below this, ordinary noise would be gated.
@@ -53,7 +51,7 @@ class Plan:
         The stop bands found so far, by detector. `bins` leaves them out in every detector.
     """
 
-    strain: _Stretches
+    strain: NetworkStrain
     inputs: tuple[str, ...]
     bins: Bins
     colocated: bool
@@ -172,17 +170,15 @@ class Plan:
 def _autogate_snr(autogate: object, whitened: bool) -> float:
     if autogate is None:
         return DEFAULT_SNR * whitened
-    snr = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
-    if not isinstance(snr, Real) or not (snr == 0 or _LEAST_AUTOGATE <= float(snr) < math.inf):
-        raise InputError(
-            f"autogate must be True, False or an SNR of {_LEAST_AUTOGATE} or more, not {autogate!r}"
-        )
+    snr: Any = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
+    if not (isinstance(snr, Real) and snr == 0):
+        check_number("autogate, if not True or False,", snr, _LEAST_AUTOGATE)
     if snr and not whitened:
         raise InputError("autogate needs whitened data, but white noise is not filtered")
     return float(snr)
 
 
-def _check_strain(strain: _Stretches, bins: Bins) -> None:
+def _check_strain(strain: NetworkStrain, bins: Bins) -> None:
     if len(strain) < 2:
         found = f"only {next(iter(strain))}" if strain else "none"
         raise InputError(f"a search needs strain from two or more detectors, but there is {found}")

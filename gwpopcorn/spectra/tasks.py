@@ -22,12 +22,11 @@ from gwpopcorn.spectra.fine_sums import Groups
 from gwpopcorn.spectra.powers import MARGIN, Powers, block_length, block_powers, plain_powers
 from gwpopcorn.spectra.settings import Plan
 from gwpopcorn.strain.lazy import Reader, Samples
-from gwpopcorn.strain.stretches import Stretch
+from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 from gwpopcorn.templates.known_chirp import Templates
 
 __all__ = ["Gathered", "gather"]
 
-_Stretches = Mapping[str, Sequence[Stretch]]
 
 # A task has this many blocks, or fewer if they pass this many samples of a detector. It then runs
 # on to where a file starts, since inflating a file from its middle costs as much as from its start.
@@ -65,7 +64,7 @@ class Gathered:
 class _Span:
     """One task's segment `numbers` and strain, which the next task takes up if `continued`."""
 
-    strain: _Stretches
+    strain: NetworkStrain
     numbers: NDArray[np.int64]
     continued: bool
 
@@ -130,12 +129,12 @@ class _Work:
         reader.finish(verify=not span.continued)
 
 
-def _blocks_within(n_samples: int, strain: _Stretches, bins: Bins) -> int:
+def _blocks_within(n_samples: int, strain: NetworkStrain, bins: Bins) -> int:
     rate = max((x.rate for own in strain.values() for x in own), default=1)
     return int(np.clip(n_samples / (rate * block_length(bins) * bins.segment_duration), 1, _BLOCKS))
 
 
-def _near(strain: _Stretches, first: int, last: int, bins: Bins) -> _Stretches:
+def _near(strain: NetworkStrain, first: int, last: int, bins: Bins) -> NetworkStrain:
     """Return the strain with only the samples that blocks `first` to `last` can read."""
     length, duration, margin = block_length(bins), bins.segment_duration, MARGIN + _SLACK
     segments = range(first * length, (last + 1) * length)
@@ -167,7 +166,7 @@ def _grain_seconds(stretches: Sequence[Stretch]) -> float:
     return float(np.median([n / x.rate for x in stretches for n in _samples(x).grains] or 0))
 
 
-def _first_blocks(strain: _Stretches, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
+def _first_blocks(strain: NetworkStrain, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
     """Return where among the sorted `blocks` each task starts. The workers have no say in it."""
     seconds = block_length(bins) * bins.segment_duration
     size = _blocks_within(_SAMPLES, strain, bins)
@@ -189,7 +188,7 @@ def _first_blocks(strain: _Stretches, blocks: NDArray[np.int64], bins: Bins) -> 
 
 
 def gather(
-    plan: Plan, strain: _Stretches, numbers: NDArray[np.int64], runner: Runner, scratch: Scratch
+    plan: Plan, strain: NetworkStrain, numbers: NDArray[np.int64], runner: Runner, scratch: Scratch
 ) -> Gathered:
     """Compute the powers of the segments `numbers`."""
     bins, length = plan.bins, block_length(plan.bins)

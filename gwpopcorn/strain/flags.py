@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.io.segment_lists import union
+from gwpopcorn.io.segment_lists import true_runs, union
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.formats.header import Mask
 
@@ -103,8 +103,5 @@ def failing_times(path: Path, masks: Sequence[Mask], names: Sequence[str]) -> Fl
     for name in names if masks else ():
         choices = [*available, *map(_modern_name, available), "DEFAULT", "NONE"]
         check_choice(f"flag for {path},", name, choices)
-    intervals = [np.empty((0, 2))]
-    for mask in masks:
-        edges = np.flatnonzero(np.diff(_failing(mask, names), prepend=False, append=False))
-        intervals.append(mask.start + mask.step * edges.reshape(-1, 2))
-    return union(np.concatenate(intervals))
+    failing = [mask.start + mask.step * true_runs(_failing(mask, names)) for mask in masks]
+    return union(np.concatenate([np.empty((0, 2)), *failing]))

@@ -9,7 +9,8 @@ from urllib.parse import unquote
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, check_readable, expanded
-from gwpopcorn.io.text_tables import first_lines, read_text
+from gwpopcorn.io.text_files import first_lines
+from gwpopcorn.io.text_tables import Text
 
 __all__ = ["find_files"]
 
@@ -80,7 +81,7 @@ def _is_cache(path: Path) -> bool:
 
 
 def _in_cache(path: Path) -> list[Path]:
-    text = read_text(path)
+    text = Text.read(path)
     files: list[Path] = []
     # Not Text.lines, since % and // belong to an address.
     for number, line in enumerate(text.content.split("\n"), 1):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from gwpopcorn.strain.lazy import Samples
 __all__ = [
     "DETECTORS",
     "TIME_TOLERANCE",
+    "NetworkStrain",
     "Stretch",
     "as_stretches",
     "detector_name",
@@ -67,6 +68,9 @@ class Stretch:
     def index(self, gps: float) -> int:
         """Return the index of the sample nearest to `gps`, which may lie outside the stretch."""
         return math.floor((gps - self.start) * self.rate + 0.5)
+
+
+NetworkStrain = Mapping[str, Sequence[Stretch]]  # each detector's stretches, in order of time
 
 
 def _unpack(series: Any, source: str) -> tuple[Any, float, float]:

@@ -11,7 +11,7 @@ import pytest
 from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
-from gwpopcorn.io import text_tables
+from gwpopcorn.io import text_files
 from gwpopcorn.strain.write import write_frames
 
 GPS, RATE = 1_000_000_000, 128
@@ -131,7 +131,7 @@ def test_spectra(refusal, name, cause):
 
 
 def test_text_past_its_limit(refusal, monkeypatch):
-    monkeypatch.setattr(text_tables, "_LARGEST_BYTES", 8)
+    monkeypatch.setattr(text_files, "_MOST_CHARACTERS", 8)
     assert "limit" in refusal("spectra", "H1.h5", "L1.h5", *BAND, "--notches", "curve.txt")
 
 

@@ -7,7 +7,7 @@ from astropy import units
 from gwpy.segments import DataQualityFlag, SegmentList
 
 from gwpopcorn import InputError
-from gwpopcorn.io import text_tables
+from gwpopcorn.io import text_files
 from gwpopcorn.io.noise_curves import noise_curve
 from gwpopcorn.io.segment_lists import (
     as_gates,
@@ -84,7 +84,7 @@ def test_doubtful_files_are_refused_by_name_and_line(saved, read, content, cause
 
 
 def test_the_size_limit_applies_after_unpacking(saved, monkeypatch):
-    monkeypatch.setattr(text_tables, "_LARGEST_BYTES", 2**20)
+    monkeypatch.setattr(text_files, "_MOST_CHARACTERS", 2**20)
     with pytest.raises(InputError, match="more than 1 MiB"):
         read_table(saved(gzip.compress(b"1 2\n" * 2**19)))
 

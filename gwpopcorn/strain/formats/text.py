@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.text_tables import SPOILT_ROW, first_lines, line_batches, read_table
+from gwpopcorn.io.text_files import first_lines, line_batches
+from gwpopcorn.io.text_tables import SPOILT_ROW, read_table
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.formats.header import Contents, Pieces, Span, check_claim
 from gwpopcorn.strain.stretches import TIME_TOLERANCE
