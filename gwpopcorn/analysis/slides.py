@@ -28,8 +28,8 @@ from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
 from gwpopcorn.spectra.assembly import assemble
-from gwpopcorn.spectra.compute import carry_out, compute_spectra
-from gwpopcorn.spectra.settings import Plan
+from gwpopcorn.spectra.compute import compute_from_plan, compute_spectra
+from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 from gwpopcorn.units import accepts_units
 
@@ -77,8 +77,8 @@ def time_slides(
     check_number("n_slides", n_slides, 1, whole=True)
     for_spectra, for_search = _sort_options(options)
     output, checkpoint = for_spectra["output"], for_spectra["checkpoint"]
-    plan = Plan.of(strain, for_spectra)
-    spectra, plan = carry_out(plan, Runner(progress, checkpoint), output)
+    plan = SpectraPlan.of(strain, for_spectra)
+    spectra, plan = compute_from_plan(plan, Runner(progress, checkpoint), output)
     # Cut first, so that vetoes and gates move with their detector.
     allowed = plan.cuts.apply(plan.strain)
     duration = plan.bins.segment_duration
@@ -127,7 +127,9 @@ def time_slides(
     return judged
 
 
-def _search_slide(plan: Plan, checkpoint: Any, options: Mapping[str, Any]) -> dict[str, float]:
+def _search_slide(
+    plan: SpectraPlan, checkpoint: Any, options: Mapping[str, Any]
+) -> dict[str, float]:
     spectra = assemble(plan, Runner(checkpoint=checkpoint))
     row = _statistics(search(spectra, **options))
     if spectra.chunks and checkpoint is None:

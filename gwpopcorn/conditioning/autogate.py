@@ -16,7 +16,7 @@ from scipy import fft, ndimage, special
 
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["DEFAULT_SNR", "Energy", "find_glitches"]
+__all__ = ["DEFAULT_SNR", "WhitenedEnergy", "find_glitches"]
 
 # The filter's tails carry up to about 1% of a glitch's energy. At this SNR that is under half the
 # scatter of a segment's energy.
@@ -35,21 +35,21 @@ _TRACK_SECONDS = 2
 _FEWEST_CYCLES = 4
 # Noise passes this power in one tile of a thousand.
 _LOUD_TILE = 7
-# The share of a transient's energy that marks out its track. The faint rest is left out, since an
+# The fraction of a transient's energy that marks out its track. The faint rest is left out, since an
 # unrelated glitch in another detector could overlap it.
-_TRACK_SHARE = 0.8
+_TRACK_FRACTION = 0.8
 # Delays between detectors, in s. Longer windows span them all.
 _DELAYS = (-0.024, -0.008, 0.008, 0.024)
 # The chance that noise passes for a signal in one trial. It is generous, since sparing a glitch
 # costs far less than removing a signal.
 _WITNESS_CHANCE = 1e-3
 _EXTENT_CHANCE = 1e-3
-# Energy below this share of a peak may be no more than its ringing, which goes when it is gated.
+# Energy below this fraction of a peak may be no more than its ringing, which goes when it is gated.
 _RINGING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Energy:
+class WhitenedEnergy:
     """One run of whitened strain, and its energy as a squared SNR.
 
     Parameters
@@ -140,7 +140,7 @@ class Energy:
 
 
 def find_glitches(
-    energy: Energy, witnesses: Sequence[Energy], snr: float, duration: float
+    energy: WhitenedEnergy, witnesses: Sequence[WhitenedEnergy], snr: float, duration: float
 ) -> list[tuple[float, float]]:
     """Return the GPS intervals to gate. Quieter glitches may show once these are gone.
 
@@ -175,7 +175,9 @@ def find_glitches(
     return gates
 
 
-def _is_coincident(energy: Energy, time: float, witnesses: Sequence[Energy]) -> bool:
+def _is_coincident(
+    energy: WhitenedEnergy, time: float, witnesses: Sequence[WhitenedEnergy]
+) -> bool:
     """Tell whether any witness has excess power along the track of the transient at `time`.
 
     Time alone would not do: scattered light lasts for seconds, and would vouch for any glitch.
@@ -206,7 +208,7 @@ def _track(power: FloatArray) -> FloatArray:
     """Return weights that add up to 1 on the loudest tiles of a spectrogram."""
     excess = np.where(power >= min(_LOUD_TILE, power.max()), power, 0)
     ordered = np.sort(excess, axis=None)[::-1]
-    least = ordered[np.searchsorted(ordered.cumsum(), _TRACK_SHARE * ordered.sum())]
+    least = ordered[np.searchsorted(ordered.cumsum(), _TRACK_FRACTION * ordered.sum())]
     weights = np.where(excess >= least, excess, 0)
     return weights / weights.sum()
 
@@ -220,6 +222,7 @@ def _tile_covariance() -> FloatArray:
 
 
 def _hann(size: int) -> FloatArray:
+    """Return the periodic Hann window, without the slow import of `scipy.signal`."""
     return np.sin(np.pi * np.arange(size) / size) ** 2
 
 

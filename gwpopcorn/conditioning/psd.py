@@ -57,7 +57,7 @@ def white_noise_estimate(
     n_averages
         Fourier bins in each bin.
     colocated
-        Whether the cross-power measures the signal's share of the auto-power.
+        Whether the cross-power measures the signal's fraction of the auto-power.
     observing
         Which detectors have data, of shape (segment, detector). By default, all.
 

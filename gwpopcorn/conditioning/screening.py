@@ -14,7 +14,7 @@ from gwpopcorn.io.segment_lists import true_runs
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.stretches import Stretch
 
-__all__ = ["Screen", "touched"]
+__all__ = ["SampleChecks", "touched"]
 
 # Noise is never exactly zero, or the same in two detectors, for so many samples in a row.
 _FEWEST_ZEROS = 16
@@ -22,7 +22,7 @@ _FEWEST_ALIKE = 64
 
 
 @dataclass(frozen=True)
-class Screen:
+class SampleChecks:
     """Whether to treat stretches of `zeros` as missing, and to refuse `copies` of a detector.
 
     Any `probes` look for stop bands, and for copies that are not identical.

@@ -1,7 +1,7 @@
 """The GPS-aligned grid of segments: which of them have data, and where the rest of the time went.
 
 Segment number ``k`` starts at GPS time ``k T``. It begins with the sample nearest to that time,
-and `Run.delay` records by how much that sample is late.
+and `FiniteRun.delay` records by how much that sample is late.
 """
 
 import math
@@ -17,7 +17,7 @@ from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.stretches import Stretch
 
 __all__ = [
-    "Run",
+    "FiniteRun",
     "finite_runs",
     "own_segments",
     "recorded_segments",
@@ -28,7 +28,7 @@ __all__ = [
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class FiniteRun:
     """Finite samples with no gap, and the segments of one block that lie wholly inside them.
 
     Parameters
@@ -75,7 +75,7 @@ def stretches_near(
 
 def finite_runs(
     stretches: Sequence[Stretch], block: range, duration: float, margin: float
-) -> list[Run]:
+) -> list[FiniteRun]:
     """Return one detector's good data from `margin` seconds before `block` to as long after."""
     runs = []
     for stretch in stretches_near(stretches, block, duration, margin):
@@ -89,7 +89,7 @@ def finite_runs(
             whole = _whole_segments(low, high, size, origin)
             segments = range(max(whole.start, block.start), min(whole.stop, block.stop))
             first = origin + segments.start * size - low if segments else 0
-            runs.append(Run(values[low:high], size, segments, first, delay))
+            runs.append(FiniteRun(values[low:high], size, segments, first, delay))
     return runs
 
 

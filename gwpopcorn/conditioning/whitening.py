@@ -14,12 +14,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, signal
 
-from gwpopcorn.conditioning.autogate import Energy
+from gwpopcorn.conditioning.autogate import WhitenedEnergy
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.loops import hann_powers
 from gwpopcorn.conditioning.probes import empty_bands
 from gwpopcorn.conditioning.resampling import decimate, decimation_factor, predict
-from gwpopcorn.conditioning.segment_grid import Run
+from gwpopcorn.conditioning.segment_grid import FiniteRun
 from gwpopcorn.conditioning.stop_bands import inside
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.io.segment_lists import true_runs
@@ -30,7 +30,8 @@ __all__ = ["Whitener", "whitener"]
 # Length of the filter and of the Welch windows, in s. Shorter would widen the notches at lines,
 # and longer would carry a loud glitch further into its neighbours.
 _FILTER_SECONDS = 4
-# The memory of the model that continues data past an edge, and the data it is fitted to, in s.
+# Data are extrapolated past an edge by an autoregressive model (Burg's method). These are its
+# order and the length of data that it is fitted to, in s.
 _MODEL_SECONDS = 0.5
 _FIT_SECONDS = 12
 # Periodogram values that go into each point of the continuum.
@@ -49,8 +50,8 @@ _STOP_TAPER = ((2.0, 6.0), (1.0, 1e-3))
 
 
 @dataclass(frozen=True, eq=False)
-class _Spectrum:
-    """The transforms of a padded run's overlapping pieces, up to the working Nyquist frequency.
+class _OverlapSaveFFTs:
+    """The FFTs for overlap-save filtering of a padded run, up to the working Nyquist frequency.
 
     The rest count samples at the working rate: the `length` of a piece, the `overlap` at each of
     its ends, those before the `first` segment, and the `trusted` ones, whose filtered values draw
@@ -95,8 +96,8 @@ class Whitener:
         self._band_pass = lru_cache(maxsize=4)(lambda length: _response(band_pass, length))
 
     def whiten(
-        self, runs: Sequence[Run], curve: NoiseCurve | None
-    ) -> tuple[list[ComplexArray], FloatArray, list[Energy]]:
+        self, runs: Sequence[FiniteRun], curve: NoiseCurve | None
+    ) -> tuple[list[ComplexArray], FloatArray, list[WhitenedEnergy]]:
         """Whiten `runs` with a known `curve`, or else with their own spectrum.
 
         Returns
@@ -121,7 +122,7 @@ class Whitener:
                 fourier.append(transforms[:, self.bins.fourier_slice])
                 start = spectrum.segments.start * self.bins.segment_duration
                 start += (spectrum.trusted.start - spectrum.first) / self.rate
-                energy.append(Energy(stream[spectrum.trusted], start, self.rate, bandwidth))
+                energy.append(WhitenedEnergy(stream[spectrum.trusted], start, self.rate, bandwidth))
         return fourier, _response(taps, self.size)[self.bins.fourier_slice], energy
 
     def expected_auto_power(self, curve: NoiseCurve) -> FloatArray:
@@ -133,14 +134,14 @@ class Whitener:
         taps = self._taps(self._resolve(curve))
         frequencies = fft.rfftfreq(length, 1 / self.rate)
         covariance = fft.irfft(_response(taps, length) ** 2 * curve(frequencies), length)
-        # A segment with no window weights each lag by the share of it that overlaps.
+        # A segment with no window weights each lag by the fraction of it that overlaps.
         lags = np.arange(-self.size, self.size)
         windowed = covariance[lags] * (1 - np.abs(lags) / self.size)
         band = self.bins.fourier_slice
         whitened = self.bins.average(_response(windowed, self.size)[band])
         return whitened / self.bins.average(_response(taps, self.size)[band] ** 2)
 
-    def _transform(self, run: Run) -> _Spectrum | None:
+    def _transform(self, run: FiniteRun) -> _OverlapSaveFFTs | None:
         rate = self.decimated_size / self.bins.segment_duration
         passband = self.f_stop / (rate * self.factor)
         values, first = decimate(run.values, self.factor, run.first, passband)
@@ -176,7 +177,9 @@ class Whitener:
         half = self.n_taps // 2
         trusted = slice(half, len(padded) // self.step * self.kept - half)
         overlap = reach // self.step * self.kept
-        return _Spectrum(transform, length, overlap, first * self.kept, trusted, run.segments)
+        return _OverlapSaveFFTs(
+            transform, length, overlap, first * self.kept, trusted, run.segments
+        )
 
     @cached_property
     def _passband(self) -> FloatArray:
@@ -224,7 +227,7 @@ class Whitener:
         around = curve(self.frequencies[:, None] + offsets * self.frequencies[1])
         return self._floor_outside(around @ weights / weights.sum())
 
-    def _measure(self, spectra: Sequence[_Spectrum]) -> FloatArray:
+    def _measure(self, spectra: Sequence[_OverlapSaveFFTs]) -> FloatArray:
         """Return the shape of the PSD, from a median Welch estimate of the band-passed data."""
         if not spectra:
             return np.zeros_like(self.frequencies)
@@ -257,7 +260,7 @@ def whitener(bins: Bins, size: int) -> Whitener:
     return Whitener(bins, size)
 
 
-def _filtered(spectrum: _Spectrum, response: FloatArray) -> FloatArray:
+def _filtered(spectrum: _OverlapSaveFFTs, response: FloatArray) -> FloatArray:
     # On pairs of reals, since NumPy would make the response complex.
     product = (spectrum.values.view(float) * np.repeat(response, 2)).view(complex)
     pieces = fft.irfft(product, spectrum.length, overwrite_x=True)

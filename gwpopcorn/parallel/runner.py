@@ -26,7 +26,7 @@ from gwpopcorn.progress import steps
 
 __all__ = ["Arrays", "Runner", "loaded_parts"]
 
-_Work = Callable[[Any], Arrays]
+_PowersTask = Callable[[Any], Arrays]
 
 _QUEUED = 4  # tasks for each thread of a cluster, which keeps it busy while results are collected
 _LOADED_BYTES = 2**26  # for each thread, unless one part is more
@@ -41,7 +41,7 @@ class _Job:
     kept: Arrays | None
 
 
-def _call(work: _Work, argument: Any, file: Path | None = None) -> Arrays:
+def _call(work: _PowersTask, argument: Any, file: Path | None = None) -> Arrays:
     keep_freed_memory()
     arrays = work(argument)
     if file:
@@ -49,7 +49,7 @@ def _call(work: _Work, argument: Any, file: Path | None = None) -> Arrays:
     return arrays
 
 
-def _identity(work: _Work) -> _Work:
+def _identity(work: _PowersTask) -> _PowersTask:
     return work
 
 
@@ -67,7 +67,7 @@ def _with_tasks(work: Any, jobs: Iterator[_Job], saving: bool) -> Iterator[tuple
     return ((ahead.popleft(), task) for task in fused(map(graph, jobs)))
 
 
-def _locally(work: _Work, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arrays]:
+def _locally(work: _PowersTask, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arrays]:
     """Run batches on Dask's own scheduler. At the end of each, threads wait for the slowest."""
     import dask
     import dask.system
@@ -85,7 +85,7 @@ def _locally(work: _Work, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arr
 
 
 def _on_cluster(
-    client: Any, work: _Work, jobs: Iterator[_Job], per_thread: int
+    client: Any, work: _PowersTask, jobs: Iterator[_Job], per_thread: int
 ) -> Iterator[Arrays]:
     """Submit a task as each result comes in. Workers need not see the checkpoints' folder."""
     import dask
@@ -138,7 +138,7 @@ class Runner:
 
     def map(
         self,
-        work: _Work,
+        work: _PowersTask,
         items: Sequence[Any],
         description: str,
         prepare: Callable[[Any], Any] = lambda item: item,
@@ -158,7 +158,7 @@ class Runner:
         for _ in steps(items, description, self.progress):
             yield next(results)
 
-    def _jobs(self, work: _Work, arguments: Iterator[Any]) -> Iterator[_Job]:
+    def _jobs(self, work: _PowersTask, arguments: Iterator[Any]) -> Iterator[_Job]:
         if not self.checkpoint:
             yield from (_Job(argument, None, None) for argument in arguments)
             return
@@ -179,8 +179,8 @@ def loaded_parts(lazy: xr.Dataset, slices: Sequence[slice]) -> Iterator[xr.Datas
 
     Only the parts come back from the workers, not the chunks that they were cut from.
     """
-    share = max(rows.stop - rows.start for rows in slices) / lazy.sizes["segment"]
-    runner = Runner(per_thread=max(int(_LOADED_BYTES / max(share * lazy.nbytes, 2**22)), 1))
+    fraction = max(rows.stop - rows.start for rows in slices) / lazy.sizes["segment"]
+    runner = Runner(per_thread=max(int(_LOADED_BYTES / max(fraction * lazy.nbytes, 2**22)), 1))
     for arrays in runner.map(_arrays_of, slices, "", lambda rows: lazy.isel(segment=rows)):
         variables = lazy.variables.items()
         yield xr.Dataset({name: (x.dims, arrays[str(name)], x.attrs) for name, x in variables})

@@ -15,7 +15,7 @@ __all__ = ["AUTOGATED", "account"]
 _Mask = NDArray[np.bool_]
 
 AUTOGATED = "loud glitches"
-# The share of the time that may be lost with no warning. The ends of the data and the user's own
+# The fraction of the time that may be lost with no warning. The ends of the data and the user's own
 # cuts are no surprise, and nor are a few glitches.
 _TOLERATED = {
     **dict.fromkeys(["only one detector", "partial segments at the ends"], 1.0),

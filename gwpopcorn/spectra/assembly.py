@@ -1,4 +1,4 @@
-"""Carrying out a `Plan`: gathering the blocks, estimating the noise and building the Dataset."""
+"""From a `SpectraPlan` to a Dataset: compute the powers, select segments, estimate the PSD."""
 
 import atexit
 import json
@@ -23,9 +23,9 @@ from gwpopcorn.io.netcdf import load_lazily, save_pieces
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.parallel.scratch import Scratch
 from gwpopcorn.spectra.accounting import AUTOGATED, account
-from gwpopcorn.spectra.settings import Plan
+from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.spectra.tasks import gather
-from gwpopcorn.spectra.variables import Pieces
+from gwpopcorn.spectra.variables import VariableBuilder
 
 __all__ = ["assemble"]
 
@@ -34,30 +34,31 @@ _Mask = NDArray[np.bool_]
 _SOURCE = "the spectra of this strain"
 
 
-def assemble(plan: Plan, runner: Runner, output: PathLike | None = None) -> xr.Dataset:
+def assemble(plan: SpectraPlan, runner: Runner, output: PathLike | None = None) -> xr.Dataset:
     """Return the spectra that `plan` describes: lazy if they are large or have an `output`."""
     path = None if output is None else check_writable(output, plan.inputs)
     checkpoint = None if runner.checkpoint is None else make_folder(runner.checkpoint)
     numbers, recorded = _common_segments(plan)
     n = len(plan.strain)
+    # Each bin holds n auto-powers, n PSDs and n (n - 1) / 2 complex cross-powers, in float64.
     large = 8 * n * (n + 1) * len(plan.bins.n_averages) * len(numbers) > LARGEST_IN_MEMORY
     if large and path is None:
         path = _own_file(plan, checkpoint)
         if path.exists():
             return load_lazily(path)
     with Scratch(path.parent if large and path else None) as scratch:
-        pieces, attrs = _measure(plan, numbers, recorded, runner, scratch)
+        builder, attrs = _measure(plan, numbers, recorded, runner, scratch)
         fields = {
             "n_averages": plan.bins.n_averages,
-            "gps_start": numbers[pieces.keep] * float(plan.bins.segment_duration),
+            "gps_start": numbers[builder.keep] * float(plan.bins.segment_duration),
             "frequency": plan.bins.frequency,
             "detector": list(plan.strain),
             "baseline": schema.baseline_names(list(plan.strain)),
         }
         if plan.estimate != "local":
-            fields["noise_power"] = pieces.noise
-            schema.check_values("noise_power", pieces.noise, _SOURCE)
-        parts = pieces.fields()
+            fields["noise_power"] = builder.noise
+            schema.check_values("noise_power", builder.noise, _SOURCE)
+        parts = builder.fields()
         first = next(parts)
         for name in [name for name in first if "segment" not in schema.SPECTRA[name].dims]:
             fields[name] = first[name]
@@ -72,7 +73,7 @@ def assemble(plan: Plan, runner: Runner, output: PathLike | None = None) -> xr.D
     return load_lazily(path)
 
 
-def _own_file(plan: Plan, checkpoint: Path | None) -> Path:
+def _own_file(plan: SpectraPlan, checkpoint: Path | None) -> Path:
     """Return where to keep large spectra that the user gave no file for."""
     if checkpoint is None:
         folder = tempfile.mkdtemp(prefix="gwpopcorn-")
@@ -105,7 +106,7 @@ def _concatenate(arrays: list[NDArray[Any]]) -> NDArray[Any]:
     return np.concatenate(arrays)
 
 
-def _common_segments(plan: Plan) -> tuple[NDArray[np.int64], _Mask]:
+def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], _Mask]:
     stretches, segment_duration = plan.strain, plan.bins.segment_duration
     numbers, recorded = recorded_segments(stretches, segment_duration)
     if not len(numbers):
@@ -121,9 +122,9 @@ def _common_segments(plan: Plan) -> tuple[NDArray[np.int64], _Mask]:
 
 
 def _measure(
-    plan: Plan, numbers: NDArray[np.int64], recorded: _Mask, runner: Runner, scratch: Scratch
-) -> tuple[Pieces, dict[str, Any]]:
-    """Compute the powers and judge the segments. Return them, and the Dataset's attributes."""
+    plan: SpectraPlan, numbers: NDArray[np.int64], recorded: _Mask, runner: Runner, scratch: Scratch
+) -> tuple[VariableBuilder, dict[str, Any]]:
+    """Compute the powers and select the usable segments. Also return the Dataset's attributes."""
     stretches, segment_duration = plan.strain, plan.bins.segment_duration
     # Each test leaves a mask of the segments, for each detector, that have passed so far.
     passed, left = {}, stretches
@@ -146,11 +147,11 @@ def _measure(
     dropped = account(dropped, passed, recorded, list(stretches), plan.bins)
 
     grouped = powers.masks["ungated"].sum(axis=1) >= 2
-    pieces = Pieces(plan, powers.rows, numbers, usable, scratch, powers.fine, grouped)
+    builder = VariableBuilder(plan, powers.rows, numbers, usable, scratch, powers.fine, grouped)
     attrs = plan.attrs | {
-        "seconds_used": float(pieces.keep.sum() * segment_duration),
+        "seconds_used": float(builder.keep.sum() * segment_duration),
         "seconds_dropped": json.dumps(dropped),
     }
     if plan.autogate:
         attrs["auto_gates"] = json.dumps({name: x.tolist() for name, x in powers.gates.items()})
-    return pieces, attrs
+    return builder, attrs

@@ -12,10 +12,10 @@ from gwpopcorn.errors import warn
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.spectra.assembly import assemble
-from gwpopcorn.spectra.settings import Plan
+from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.units import accepts_units
 
-__all__ = ["carry_out", "compute_spectra"]
+__all__ = ["compute_from_plan", "compute_spectra"]
 
 
 @accepts_units
@@ -108,18 +108,20 @@ def compute_spectra(
         part of the band holds no noise, as after a filter: it is left out, and recorded in the
         attribute ``empty_bands``.
     """
-    plan = Plan.of(strain, locals())  # every argument, by name
-    return carry_out(plan, Runner(progress, checkpoint), output)[0]
+    plan = SpectraPlan.of(strain, locals())  # every argument, by name
+    return compute_from_plan(plan, Runner(progress, checkpoint), output)[0]
 
 
-def carry_out(plan: Plan, runner: Runner, output: PathLike | None) -> tuple[xr.Dataset, Plan]:
+def compute_from_plan(
+    plan: SpectraPlan, runner: Runner, output: PathLike | None
+) -> tuple[xr.Dataset, SpectraPlan]:
     """Return the spectra of the band that holds noise, and the plan that gives just that band."""
     while True:
         try:
             spectra = assemble(plan, runner, output)
             break
         except StopBandError as found:
-            # Each turn takes out more of the band, so this ends.
+            # Each pass removes more of the band, so the loop ends.
             plan = plan.without(found.args[0])
     if plan.empty_bands:
         warn(

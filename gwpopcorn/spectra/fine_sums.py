@@ -16,7 +16,7 @@ from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.parallel.scratch import Scratch
 from gwpopcorn.schema import ComplexArray, FloatArray
 
-__all__ = ["CellSums", "Groups"]
+__all__ = ["CellGroups", "CellSums"]
 
 # Segments. Shorter cells cost time, and longer ones lose more when a single segment is dropped.
 _SHORTEST_CELL = 32
@@ -61,7 +61,7 @@ class CellSums:
             self.values[:, k] *= np.array([scale, scale, scale**2]).reshape(3, -1)
 
 
-class Groups:
+class CellGroups:
     """Joins cells, in order, into groups that have enough segments to store their sums.
 
     Attributes

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from gwpopcorn.conditioning.autogate import Energy, find_glitches
+from gwpopcorn.conditioning.autogate import WhitenedEnergy, find_glitches
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import without
-from gwpopcorn.conditioning.segment_grid import Run, finite_runs, stretches_near, whole_block
+from gwpopcorn.conditioning.segment_grid import FiniteRun, finite_runs, stretches_near, whole_block
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.schema import ComplexArray, FloatArray
@@ -28,7 +28,7 @@ __all__ = ["MARGIN", "Powers", "block_length", "block_powers", "plain_powers"]
 
 _BLOCK_SECONDS = 256
 _CACHED_SAMPLES = 2**15  # of each detector, transformed at once where there is no filter
-MARGIN = 16
+MARGIN = 16  # s of strain read on each side of a block, so that filters see no edge there
 # Each round of gating reaches glitches a thousand times weaker, or ones that a neighbour hid.
 _GATING_ROUNDS = 6
 
@@ -68,12 +68,12 @@ class Powers:
 
 @dataclass(frozen=True, eq=False)
 class _Transforms:
-    """What goes with one detector's Fourier transforms of a block."""
+    """One detector's usable segments, whitening filter and whitened energy in a block."""
 
     present: NDArray[np.bool_]
     filter_psd: FloatArray
     response: FloatArray
-    energy: list[Energy]
+    energy: list[WhitenedEnergy]
 
 
 def block_length(bins: Bins) -> int:
@@ -198,6 +198,7 @@ def plain_powers(
 def _glitches(
     detectors: Sequence[_Transforms], i: int, snr: float, duration: float
 ) -> list[tuple[float, float]]:
+    """Return gates for detector `i`'s loud transients that no other detector also saw."""
     witnesses = [run for j, other in enumerate(detectors) if j != i for run in other.energy]
     return [
         gate for run in detectors[i].energy for gate in find_glitches(run, witnesses, snr, duration)
@@ -205,7 +206,7 @@ def _glitches(
 
 
 def _transform(
-    runs: Sequence[Run],
+    runs: Sequence[FiniteRun],
     segments: range,
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
@@ -245,6 +246,6 @@ def _transform(
     return _Transforms(present, filter_psd, response, energy)
 
 
-def _plain_transform(run: Run) -> ComplexArray:
+def _plain_transform(run: FiniteRun) -> ComplexArray:
     samples = run.values[run.first : run.first + len(run.segments) * run.size]
     return fft.rfft(samples.reshape(-1, run.size))

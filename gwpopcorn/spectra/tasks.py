@@ -1,4 +1,4 @@
-"""Sharing the blocks out among tasks, each of which reads its own span of the strain."""
+"""Dividing the blocks among Dask tasks, each of which reads only the strain that it needs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,21 +11,21 @@ from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.probes import raise_if_reported, reporting
-from gwpopcorn.conditioning.screening import Screen, touched
+from gwpopcorn.conditioning.screening import SampleChecks, touched
 from gwpopcorn.conditioning.segment_grid import stretches_near
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.parallel.scratch import Rows, Scratch
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.spectra.fine_sums import Groups
+from gwpopcorn.spectra.fine_sums import CellGroups
+from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.spectra.powers import MARGIN, Powers, block_length, block_powers, plain_powers
-from gwpopcorn.spectra.settings import Plan
-from gwpopcorn.strain.lazy import Reader, Samples
+from gwpopcorn.strain.lazy import ForwardReader, LazySamples
 from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 from gwpopcorn.templates.known_chirp import Templates
 
-__all__ = ["Gathered", "gather"]
+__all__ = ["GatheredPowers", "gather"]
 
 
 # A task has this many blocks, or fewer if they pass this many samples of a detector. It then runs
@@ -40,7 +40,7 @@ _MASKS = ("finite", "ungated", "noisy", "filled")
 
 
 @dataclass(frozen=True, eq=False)
-class Gathered:
+class GatheredPowers:
     """The `Powers` of a whole run.
 
     Parameters
@@ -51,7 +51,7 @@ class Gathered:
         ``finite``, ``ungated``, ``noisy`` for power in every bin, and ``filled`` for a stretch of
         zeros, each (segment, detector).
     fine
-        The rows of `Groups`, for the segments in which two or more detectors are ``ungated``.
+        The rows of `CellGroups`, for the segments in which two or more detectors are ``ungated``.
     """
 
     rows: dict[str, Rows]
@@ -61,7 +61,7 @@ class Gathered:
 
 
 @dataclass(frozen=True, eq=False)
-class _Span:
+class _TaskInput:
     """One task's segment `numbers` and strain, which the next task takes up if `continued`."""
 
     strain: NetworkStrain
@@ -70,12 +70,14 @@ class _Span:
 
 
 @dataclass(frozen=True, eq=False)
-class _Work:
+class _PowersTask:
+    """Computes the powers of a `_TaskInput`. Its checkpoints are named by a hash of `identity`."""
+
     bins: Bins
     curves: Mapping[str, NoiseCurve | None] | None
     templates: Templates | None
     autogate: float
-    screen: Screen
+    screen: SampleChecks
     identity: tuple[Any, ...]
 
     def __dask_tokenize__(self) -> object:
@@ -83,17 +85,17 @@ class _Work:
 
         return tokenize(self.identity, "with cell sums")
 
-    def __call__(self, span: _Span) -> Arrays:
+    def __call__(self, task: _TaskInput) -> Arrays:
         parts = []
-        for found, segments, zeros in self._powers(span):
+        for found, segments, zeros in self._powers(task):
             arrays = {"auto": found.auto, "cross": found.cross, **found.filtered}
             arrays |= {"finite": found.finite, "ungated": found.ungated}
             arrays["filled"] = touched(zeros, segments, self.bins.segment_duration) & ~found.finite
             if found.filter_psd is not None:
                 arrays |= {"filter_psd": found.filter_psd, "noisy": found.auto.min(axis=1) > 0}
-            first, last = np.searchsorted(span.numbers, [segments.start, segments.stop])
+            first, last = np.searchsorted(task.numbers, [segments.start, segments.stop])
             if last - first < len(segments):
-                chosen = span.numbers[first:last] - segments.start
+                chosen = task.numbers[first:last] - segments.start
                 arrays = {name: values[chosen] for name, values in arrays.items()}
             if found.fine:
                 arrays |= {"cells": found.fine.cells, "cell_sums": found.fine.values}
@@ -102,18 +104,18 @@ class _Work:
             return parts[0]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _powers(self, span: _Span) -> Iterator[tuple[Powers, range, list[FloatArray]]]:
-        bins, length, reader = self.bins, block_length(self.bins), Reader()
-        blocks = np.unique(span.numbers // length)
+    def _powers(self, task: _TaskInput) -> Iterator[tuple[Powers, range, list[FloatArray]]]:
+        bins, length, reader = self.bins, block_length(self.bins), ForwardReader()
+        blocks = np.unique(task.numbers // length)
         size = 1
         if self.curves is None and not self.templates:
-            size = _blocks_within(_PLAIN_SAMPLES, span.strain, bins)
+            size = _blocks_within(_PLAIN_SAMPLES, task.strain, bins)
         for run in np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1):
             for first in run[::size].tolist():
                 group = range(first, min(first + size, int(run[-1]) + 1))
                 strain = {
                     name: [replace(x, values=reader.load(x.values)) for x in stretches]
-                    for name, stretches in _near(span.strain, first, group[-1], bins).items()
+                    for name, stretches in _near(task.strain, first, group[-1], bins).items()
                 }
                 reader.release()
                 zeros = self.screen.apply(strain)
@@ -126,7 +128,7 @@ class _Work:
                     found = block_powers(strain, block, *settings)
                     yield found, range(block * length, (block + 1) * length), zeros
         # The last task to use a file reads on to its end.
-        reader.finish(verify=not span.continued)
+        reader.finish(verify=not task.continued)
 
 
 def _blocks_within(n_samples: int, strain: NetworkStrain, bins: Bins) -> int:
@@ -148,13 +150,13 @@ def _near(strain: NetworkStrain, first: int, last: int, bins: Bins) -> NetworkSt
     }
 
 
-def _samples(stretch: Stretch) -> Samples:
+def _samples(stretch: Stretch) -> LazySamples:
     values = stretch.values
-    return values if isinstance(values, Samples) else Samples.of(values, len(values))
+    return values if isinstance(values, LazySamples) else LazySamples.of(values, len(values))
 
 
 def _file_starts(stretches: Sequence[Stretch]) -> list[float]:
-    unread = [x for x in stretches if isinstance(x.values, Samples)]
+    unread = [x for x in stretches if isinstance(x.values, LazySamples)]
     return [x.start + index / x.rate for x in unread for index in x.values.starts]
 
 
@@ -163,11 +165,12 @@ def _seconds_per_file(stretches: Sequence[Stretch]) -> float:
 
 
 def _grain_seconds(stretches: Sequence[Stretch]) -> float:
+    """Return the median duration that must be decoded to reach one sample: a frame, in GWF."""
     return float(np.median([n / x.rate for x in stretches for n in _samples(x).grains] or 0))
 
 
 def _first_blocks(strain: NetworkStrain, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
-    """Return where among the sorted `blocks` each task starts. The workers have no say in it."""
+    """Return where among the sorted `blocks` each task starts. It is the same on any cluster."""
     seconds = block_length(bins) * bins.segment_duration
     size = _blocks_within(_SAMPLES, strain, bins)
     files = _file_starts(max(strain.values(), key=_seconds_per_file))
@@ -188,25 +191,29 @@ def _first_blocks(strain: NetworkStrain, blocks: NDArray[np.int64], bins: Bins) 
 
 
 def gather(
-    plan: Plan, strain: NetworkStrain, numbers: NDArray[np.int64], runner: Runner, scratch: Scratch
-) -> Gathered:
+    plan: SpectraPlan,
+    strain: NetworkStrain,
+    numbers: NDArray[np.int64],
+    runner: Runner,
+    scratch: Scratch,
+) -> GatheredPowers:
     """Compute the powers of the segments `numbers`."""
     bins, length = plan.bins, block_length(plan.bins)
     blocks, places = np.unique(numbers // length, return_index=True)
     places = np.append(places, len(numbers))
 
-    def prepare(limits: tuple[int, int]) -> _Span:
+    def prepare(limits: tuple[int, int]) -> _TaskInput:
         start, stop = limits
         own = _near(strain, int(blocks[start]), int(blocks[stop - 1]), bins)
         continued = stop < len(blocks) and blocks[stop] == blocks[stop - 1] + 1
-        return _Span(own, numbers[places[start] : places[stop]], bool(continued))
+        return _TaskInput(own, numbers[places[start] : places[stop]], bool(continued))
 
     starts = _first_blocks(plan.strain, blocks, bins)
-    work = _Work(bins, plan.curves, plan.templates, plan.autogate, plan.screen, plan.filters)
+    work = _PowersTask(bins, plan.curves, plan.templates, plan.autogate, plan.screen, plan.filters)
     rows: dict[str, Rows] = {}
     gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
     tasks = list(pairwise([*starts, len(blocks)]))
-    groups = Groups(bins, len(numbers), scratch)
+    groups = CellGroups(bins, len(numbers), scratch)
     results = runner.map(partial(reporting, work), tasks, "Computing spectra", prepare)
     for arrays, (start, stop) in zip(results, tasks, strict=True):
         raise_if_reported(arrays)
@@ -227,6 +234,6 @@ def gather(
     masks = {name: rows.pop(name).read(0, len(numbers)) for name in _MASKS if name in rows}
     groups.finish()
     fine = groups.rows if bins.coarse_grain > 1 else {}
-    return Gathered(
+    return GatheredPowers(
         rows, masks, {name: union(np.concatenate(x)) for name, x in gates.items()}, fine
     )

@@ -21,9 +21,9 @@ from gwpopcorn.conditioning.psd import (
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.parallel.scratch import Rows, Scratch
 from gwpopcorn.schema import ComplexArray, FloatArray
-from gwpopcorn.spectra.settings import Plan
+from gwpopcorn.spectra.plan import SpectraPlan
 
-__all__ = ["Pieces"]
+__all__ = ["VariableBuilder"]
 
 _VALUES = 2**20  # segments times bins in a piece
 # An estimate is a mean, of values judged by a median, of ratios to a median: three windows deep.
@@ -32,13 +32,13 @@ _DEPTH = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class VariableBuilder:
     """The powers `rows` of the segments `numbers`, and which detectors are `usable` in each.
 
     `fine` has rows only for the segments that are `grouped`, among which are all that are kept.
     """
 
-    plan: Plan
+    plan: SpectraPlan
     rows: dict[str, Rows]
     numbers: NDArray[np.int64]
     usable: NDArray[np.bool_]
@@ -53,7 +53,7 @@ class Pieces:
 
     @cached_property
     def noise(self) -> FloatArray:
-        """The noise, (frequency, detector), of any estimate but the local one."""
+        """The PSD, (frequency, detector), unless it is the local estimate, which varies."""
         plan, detectors = self.plan, range(self.usable.shape[1])
         if plan.estimate == "stationary":
             return np.column_stack([self._stationary(i) for i in detectors])
@@ -145,7 +145,7 @@ class Pieces:
 
     @cached_property
     def _typical(self) -> list[FloatArray]:
-        """What stands for the noise of an absent detector, which has to be positive."""
+        """Each detector's median PSD: a positive placeholder for segments that it missed."""
         typical = []
         for i, usable in enumerate(self.usable.T):
             fullest = self._slices[int(np.argmax([usable[x].sum() for x in self._slices]))]

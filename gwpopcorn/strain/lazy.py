@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Reader", "Samples", "Source"]
+__all__ = ["ForwardReader", "LazySamples", "Source"]
 
 
 class Source(Protocol):
@@ -28,7 +28,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _SourceSlice:
     """The samples of `source` from `first` on, which stand at `start` to `stop` in the whole."""
 
     start: int
@@ -36,33 +36,33 @@ class _Part:
     source: Source | NDArray[Any]
     first: int = 0
 
-    def within(self, low: int, high: int, shift: int) -> "_Part":
+    def within(self, low: int, high: int, shift: int) -> "_SourceSlice":
         start, stop = max(self.start, low), min(self.stop, high)
         source, first = self.source, self.first + start - self.start
         if isinstance(source, np.ndarray):
             source, first = source[first : first + stop - start], 0
-        return _Part(start + shift, stop + shift, source, first)
+        return _SourceSlice(start + shift, stop + shift, source, first)
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
-    """Stands in for a long array: slicing it reads nothing, and `numpy.asarray` reads it.
+class LazySamples:
+    """A long array on disk: slicing it reads nothing, and `numpy.asarray` reads it.
 
     A `window` keeps the indices of the whole, so that times are rounded alike in every task.
     """
 
     length: int
-    parts: tuple[_Part, ...]
+    parts: tuple[_SourceSlice, ...]
 
     @classmethod
-    def of(cls, source: Source | NDArray[Any], length: int) -> "Samples":
+    def of(cls, source: Source | NDArray[Any], length: int) -> "LazySamples":
         """Stand for all the samples of `source`."""
-        return cls(length, (_Part(0, length, source),))
+        return cls(length, (_SourceSlice(0, length, source),))
 
     @classmethod
-    def concatenate(cls, series: Sequence["Samples"]) -> "Samples":
+    def concatenate(cls, series: Sequence["LazySamples"]) -> "LazySamples":
         """Join `series` end to end."""
-        parts: list[_Part] = []
+        parts: list[_SourceSlice] = []
         length = 0
         for each in series:
             parts += each._between(0, len(each), length)
@@ -82,19 +82,19 @@ class Samples:
     def __len__(self) -> int:
         return self.length
 
-    def __getitem__(self, index: slice) -> "Samples":
+    def __getitem__(self, index: slice) -> "LazySamples":
         low, high, _ = index.indices(self.length)
-        return Samples(max(high - low, 0), self._between(low, high, -low))
+        return LazySamples(max(high - low, 0), self._between(low, high, -low))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if sum(part.stop - part.start for part in self.parts) != self.length:
             raise IndexError("these samples lie outside the window that was kept")
-        reader = Reader()
+        reader = ForwardReader()
         loaded = reader.load(self)
         reader.finish()
         return np.asarray(loaded.parts[0].source if loaded.parts else [], dtype)
 
-    def window(self, low: int, high: int) -> "Samples":
+    def window(self, low: int, high: int) -> "LazySamples":
         """Forget all but the samples from `low` to `high`."""
         return replace(self, parts=self._between(low, high, 0))
 
@@ -103,11 +103,11 @@ class Samples:
         low, high = (self.parts[0].start, self.parts[-1].stop) if self.parts else (0, 0)
         return low, np.asarray(self[low:high])
 
-    def holding(self, first: int, values: NDArray[Any]) -> "Samples":
+    def holding(self, first: int, values: NDArray[Any]) -> "LazySamples":
         """Return these samples with a window of `values`, from index `first` on."""
-        return replace(self, parts=(_Part(first, first + len(values), values),))
+        return replace(self, parts=(_SourceSlice(first, first + len(values), values),))
 
-    def _between(self, low: int, high: int, shift: int) -> tuple[_Part, ...]:
+    def _between(self, low: int, high: int, shift: int) -> tuple[_SourceSlice, ...]:
         if high <= low:
             return ()
         first = bisect_right(self.parts, low, key=lambda part: part.stop)
@@ -142,22 +142,22 @@ class _Cursor:
         deque(self.pieces, maxlen=0)
 
 
-class Reader:
+class ForwardReader:
     """Loads windows that move forwards in time, going through each file once."""
 
     def __init__(self) -> None:
         self._cursors: dict[Source, _Cursor] = {}
         self._used: set[Source] = set()
 
-    def load(self, samples: Samples) -> Samples:
+    def load(self, samples: LazySamples) -> LazySamples:
         """Return `samples` with its window in memory."""
         if not (parts := samples.parts):
             return samples
         arrays = [array for part in parts for array in self._read(part)]
         values = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-        return replace(samples, parts=(_Part(parts[0].start, parts[-1].stop, values),))
+        return replace(samples, parts=(_SourceSlice(parts[0].start, parts[-1].stop, values),))
 
-    def _read(self, part: _Part) -> list[NDArray[Any]]:
+    def _read(self, part: _SourceSlice) -> list[NDArray[Any]]:
         if isinstance(source := part.source, np.ndarray):
             return [source]
         cursor = self._cursors.get(source)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gwpopcorn.errors import InputError, check_choice
-from gwpopcorn.strain.lazy import Samples
+from gwpopcorn.strain.lazy import LazySamples
 
 __all__ = [
     "DETECTORS",
@@ -40,7 +40,7 @@ class Stretch:
     rate
         Samples per second.
     values
-        An array, or `Samples` that are still in their files.
+        An array, or `LazySamples` that are still in their files.
     source
         What to call the stretch in a message.
     """
@@ -180,5 +180,7 @@ def _merge(group: list[Stretch]) -> Stretch:
     for stretch in group:
         parts.append(stretch.values[length - head.index(stretch.start) :])
         length += len(parts[-1])
-    concatenate: Any = Samples.concatenate if isinstance(head.values, Samples) else np.concatenate
+    concatenate: Any = (
+        LazySamples.concatenate if isinstance(head.values, LazySamples) else np.concatenate
+    )
     return replace(head, values=concatenate(parts))

@@ -1,5 +1,4 @@
 import json
-import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from gwpy.timeseries import TimeSeries
 from gwpopcorn import AnalyticChirp, InputError, PopcornWarning, compute_spectra, read_strain
 
 GPS, RATE = 1_000_000_000, 1024
-pytestmark = pytest.mark.filterwarnings("error::gwpopcorn.errors.PopcornWarning")
 
 
 def psd(f):
@@ -166,8 +164,7 @@ def test_a_faint_copy_in_the_other_detector_saves_a_transient(snr, fewest, most)
     for name, delay, own in [("H1", 0, 300), ("L1", 0.01, snr)]:
         one = add(0 * strain[name], chirp(8), delay, own).value
         strain[name].value[:] += sum(np.roll(one, time * RATE) for time in times)
-    with warnings.catch_warnings(action="ignore", category=PopcornWarning):
-        gone = lost(compute_spectra(strain), 248)
+    gone = lost(compute_spectra(strain), 248)
     assert fewest <= sum(time - 2 not in gone for time in times) <= most
 
 
@@ -184,7 +181,6 @@ def test_scattered_light_does_not_vouch_for_a_blip():
     assert lost(compute_spectra(strain), 48) == [24]
 
 
-@pytest.mark.filterwarnings("ignore::gwpopcorn.errors.PopcornWarning")
 @pytest.mark.parametrize("event", ["GW190514", "GW191230"])
 def test_real_glitches_are_gated(real_data, event):
     strain = read_strain((real_data / "strain/o2_o3").glob(f"[HL]*{event}*"))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import fft, signal
 
-from gwpopcorn.conditioning.autogate import Energy
+from gwpopcorn.conditioning.autogate import WhitenedEnergy
 from gwpopcorn.conditioning.loops import hann_powers
 from gwpopcorn.conditioning.whitening import _running_line
 
@@ -29,5 +29,5 @@ def test_no_window_holds_more_energy_than_the_ceiling():
         stream = rng.standard_normal(int(rng.uniform(0.2, 5) * rate)) * np.sqrt(rate / 2)
         start = rng.integers(len(stream))
         stream[start : start + rng.integers(1, int(rate))] *= 100
-        energy = Energy(stream, 0, rate, rate / 2)
+        energy = WhitenedEnergy(stream, 0, rate, rate / 2)
         assert energy.sums(0.5).max() <= energy.ceiling(0.5) * (1 + 1e-12)

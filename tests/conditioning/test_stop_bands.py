@@ -13,8 +13,6 @@ import gwpopcorn as gp
 from gwpopcorn.conditioning.resampling import predict
 from gwpopcorn.conditioning.stop_bands import stop_bands
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 GPS, RATE, SECONDS = 1_000_000_000, 1024, 96
 CURVE_F = np.arange(1, 513, 0.25)
 

@@ -12,8 +12,6 @@ from gwpopcorn import attributes
 from gwpopcorn.io.netcdf import load_spectra
 from gwpopcorn.strain.write import write_frames
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 START = 1_400_000_000
 LABELS = ["part_id", "settings_id"]
 

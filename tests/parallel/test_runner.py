@@ -19,8 +19,6 @@ from gwpopcorn.parallel.cluster import local_client
 from gwpopcorn.parallel.lazy import lazy_dataset
 from gwpopcorn.parallel.runner import Runner, loaded_parts
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 SETTINGS = {"n_segments": 9000, "duty_cycle": 0.01, "seed": 1, "glitch_rate": 0.01, "f_high": 80}
 HALVES = (slice(4000), slice(4000, None))
 ALONG_SEGMENT = {"dim": "segment", "data_vars": "minimal"}

@@ -16,8 +16,6 @@ from gwpopcorn.spectra import assembly, tasks, variables
 from gwpopcorn.strain.formats import detect
 from gwpopcorn.strain.write import write_frames
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
-
 GPS, RATE = 1_000_000_000, 128
 BAND = {"f_low": 10, "f_high": 40}
 CUTS = {"gates": {"H1": [(GPS + 250.5, GPS + 251)]}, "veto": [(GPS + 1700, GPS + 1712)]}
@@ -107,8 +105,8 @@ def test_a_run_resumes_and_notices_a_changed_file(files, expected, monkeypatch, 
     from_files(files, checkpoint=tmp_path)
     saved = sorted(tmp_path.iterdir())
     assert len(saved) > 1
-    calls, original = [], tasks._Work.__call__
-    monkeypatch.setattr(tasks._Work, "__call__", lambda *x: calls.append(1) or original(*x))
+    calls, original = [], tasks._PowersTask.__call__
+    monkeypatch.setattr(tasks._PowersTask, "__call__", lambda *x: calls.append(1) or original(*x))
     saved[0].unlink()
     xr.testing.assert_identical(from_files(files, checkpoint=tmp_path), expected)
     assert len(calls) == 1

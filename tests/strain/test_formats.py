@@ -173,9 +173,9 @@ def test_masks_are_applied_and_their_seconds_counted(write, lazy, tmp_path):
         return missing
 
     assert lost("none") == []
-    with pytest.warns(gp.PopcornWarning):
+    with pytest.warns(gp.PopcornWarning, match="used .* s"):
         assert lost(None) == [4, 20]
-    with pytest.warns(gp.PopcornWarning):
+    with pytest.warns(gp.PopcornWarning, match="used .* s"):
         assert lost(["default", "cbc_cat2"]) == [4, 12, 20]
     seconds = np.isnan(gp.read_strain(paths[0], lazy=lazy)["H1"].value).reshape(48, RATE).mean(1)
     np.testing.assert_array_equal(seconds, np.isin(range(48), [5, 22]))
@@ -202,7 +202,7 @@ def test_zero_fill_is_missing_data():
     zeros, nans = pair(), pair()
     for strain, value in ((zeros, 0), (nans, np.nan)):
         strain["L1"].value[16 * RATE : 21 * RATE] = value
-    with pytest.warns(gp.PopcornWarning):
+    with pytest.warns(gp.PopcornWarning, match="used .* s"):
         filled, missing = (gp.compute_spectra(x, **BAND) for x in (zeros, nans))
     assert dropped(filled) == {"zero-filled samples": 8}
     assert filled.equals(missing)

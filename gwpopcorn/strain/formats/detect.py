@@ -16,7 +16,7 @@ from gwpopcorn.strain.formats.gwf import Rates, frame_contents
 from gwpopcorn.strain.formats.hdf5 import hdf5_contents
 from gwpopcorn.strain.formats.header import Contents, check_claim
 from gwpopcorn.strain.formats.text import text_contents
-from gwpopcorn.strain.lazy import Samples
+from gwpopcorn.strain.lazy import LazySamples
 from gwpopcorn.strain.stretches import Stretch
 
 __all__ = ["open_strain_file", "unread_stretches"]
@@ -62,7 +62,9 @@ def unread_stretches(path: Path, contents: Contents, channel: str, rates: Rates)
             if isinstance(span.pieces, np.ndarray)
             else _Recording(where, stamp, channel, index, span.length, span.grain, known)
         )
-        stretches.append(Stretch(span.start, span.rate, Samples.of(source, span.length), str(path)))
+        stretches.append(
+            Stretch(span.start, span.rate, LazySamples.of(source, span.length), str(path))
+        )
     return stretches
 
 

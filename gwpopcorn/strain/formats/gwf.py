@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.strain.flags import unnamed_bits
-from gwpopcorn.strain.formats.header import Contents, Mask, Pieces, Span, check_claim
+from gwpopcorn.strain.formats.header import Contents, Mask, SampleChunks, StoredSeries, check_claim
 from gwpopcorn.strain.stretches import TIME_TOLERANCE, sample_rate
 
 __all__ = ["Rates", "frame_contents", "is_whole_frame_file", "quiet_lal"]
@@ -81,14 +81,14 @@ def frame_contents(path: Path, rates: Rates) -> Contents:
     # Headers blur the rate of a small file, which is alike only to one of just its density.
     density = round(math.log2(size / seconds) * (1 if size > _SMALL else 2**20))
 
-    def spans(channel: str) -> list[Span]:
+    def spans(channel: str) -> list[StoredSeries]:
         # The table lacks the rate, and LALFrame inflates a frame to tell it. So one file answers
         # for those like it, and each is held to that when it is read.
         if (channel, density) not in rates:
             rates[channel, density] = sample_rate(0, _describe(path, channel)[0], str(path))
         rate = rates[channel, density]
         return [
-            Span(
+            StoredSeries(
                 float(run[0][0]),
                 rate,
                 _length(run, rate),
@@ -199,7 +199,7 @@ def _damaged(path: Path, channel: str, error: Exception) -> InputError:
     )
 
 
-def _pieces(path: Path, channel: str, run: list[_Frame], rate: float, first: int) -> Pieces:
+def _pieces(path: Path, channel: str, run: list[_Frame], rate: float, first: int) -> SampleChunks:
     size, position = max(_length(run[:1], rate), 1), 0
     count = 1 if size >= _LARGE_FRAME else _PIECE // size
     for index in range(0, len(run), count):

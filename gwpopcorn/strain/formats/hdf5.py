@@ -8,7 +8,7 @@ from typing import Any
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import check_inflation
 from gwpopcorn.strain.flags import unnamed_bits
-from gwpopcorn.strain.formats.header import Contents, Mask, Pieces, Span, check_claim
+from gwpopcorn.strain.formats.header import Contents, Mask, SampleChunks, StoredSeries, check_claim
 from gwpopcorn.strain.stretches import Stretch, sample_rate
 
 __all__ = ["hdf5_contents"]
@@ -46,7 +46,7 @@ def hdf5_contents(path: Path, file: Any) -> Contents:
                 datasets[channel if by_channel else location] = location, keys
                 return
 
-    def describe(name: str) -> list[Span]:
+    def describe(name: str) -> list[StoredSeries]:
         location, keys = datasets[name]
         read = partial(_through_gwpy, file, path=location, format="hdf5")
         return _spans(path, file[location], keys, read)
@@ -67,7 +67,7 @@ def _through_gwpy(file: Any, **options: str) -> Any:
 
 def _spans(
     path: Path, dataset: Any, keys: tuple[str, str, str], read: Callable[[], Any]
-) -> list[Span]:
+) -> list[StoredSeries]:
     start, step = (float(dataset.attrs[key]) for key in keys[:2])
     rate = sample_rate(start, step, str(path))
     if not dataset.is_virtual:
@@ -76,13 +76,13 @@ def _spans(
         raise InputError(f"{path} holds {dataset.dtype} values in {dataset.name}, not real strain")
     if keys[2] and _text(dataset.attrs.get(keys[2], "s")) not in ("s", "second"):
         own = Stretch.from_series(read(), str(path))
-        return [Span(own.start, own.rate, len(own.values), own.values)]
+        return [StoredSeries(own.start, own.rate, len(own.values), own.values)]
 
-    def pieces(first: int) -> Pieces:
+    def pieces(first: int) -> SampleChunks:
         for at in range(first, len(dataset), _PIECE):
             yield at, dataset[at : at + _PIECE]
 
-    return [Span(start, rate, len(dataset), pieces)]
+    return [StoredSeries(start, rate, len(dataset), pieces)]
 
 
 def _masks(path: Path, file: Any) -> list[Mask]:

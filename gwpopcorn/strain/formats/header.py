@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
 
-__all__ = ["Contents", "Mask", "Pieces", "Span", "check_claim"]
+__all__ = ["Contents", "Mask", "SampleChunks", "StoredSeries", "check_claim"]
 
-Pieces = Iterator[tuple[int, NDArray[Any]]]
+SampleChunks = Iterator[tuple[int, NDArray[Any]]]
 
 # A GWOSC file holds at most 2**26 samples: 4096 s at 16384 Hz.
 _MOST_SAMPLES = 2**32
@@ -21,7 +21,7 @@ _LATEST_GPS = 2**32
 
 
 @dataclass(frozen=True)
-class Span:
+class StoredSeries:
     """Samples with no gap in an open file.
 
     Parameters
@@ -35,13 +35,13 @@ class Span:
     start: float
     rate: float
     length: int
-    pieces: Callable[[int], Pieces] | NDArray[Any]
+    pieces: Callable[[int], SampleChunks] | NDArray[Any]
     grain: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """Integers, one for each `step` seconds, with a bit for each flag: see `io.flags`."""
+    """Integers, one for each `step` seconds, with a bit for each flag: see `strain.flags`."""
 
     start: float
     step: float
@@ -54,7 +54,7 @@ class Contents:
     """The channels of an open file, and functions from a channel to its spans and its masks."""
 
     channels: list[str]
-    spans: Callable[[str], list[Span]]
+    spans: Callable[[str], list[StoredSeries]]
     masks: Callable[[str], list[Mask]] = lambda _: []
 
 

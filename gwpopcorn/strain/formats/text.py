@@ -12,7 +12,7 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.io.text_files import first_lines, line_batches
 from gwpopcorn.io.text_tables import SPOILT_ROW, read_table
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.strain.formats.header import Contents, Pieces, Span, check_claim
+from gwpopcorn.strain.formats.header import Contents, SampleChunks, StoredSeries, check_claim
 from gwpopcorn.strain.stretches import TIME_TOLERANCE
 
 __all__ = ["text_contents"]
@@ -50,7 +50,9 @@ def text_contents(path: Path) -> Contents:
         )
         check_claim(path, start, rate, rate * duration)
         length = round(rate * duration)
-        span = Span(start, rate, length, partial(_samples, path, count, length), grain=length)
+        span = StoredSeries(
+            start, rate, length, partial(_samples, path, count, length), grain=length
+        )
         return Contents([channel], lambda _: [span])
     if not columns and "," not in first_row.strip(", \t"):
         raise InputError(
@@ -71,7 +73,7 @@ def _below_header(path: Path, count: int, largest: int) -> Iterator[tuple[int, l
         number += len(lines)
 
 
-def _samples(path: Path, n_header: int, length: int, _first: int) -> Pieces:
+def _samples(path: Path, n_header: int, length: int, _first: int) -> SampleChunks:
     position = 0
     for number, lines in _below_header(path, n_header, _LARGEST_GWOSC):
         try:
@@ -115,7 +117,7 @@ def _columns(path: Path, n_header: int, first_row: str) -> FloatArray:
     return rows
 
 
-def _even_spans(path: Path, rows: FloatArray) -> list[Span]:
+def _even_spans(path: Path, rows: FloatArray) -> list[StoredSeries]:
     """Find the even grids on which rows of (time, strain) lie, allowing for rounded times."""
     if not np.isfinite(rows[:, 0]).all() or np.abs(rows[:, 0]).max() < 1e-9:
         raise InputError(f"{path} must have a time in the first column of every row")
@@ -151,5 +153,5 @@ def _even_spans(path: Path, rows: FloatArray) -> list[Span]:
         # The first time is rounded like the rest, and would otherwise pass for a delay.
         offset = (errors.max() + errors.min()) / 2
         start = times[low] + offset * (abs(offset) > max(TIME_TOLERANCE, spread / 10))
-        spans.append(Span(float(start), rate, high - low, values[low:high]))
+        spans.append(StoredSeries(float(start), rate, high - low, values[low:high]))
     return spans

@@ -13,7 +13,7 @@ from gwpopcorn.conditioning.autogate import DEFAULT_SNR
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.probes import NoiseBins, Probes, empty_bands, probe_times
-from gwpopcorn.conditioning.screening import Screen
+from gwpopcorn.conditioning.screening import SampleChecks
 from gwpopcorn.conditioning.stop_bands import Band, describe, merged
 from gwpopcorn.errors import InputError, check_choice, check_number, warn
 from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
@@ -22,11 +22,11 @@ from gwpopcorn.strain.read import LazyStrain
 from gwpopcorn.strain.stretches import NetworkStrain, as_stretches, detector_name
 from gwpopcorn.templates.known_chirp import Templates, as_templates
 
-__all__ = ["Plan"]
+__all__ = ["SpectraPlan"]
 
 _Known = Mapping[str, float | NoiseCurve]
 
-# Below this, ordinary noise would be gated.
+# Below this SNR, ordinary noise would be gated.
 _LEAST_AUTOGATE = 15
 # Stop bands are widened to multiples of this many Hz from f_low, which are the default bins. Less
 # than this between two of them is not worth keeping.
@@ -34,7 +34,7 @@ _STOP_BAND_STEP = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SpectraPlan:
     """Everything that decides the spectra, with every file but the strain's already read.
 
     Parameters
@@ -66,7 +66,7 @@ class Plan:
     empty_bands: Mapping[str, Sequence[Band]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, strain: Mapping[str, Any], options: Mapping[str, Any]) -> "Plan":
+    def of(cls, strain: Mapping[str, Any], options: Mapping[str, Any]) -> "SpectraPlan":
         """Interpret `options`, all the arguments of `compute_spectra`, or raise `InputError`."""
         given = SimpleNamespace(**options)
         bands = [] if given.notches is None else as_notches(given.notches, "notches").tolist()
@@ -99,7 +99,7 @@ class Plan:
             probe_times=probe_times(cuts.apply(stretches), bins.segment_duration),
         )
 
-    def without(self, found: Mapping[str, Sequence[Band]]) -> "Plan":
+    def without(self, found: Mapping[str, Sequence[Band]]) -> "SpectraPlan":
         """Return the plan with each detector's stop bands `found` left out as well."""
         bins, empty = self.bins, dict(self.empty_bands)
         for name, own in found.items():
@@ -128,12 +128,14 @@ class Plan:
         return self.bins.notches[: len(self.bins.notches) - len(empty_bands(self.bins))]
 
     @property
-    def screen(self) -> Screen:
-        """What to look out for in the samples."""
+    def screen(self) -> SampleChecks:
+        """Which checks to make of the raw samples: zero fill, duplicates and stop bands."""
         # With the noise given, the strain may be a bare signal: silent, or alike in each detector.
         estimated = self.estimate != "known"
         copies = estimated or not (self.colocated or self.curves is None)
-        return Screen(estimated, copies, Probes(self.probe_times, self.bins, self.known, copies))
+        return SampleChecks(
+            estimated, copies, Probes(self.probe_times, self.bins, self.known, copies)
+        )
 
     @property
     def filters(self) -> tuple[Any, ...]:
