@@ -35,8 +35,8 @@ _TRACK_SECONDS = 2
 _FEWEST_CYCLES = 4
 # Noise passes this power in one tile of a thousand.
 _LOUD_TILE = 7
-# The fraction of a transient's energy that marks out its track. The faint rest is left out, since an
-# unrelated glitch in another detector could overlap it.
+# The fraction of a transient's energy that marks out its track. The faint rest is left out, since
+# an unrelated glitch in another detector could overlap it.
 _TRACK_FRACTION = 0.8
 # Delays between detectors, in s. Longer windows span them all.
 _DELAYS = (-0.024, -0.008, 0.008, 0.024)

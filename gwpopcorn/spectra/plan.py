@@ -1,6 +1,7 @@
 """The strain and the settings of `compute_spectra`, checked and interpreted once."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -15,7 +16,7 @@ from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.probes import NoiseBins, Probes, empty_bands, probe_times
 from gwpopcorn.conditioning.screening import SampleChecks
 from gwpopcorn.conditioning.stop_bands import Band, describe, merged
-from gwpopcorn.errors import InputError, check_choice, check_number, warn
+from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
 from gwpopcorn.io.segment_lists import as_notches
 from gwpopcorn.strain.read import LazyStrain
@@ -172,9 +173,11 @@ class SpectraPlan:
 def _autogate_snr(autogate: object, whitened: bool) -> float:
     if autogate is None:
         return DEFAULT_SNR * whitened
-    snr: Any = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
-    if not (isinstance(snr, Real) and snr == 0):
-        check_number("autogate, if not True or False,", snr, _LEAST_AUTOGATE)
+    snr = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
+    if not isinstance(snr, Real) or not (snr == 0 or _LEAST_AUTOGATE <= float(snr) < math.inf):
+        raise InputError(
+            f"autogate must be True, False or an SNR of {_LEAST_AUTOGATE} or more, not {autogate!r}"
+        )
     if snr and not whitened:
         raise InputError("autogate needs whitened data, but white noise is not filtered")
     return float(snr)

@@ -32,6 +32,9 @@ def test_the_demo_recovers_what_it_injects(run, tmp_path):
     assert (tmp_path / "posterior.png").stat().st_size > 10_000
 
 
+@pytest.mark.filterwarnings(
+    "ignore:in the cross-correlation check, the segments' estimates scatter"
+)
 def test_frames_to_spectra_to_result(run, tmp_path):
     frames, spectra, saved = tmp_path / "frames", tmp_path / "spectra.nc", tmp_path / "result.nc"
     settings = ("--n-segments", 60, "--duty-cycle", 0.2, "--seed", 1, "--set", "drift=0.01")

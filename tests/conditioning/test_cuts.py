@@ -159,6 +159,7 @@ def test_loud_signals_are_kept(mass, snrs):
 
 
 @pytest.mark.parametrize(("snr", "fewest", "most"), [(0, 0, 2), (12, 19, 20)])
+@pytest.mark.filterwarnings("ignore:used .*loud glitches")
 def test_a_faint_copy_in_the_other_detector_saves_a_transient(snr, fewest, most):
     strain, times = noise(9, 248), range(10, 248, 12)
     for name, delay, own in [("H1", 0, 300), ("L1", 0.01, snr)]:

@@ -82,6 +82,7 @@ def test_filtered_strain_gives_what_unfiltered_strain_does_in_the_band_that_is_l
         {"coarse_grain": 944},
     ],
 )
+@pytest.mark.filterwarnings("ignore:left out .* no detector noise")
 def test_one_filtered_detector_is_named_whatever_the_settings(options):
     spectra = gp.compute_spectra(strain(FILTERS["brick wall"], filtered=["L1"]), **options)
     empty = json.loads(spectra.attrs["empty_bands"])
@@ -93,6 +94,7 @@ def test_one_filtered_detector_is_named_whatever_the_settings(options):
     assert float((spectra.auto_power / spectra.noise_power).mean()) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:left out .* no detector noise", "ignore:used 92 s .*gaps")
 def test_a_filter_that_starts_part_way_is_found():
     data, late = strain(), strain(FILTERS["cut-off"])["H1"]
     data["H1"] = [data["H1"][: 56 * RATE], late[60 * RATE :]]
@@ -100,6 +102,7 @@ def test_a_filter_that_starts_part_way_is_found():
 
 
 @pytest.mark.parametrize("filler", [1e-60, 1e-36])
+@pytest.mark.filterwarnings("ignore:left out .* no detector noise")
 def test_filler_in_a_known_curve_is_left_out(filler):
     curve = (CURVE_F, np.where(CURVE_F < 30, filler, psd(CURVE_F)))
     spectra = gp.compute_spectra(strain(), noise={"H1": curve, "L1": curve})
@@ -112,6 +115,7 @@ def test_a_band_with_no_noise_at_all_is_refused():
         gp.compute_spectra(strain(lambda f: f > 300))
 
 
+@pytest.mark.filterwarnings("ignore:left out .* no detector noise")
 def test_slides_search_the_same_band():
     result = gp.time_slides(strain(FILTERS["cut-off"]), 2)
     assert "empty_bands" in result.attrs
@@ -133,6 +137,7 @@ def test_no_design_curve_has_a_stop_band():
 
 
 @pytest.mark.parametrize(("estimate", "edge"), [("local", 48), ("known", 40)])
+@pytest.mark.filterwarnings("ignore:the Dataset holds no detector noise")
 def test_saved_spectra_lose_their_empty_bins(estimate, edge):
     clean = gp.compute_spectra(strain()).assign_attrs(noise_estimate=estimate)
     gain = 1e-9 + 1.0 * (clean.frequency > 36)
@@ -146,6 +151,7 @@ def test_saved_spectra_lose_their_empty_bins(estimate, edge):
         gp.SSILikelihood(saved)
 
 
+@pytest.mark.filterwarnings("ignore:the Dataset holds no detector noise")
 def test_evidence_beside_an_empty_band_that_was_whitened_is_suspect():
     spectra = gp.simulate("chirps", 100, 0.2, 10, seed=1).assign_attrs(noise_estimate="stationary")
     gain = 1e-9 + 1.0 * (spectra.frequency > 24)
@@ -203,12 +209,21 @@ def test_saved_spectra_of_a_copy_are_refused():
         gp.search(spectra)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:the segments' estimates scatter",
+    "ignore:the posterior of omega_gw leans on the upper edge",
+)
 def test_very_loud_bursts_are_no_copy():
     data, _ = gp.simulate_strain("stochastic-bursts", 24, 0.5, segment_snr=300, seed=1)
     spectra = gp.compute_spectra(data, colocated=True)
     assert "empty_bands" not in gp.search(spectra, "ssc").attrs
 
 
+@pytest.mark.filterwarnings(
+    "ignore:left out .* no detector noise",
+    "ignore:the posterior of duty_cycle leans on the upper edge",
+    "ignore:the matched filters were summed",
+)
 def test_band_passed_gw150914_is_still_found(real_data):
     data = gp.read_strain(str(real_data / "strain/gwosc_hdf5/*_4_V2-1126259446-32.hdf5"))
     spectra = gp.compute_spectra(
@@ -220,6 +235,7 @@ def test_band_passed_gw150914_is_still_found(real_data):
         assert evidence.max() > 8
 
 
+@pytest.mark.filterwarnings("ignore:left out .* no detector noise")
 def test_open_data_hold_noise_from_10_to_1700_hz_and_no_further(real_data):
     data = gp.read_strain(str(real_data / "strain/gwosc_hdf5/*_4_V2-1135136334-32.hdf5"))
     assert "empty_bands" not in gp.compute_spectra(data, f_low=10, f_high=1700).attrs

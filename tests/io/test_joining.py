@@ -92,6 +92,7 @@ def test_accounts_add_up_and_count_once(join, vetoed, tmp_path):
     assert result.seconds_used == 128 - 20
 
 
+@pytest.mark.filterwarnings("ignore:result 1. the Dataset was joined from several parts")
 def test_concat_withholds_the_first_parts_accounts(vetoed):
     with pytest.warns(gp.PopcornWarning, match="seconds_dropped, veto"):
         result = concatenated(vetoed)
@@ -100,6 +101,7 @@ def test_concat_withholds_the_first_parts_accounts(vetoed):
         assert not {"seconds_dropped", "veto", "auto_gates", "inputs"} & each.attrs.keys()
 
 
+@pytest.mark.filterwarnings("ignore:the Dataset was joined from several parts")
 def test_slices_own_attributes_and_unlabelled_spectra_still_join(vetoed):
     own = vetoed[0].assign_attrs(colocated=1)
     result = concatenated([own.isel(segment=slice(7, None)), own.isel(segment=slice(7))])
@@ -109,6 +111,9 @@ def test_slices_own_attributes_and_unlabelled_spectra_still_join(vetoed):
         assert "seconds_dropped" in json.loads(concatenated(parts).withheld)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:the Dataset was joined from several parts", "ignore:the segments' estimates scatter"
+)
 def test_the_truth_of_joined_simulations_is_their_mean(tmp_path):
     parts = [
         gp.simulate("chirps", 30, 0.1, seed=1),
@@ -163,6 +168,10 @@ def test_a_users_waveform_is_known_by_what_it_does():
     assert first == same != other
 
 
+@pytest.mark.filterwarnings(
+    "ignore:.*outside the templates' chirp masses",
+    "ignore:the posterior of duty_cycle leans on the lower edge",
+)
 def test_no_attribute_is_written_undeclared(tmp_path):
     interval = [(START + 8, START + 12)]
     strain, _ = gp.simulate_strain("bbh", 40, 0.1, seed=1)
@@ -216,6 +225,7 @@ def test_other_averages_are_refused_and_selections_are_not(plain):
         assert "averaged" not in gp.search(valid, "ssc").warnings
 
 
+@pytest.mark.filterwarnings("ignore:.*seem to have been averaged")
 def test_averaging_in_hand_built_spectra_fails_a_check(plain):
     own = plain.drop_vars(LABELS).coarsen(segment=2).mean()
     del own.attrs["parts"]

@@ -16,6 +16,9 @@ from gwpopcorn.spectra import assembly, tasks, variables
 from gwpopcorn.strain.formats import detect
 from gwpopcorn.strain.write import write_frames
 
+# The files have gaps and NaN on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:used 4964 s of data and dropped")
+
 GPS, RATE = 1_000_000_000, 128
 BAND = {"f_low": 10, "f_high": 40}
 CUTS = {"gates": {"H1": [(GPS + 250.5, GPS + 251)]}, "veto": [(GPS + 1700, GPS + 1712)]}

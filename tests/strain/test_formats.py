@@ -157,6 +157,7 @@ def write_masked_frame(path, data, **masks):
 
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("write", [gwosc_hdf5, write_masked_frame])
+@pytest.mark.filterwarnings("ignore:.*b has no data-quality masks")
 def test_masks_are_applied_and_their_seconds_counted(write, lazy, tmp_path):
     strain, quality, injections = pair(), np.full(48, 0b111), np.full(48, 0b0111)
     quality[5], quality[13], injections[22] = 0b101, 0b011, 0b0110
