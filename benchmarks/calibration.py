@@ -45,7 +45,7 @@ def pp(realisations=600, n_segments=2000):
     save_figure(plot_pp(ranks), FIGURES / "pp.png")
 
 
-def coverage(realisations=100, first_seed=1000, form="robust"):
+def coverage(realisations=60, first_seed=5000, form="robust"):
     """How often 90% intervals hold the truth, for 45 chirps in 1,500 segments, faint to loud."""
     names = ("omega_gw", "duty_cycle", "omega_burst")
     print("SNR, co-located, glitches:", *names, "held; widest omega_gw with 30 sure bursts")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.analysis.options import defaults_of
 from gwpopcorn.analysis.search import first_scale_points, search, set_up
+from gwpopcorn.analysis.slides import defaults_of
 from gwpopcorn.errors import check_choice
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds

@@ -65,7 +65,7 @@ class DSIModel(IntermittentModel):
                 "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
                 "continuous background"
             )
-        if "f_low" in attrs and "notches" not in attrs:
+        if "f_low" in attrs and not {"notches", "empty_bands"} & set(attrs):
             # Bins, with one to spare for a short last one.
             expected = (attrs["f_high"] - attrs["f_low"]) / attrs["frequency_resolution"]
             if len(self.data.frequency) <= expected - 1:

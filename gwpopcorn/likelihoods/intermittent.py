@@ -4,7 +4,8 @@ A batch of segments goes through these steps, in `SegmentEvidence` and then `_Ta
 
 1. for the robust form, `NoiseModel` sets each segment's noise level and gives its G;
 2. `Sources.averager` gives each segment's Bayes factor B, for every `omega_burst`;
-3. `Evidence` mixes B with the noise for every duty cycle, and sums ln L over the segments.
+3. for the robust form, `tempered` lowers a very large G, and moves that segment's B towards B_auto;
+4. `Evidence` mixes B with the noise for every duty cycle, and sums ln L over the segments.
 """
 
 from abc import abstractmethod

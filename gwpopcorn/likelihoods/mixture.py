@@ -1,4 +1,4 @@
-"""The mixture that SSI and DSI weight: each segment holds a burst with probability xi.
+"""The mixture that SSI and DSI share: each segment holds a burst with probability xi.
 
 The paper's Eq. (11), over the likelihood of noise alone, is
 
@@ -26,7 +26,9 @@ __all__ = ["Evidence", "crowding_penalty", "duty_cycle_axis", "ln_mixture"]
 
 _FACTORS = 16  # multiplied before a logarithm is taken
 _SMALLEST = 1e-18  # xi or 1 - xi at which so many factors could underflow
-_CANDIDATE_ODDS = 4.0  # with which a true burst adds at least 0.8 to R on average, however faint
+# The prior odds of a burst with which candidates are counted. With them a true burst, however
+# faint, adds at least 0.8 to the count R on average.
+_CANDIDATE_ODDS = 4.0
 _CROWDING_MARGIN = 2.0  # bursts that a population may predict for each candidate, unpenalised
 _LOGIT_STEP = 0.25
 _LOGIT_RANGE = (-28.0, 12.0)

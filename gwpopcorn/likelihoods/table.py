@@ -7,7 +7,9 @@ This is the one place where ln L is assembled from the sums over segments:
          + ln(F / max F)                  robust form: the count of confirmed bursts
          - sum_m [P_m (1/s_m - 1) + K_m ln s_m]     full forms: the noise at the scales s_m
 
-It is a ratio against noise alone at the Dataset's ``noise_power``.
+P_m is detector m's power over its noise PSD, summed over every segment and Fourier frequency, and
+K_m is the number of terms in that sum. ln L is a ratio against noise alone at the Dataset's
+``noise_power``.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -73,7 +75,8 @@ class LikelihoodTable:
     sums
         ``ln_likelihood``, the mixture, with one axis for `scale_points` and then `axes`;
         ``noise_power`` and ``noise_count``, each detector's P and K;
-        for the robust form ``candidates``, R on all but the duty cycle's axis, and ``confirmed``;
+        ``candidates``, R on all but the duty cycle's axis (other forms than the robust one count
+        every segment, so their penalty is zero); for the robust form ``confirmed``;
         and for SSC ``filtered`` and ``precision``, its estimate over its variance and one over
         that.
     count_axes

@@ -161,6 +161,7 @@ def test_loud_bursts_make_ssc_suspect_only_if_they_can_change_its_answer(
     assert (result.attrs["failed_checks"] != "[]") == suspect
 
 
+@pytest.mark.filterwarnings("ignore:.*observed in few segments")
 def test_a_detector_that_never_observes_leaves_no_nan():
     spectra = gp.simulate("bbh", 32, duty_cycle=0, seed=1, detectors=["H1", "L1", "V1"])
     observing = (spectra.detector != "V1") & (spectra.gps_start > -1)

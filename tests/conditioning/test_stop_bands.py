@@ -222,7 +222,6 @@ def test_very_loud_bursts_are_no_copy():
 @pytest.mark.filterwarnings(
     "ignore:left out .* no detector noise",
     "ignore:the posterior of duty_cycle leans on the upper edge",
-    "ignore:the matched filters were summed",
 )
 def test_band_passed_gw150914_is_still_found(real_data):
     data = gp.read_strain(str(real_data / "strain/gwosc_hdf5/*_4_V2-1126259446-32.hdf5"))

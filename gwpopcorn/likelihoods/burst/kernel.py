@@ -5,7 +5,8 @@ population average of the paper's Eq. (12) then gives the segment's Bayes factor
 
     B = sum_c w_c integral p_c(omega | omega_burst) Lambda_c(omega) d omega,
 
-over the classes c of source, which have the weights w_c.
+over the classes c of source, which have the weights w_c. (The L_n in the integrand of Eq. (12) is
+the likelihood given the burst.)
 """
 
 from abc import ABC, abstractmethod

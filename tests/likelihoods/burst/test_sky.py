@@ -56,3 +56,11 @@ def test_the_robust_ratio_has_mean_one_on_noise_that_is_not_as_modelled(detector
     ratio = np.exp(result.segment_ln_bayes_factor.values)
     assert ratio.std() > 0.3
     assert ratio.mean() == pytest.approx(1, abs=4 * ratio.std() / np.sqrt(len(ratio)))
+
+
+def test_loud_bursts_from_all_directions_have_the_right_amplitude():
+    # One burst's power scatters by about 90% with its direction, so the mean of 6,000 by 1.2%.
+    spectra = gp.simulate("chirps", 6000, 1.0, 50.0, seed=1, colocated=False)
+    result = gp.search(spectra, form="full", priors={"duty_cycle": 1.0})
+    found = float(result.summary.sel(parameter="omega_burst", statistic="median"))
+    assert found / spectra.attrs["injected_omega_burst"] == pytest.approx(1, abs=0.035)

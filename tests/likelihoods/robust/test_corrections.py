@@ -50,7 +50,7 @@ def test_omega_gw_is_higher_without(kind, off, least):
 
 def test_bursts_that_share_a_segment_with_a_glitch_are_made_up_for():
     ratio = statistic(data("glitches"), counts_lost_bursts=False) / statistic(data("glitches"))
-    # A fifth of the segments have a glitch, and about half of those are loud enough to hide a burst.
+    # A fifth of the segments have a glitch, and about half of those can hide a burst.
     assert 0.8 < ratio < 0.95
 
 
