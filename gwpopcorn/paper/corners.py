@@ -5,20 +5,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
-from gwpopcorn.paper.legend import colour_of, name_of
+from gwpopcorn.paper.curves import colour_of, name_of
+from gwpopcorn.plots.posterior import draw_corner, draw_regions
 from gwpopcorn.plots.style import styled
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["draw_chirps", "draw_stochastic_bursts", "draw_white_bursts"]
 
 _BINS = 40
-_SIGMAS = 1 - np.exp(-(np.array([3, 2, 1]) ** 2) / 2)  # the mass within them, in two dimensions
+_SIGMAS = [1 - np.exp(-(n**2) / 2) for n in (3, 2, 1)]  # the probability within nσ, in 2 dimensions
 _BURSTS = {"duty_cycle": r"$\xi$", "omega_burst": r"$\langle\Omega_b\rangle$"}
 
 
@@ -49,45 +49,35 @@ def _marginal(axes: Axes, numbers: xr.Dataset, searches: Sequence[str], name: st
     axes.set(yticks=[], title=f"${median:.{digits}f}^{{{above}}}_{{{below}}}$")
 
 
-def _regions(axes: Axes, numbers: xr.Dataset, searches: Sequence[str], names: list[str]) -> None:
-    for search in searches:
-        x, y = (_pooled(numbers, search, name) for name in names)
-        counts, across, up = np.histogram2d(x, y, [_edges(x), _edges(y)])
-        counts = gaussian_filter(counts, 1.0)
-        ranked = np.sort(counts.ravel())[::-1]
-        levels = np.interp(_SIGMAS, ranked.cumsum() / ranked.sum(), ranked)
-        shades = [to_rgba(colour_of(search), alpha) for alpha in (0.15, 0.35, 0.65)]
-        centres = ((edges[1:] + edges[:-1]) / 2 for edges in (across, up))
-        axes.contourf(*centres, counts.T, np.unique([*levels, 1.01 * ranked[0]]), colors=shades)
-        joint = numbers["joint"].sel(search=search, parameter=names, statistic="median").values
-        axes.plot(*joint, "o", ms=5, color=colour_of(search), mec="white", zorder=3)
-    truth = numbers["injected"].sel(parameter=names).values
-    axes.axvline(truth[0], color="black", lw=0.8)
-    axes.axhline(truth[1], color="black", lw=0.8)
-
-
 def _corner(
     figure: FigureBase, numbers: xr.Dataset, searches: Sequence[str], labels: Mapping[str, str]
 ) -> None:
-    names, count = list(labels), len(labels)
-    panels = figure.subplots(count, count, sharex="col", subplot_kw={"axes_class": Axes})
-    for (row, column), axes in np.ndenumerate(panels):
-        if column > row:
-            axes.axis("off")
-            continue
-        if column == row:
-            _marginal(axes, numbers, searches, names[row])
-        else:
-            _regions(axes, numbers, searches, [names[column], names[row]])
-            axes.locator_params(axis="y", nbins=4)
-            axes.tick_params(labelleft=column == 0)
-            axes.set_ylabel(labels[names[row]] if column == 0 else "")
+    def marginal(axes: Axes, name: str) -> None:
+        _marginal(axes, numbers, searches, name)
+        axes.set_xlabel(labels[name])
+
+    def joint(axes: Axes, pair: tuple[str, str], logs: list[bool]) -> None:
+        both = numbers.sel(parameter=list(pair))
+        for search in searches:
+            x, y = (_pooled(numbers, search, name) for name in pair)
+            counts, *edges = np.histogram2d(x, y, [_edges(x), _edges(y)])
+            centres = [(each[1:] + each[:-1]) / 2 for each in edges]
+            density, colour = xr.DataArray(gaussian_filter(counts, 1.0), centres), colour_of(search)
+            draw_regions(axes, density, logs, _SIGMAS, colour, (0.15, 0.35, 0.65))
+            median = both["joint"].sel(search=search, statistic="median").values
+            axes.plot(*median, "o", ms=5, color=colour, mec="white", zorder=3)
+        axes.axvline(both["injected"].values[0], color="black", lw=0.8)
+        axes.axhline(both["injected"].values[1], color="black", lw=0.8)
+        axes.set_ylabel(labels[pair[1]])
+
+    panels = figure.subplots(len(labels), len(labels), subplot_kw={"axes_class": Axes})
+    for axes in draw_corner(list(panels.flat), list(labels), marginal, joint):
+        axes.axis("off")
+    for axes in panels.flat:
+        axes.label_outer()
         axes.locator_params(axis="x", nbins=3)
         axes.ticklabel_format(useOffset=False, scilimits=(-5, 5))
         axes.tick_params(labelsize=8)
-        axes.set_xlabel(labels[names[column]] if row == count - 1 else "")
-    for row, column in zip(*np.tril_indices(count, -1), strict=True):
-        panels[row, column].set_ylim(panels[row, row].get_xlim())
     handles = [
         *(Line2D([], [], color=colour_of(s), label=f"{name_of(s)}, pooled") for s in searches),
         Patch(color="grey", alpha=0.4, lw=0, label="joint likelihood, 68%"),

@@ -8,12 +8,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gwpopcorn.analysis.verdict import DETECTION
-from gwpopcorn.paper.legend import colour_of, name_of
 from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
 
-__all__ = ["draw_bias_and_detection", "draw_chirps", "draw_single_sample"]
+__all__ = ["colour_of", "draw_bias_and_detection", "draw_chirps", "draw_single_sample", "name_of"]
 
 _LN_B = r"$\ln \mathcal{B}$"
+
+
+def name_of(search: str) -> str:
+    """Return the label of a search given as ``method-form``."""
+    method, form = search.split("-")
+    return f"{method.upper()} {form}"
+
+
+def colour_of(search: str) -> str:
+    """Return the colour of a search's method: as in the paper, blue, orange and green."""
+    return COLOURS[("ssi", "ssc", "dsi").index(search[:3])]
 
 
 def _curve(axes: Axes, values: xr.DataArray, text: str, colour: str, **style: Any) -> None:

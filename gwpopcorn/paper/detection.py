@@ -11,13 +11,12 @@ from scipy.special import logsumexp
 
 from gwpopcorn.analysis.verdict import DETECTION
 from gwpopcorn.inference.grid import GridAxis
-from gwpopcorn.paper.measure import priors_of
-from gwpopcorn.paper.store import Runs
+from gwpopcorn.paper.measure import Runs, priors_of
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["crossing", "time_to_detection"]
 
-_RESAMPLINGS = 1000
+_RESAMPLINGS = 1000  # of the bootstrap
 _AVERAGES: dict[str, Callable[..., Any]] = {"mean": np.mean, "median": np.median}
 
 
@@ -40,19 +39,23 @@ def _needed(lengths: FloatArray, ln_b: FloatArray) -> FloatArray:
     for average in _AVERAGES.values():
         again = [crossing(lengths, curve) for curve in average(resampled, axis=1)]
         # A curve that never crosses sorts last, so spoils the error only if that is common.
-        low, high = np.sort(again)[[int(share * _RESAMPLINGS) for share in (0.16, 0.84)]]
+        low, high = np.sort(again)[[int(level * _RESAMPLINGS) for level in (0.16, 0.84)]]
         rows.append([crossing(lengths, average(ln_b, axis=0)), (high - low) / 2])
     return np.array(rows)
 
 
 def _grid_of(runs: Runs, name: str) -> FloatArray:
     """Return a quantity as (realisation, length or stretch)."""
-    count = 1 + max(task.realisation for task, _ in runs)
+    count = 1 + max(trial.realisation for trial, _ in runs)
     return np.array([record[name] for _, record in runs]).reshape(-1, count).T
 
 
 def _ssc_ln_b(filtered: FloatArray, precision: FloatArray, prior: Prior | None) -> FloatArray:
-    """Return SSC's ln B from its two sums, or without a prior its largest ln L."""
+    """Return SSC's ln B, or without a prior its largest ln L.
+
+    For the cross-correlation estimate Y ± σ, ln L = Ω Y/σ² - Ω²/(2σ²) relative to noise alone.
+    `filtered` is Y/σ² and `precision` is 1/σ², and both add over segments.
+    """
     if prior is None:
         return np.maximum(filtered, 0) ** 2 / precision / 2
     span = GridAxis(
@@ -68,15 +71,15 @@ def time_to_detection(short: Runs, long: Runs) -> xr.Dataset:
     SSC comes with three priors: the ``fair`` one that SSI's imply, its ``uniform`` default, and
     ``none``, which is its largest ln L and so a bound on what any prior could give.
     """
-    searches, task = short[0][0].searches, long[0][0]
+    searches, trial = short[0][0].searches, long[0][0]
     short_length = np.unique([each.n_segments for each, _ in short])
     short_ln_b = np.array([_grid_of(short, f"{search}.ln_b") for search in searches])
 
     filtered, precision = (
         _grid_of(long, f"ssc-reduced.{name}").cumsum(axis=1) for name in ("filtered", "precision")
     )
-    long_length = task.n_segments * np.arange(1, filtered.shape[1] + 1)
-    known = priors_of(task)
+    long_length = trial.n_segments * np.arange(1, filtered.shape[1] + 1)
+    known = priors_of(trial)
     priors = {"fair": known["fair"], "uniform": known["omega_gw"], "none": None}
     long_ln_b = np.array([_ssc_ln_b(filtered, precision, prior) for prior in priors.values()])
 
@@ -89,7 +92,7 @@ def time_to_detection(short: Runs, long: Runs) -> xr.Dataset:
     needed = np.array([_needed(short_length, ln_b) for ln_b in short_ln_b])
     ssc_needed = np.array([_needed(long_length, ln_b) for ln_b in long_ln_b])
     factor = ssc_needed[:, None, :, 0] / needed[..., 0]
-    share, ssc_share = (each[..., 1] / each[..., 0] for each in (needed, ssc_needed))
+    relative, ssc_relative = (each[..., 1] / each[..., 0] for each in (needed, ssc_needed))
     short_dims, long_dims = ("intermittent_search", "average"), ("ssc_prior", "average")
     both = ("ssc_prior", *short_dims)
     return xr.Dataset(
@@ -102,7 +105,7 @@ def time_to_detection(short: Runs, long: Runs) -> xr.Dataset:
             "ssc_segments_needed_error": (long_dims, ssc_needed[..., 1]),
             "ssc_segments_expected": ("ssc_prior", [crossing(long_length, e) for e in expected]),
             "factor": (both, factor),
-            "factor_error": (both, factor * np.hypot(ssc_share[:, None], share)),
+            "factor_error": (both, factor * np.hypot(ssc_relative[:, None], relative)),
         },
         coords={
             "intermittent_search": list(searches),

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gwpopcorn.paper.store import Store
+from gwpopcorn.paper.studies import Size
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.plots.style import COLOURS, new_figure, styled
 from gwpopcorn.schema import FloatArray
@@ -29,10 +29,10 @@ def _noise_and_signal(scenario: Toy, start: int) -> tuple[FloatArray, FloatArray
     return noise, total - noise
 
 
-def white_bursts(store: Store) -> xr.Dataset:
+def white_bursts(size: Size, seed: int) -> xr.Dataset:
     """Return the range of the strain in each segment of a stretch, and the bursts' variances."""
-    scenario = WhiteBursts(seed=store.seed)
-    count = max(store.size.n_segments * store.size.n_realisations, scenario.n_segments)
+    scenario = WhiteBursts(seed=seed)
+    count = max(size.n_segments * size.n_realisations, scenario.n_segments)
     injections = scenario.injections(0, count)
     first = int((injections["gps_start"][0] - scenario.gps_start) / scenario.segment_duration)
     noise, signal = (part[:, 0] for part in _noise_and_signal(scenario, first - first % _SHOWN))
@@ -75,9 +75,9 @@ def draw_white_bursts(numbers: xr.Dataset) -> Figure:
     return figure
 
 
-def chirps(store: Store) -> xr.Dataset:
+def chirps(size: Size, seed: int) -> xr.Dataset:
     """Return one chirp in time, and the mean spectra of an ensemble and of its noise."""
-    scenario = Chirps(seed=store.seed, duty_cycle=1)
+    scenario = Chirps(seed=seed, duty_cycle=1)
     frequency = scenario.band.frequency
     parts = _noise_and_signal(scenario, 0)
     measured = [scenario.measure(part)["auto_power"].mean(axis=(0, 2)) for part in parts]

@@ -1,87 +1,106 @@
-"""One task: simulate, search, and keep the few numbers that the figures need."""
+"""One trial: simulate, search, and keep the few numbers that the figures need.
 
+It calls `infer` and not `search`, whose ranking of segments and checks of the data would take
+longer than the inference, and appear in no figure.
+"""
+
+import json
 from typing import Any
 
+import dask
 import numpy as np
 from bilby.core.prior import Prior
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from gwpopcorn.analysis.search import MODELS, infer
+from gwpopcorn import schema
+from gwpopcorn.analysis.search import infer, set_up
 from gwpopcorn.inference.posterior import Posterior
-from gwpopcorn.inference.priors import choose_priors
+from gwpopcorn.inference.samples import sample_posterior
 from gwpopcorn.likelihoods.data.dataset import Data
-from gwpopcorn.likelihoods.model import Model, choose_spectrum
-from gwpopcorn.paper.fair_prior import ProductPrior
-from gwpopcorn.paper.studies import Task
-from gwpopcorn.parallel.runner import Runner
+from gwpopcorn.paper.studies import Trial
+from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.simulate import simulate
 
-__all__ = ["Record", "measure", "priors_of"]
+__all__ = ["Record", "Runs", "measure", "priors_of"]
 
-Record = dict[str, NDArray[Any]]
-"""The numbers of one task. Those of a search are named ``method-form.quantity``."""
+Record = Arrays
+"""The numbers of one trial. Those of a search are named ``method-form.quantity``."""
+Runs = list[tuple[Trial, Record]]
 
-_SAMPLES = 400
-_TABLE_STEPS = 64
-
-
-def _data(task: Task, n_segments: int) -> Data:
-    settings: dict[str, Any] = {"noise": task.noise, **dict(task.options)}
-    point = task.duty_cycle, task.segment_snr
-    return Data(simulate(task.scenario, n_segments, *point, task.seed, **settings))
+_SAMPLES = 400  # from each posterior: 40,000 when 100 realisations are pooled
+_TABLE_STEPS = 64  # along each axis of the saved ln L, which a quintic spline then interpolates
 
 
-def _model(data: Data, search: str) -> Model:
+class ProductPrior(Prior):
+    """The prior on Ω_gw = ξ ⟨Ω_b⟩ that SSI's priors imply, which makes SSC's ln B comparable.
+
+    ξ must be log-uniform. Only the range and the density are defined: the grid needs no more.
+    """
+
+    def __init__(self, duty_cycle: Prior, omega_burst: Prior) -> None:
+        self.duty_cycle, self.omega_burst = duty_cycle, omega_burst
+        super().__init__(
+            "omega_gw",
+            minimum=duty_cycle.minimum * omega_burst.minimum,
+            maximum=duty_cycle.maximum * omega_burst.maximum,
+        )
+
+    def prob(self, val: ArrayLike) -> FloatArray:
+        """Return [F(Ω/ξ_min) - F(Ω/ξ_max)] / [Ω ln(ξ_max/ξ_min)], where F is the CDF of ⟨Ω_b⟩."""
+        omega_gw, burst = np.asarray(val, dtype=float), self.omega_burst
+        low, high = self.duty_cycle.minimum, self.duty_cycle.maximum
+        most, least = (
+            burst.cdf(np.clip(omega_gw / edge, burst.minimum, burst.maximum))
+            for edge in (low, high)
+        )
+        return np.maximum(most - least, 0) / (omega_gw * np.log(high / low))
+
+
+def _data(trial: Trial, n_segments: int) -> Data:
+    settings: dict[str, Any] = {"noise": trial.noise, **dict(trial.options)}
+    point = trial.duty_cycle, trial.segment_snr
+    return Data(simulate(trial.scenario, n_segments, *point, trial.seed, **settings))
+
+
+def _set_up(data: Data, search: str) -> tuple[Any, dict[str, Prior]]:
+    """Return the model and the priors of `search`, with every option at its default."""
     method, form = search.split("-")
-    return MODELS[method](data, form, choose_spectrum(data, None, F_REF, PLANCK_2018), None)
+    return set_up(data, method, form, None, None, None, F_REF, PLANCK_2018, None, False, 1.0)
 
 
 def _priors(data: Data) -> dict[str, Prior]:
-    ssi, ssc = (choose_priors(_model(data, f"{method}-reduced"), None) for method in ("ssi", "ssc"))
+    (_, ssi), (_, ssc) = _set_up(data, "ssi-reduced"), _set_up(data, "ssc-reduced")
     return {**ssi, **ssc, "fair": ProductPrior(ssi["duty_cycle"], ssi["omega_burst"])}
 
 
-def priors_of(task: Task) -> dict[str, Prior]:
+def priors_of(trial: Trial) -> dict[str, Prior]:
     """Return the default prior of each signal parameter, and as ``"fair"`` SSC's `ProductPrior`."""
-    return _priors(_data(task, 100))
+    return _priors(_data(trial, 100))
 
 
-def _samples(posterior: Posterior, rng: np.random.Generator) -> dict[str, FloatArray]:
-    grid = posterior.grid
-    flat = rng.choice(grid.mass.size, _SAMPLES, p=grid.mass.ravel() / grid.mass.sum())
-    samples = {}
-    for span, index in zip(grid.spans, np.unravel_index(flat, grid.mass.shape), strict=True):
-        # Each point stands for the cell that reaches halfway to its neighbours.
-        edges = np.r_[span.low, (span.values[1:] + span.values[:-1]) / 2, span.high]
-        samples[span.name] = rng.uniform(edges[index], edges[index + 1])
-    for row, name in enumerate(posterior.noise_names):
-        mean, sigma = (
-            a[row].ravel()[flat] for a in (posterior.levels.shift, posterior.levels.sigma)
-        )
-        samples[name] = np.exp(posterior.surface.stencil.centre[row] + rng.normal(mean, sigma))
-    return samples
-
-
-def _numbers(data: Data, search: str, task: Task) -> dict[str, Any]:
-    model = _model(data, search)
-    posterior, _ = infer(model, choose_priors(model, None), task.resolution, Runner())
+def _numbers(data: Data, search: str, trial: Trial) -> dict[str, Any]:
+    posterior, _ = infer(*_set_up(data, search), trial.resolution, Runner())
+    fields = posterior.fields()
     grid, sums = posterior.grid, posterior.surface.sums
     numbers: dict[str, Any] = {
         "ln_b": grid.ln_evidence,
         "ln_b_error": posterior.error,
-        "max_ln_l": posterior.fields()["max_ln_likelihood_ratio"],
+        "max_ln_l": fields["max_ln_likelihood_ratio"],
         **{name: sums[name] for name in ("filtered", "precision") if name in sums},
     }
-    if model.method == "ssc":
+    if search.startswith("ssc"):
         fair = _priors(data)["fair"]
         priors = {**posterior.priors, "omega_gw": fair}
         bounds = {"omega_gw": (fair.minimum, fair.maximum)}
         numbers["ln_b_fair"] = Posterior(posterior.surface, priors, bounds).grid.ln_evidence
-    if task.study in ("single-sample", "matched-chirps", "short-runs", "long-runs"):
+    if trial.study in ("single-sample", "matched-chirps", "short-runs", "long-runs"):
         return numbers  # their figures show only ln B
-    samples = _samples(posterior, np.random.default_rng(task.seed))
+    attrs = {"method": search[:3], "priors": json.dumps(dict.fromkeys(posterior.priors))}
+    result = schema.build(schema.RESULT, fields, {**attrs, **posterior.constants})
+    # Figure 4 derives r_max afresh, from the distance of the nearest chirp.
+    samples = sample_posterior(result, _SAMPLES, trial.seed).drop(columns="r_max", errors="ignore")
     every = tuple(slice(None, None, (span.size - 1) // _TABLE_STEPS) for span in grid.spans)
     return {
         **numbers,
@@ -91,15 +110,17 @@ def _numbers(data: Data, search: str, task: Task) -> dict[str, Any]:
     }
 
 
-def measure(task: Task) -> Record:
-    """Run a task, and return its numbers."""
-    data = _data(task, task.n_segments)
+def measure(trial: Trial) -> Record:
+    """Run a trial, and return its numbers."""
+    data = _data(trial, trial.n_segments)
     record = {
         name: np.asarray(value)
         for name, value in data.spectra.attrs.items()
         if name.startswith("injected_")
     }
-    for search in task.searches:
-        numbers = _numbers(data, search, task)
+    for search in trial.searches:
+        # The trials fill the workers, so a search keeps its Dask tasks off the cluster.
+        with dask.config.set(scheduler=dask.get):
+            numbers = _numbers(data, search, trial)
         record |= {f"{search}.{name}": np.asarray(value) for name, value in numbers.items()}
     return record

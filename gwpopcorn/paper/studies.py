@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from numbers import Integral
 from zlib import crc32
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from gwpopcorn.errors import InputError
 from gwpopcorn.physics.snr import matched_filter_snr, noise_for_snr, stochastic_snr
 
-__all__ = ["FULL", "QUICK", "SWEEP", "TABLE_POINT", "Size", "Task", "tasks_of"]
+__all__ = ["FULL", "QUICK", "SWEEP", "TABLE_POINT", "Size", "Trial", "trials_of"]
 
 _PAPER_SEGMENTS = 40_000
 TABLE_POINT = (2.98e-3, 5.04)
@@ -40,7 +39,7 @@ class Size:
         """Return the length that stands for `n_segments` of the paper's."""
         return round(n_segments * self.n_segments / _PAPER_SEGMENTS)
 
-    def share(self, fraction: float) -> int:
+    def realisations(self, fraction: float) -> int:
         """Return a fraction of the realisations, but enough to show their scatter."""
         return max(2, round(fraction * self.n_realisations))
 
@@ -50,7 +49,7 @@ QUICK = Size("quick", _PAPER_SEGMENTS, 4)
 
 
 @dataclass(frozen=True)
-class Task:
+class Trial:
     """One simulation and the searches of it: the unit of work, and of resuming.
 
     Parameters
@@ -77,59 +76,57 @@ class Task:
     options: tuple[tuple[str, float], ...] = ()
 
 
-def _setups(study: str, size: Size) -> Iterator[tuple[Task, int]]:
+def _setups(study: str, size: Size) -> Iterator[tuple[Trial, int]]:
     """Yield each setup of a study, and its number of realisations."""
     length, count = size.n_segments, size.n_realisations
     if study == "single-sample":
         for point in SWEEP:
-            task = Task(study, study, ("ssi-full", "ssc-full"), *point, length)
-            yield replace(task, noise="known", resolution=0.5), count
+            trial = Trial(study, study, ("ssi-full", "ssc-full"), *point, length)
+            yield replace(trial, noise="known", resolution=0.5), count
     elif study == "white-bursts":
-        yield Task(study, study, ("ssi-full",), *TABLE_POINT, length, noise="known"), count
+        yield Trial(study, study, ("ssi-full",), *TABLE_POINT, length, noise="known"), count
     elif study == "stochastic-bursts":
-        task = Task(study, study, ("ssi-reduced", "dsi-reduced"), *TABLE_POINT, length)
-        yield task, size.share(0.2)
+        trial = Trial(study, study, ("ssi-reduced", "dsi-reduced"), *TABLE_POINT, length)
+        yield trial, size.realisations(0.2)
     elif study in ("table-chirps", "other-chirps"):
         searches = ("ssi-reduced", "ssc-reduced", "dsi-reduced")
         for point in SWEEP:
             if (point == TABLE_POINT) == (study == "table-chirps"):
-                yield Task(study, "chirps", searches, *point, length), count
+                yield Trial(study, "chirps", searches, *point, length), count
     elif study == "matched-chirps":
         for duty_cycle, matched_snr in SWEEP:
             # The stochastic SNR is a ratio of powers, and the matched filter's one of amplitudes.
             snr = (matched_snr / matched_filter_snr(1, noise_for_snr(1, 1))) ** 2
-            task = Task(study, "chirps", ("dsi-reduced",), duty_cycle, snr, length)
+            trial = Trial(study, "chirps", ("dsi-reduced",), duty_cycle, snr, length)
             # The matched filter does not see the bins, so a single one loses nothing.
-            yield replace(task, resolution=0.5, options=(("coarse_grain", 944),)), count
+            yield replace(trial, resolution=0.5, options=(("coarse_grain", 944),)), count
     elif study == "short-runs":
         forms = ("ssi-reduced", "ssi-robust", "ssi-full", "dsi-reduced")
         for each in _SSI_LENGTHS:
-            yield Task(study, "chirps", forms, *_DETECTION_POINT, size.scaled(each)), count
+            yield Trial(study, "chirps", forms, *_DETECTION_POINT, size.scaled(each)), count
     elif study == "long-runs":
         duty_cycle, snr = _DETECTION_POINT
         # The SNR within the narrower band, so that the noise is that of the short runs.
         snr *= stochastic_snr(1, 1, f_high=_SSC_F_HIGH) / stochastic_snr(1, 1)
-        task = Task(study, "chirps", ("ssc-reduced",), duty_cycle, snr, size.scaled(_SSC_STRETCH))
+        trial = Trial(study, "chirps", ("ssc-reduced",), duty_cycle, snr, size.scaled(_SSC_STRETCH))
         for stretch in range(_SSC_STRETCHES):
             yield (
-                replace(task, stretch=stretch, options=(("f_high", _SSC_F_HIGH),)),
-                size.share(0.2),
+                replace(trial, stretch=stretch, options=(("f_high", _SSC_F_HIGH),)),
+                size.realisations(0.2),
             )
     else:
         raise InputError(f"unknown study {study!r}")
 
 
-def tasks_of(study: str, size: Size, seed: int) -> list[Task]:
-    """Return the tasks of a study.
+def trials_of(study: str, size: Size, seed: int) -> list[Trial]:
+    """Return the trials of a study.
 
-    Tasks that differ only in length share a seed, so the shorter run is the start of the longer.
+    Trials that differ only in length share a seed, so the shorter run is the start of the longer.
     """
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
-    tasks = []
-    for task, count in _setups(study, size):
+    trials = []
+    for trial, count in _setups(study, size):
         for realisation in range(count):
-            key = (crc32(f"{study} {task.duty_cycle}".encode()), task.stretch, realisation)
+            key = (crc32(f"{study} {trial.duty_cycle}".encode()), trial.stretch, realisation)
             own = int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
-            tasks.append(replace(task, realisation=realisation, seed=own))
-    return tasks
+            trials.append(replace(trial, realisation=realisation, seed=own))
+    return trials

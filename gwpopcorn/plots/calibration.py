@@ -52,6 +52,6 @@ def plot_pp(ranks: Mapping[str, Mapping[str, ArrayLike]]) -> Figure:
         margin, line = stats.kstwo.ppf(0.95, len(ordered)), np.array([0, 1])
         axes.fill_between(line, line - margin, line + margin, color="0.9", zorder=0)
         axes.set(xlim=line, ylim=line, title=f"{title}, {len(ordered)} realisations")
-        axes.set(xlabel="posterior probability below the truth", ylabel="share of realisations")
+        axes.set(xlabel="posterior probability below the truth", ylabel="fraction of realisations")
         axes.legend(loc="upper left")
     return figure

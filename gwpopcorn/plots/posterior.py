@@ -1,6 +1,6 @@
 """Posteriors: the corner plot of a result, and omega_gw from several."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -18,11 +18,11 @@ from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled
 from gwpopcorn.schema import SYMBOLS, FloatArray, check_result, source_of
 
-__all__ = ["plot_omega_gw", "plot_posterior"]
+__all__ = ["draw_corner", "draw_regions", "plot_omega_gw", "plot_posterior"]
 
 
 def _limits(density: xr.DataArray) -> tuple[float, float]:
-    """Return the range that holds all but a sliver of a one-dimensional posterior."""
+    """Return the central 99.96% interval of a one-dimensional posterior."""
     values = density[density.dims[0]].values
     below = cumulative_trapezoid(density.values, values, initial=0)
     low, high = np.interp([2e-4, 1 - 2e-4], below / below[-1], values)
@@ -79,15 +79,56 @@ def _draw_marginal(
         axes.locator_params(axis="x", nbins=5)
 
 
-def _draw_joint(axes: Axes, density: xr.DataArray, logs: list[bool]) -> None:
+def draw_regions(
+    axes: Axes,
+    density: xr.DataArray,
+    logs: Sequence[bool] = (False, False),
+    probabilities: Sequence[float] = (0.99, 0.9, 0.5),
+    colour: str = COLOURS[0],
+    opacities: Sequence[float] = (0.2, 0.5, 0.9),
+) -> None:
+    """Shade the highest-density regions of a two-dimensional density, widest first.
+
+    Along an axis that `logs` marks as logarithmic, the density is per unit of the logarithm.
+    """
     x, y = (density[dim].values for dim in density.dims)
     height: FloatArray = density.values * np.outer(x ** logs[0], y ** logs[1])
     mass = (density.values * np.outer(np.gradient(x), np.gradient(y))).ravel()
     order = np.argsort(-height.ravel())
-    levels = np.interp([0.99, 0.9, 0.5], mass[order].cumsum() / mass.sum(), height.ravel()[order])
+    levels = np.interp(probabilities, mass[order].cumsum() / mass.sum(), height.ravel()[order])
     levels = np.unique([*levels, height.max() * 1.01])
-    shades = [to_rgba(COLOURS[0], alpha) for alpha in (0.2, 0.5, 0.9)]
+    shades = [to_rgba(colour, alpha) for alpha in opacities]
     axes.contourf(x, y, height.T, levels=levels, colors=shades)
+
+
+def draw_corner(
+    panels: Sequence[Axes],
+    names: Sequence[str],
+    marginal: Callable[[Axes, str], None],
+    joint: Callable[[Axes, tuple[str, str], list[bool]], None],
+) -> list[Axes]:
+    """Fill the lower triangle of `panels`, given row by row, and return the panels above it.
+
+    `marginal` draws one parameter on the diagonal, and so sets its scale, range and label.
+    `joint` draws a pair, and is told which of the two have a logarithmic scale.
+    """
+    columns = len(panels) // len(names)
+    diagonal, spare = panels[:: columns + 1], []
+    for axes, name in zip(diagonal, names, strict=True):
+        marginal(axes, name)
+    for place, axes in enumerate(panels):
+        row, column = divmod(place, columns)
+        if column > row:
+            spare.append(axes)
+        elif column < row:
+            across, up = diagonal[column], diagonal[row]
+            logs = [each.get_xscale() == "log" for each in (across, up)]
+            joint(axes, (names[column], names[row]), logs)
+            axes.sharex(across)
+            axes.set(xlabel=across.get_xlabel(), yscale=up.get_xscale(), ylim=up.get_xlim())
+            if logs[1]:
+                _tidy_log(axes.yaxis)
+    return spare
 
 
 def _marginal(posterior: xr.DataArray, *names: str) -> xr.DataArray:
@@ -130,28 +171,23 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     columns = max(count, 1 + derived)
     width, height = (5.9, 3.6) if columns == 1 else (3.9, 3.1) if columns == 2 else (3.2, 2.7)
     figure, panels = new_figure(count, columns, width, height)
-    diagonal = panels[:: columns + 1]
-    for axes, name in zip(diagonal, names, strict=True):
+
+    def marginal(axes: Axes, name: str) -> None:
         _draw_marginal(axes, result, _marginal(posterior, name), truth)
-    for place, axes in enumerate(panels):
-        row, column = divmod(place, columns)
-        if derived and (row, column) == (0, columns - 1):
+
+    def joint(axes: Axes, pair: tuple[str, str], logs: list[bool]) -> None:
+        draw_regions(axes, _marginal(posterior, *pair), logs)
+        if all(name in truth for name in pair):
+            axes.plot(*(truth[name] for name in pair), "k+", ms=12, mew=1.5)
+        axes.set_ylabel(label(pair[1], short=True))
+        if pair[1] == names[1]:
+            axes.set_title("50%, 90% and 99% regions")
+
+    for axes in draw_corner(panels, names, marginal, joint):
+        if derived and axes is panels[columns - 1]:
             _draw_marginal(axes, result, result["omega_gw_posterior"], truth)
-        elif column > row:
+        else:
             axes.remove()
-        elif column < row:
-            pair, across, up = (names[column], names[row]), diagonal[column], diagonal[row]
-            logs = [each.get_xscale() == "log" for each in (across, up)]
-            _draw_joint(axes, _marginal(posterior, *pair), logs)
-            if all(name in truth for name in pair):
-                axes.plot(*(truth[name] for name in pair), "k+", ms=12, mew=1.5)
-            axes.sharex(across)
-            axes.set(yscale=up.get_xscale(), ylim=up.get_xlim())
-            axes.set(xlabel=label(pair[0]), ylabel=label(pair[1], short=True))
-            if logs[1]:
-                _tidy_log(axes.yaxis)
-            if row == 1:
-                axes.set_title("50%, 90% and 99% regions")
     for axes in figure.axes:
         if axes.get_legend_handles_labels()[0]:
             axes.legend()

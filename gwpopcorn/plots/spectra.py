@@ -132,8 +132,8 @@ def plot_spectra(spectra: xr.Dataset) -> Figure:
     """
     data = Data(spectra)
     figure, count = _draw(data, data.sample())
-    share = f"{count:,} of " if count < data.n_segments else ""
-    figure.suptitle(f"Mean of {share}{data.n_segments:,} segments of {data.segment_duration:g} s")
+    subset = f"{count:,} of " if count < data.n_segments else ""
+    figure.suptitle(f"Mean of {subset}{data.n_segments:,} segments of {data.segment_duration:g} s")
     return figure
 
 

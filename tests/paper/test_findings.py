@@ -5,16 +5,16 @@ import pytest
 import xarray as xr
 
 import gwpopcorn as gp
-from gwpopcorn.paper import Size, combine
+from gwpopcorn.paper import Size, realisations
 from gwpopcorn.paper.detection import crossing, time_to_detection
 from gwpopcorn.paper.measure import measure, priors_of
-from gwpopcorn.paper.studies import FULL, Task, tasks_of
+from gwpopcorn.paper.studies import FULL, Trial, trials_of
 
 SMALL = Size("small", 10_000, 2)
 
 
 def run(study, size=SMALL):
-    return [(task, measure(task)) for task in tasks_of(study, size, 1)]
+    return [(trial, measure(trial)) for trial in trials_of(study, size, 1)]
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,9 @@ def table_chirps():
 
 
 def test_ssc_is_flat_while_ssi_rises_from_a_segment_snr_near_one(table_chirps):
-    numbers = combine.sweep(table_chirps + run("other-chirps")).swap_dims(duty_cycle="segment_snr")
+    numbers = realisations.sweep(table_chirps + run("other-chirps")).swap_dims(
+        duty_cycle="segment_snr"
+    )
     mean = numbers["ln_bayes_factor"].mean("realisation")
     ssi, ssc = mean.sel(search="ssi-reduced"), mean.sel(search="ssc-reduced")
     assert np.ptp(ssc.values) < 4
@@ -33,7 +35,7 @@ def test_ssc_is_flat_while_ssi_rises_from_a_segment_snr_near_one(table_chirps):
 
 
 def test_dsi_misses_the_stochastic_bursts_that_ssi_finds():
-    numbers = combine.recovery(run("stochastic-bursts"))
+    numbers = realisations.recovery(run("stochastic-bursts"))
     assert numbers["ln_bayes_factor"].sel(search="dsi-reduced").max() < 0
     assert numbers["ln_bayes_factor"].sel(search="ssi-reduced").min() > 50
     omega_gw = numbers.sel(search="ssi-reduced", parameter="omega_gw")
@@ -42,29 +44,29 @@ def test_dsi_misses_the_stochastic_bursts_that_ssi_finds():
 
 
 def test_on_chirps_dsi_is_narrowest_then_ssi_then_ssc(table_chirps):
-    samples = combine.recovery(table_chirps)["samples"].sel(parameter="omega_gw")
+    samples = realisations.recovery(table_chirps)["samples"].sel(parameter="omega_gw")
     width = samples.std("sample").mean("realisation").to_series()
     assert width["dsi-reduced"] < width["ssi-reduced"] < width["ssc-reduced"]
 
 
-@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 @pytest.mark.parametrize("search", ["ssi-reduced", "ssc-reduced"])
 def test_joint_likelihood_is_that_of_the_runs_end_to_end(search):
     point = (0.02, 5.04, 3000)
-    tasks = [Task("test", "chirps", (search,), *point, seed=n, noise="known") for n in range(3)]
-    joint = combine.joint_quantiles([measure(t) for t in tasks], search, priors_of(tasks[0]))
+    trials = [Trial("test", "chirps", (search,), *point, seed=n, noise="known") for n in range(3)]
+    joint = realisations.joint_quantiles([measure(t) for t in trials], search, priors_of(trials[0]))
     parts = [
         gp.simulate("chirps", 3000, 0.02, seed=n, gps_start=1_400_000_000 + 12_000 * n)
         for n in range(3)
     ]
-    result = gp.search(xr.concat(parts, "segment", data_vars="minimal"), *search.split("-"))
+    with pytest.warns(gp.PopcornWarning, match="joined from several parts"):
+        result = gp.search(xr.concat(parts, "segment", data_vars="minimal"), *search.split("-"))
     for name, (lower, median, upper) in joint.items():
         direct = result["summary"].sel(parameter=name)
         assert abs(median - direct.sel(statistic="median")) < 0.02 * (upper - lower)
 
 
 def test_fair_prior_is_the_distribution_of_the_product():
-    priors = priors_of(tasks_of("table-chirps", SMALL, 1)[0])
+    priors = priors_of(trials_of("table-chirps", SMALL, 1)[0])
     first, second = np.random.default_rng(1).random((2, 200_000))
     product = priors["duty_cycle"].rescale(first) * priors["omega_burst"].rescale(second)
     for top in (1e-4, 1e-2, priors["fair"].maximum):
@@ -81,10 +83,10 @@ def test_crossing_is_interpolated_and_never_extrapolated():
 
 
 def test_ssc_needs_the_segments_that_its_total_snr_implies():
-    tasks = tasks_of("long-runs", FULL, 1)
-    record = measure(tasks[0])
+    trials = trials_of("long-runs", FULL, 1)
+    record = measure(trials[0])
     short = run("short-runs", Size("tiny", 1000, 2))
-    numbers = time_to_detection(short, [(task, record) for task in tasks])
+    numbers = time_to_detection(short, [(trial, record) for trial in trials])
     expected = numbers["ssc_segments_expected"].to_series()
     # The mean of the largest ln L is (SNR^2 + 1) / 2, and any prior costs more.
     assert expected["none"] == pytest.approx(24 / (2 * 2.98e-3) ** 2, rel=0.01)

@@ -1,10 +1,12 @@
+import shutil
+
 import pytest
 import xarray as xr
 from matplotlib.image import imread
 
 from gwpopcorn import InputError, paper
 from gwpopcorn.cli import main
-from gwpopcorn.paper import Size, reproduce, store
+from gwpopcorn.paper import Size, measure, reproduce
 
 TINY = Size("tiny", 1000, 2)
 
@@ -23,15 +25,15 @@ def test_every_figure_is_drawn_with_its_numbers(tmp_path):
 
 
 def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
-    size, measure, done = Size("tiny", 1000, 3), store.measure, []
+    size, simulate, done = Size("tiny", 1000, 3), measure.simulate, []
 
-    def interrupted(task):
-        done.append(task)
+    def interrupted(scenario, n_segments, *arguments, **options):
+        done.append(n_segments)
         if len(done) == 2:
             raise KeyboardInterrupt
-        return measure(task)
+        return simulate(scenario, n_segments, *arguments, **options)
 
-    monkeypatch.setattr(store, "measure", interrupted)
+    monkeypatch.setattr(measure, "simulate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         reproduce(tmp_path / "a", [7], size, workers=1)
     before = stamps(tmp_path / "a")
@@ -44,14 +46,19 @@ def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
 
 
 def test_files_of_another_size_or_seed_and_damaged_ones_are_not_used(tmp_path):
-    studies, own = ["white-bursts"], store.Store(tmp_path, TINY, 1)
-    own.fill(own.missing(studies), 1, False)
-    assert not own.missing(studies)
-    assert len(store.Store(tmp_path, TINY, 2).missing(studies)) == 2
-    assert len(store.Store(tmp_path, Size("tiny", 2000, 2), 1).missing(studies)) == 2
-    path = next(tmp_path.glob("*.npz"))
+    def to_run(size, seed):
+        notes = []
+        reproduce(tmp_path, [4], size, seed=seed, workers=1, note=notes.append)
+        return int(notes[0].split()[-3])
+
+    assert to_run(TINY, 1) == 2
+    assert to_run(TINY, 1) == 0
+    path = next(tmp_path.rglob("*.npz"))
     path.write_bytes(path.read_bytes()[:500])
-    assert len(own.missing(studies)) == 1
+    assert to_run(TINY, 1) == 1
+    shutil.copytree(tmp_path / "tiny-seed-1", tmp_path / "tiny-seed-2")
+    assert to_run(TINY, 2) == 2
+    assert to_run(Size("tiny", 2000, 2), 1) == 2
 
 
 def test_the_command_makes_one_figure_alone(tmp_path, monkeypatch, capsys):
@@ -62,7 +69,7 @@ def test_the_command_makes_one_figure_alone(tmp_path, monkeypatch, capsys):
     assert stop.value.code == 0
     written = {path.name for path in (tmp_path / "tiny-seed-3").iterdir()}
     assert written == {"figure-4.png", "figure-4.nc", "table.csv", "tasks"}
-    assert all(name.startswith("stochastic-bursts") for name in stamps(tmp_path))
+    assert len(stamps(tmp_path)) == 2  # the realisations of Figure 4, and no others
     assert "figure-4.png" in capsys.readouterr().out
 
 

@@ -11,7 +11,8 @@ from bilby.core.prior import Uniform
 import gwpopcorn as gp
 from gwpopcorn import schema
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+# Loud bursts make the cross-correlation estimates scatter by more than their sigma.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter by")
 
 
 @pytest.fixture(scope="module")

@@ -15,8 +15,7 @@ from scipy.special import ndtr
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.inference.grid import GridAxis, adapt_grid, quantiles
-from gwpopcorn.paper.measure import Record, priors_of
-from gwpopcorn.paper.store import Runs
+from gwpopcorn.paper.measure import Record, Runs, priors_of
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.coloured import Chirps
@@ -25,13 +24,13 @@ from gwpopcorn.simulation.white import WhiteBursts
 __all__ = ["bias", "joint_quantiles", "recovery", "sweep"]
 
 _LEVELS = {"lower": float(ndtr(-1)), "median": 0.5, "upper": float(ndtr(1))}
-_COMMON_NODES = 257
+_COMMON_NODES = 257  # along each axis of the grid on which the realisations' ln L are added
 
 
 def _by_duty_cycle(runs: Runs) -> dict[float, Runs]:
     groups = defaultdict(list)
-    for task, record in runs:
-        groups[task.duty_cycle].append((task, record))
+    for trial, record in runs:
+        groups[trial.duty_cycle].append((trial, record))
     return dict(sorted(groups.items()))
 
 
@@ -107,10 +106,7 @@ def joint_quantiles(
 
 def _samples(record: Record, search: str) -> dict[str, FloatArray]:
     prefix = f"{search}.samples."
-    samples = {k.removeprefix(prefix): v for k, v in record.items() if k.startswith(prefix)}
-    if "duty_cycle" in samples:
-        samples["omega_gw"] = samples["duty_cycle"] * samples["omega_burst"]
-    return samples
+    return {k.removeprefix(prefix): v for k, v in record.items() if k.startswith(prefix)}
 
 
 def _table(values: Mapping[str, object], *dims: str) -> xr.DataArray:
@@ -120,13 +116,13 @@ def _table(values: Mapping[str, object], *dims: str) -> xr.DataArray:
 
 def recovery(runs: Runs) -> xr.Dataset:
     """Return the samples of each search, and their pooled and joint summaries, for one setup."""
-    (task, first), records = runs[0], [record for _, record in runs]
-    priors = priors_of(task)
+    (trial, first), records = runs[0], [record for _, record in runs]
+    priors = priors_of(trial)
     omega_max = priors["omega_burst"].maximum
     truth = {k.removeprefix("injected_"): v for k, v in first.items() if k.startswith("injected_")}
-    white, chirps = WhiteBursts(seed=0, segment_snr=task.segment_snr), Chirps(seed=0)
+    white, chirps = WhiteBursts(seed=0, segment_snr=trial.segment_snr), Chirps(seed=0)
     parts = []
-    for search in task.searches:
+    for search in trial.searches:
         each = [_samples(record, search) for record in records]
         samples = {name: np.array([one[name] for one in each]) for name in each[0]}
         joint = joint_quantiles(records, search, priors)
@@ -154,7 +150,7 @@ def recovery(runs: Runs) -> xr.Dataset:
         parts.append(xr.merge([a.rename(name) for name, a in part.items()], join="outer"))
     numbers = xr.concat(parts, "search", join="outer")
     numbers["injected"] = _table(truth)
-    return numbers.assign_coords(search=list(task.searches), statistic=list(_LEVELS))
+    return numbers.assign_coords(search=list(trial.searches), statistic=list(_LEVELS))
 
 
 def bias(runs: Runs) -> xr.Dataset:
