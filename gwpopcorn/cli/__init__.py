@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from gwpopcorn import __version__
-from gwpopcorn.cli import data, demo, reproduce, results, search
+from gwpopcorn.cli import data, paper, results, search
 from gwpopcorn.errors import InputError, PopcornWarning
 
 __all__ = ["app", "main"]
@@ -23,13 +23,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    demo.demo,
+    paper.demo,
     data.simulate,
     data.spectra,
     search.search,
     results.combine,
     results.report,
-    reproduce.reproduce,
+    paper.reproduce,
 ):
     app.command()(_command)
 

@@ -19,10 +19,12 @@ def note(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def _table(*columns: str) -> Table:
+def _table(rows: list[list[str]], header: list[str]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for index, column in enumerate(columns):
+    for index, column in enumerate(header):
         table.add_column(column, justify="right" if index else "left")
+    for row in rows:
+        table.add_row(*row)
     return table
 
 
@@ -69,46 +71,32 @@ def print_result(result: "xr.Dataset") -> None:
     """Print a result for a person to read."""
     from gwpopcorn.analysis.summary import digest
     from gwpopcorn.analysis.verdict import headline
+    from gwpopcorn.report.text import loudest_rows, parameter_table, spelled_out
 
     facts, attrs = digest(result), result.attrs
     console = Console(markup=False, highlight=False)
     title = (
         f"{facts['method'].upper()} ({facts['form']}) on {attrs['detectors'].replace(',', ', ')}"
     )
-    print(f"\n{title}: {_time_used(attrs, facts['n_segments'])}")
+    print(f"\n{spelled_out(facts['method'])}")
+    print(f"{title}: {_time_used(attrs, facts['n_segments'])}")
     console.print(headline(result), style="bold")
     if "sigma" in facts:
         print(f"Cross-correlation estimate: {facts['point_estimate']:.3g} ± {facts['sigma']:.3g}")
 
-    injected = ["injected"] * ("injected_omega_gw" in attrs)
-    table = _table("parameter", *injected, "median", "90% interval", "95% upper limit")
-    for name, value in facts["parameters"].items():
-        digits = ".6g" if name.startswith("noise_scale") else ".3g"
-        truth = attrs.get(f"injected_{name}")
-        table.add_row(
-            name,
-            *["" if truth is None else f"{truth:{digits}}"] * len(injected),
-            f"{value['median']:{digits}}",
-            f"{value['lower']:{digits}} to {value['upper']:{digits}}",
-            f"{value['upper_limit']:{digits}}",
-        )
-    console.print(table)
-    if facts["loudest"]:
-        table = _table("loudest segments (GPS start)", "ln B", "probability of a burst")
-        for segment in facts["loudest"][:5]:
-            table.add_row(
-                f"{segment['gps_start']:.14g}",
-                f"{segment['ln_bayes_factor']:.1f}",
-                f"{segment['signal_probability']:.3f}",
-            )
-        console.print(table)
+    console.print(_table(*parameter_table(result)))
+    if loudest := loudest_rows(result)[:5]:
+        header = ["loudest segments (GPS start)", "ln B", "probability of a burst"]
+        console.print(_table(loudest, header))
     if "slides" in facts:
         console.print(_slide_table(facts))
 
 
 def _slide_table(facts: dict[str, Any]) -> Table:
     slides = facts["slides"]
-    table = _table(f"{len(slides):,} time slides", "unshifted", "median", "largest", "p-value")
+    table = _table(
+        [], [f"{len(slides):,} time slides", "unshifted", "median", "largest", "p-value"]
+    )
     rows = [("ln B", "ln_bayes_factor", facts["ln_bayes_factor"], facts["p_value"])]
     if "loudest_p_value" in facts:
         loudest = facts["loudest"][0]["ln_bayes_factor"]

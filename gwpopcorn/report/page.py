@@ -9,6 +9,7 @@ from gwpopcorn.plots.style import search_name
 from gwpopcorn.report import sections
 from gwpopcorn.report.markup import Content, document, note, tag
 from gwpopcorn.report.settings import decoded, inputs_and_settings
+from gwpopcorn.report.text import spelled_out
 from gwpopcorn.schema import check_result
 
 __all__ = ["write_report"]
@@ -29,6 +30,7 @@ def _page(result: xr.Dataset) -> bytes:
     attrs = result.attrs
     title = f"{search_name(attrs)} on {attrs['detectors'].replace(',', ', ')}"
     about: list[Content] = [f"{title}, {attrs['band']}, {attrs['n_segments']:,} segments."]
+    about.append(f" {spelled_out(attrs['method'])}")
     if "simulation" in attrs:
         about.append(" The data are simulated.")
     if "p_value" in result:

@@ -4,8 +4,6 @@ import xarray as xr
 
 from gwpopcorn.analysis.diagnostics.coherence import Coherence
 from gwpopcorn.analysis.diagnostics.lines import notch_list
-from gwpopcorn.analysis.summary import digest
-from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.coherence import plot_coherence
 from gwpopcorn.plots.evidence import plot_evidence
 from gwpopcorn.plots.posterior import plot_posterior
@@ -13,6 +11,7 @@ from gwpopcorn.plots.slides import plot_slides
 from gwpopcorn.plots.spectra import plot_noise_ratio
 from gwpopcorn.report.markup import Content, note, picture, table, tag
 from gwpopcorn.report.settings import decoded
+from gwpopcorn.report.text import loudest_rows, parameter_table
 
 __all__ = ["coherence", "loudest", "noise", "posteriors", "slides", "time_used", "warnings"]
 
@@ -32,18 +31,8 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     contents: list[Content] = []
     if result["posterior"].dims:
         contents.append(picture(plot_posterior(result), "The posterior of each parameter"))
-    truth, rows = injected_values(result), []
-    for name, value in digest(result)["parameters"].items():
-        digits = ".6g" if name.startswith("noise_scale") else ".3g"
-        median, lower, upper, limit = (
-            f"{value[key]:{digits}}" for key in ("median", "lower", "upper", "upper_limit")
-        )
-        spread = (
-            [f"{lower} to {upper}", limit] if value["lower"] < value["upper"] else ["fixed", ""]
-        )
-        injected = [f"{truth[name]:{digits}}" if name in truth else ""] if truth else []
-        rows.append([_PARAMETERS.get(name, name.replace("_", " ")), *injected, median, *spread])
-    header = ["parameter", *["injected"] * bool(truth), "median", "90% interval", "95% upper limit"]
+    rows, header = parameter_table(result)
+    rows = [[_PARAMETERS.get(name, name.replace("_", " ")), *cells] for name, *cells in rows]
     contents.append(table(rows, header))
     remarks = [f"Energy densities are at {result.attrs['f_ref']:g} Hz."]
     for prefix in ("", "ssc_"):
@@ -66,17 +55,9 @@ def loudest(result: xr.Dataset) -> list[Content]:
     """Return the evidence against time, and the table of the loudest segments."""
     if "segment_ln_bayes_factor" not in result:
         return []
-    rows = [
-        [
-            f"{each['gps_start']:.14g}",
-            f"{each['ln_bayes_factor']:.1f}",
-            f"{each['signal_probability']:.3f}",
-        ]
-        for each in digest(result)["loudest"]
-    ]
     contents: list[Content] = [
         picture(plot_evidence(result), "Each segment's evidence for a burst, against time"),
-        table(rows, ["GPS start (s)", "ln B", "probability of a burst"]),
+        table(loudest_rows(result), ["GPS start (s)", "ln B", "probability of a burst"]),
     ]
     if result.attrs["form"] == "robust":
         contents.append(
@@ -126,7 +107,7 @@ def time_used(result: xr.Dataset) -> list[Content]:
         times["dropped: in the spectra, but not selected"] = left_out
     total = sum(times.values())
     rows = [[name, f"{time:,.10g}", f"{time / total:.1%}"] for name, time in times.items()]
-    contents: list[Content] = [tag("p", text + "."), table(rows, ["time", "seconds", "share"])]
+    contents: list[Content] = [tag("p", text + "."), table(rows, ["time", "seconds", "fraction"])]
     gates = decoded(attrs.get("auto_gates", {}))
     if counts := ", ".join(f"{len(own):,} in {name}" for name, own in gates.items() if own):
         contents.append(note(f"Loud glitches that were gated: {counts}."))
@@ -184,8 +165,10 @@ def coherence(result: xr.Dataset) -> list[Content]:
     if each[0].width[0] * result.attrs["segment_duration"] > 1.5:
         text += " Only coarse bins were available, in which a dense comb looks like a background."
     elif len(each) > 1:
-        share = each[0].n_segments.sum() / each[-1].n_segments.sum()
-        text += f" The full resolution covers {share:.1%} of the data, and coarse bins all of it."
+        fraction = each[0].n_segments.sum() / each[-1].n_segments.sum()
+        text += (
+            f" The full resolution covers {fraction:.1%} of the data, and coarse bins all of it."
+        )
     figure = picture(plot_coherence(result), "The coherence of each baseline, against frequency")
     if "line_name" not in result:
         return [tag("p", "No coherent line was found."), figure, note(text)]

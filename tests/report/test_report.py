@@ -13,7 +13,8 @@ from gwpopcorn.analysis.summary import digest
 from gwpopcorn.analysis.verdict import headline
 from gwpopcorn.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+# Loud bursts make the cross-correlation estimates scatter by more than their sigma.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter by")
 
 
 class Page(HTMLParser):
@@ -51,6 +52,7 @@ def test_the_command_writes_a_page_that_opens_with_the_answer(spectra, tmp_path)
     assert page.texts[0] == headline(result)
     expected = ["posteriors", "loudest", "time", "noise", "coherence", "warnings", "settings"]
     assert page.sections == expected
+    assert "SSI is the stochastic search for an intermittent background." in page.text
     assert f"{digest(result)['loudest'][0]['gps_start']:.0f}" in page.texts
     assert "dropped: vetoed\n400\n20.0%" in page.text
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
@@ -108,7 +110,8 @@ def test_the_checks_find_a_wrong_level_drift_and_glitches_where_they_are():
     power = spectra.auto_power.transpose("segment", "frequency", "detector").values.copy()
     power[..., 0] *= 1.3 * np.exp(np.random.default_rng(1).normal(0, 0.05, (1000, 1)))
     power[::10, 5:12, 1] *= 10
-    result = gp.search(spectra.assign(auto_power=(("segment", "frequency", "detector"), power)))
+    with pytest.warns(gp.PopcornWarning, match="H1's power is 1.3 times"):
+        result = gp.search(spectra.assign(auto_power=(("segment", "frequency", "detector"), power)))
     np.testing.assert_allclose(result.noise_level, [1.3, 1], atol=0.02)
     np.testing.assert_allclose(result.noise_drift, [0.05, 0], atol=0.02)
     np.testing.assert_allclose(result.glitch_rate, [0, 0.1], atol=0.02)

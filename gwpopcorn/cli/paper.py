@@ -1,4 +1,4 @@
-"""The ``demo`` command."""
+"""The commands that run the paper's simulations: ``demo`` and ``reproduce``."""
 
 import tempfile
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from gwpopcorn.cli import printing
+from gwpopcorn.cli.config import Config
 
 # The paper's chirps and noise, in a twentieth of its run, so with bursts that come more often.
 _SETTINGS = {"n_segments": 2000, "duty_cycle": 0.015}
@@ -44,3 +45,37 @@ def demo(
     save_figure(gp.plot_posterior(result), plot)
     gp.write_report(result, report)
     print(f"Wrote {saved}, {plot} and {report}: open the last in a browser.")
+
+
+def reproduce(
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="The folder; each size and seed gets its own in it."),
+    ] = Path("gwpopcorn-paper"),
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Use 4 realisations instead of the paper's 100.")
+    ] = False,
+    figure: Annotated[
+        list[str] | None,
+        typer.Option(help="Make only this: 1 to 8, or table. May be repeated.", metavar="N"),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Processes to use.", show_default="one for each core", min=1)
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same data.", min=0)] = 1,
+    config: Config = None,
+) -> None:
+    """Make the paper's table and figures. If stopped, run it again to resume."""
+    from gwpopcorn import paper
+
+    paths = paper.reproduce(
+        output,
+        figure or paper.ITEMS,
+        paper.QUICK if quick else paper.FULL,
+        seed=seed,
+        workers=workers,
+        progress=True,
+        note=printing.note,
+    )
+    for path in paths:
+        print(f"Wrote {path}")
