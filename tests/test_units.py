@@ -30,6 +30,8 @@ def test_an_ambiguous_date_is_refused():
         gps_time("01/02/2016")
 
 
+# Loud bursts make the cross-correlation estimates scatter by more than their sigma.
+@pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter by")
 def test_quantities_stand_for_numbers():
     plain = gp.simulate("chirps", 50, 0.2, seed=1, f_high=125, r_max=4, mass=20)
     given = {"f_high": 0.125 * units.kHz, "r_max": 4000 * units.kpc, "mass": 20 * units.Msun}

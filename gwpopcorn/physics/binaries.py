@@ -1,11 +1,9 @@
 """The masses and redshifts of merging black holes."""
 
 import json
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,13 +13,14 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError, check_choice, check_number
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import convert_fields
 
 __all__ = ["BinaryPopulation", "as_binary_population"]
 
 _POINTS = 8193  # in each table of a cumulative distribution
+_POSITIVE = ("mass_min", "peak_mass", "peak_width", "z_min", "z_peak")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,22 +78,15 @@ class BinaryPopulation:
     def __post_init__(self) -> None:
         convert_fields(self)
         for name in (field.name for field in fields(self) if field.type is float):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not math.isfinite(value):
-                raise InputError(f"{name} must be a finite number, not {value!r}")
-            object.__setattr__(self, name, float(value))
-        for name in ("mass_min", "peak_mass", "peak_width", "z_min", "z_peak"):
-            if getattr(self, name) <= 0:
-                raise InputError(f"{name} must be positive, not {getattr(self, name)}")
+            check_number(name, getattr(self, name), positive=name in _POSITIVE)
+            object.__setattr__(self, name, float(getattr(self, name)))
+        check_number("mass_smoothing", self.mass_smoothing, 0)
+        check_number("peak_fraction", self.peak_fraction, 0, 1)
         for low, high in (("mass_min", "mass_max"), ("z_min", "z_max")):
             if getattr(self, low) >= getattr(self, high):
                 raise InputError(
                     f"{low}, {getattr(self, low):g}, must be below {high}, {getattr(self, high):g}"
                 )
-        if self.mass_smoothing < 0:
-            raise InputError(f"mass_smoothing must not be negative, as {self.mass_smoothing} is")
-        if not 0 <= self.peak_fraction <= 1:
-            raise InputError(f"peak_fraction must lie between 0 and 1, not {self.peak_fraction}")
         if self.peak_fraction and not self.mass_min <= self.peak_mass <= self.mass_max:
             raise InputError(
                 f"peak_mass, {self.peak_mass:g}, must lie between mass_min and mass_max, "
@@ -166,7 +158,7 @@ class BinaryPopulation:
         return CubicSpline(x, np.column_stack([distance / z, volume / z**2]))
 
     def _volume_rate(self, z: FloatArray) -> FloatArray:
-        """Return mergers per redshift and detector time, over the local rate, in Gpc^3."""
+        """Return [R(z) / R(0)] (dV_c/dz) / (1 + z), in Gpc^3; the last factor is time dilation."""
         turn, peak = self.rate_rise + self.rate_fall, 1 + self.z_peak
         rate = (1 + z) ** self.rate_rise * (1 + peak**-turn) / (1 + ((1 + z) / peak) ** turn)
         return rate * z**2 * self._geometry(np.log1p(z))[..., 1] / (1 + z)
@@ -181,6 +173,7 @@ class BinaryPopulation:
         """Masses, and the cumulative distributions of the heavier and lighter, unnormalised."""
         mass = np.geomspace(self.mass_min, self.mass_max, _POINTS)
         x = np.clip((mass - self.mass_min) / (self.mass_smoothing or 1e-300), 1e-9, 1 - 1e-9)
+        # The Planck taper, which rises from 0 to 1 as x does.
         smoothing = expit(1 / (1 - x) - 1 / x)
         power = (mass / self.mass_min) ** -self.mass_index
         heavier = (1 - self.peak_fraction) * power / np.trapezoid(power, mass)

@@ -76,6 +76,7 @@ def omega_seconds(
 ) -> FloatArray:
     """Return each merger's Omega at 25 Hz times the time it is spread over, in s.
 
+    That is 2 |h(f)|² / H(f), with H the strain power of Ω = 1 (docs/method.md, "One segment").
     Masses are those seen at the detector, and `distance` is the luminosity distance in Mpc. The
     energy is averaged over the binary's orientation.
     """

@@ -21,7 +21,8 @@ def wishart(
 ) -> tuple[FloatArray, ComplexArray]:
     """Draw the sums of |d|^2 and conj(d_1) d_2 over `terms` Fourier bins of unit noise.
 
-    Bartlett's decomposition needs a few random numbers, however many the terms. The results are
+    By Bartlett's decomposition the matrix is U†U, for an upper-triangular U with |U_mm|² drawn from
+    Gamma(terms - m) and complex normal entries above the diagonal. The results are
     (detector, segment, frequency) and (baseline, segment, frequency).
     """
     shape = (n_segments, len(terms))

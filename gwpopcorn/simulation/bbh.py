@@ -18,7 +18,7 @@ from scipy import fft
 
 from gwpopcorn import schema
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.errors import Finding
+from gwpopcorn.errors import Finding, check_number
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import overlap_reduction
@@ -27,7 +27,7 @@ from gwpopcorn.physics.snr import stochastic_snr
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation import noise
 from gwpopcorn.simulation.direct import CHUNK, DirectSpectra
-from gwpopcorn.simulation.glitches import GLITCHES, LONGEST
+from gwpopcorn.simulation.glitches import LONGEST, draw_glitch
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
 from gwpopcorn.simulation.scenario import Scenario
 from gwpopcorn.simulation.signals import Curve, Signals, Transient, add_to, fade_in
@@ -58,8 +58,10 @@ class BinaryBlackHoles(Scenario):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_positive("drift_time", *["segment_snr"] * (self.segment_snr is not None))
-        self._check_range("foreground", 0, 1)
+        check_number("drift_time", self.drift_time, positive=True)
+        if self.segment_snr is not None:
+            check_number("segment_snr", self.segment_snr, positive=True)
+        check_number("foreground", self.foreground, 0, 1)
         self._check_nyquist(self.band.f_high)
         object.__setattr__(self, "lines", noise.as_lines(self.lines, self.sample_rate / 2))
         # Bad detectors, populations and curves are refused now, and not part of the way through.
@@ -165,6 +167,7 @@ class BinaryBlackHoles(Scenario):
         half = math.ceil(LONGEST * rate)
         frequency = fft.rfftfreq(2 * half, 1 / rate)
         in_band = (frequency >= self.f_low) & (frequency < self.f_high)
+        # The optimal SNR in the band is SNR² = 4 ∫ |h(f)|² / PSD df, with h(f) = rfft / rate.
         weight = in_band * (2 / (half * rate)) / self.noise_power(frequency)
         response = None if gain is None else gain(frequency) * fade_in(frequency, self.f_low)
         near = range(segments.start - reach, segments.stop + reach)
@@ -174,8 +177,7 @@ class BinaryBlackHoles(Scenario):
                 if (segment := chunk * CHUNK + row) not in near:
                     continue
                 rng = self.stream("glitch", segment, detector)
-                kind = GLITCHES[self.glitch_kinds[rng.integers(len(self.glitch_kinds))]]
-                wave = kind.shape(rng, (np.arange(-half, half) + rng.random()) / rate)
+                kind, wave = draw_glitch(rng, self.glitch_kinds, 2 * half, rate)
                 fourier = fft.rfft(wave)
                 scale = kind.draw_snr(rng) / np.sqrt(np.abs(fourier) ** 2 @ weight[detector])
                 if response is not None:

@@ -1,4 +1,4 @@
-"""The paper's scenarios with the spectrum of an inspiral: Gaussian bursts, and chirps."""
+"""The paper's coloured signals: stochastic bursts (Sec. IV B), and chirps (Sec. IV C)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.errors import check_number
 from gwpopcorn.physics.snr import noise_for_snr
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp
@@ -31,7 +32,7 @@ class _Coloured(Toy):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_nyquist(self.band.f_high)
-        self._check_positive("mass")
+        check_number("mass", self.mass, positive=True)
 
     @cached_property
     def band(self) -> Bins:
@@ -87,26 +88,27 @@ class _Coloured(Toy):
         overlap = self.template.overlap(fourier) / self.noise_power
         return {"auto_power": auto, "cross_power": cross, "template_overlap": overlap}
 
-    def _chirp_amplitude(self, plan: Schedule) -> FloatArray:
+    def _chirp_amplitude(self, schedule: Schedule) -> FloatArray:
         """Return the multiple of the template, in each segment, that can be drawn directly."""
-        return np.zeros_like(plan.omega)
+        return np.zeros_like(schedule.omega)
 
-    def draw(self, plan: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
-        # In each bin, one of the M dimensions lies along the template, and the rest is Wishart.
-        rng, m = self.stream("spectra", plan.chunk), self.bins[1]
-        auto, cross = wishart(rng, len(plan.omega), len(self.detectors), m - 1)
+    def draw(self, schedule: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
+        # A bin's data are a vector in C^M. Its component along the template sets the matched
+        # filter's output; the other M - 1 hold noise alone, so their powers are Wishart.
+        rng, m = self.stream("spectra", schedule.chunk), self.bins[1]
+        auto, cross = wishart(rng, len(schedule.omega), len(self.detectors), m - 1)
         along = complex_normal(rng, auto.shape)
         power = self.band.average(np.abs(self.template.fourier) ** 2) * 2 / self.segment_duration
         length = np.sqrt(m * power / self.noise_power)
-        amplitude, root = self._chirp_amplitude(plan), np.sqrt(plan.level.T)
+        amplitude, root = self._chirp_amplitude(schedule), np.sqrt(schedule.level.T)
         present = amplitude > 0
         along[:, present] += (amplitude / root)[:, present, None] * length
         auto += along.real**2 + along.imag**2
         for row, (first, second) in zip(cross, combinations(along, 2), strict=True):
             row += first.conj() * second
         overlap = 2 * root * np.einsum("msk,k->ms", along.real, length)
-        fields = {**self.powers(plan, auto, cross), "template_overlap": overlap.T}
-        return fields, (plan.omega > 0) & ~present
+        fields = {**self.powers(schedule, auto, cross), "template_overlap": overlap.T}
+        return fields, (schedule.omega > 0) & ~present
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,8 +120,8 @@ class StochasticBursts(_Coloured):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_positive("omega_max")
-        self._check_range("alpha", -20, 20)
+        check_number("omega_max", self.omega_max, positive=True)
+        check_number("alpha", self.alpha, -20, 20)
 
     @property
     def spectrum(self) -> PowerLaw:
@@ -156,5 +158,5 @@ class Chirps(_Coloured):
         chirp = self._samples(self.template.fourier[None] / np.sqrt(self._omega_at_1_mpc))
         return np.repeat(chirp, count, axis=0)
 
-    def _chirp_amplitude(self, plan: Schedule) -> FloatArray:
-        return (plan.omega > 0) * self.colocated / plan.distance
+    def _chirp_amplitude(self, schedule: Schedule) -> FloatArray:
+        return (schedule.omega > 0) * self.colocated / schedule.distance

@@ -17,7 +17,7 @@ from gwpopcorn.simulation.signals import Transient, add_to
 __all__ = ["CHUNK", "DirectSpectra"]
 
 CHUNK = 1024  # segments that share a random stream
-_BATCH = 64  # segments transformed at once, to stay in the cache
+_FFT_SEGMENTS = 64  # segments transformed at once, to stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +52,16 @@ class DirectSpectra:
             shape = (len(segments), len(self.bins.n_averages))
             auto: FloatArray = np.empty((*shape, n_detectors))
             cross = np.empty((*shape, n_detectors * (n_detectors - 1) // 2), dtype=complex)
-            special = list(segments)
+            needs_strain = list(segments)
         else:
             auto, cross = self._noise_alone(segments, level)
-            special = list(strain)
+            needs_strain = list(strain)
         silence = np.zeros((n_detectors, self.size))
-        for first in range(0, len(special), _BATCH):
-            batch = special[first : first + _BATCH]
-            rows = np.array(batch) - segments.start
-            samples = np.array([strain.get(segment, silence) for segment in batch])
-            auto[rows], cross[rows] = self._measured(batch, level[rows], samples)
+        for first in range(0, len(needs_strain), _FFT_SEGMENTS):
+            group = needs_strain[first : first + _FFT_SEGMENTS]
+            rows = np.array(group) - segments.start
+            samples = np.array([strain.get(segment, silence) for segment in group])
+            auto[rows], cross[rows] = self._measured(group, level[rows], samples)
         return auto, cross
 
     def _cut(self, segments: range, transients: Iterable[Transient]) -> dict[int, FloatArray]:
@@ -77,7 +77,7 @@ class DirectSpectra:
 
     @staticmethod
     def _root(level: FloatArray, foreground: FloatArray) -> FloatArray:
-        """Return the root of the covariance, (segment, frequency, detector, detector)."""
+        """Return the covariance's Cholesky factor, (segment, frequency, detector, detector)."""
         level = level if np.ptp(level) else level[:1]
         noise = level[:, None, :, None] * np.eye(level.shape[1])
         return np.linalg.cholesky(noise + foreground)

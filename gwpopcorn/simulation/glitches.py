@@ -7,7 +7,7 @@ import numpy as np
 
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["GLITCHES", "LONGEST", "GlitchKind"]
+__all__ = ["GLITCHES", "LONGEST", "GlitchKind", "draw_glitch"]
 
 LONGEST = 2.0  # s; every glitch has died away this far from its centre
 
@@ -72,3 +72,15 @@ GLITCHES = {
     "whistle": GlitchKind(_whistle, (6, 200)),
     "comb": GlitchKind(_comb, (6, 200)),
 }
+
+
+def draw_glitch(
+    rng: np.random.Generator, kinds: tuple[str, ...], n_samples: int, sample_rate: float
+) -> tuple[GlitchKind, FloatArray]:
+    """Draw one of `kinds`, and its waveform, centred to within a sample in `n_samples`.
+
+    The amplitude is arbitrary: the caller scales it to the kind's `draw_snr` in its own noise.
+    """
+    kind = GLITCHES[kinds[rng.integers(len(kinds))]]
+    time = (np.arange(n_samples) - n_samples // 2 + rng.random()) / sample_rate
+    return kind, kind.shape(rng, time)

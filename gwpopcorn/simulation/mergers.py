@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.errors import Finding, InputError, check_choice
+from gwpopcorn.errors import Finding, InputError, check_choice, check_number
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.energy import omega_seconds
@@ -127,8 +127,7 @@ class Arrivals:
         """Set the rate by the local merger rate, or by the chance that a segment has a merger."""
         if duty_cycle is None:
             rate = _LOCAL_RATE if merger_rate is None else merger_rate
-            if not isinstance(rate, Real) or not 0 <= float(rate) < math.inf:
-                raise InputError(f"merger_rate must be a number, 0 or more, not {rate!r}")
+            check_number("merger_rate", rate, 0)
             per_second = population.events_per_second(rate)
         elif merger_rate is not None:
             raise InputError("give merger_rate or duty_cycle, not both: each fixes the other")

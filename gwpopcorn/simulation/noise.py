@@ -1,4 +1,4 @@
-"""Coloured Gaussian noise without end: its spectrum, its samples, and the drift of its level."""
+"""Coloured Gaussian noise at any GPS time: its PSD, its samples, and the drift of its PSD."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -26,8 +26,8 @@ __all__ = [
     "line_factor",
 ]
 
-_BLOCK_SECONDS = 64
-_OVERLAP = 1 / 16  # the share of a block that fades into the next
+_PIECE_SECONDS = 64  # gives 1/64 Hz, which resolves a line of _LINE_WIDTH
+_OVERLAP = 1 / 16  # the fraction of a piece that overlaps the next
 _LINE_WIDTH = 0.05  # Hz, a standard deviation
 _LINE_HEIGHT = 30.0  # in ASD, over the curve
 _KNOTS = 1024  # values of the drift that share a random stream
@@ -85,7 +85,7 @@ def line_factor(lines: Sequence[tuple[float, float]], frequency: FloatArray) -> 
 
 
 def foreground_power(detectors: Sequence[str], frequency: FloatArray) -> FloatArray:
-    """Return the spectral matrix, (detector, detector, frequency), of Omega(25 Hz) = 1."""
+    """Return the cross-spectra γ_ij(f) H(f), (detector, detector, frequency), of Ω(25 Hz) = 1."""
     overlap = np.empty((len(detectors), len(detectors), len(frequency)))
     for i, first in enumerate(detectors):
         overlap[i, i] = overlap_reduction(f"{first}-{first}", frequency)
@@ -97,8 +97,9 @@ def foreground_power(detectors: Sequence[str], frequency: FloatArray) -> FloatAr
 class GaussianNoise:
     """Stationary noise at every sample since GPS 0, of which any stretch is made on demand.
 
-    Blocks are drawn in the frequency domain. Each fades into the next with weights whose squares
-    add to 1, so smoothly that the steep noise below the band does not leak into it.
+    Independent pieces are drawn in the frequency domain and joined by overlap-add. The windows are
+    power-complementary (w_1² + w_2² = 1), which keeps the variance constant, and smooth enough
+    that the steep noise below the band does not leak into it.
 
     Parameters
     ----------
@@ -111,7 +112,7 @@ class GaussianNoise:
         self, power: Callable[[FloatArray], FloatArray], rate: float, seed: int, purpose: str
     ) -> None:
         self._key = (seed, purpose)
-        self._size = 2 * fft.next_fast_len(int(_BLOCK_SECONDS * rate / 2), real=True)
+        self._size = 2 * fft.next_fast_len(int(_PIECE_SECONDS * rate / 2), real=True)
         # Each of a coefficient's two parts has variance size * rate * PSD / 4.
         variance = power(fft.rfftfreq(self._size, 1 / rate)) * (self._size * rate / 4)
         if variance.ndim == 2:
@@ -123,7 +124,7 @@ class GaussianNoise:
         count = int(self._size * _OVERLAP)
         self._rise = np.sin(_smooth_angle((np.arange(count) + 0.5) / count))
 
-    def _block(self, index: int) -> FloatArray:
+    def _piece(self, index: int) -> FloatArray:
         shape = (len(self._root), self._root.shape[-1], 2)
         fourier = random_stream(*self._key, index).standard_normal(shape).view(complex)[..., 0]
         if self._root.ndim == 2:
@@ -139,7 +140,7 @@ class GaussianNoise:
         """Add the noise to `strain`, (detector, sample), whose first sample has index `start`."""
         hop, stop = self._size - len(self._rise), start + strain.shape[-1]
         for index in range((start - self._size) // hop + 1, -(-stop // hop)):
-            add_to(strain, start, (index * hop, self._block(index)))
+            add_to(strain, start, (index * hop, self._piece(index)))
 
 
 def _smooth_angle(x: FloatArray) -> FloatArray:
@@ -150,7 +151,7 @@ def _smooth_angle(x: FloatArray) -> FloatArray:
 def drift_level(seed: int, n_detectors: int, scatter: float, time: FloatArray) -> FloatArray:
     """Return log-normal factors of mean 1 on the PSD, (detector, time), which vary smoothly.
 
-    `time` increases, and is in units of the time over which the level is forgotten.
+    `time` increases, and is in units of the correlation time.
     """
     knot = np.floor(time).astype(int)
     chunks = range(knot[0] // _KNOTS, (knot[-1] + 1) // _KNOTS + 1)

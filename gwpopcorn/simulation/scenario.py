@@ -3,14 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from numbers import Integral, Real
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import Finding, InputError, check_choice
+from gwpopcorn.errors import Finding, InputError, check_choice, check_number
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 
@@ -46,14 +45,12 @@ class Scenario(ABC):
     glitch_kinds: tuple[str, ...] = ("blip",)
 
     def __post_init__(self) -> None:
-        for name, least in (("n_segments", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or value < least:
-                raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-        self._check_range("n_segments", 1, _MOST_SEGMENTS)
-        self._check_range("glitch_rate", 0, 1)
-        self._check_range("drift", 0, 1)
-        self._check_positive("segment_duration", "sample_rate")
+        check_number("n_segments", self.n_segments, 1, _MOST_SEGMENTS, whole=True)
+        check_number("seed", self.seed, 0, whole=True)
+        check_number("glitch_rate", self.glitch_rate, 0, 1)
+        check_number("drift", self.drift, 0, 1)
+        check_number("segment_duration", self.segment_duration, positive=True)
+        check_number("sample_rate", self.sample_rate, positive=True)
         for name in ("detectors", "glitch_kinds"):
             value = getattr(self, name)
             names = value.split(",") if isinstance(value, str) else value
@@ -76,17 +73,6 @@ class Scenario(ABC):
             )
         if (self.segment_duration * self.sample_rate) % 1:
             raise InputError("segment_duration times sample_rate must be a whole number")
-
-    def _check_range(self, name: str, low: float, high: float) -> None:
-        value = getattr(self, name)
-        if not (isinstance(value, Real) and low <= float(value) <= high):
-            raise InputError(f"{name} must lie between {low} and {high}, not {value!r}")
-
-    def _check_positive(self, *names: str) -> None:
-        for name in names:
-            value = getattr(self, name)
-            if not (isinstance(value, Real) and 0 < float(value) < np.inf):
-                raise InputError(f"{name} must be a positive number, not {value!r}")
 
     def _check_nyquist(self, f_high: float) -> None:
         if f_high > self.sample_rate / 2:

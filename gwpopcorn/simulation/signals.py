@@ -51,7 +51,7 @@ class Signals:
     f_low: float
 
     def _lead(self, chirp_mass: FloatArray | float) -> FloatArray:
-        """Return how long before its merger a signal starts, in s."""
+        """Return how long before its merger a signal starts, in s: the chirp time, ∝ M_c^(-5/3)."""
         frequency = _FADE[0] * self.f_low
         if has_higher_modes(self.population.approximant):
             frequency /= 2  # the m = 4 mode is in the band when the main one is at half of it
@@ -70,7 +70,7 @@ class Signals:
             m[i] * (1 + mergers.redshift[i]) for m in (mergers.mass_1, mergers.mass_2)
         )
         first = max(min(bins.start, int(_LATEST_START / (mass_1 + mass_2) / step)), 1)
-        # A very heavy binary is a lighter one slowed down.
+        # Scale invariance: h(f; k M) = k² h(k f; M), which gives the very heavy binaries.
         slower = max((mass_1 + mass_2) / _HEAVIEST, 1)
         waveform = PyCBCWaveform(mass_1 / slower, mass_2 / slower, self.population.approximant)
         source = (mergers.distance[i] / slower**2, mergers.inclination[i], mergers.phase[i])
@@ -124,7 +124,7 @@ class Signals:
             yield end - size, fft.irfft(fourier, size)
 
     def snr(self, mergers: Mergers, noise: Mapping[str, Curve], f_high: float) -> FloatArray:
-        """Return the optimal SNR from `f_low` to `f_high`, (merger, detector)."""
+        """Return the optimal SNR, √(4 ∫ |h|² / PSD df) over the band, (merger, detector)."""
         bins = range(max(round(self.f_low / _SNR_STEP), 1), math.ceil(f_high / _SNR_STEP) + 1)
         # The power of a signal is smooth, but the noise has lines, so it is sampled more finely.
         fine = (np.array(bins)[:, None] + (np.arange(16) - 7.5) / 16) * _SNR_STEP

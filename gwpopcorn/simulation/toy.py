@@ -1,4 +1,9 @@
-"""The frame of the paper's scenarios: white noise, and bursts that fill whole segments."""
+"""The base of the paper's toy models (Sec. IV): white noise, and bursts that fill whole segments.
+
+A segment holds a burst with probability ξ, at a distance r with density ∝ r², so of energy density
+Ω(r) = Ω(r_min) (r_min / r)². Spectra of noise alone are drawn from their Wishart distribution;
+strain is made only for the segments that need it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -13,12 +18,12 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn import schema
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_number
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.wishart import wishart
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.simulation.glitches import GLITCHES
+from gwpopcorn.simulation.glitches import draw_glitch
 from gwpopcorn.simulation.scenario import Scenario
 
 __all__ = ["Fields", "Schedule", "Toy"]
@@ -30,13 +35,16 @@ _CHUNK = 1024  # segments that share their random streams
 
 @dataclass(frozen=True)
 class Schedule:
-    """What happens in each segment of a chunk. Strain and spectra of one seed share it."""
+    """The burst, PSD drift and glitches of each segment in a chunk.
+
+    Strain and spectra of one seed have the same schedule. `omega` is 0 where there is no burst.
+    """
 
     chunk: int
     omega: FloatArray
     distance: FloatArray
     orientation: FloatArray
-    level: FloatArray  # (segment, detector)
+    level: FloatArray  # (segment, detector): the log-normal factor on the PSD, of mean 1
     glitchy: NDArray[np.bool_]  # (segment, detector)
 
 
@@ -52,8 +60,10 @@ class Toy(Scenario):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_range("duty_cycle", 0, 1)
-        self._check_positive("segment_snr", "r_min", "r_max")
+        check_number("duty_cycle", self.duty_cycle, 0, 1)
+        check_number("segment_snr", self.segment_snr, positive=True)
+        check_number("r_min", self.r_min, positive=True)
+        check_number("r_max", self.r_max, positive=True)
         if self.colocated not in (True, False):
             raise InputError(f"colocated must be true or false, not {self.colocated!r}")
         if self.r_max < self.r_min:
@@ -72,7 +82,7 @@ class Toy(Scenario):
     @property
     @abstractmethod
     def bins(self) -> tuple[FloatArray, FloatArray]:
-        """The mean frequency of each bin, and its M."""
+        """The mean frequency of each bin, and the number M of Fourier frequencies in it."""
 
     @property
     @abstractmethod
@@ -98,7 +108,7 @@ class Toy(Scenario):
         xi, omega = self.duty_cycle, self.omega_burst
         return {"duty_cycle": xi, "omega_burst": omega, "omega_gw": xi * omega}
 
-    def _plan(self, chunk: int) -> Schedule:
+    def _schedule(self, chunk: int) -> Schedule:
         rng, shape = self.stream("plan", chunk), (_CHUNK, len(self.detectors))
         present = rng.random(_CHUNK) < self.duty_cycle
         distance = np.cbrt(rng.uniform(self.r_min**3, self.r_max**3, _CHUNK))
@@ -116,7 +126,7 @@ class Toy(Scenario):
         gathered: Fields = {}
         for chunk in range(start // _CHUNK, -(-stop // _CHUNK)):
             first, last = max(start, chunk * _CHUNK), min(stop, (chunk + 1) * _CHUNK)
-            for name, rows in make(self._plan(chunk)).items():
+            for name, rows in make(self._schedule(chunk)).items():
                 if name not in gathered:
                     gathered[name] = np.empty((stop - start, *rows.shape[1:]), rows.dtype)
                 gathered[name][first - start : last - start] = rows[first % _CHUNK :][
@@ -124,59 +134,61 @@ class Toy(Scenario):
                 ]
         return gathered
 
-    def _strain(self, plan: Schedule, chosen: NDArray[np.bool_]) -> FloatArray:
+    def _strain(self, schedule: Schedule, chosen: NDArray[np.bool_]) -> FloatArray:
         """Return the strain of the `chosen` segments, (segment, detector, sample)."""
-        level, omega = plan.level[chosen], plan.omega[chosen]
+        level, omega = schedule.level[chosen], schedule.omega[chosen]
         shape = (*level.shape, self.segment_samples)
-        strain = self.stream("noise", plan.chunk).standard_normal(shape)
+        strain = self.stream("noise", schedule.chunk).standard_normal(shape)
         strain *= np.sqrt(level * self.noise_power * self.sample_rate / 2)[..., None]
 
         present = omega > 0
-        bursts = self.bursts(self.stream("bursts", plan.chunk), present.sum())
+        bursts = self.bursts(self.stream("bursts", schedule.chunk), present.sum())
         bursts = (np.sqrt(omega[present])[:, None] * bursts)[:, None]
         if not self.colocated and present.any():
-            gain, delay = source_response(self.detectors, plan.orientation[chosen][present])
+            gain, delay = source_response(self.detectors, schedule.orientation[chosen][present])
             frequency = fft.rfftfreq(shape[-1], 1 / self.sample_rate)
             response = gain[..., None] * np.exp(-2j * np.pi * frequency * delay[..., None])
             bursts = fft.irfft(fft.rfft(bursts) * response, shape[-1])
         strain[present] += bursts
 
-        rng = self.stream("glitches", plan.chunk)
-        for segment, detector in np.argwhere(plan.glitchy[chosen]):
+        rng = self.stream("glitches", schedule.chunk)
+        for segment, detector in np.argwhere(schedule.glitchy[chosen]):
             strain[segment, detector] += self._glitch(rng)
         return strain
 
     def _glitch(self, rng: np.random.Generator) -> FloatArray:
         """Draw a glitch anywhere in a segment. Like the chirp, it wraps round the ends."""
-        kind = GLITCHES[self.glitch_kinds[rng.integers(len(self.glitch_kinds))]]
         count = self.segment_samples
-        wave = kind.shape(rng, (np.arange(count) - count // 2 + rng.random()) / self.sample_rate)
+        kind, wave = draw_glitch(rng, self.glitch_kinds, count, self.sample_rate)
+        # The optimal SNR in white noise of one-sided PSD N: SNR² = (2 / N) ∫ h² dt.
         snr = np.sqrt(2 * wave @ wave / (self.sample_rate * self.noise_power))
         return np.roll(wave, rng.integers(count)) * kind.draw_snr(rng) / snr
 
-    def draw(self, plan: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(self, schedule: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
         """Draw the variables of a chunk directly; also return which segments need strain."""
-        rng, terms = self.stream("spectra", plan.chunk), self.bins[1]
-        return self.powers(plan, *wishart(rng, _CHUNK, len(self.detectors), terms)), plan.omega > 0
+        rng, terms = self.stream("spectra", schedule.chunk), self.bins[1]
+        return self.powers(
+            schedule, *wishart(rng, _CHUNK, len(self.detectors), terms)
+        ), schedule.omega > 0
 
-    def powers(self, plan: Schedule, auto: FloatArray, cross: schema.ComplexArray) -> Fields:
-        """Turn sums over Fourier bins of unit noise into each segment's powers."""
-        noise = plan.level.T * self.noise_power
+    def powers(self, schedule: Schedule, auto: FloatArray, cross: schema.ComplexArray) -> Fields:
+        """Scale Wishart sums of unit noise by PSD / M, to give auto- and cross-power spectra."""
+        noise = schedule.level.T * self.noise_power
         first, second = np.array(list(combinations(range(len(noise)), 2))).T
         auto *= noise[..., None] / self.bins[1]
         cross *= (np.sqrt(noise[first]) * np.sqrt(noise[second]))[..., None] / self.bins[1]
         return {"auto_power": auto.transpose(1, 2, 0), "cross_power": cross.transpose(1, 2, 0)}
 
-    def _fields(self, plan: Schedule) -> Fields:
+    def _fields(self, schedule: Schedule) -> Fields:
         if self.bins[1].min() <= len(self.detectors):  # too few terms for Bartlett's decomposition
-            fields = self.measure(self._strain(plan, np.ones(_CHUNK, dtype=bool)))
+            fields = self.measure(self._strain(schedule, np.ones(_CHUNK, dtype=bool)))
         else:
-            fields, special = self.draw(plan)
-            special |= plan.glitchy.any(axis=1)
-            if special.any():
-                for name, rows in self.measure(self._strain(plan, special)).items():
-                    fields[name][special] = rows
-        return {**fields, "injected_omega": plan.omega}
+            fields, needs_strain = self.draw(schedule)
+            needs_strain |= schedule.glitchy.any(axis=1)
+            if needs_strain.any():
+                for name, rows in self.measure(self._strain(schedule, needs_strain)).items():
+                    fields[name][needs_strain] = rows
+        return {**fields, "injected_omega": schedule.omega}
 
     @cached_property
     def constants(self) -> Fields:
@@ -210,8 +222,8 @@ class Toy(Scenario):
         """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
         everything = np.ones(_CHUNK, dtype=bool)
 
-        def make(plan: Schedule) -> Fields:
-            return dict(zip(self.detectors, self._strain(plan, everything).swapaxes(0, 1)))  # noqa: B905
+        def make(schedule: Schedule) -> Fields:
+            return dict(zip(self.detectors, self._strain(schedule, everything).swapaxes(0, 1)))  # noqa: B905
 
         rows = self._gather(make, start, stop)
         return np.array([rows.pop(name).ravel() for name in self.detectors])

@@ -1,4 +1,4 @@
-"""The paper's scenarios with white bursts, whose amplitude is their variance."""
+"""The paper's scenarios with white bursts (Sec. IV A), whose amplitude is their variance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpopcorn.errors import InputError
+from gwpopcorn.errors import InputError, check_number
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.toy import Fields, Toy
 
@@ -25,7 +25,7 @@ class WhiteBursts(Toy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_positive("omega_max")
+        check_number("omega_max", self.omega_max, positive=True)
         if not self.colocated:
             raise InputError("white bursts have one frequency bin, so need co-located detectors")
 
@@ -36,7 +36,7 @@ class WhiteBursts(Toy):
 
     @property
     def noise_power(self) -> float:
-        """The noise PSD, in 1/Hz."""
+        """The noise PSD in 1/Hz, from segment_snr = √N ⟨σ_b²⟩ / σ_n² for N samples."""
         variance = np.sqrt(self.segment_samples) * self.omega_burst / self.segment_snr
         return variance / (self.sample_rate / 2)
 

@@ -18,7 +18,8 @@ def test_the_classes_add_up_to_the_mean_spectrum_and_energy():
     assert weights @ found == pytest.approx(weights @ expected, rel=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+# Loud bursts make the cross-correlation estimates scatter by more than their sigma.
+@pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter by")
 def test_a_search_of_simulated_mergers_recovers_their_rate():
     spectra = gp.simulate("bbh", 3000, 0.1, seed=1, z_max=0.25)
     result = gp.search(spectra, form="full", priors={"noise_scale_H1": 1, "noise_scale_L1": 1})

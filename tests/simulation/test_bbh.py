@@ -15,6 +15,9 @@ SILENT = 1e-70  # a noise PSD far below any signal
 EVERYTHING = {"drift": 0.1, "lines": [60], "glitch_rate": 0.2, "foreground": 1e-6}
 HUBBLE = (67.66 * units.km / units.s / units.Mpc).to_value("1/s")
 
+# High rates give many mergers in a short run.
+overlapping = pytest.mark.filterwarnings("ignore:at .* mergers a segment they overlap")
+
 
 def critical(frequency):
     return 3 * HUBBLE**2 / (10 * np.pi**2 * frequency**3)
@@ -48,6 +51,7 @@ def test_noise_is_stationary_across_the_blocks_it_is_made_in():
 
 
 @pytest.mark.parametrize("route", ["strain", "spectra"])
+@overlapping
 def test_pieces_join_exactly(route):
     def run(first, count):
         options = {"seed": 3, "gps_start": START + 4 * first, **EVERYTHING}
@@ -60,6 +64,7 @@ def test_pieces_join_exactly(route):
     np.testing.assert_allclose(np.concatenate(pieces), run(110, 40), rtol=1e-9, atol=0)
 
 
+@overlapping
 def test_arrivals_are_poisson_and_isotropic():
     scenario = make_scenario("bbh", seed=4, duty_cycle=0.4, n_segments=20_000)
     mergers = scenario._arrivals.between(START, START + 80_000)
@@ -73,6 +78,7 @@ def test_arrivals_are_poisson_and_isotropic():
     assert rate == pytest.approx(-np.log(0.6) / 4)
 
 
+@overlapping
 def test_the_recorded_omega_is_the_power_of_the_strain():
     # Alike sources, so that only their angles make the two differ.
     population = {"z_min": 0.9, "z_max": 1, "peak_fraction": 1}
@@ -86,6 +92,7 @@ def test_the_recorded_omega_is_the_power_of_the_strain():
 
 
 @pytest.mark.parametrize("approximant", ["IMRPhenomD", "IMRPhenomXHM"])
+@overlapping
 def test_each_omega_is_the_orientation_averaged_power_of_its_waveform(approximant):
     _, table = gp.simulate_strain("bbh", 6, 0.6, seed=6, approximant=approximant)
     angles = stats.qmc.Sobol(2, seed=6).random(32)
@@ -123,8 +130,7 @@ def test_segment_snr_is_that_of_the_mean_merger():
     assert snr == pytest.approx(2, rel=0.02)
 
 
-# The foreground is far louder than the default prior and the weak-signal error bar allow for.
-@pytest.mark.filterwarnings("ignore::gwpopcorn.errors.PopcornWarning")
+# The foreground may be louder than the default prior allows for.
 @pytest.mark.parametrize("route", ["strain", "spectra"])
 def test_ssc_recovers_the_foreground(route):
     options = {"seed": 9, "foreground": 2e-6, "drift": 0.02}

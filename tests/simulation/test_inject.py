@@ -46,6 +46,7 @@ def test_the_strain_is_lals_projection_of_the_waveform(rate, offset, hours):
         assert not quiet[name].value.any()
 
 
+@pytest.mark.filterwarnings("ignore:at .* mergers a segment they overlap")
 def test_a_seed_or_a_table_gives_the_mergers_of_the_scenario():
     simulated, table = gp.simulate_strain("bbh", 16, 0.4, seed=1, noise_curve=1e-80)
     strain, drawn = inject(silence(seconds=64), seed=1, duty_cycle=0.4, noise_curve=1e-80)
