@@ -48,6 +48,8 @@ class Parameter:
         puts on H(f). That should be 1 at ``spectrum.f_ref``, where energy densities are quoted.
     step
         For such a parameter, the spacing of the nodes at which ln L is tabulated.
+    words
+        What goes before the symbol on a figure's axis.
     """
 
     name: str
@@ -60,6 +62,7 @@ class Parameter:
     signed: bool = False
     spectral_factor: Callable[[Any, float, Any], Any] | None = None
     step: float = 0.0
+    words: str = ""
 
 
 def _tilt(frequency: Any, alpha: float, spectrum: Any) -> Any:
@@ -71,17 +74,19 @@ def _tilt(frequency: Any, alpha: float, spectrum: Any) -> Any:
 # fmt: off
 PARAMETERS = {each.name: each for each in (
     Parameter("alpha", "spectral index of the energy density", "spectral index α", r"$\alpha$",
-              domain=(-20.0, 20.0), signed=True, spectral_factor=_tilt, step=0.25),
+              domain=(-20.0, 20.0), signed=True, spectral_factor=_tilt, step=0.25,
+              words="spectral index"),
     Parameter("omega_continuous", "energy density of a continuous background beside the bursts",
-              "continuous Ω_c", r"$\Omega_{\rm c}$"),
+              "continuous Ω_c", r"$\Omega_{\rm c}$", words="continuous background"),
     Parameter("omega_burst", "mean energy density of a burst at the reference frequency",
-              "mean burst ⟨Ω_b⟩", r"$\langle\Omega_b\rangle$", "log", floor=1e-6),
+              "mean burst ⟨Ω_b⟩", r"$\langle\Omega_b\rangle$", "log", floor=1e-6,
+              words="mean burst energy density"),
     Parameter("duty_cycle", "probability that a segment holds a burst", "duty cycle ξ", r"$\xi$",
-              "logit", (0.0, 1.0), floor=1e-12),
+              "logit", (0.0, 1.0), floor=1e-12, words="duty cycle"),
     Parameter("omega_gw", "time-averaged energy density at the reference frequency", "Ω_gw",
               r"$\Omega_{\rm gw}$", "log"),
     Parameter("merger_rate", "local merger rate, in 1/Gpc^3/yr", "merger rate (Gpc⁻³ yr⁻¹)",
-              r"$R_0$", "log", floor=1e-6),
+              "merger rate (Gpc$^{-3}$ yr$^{-1}$)", "log", floor=1e-6),
     Parameter("r_max", "distance of the farthest source, in Mpc", "farthest source (Mpc)",
               r"$r_{\rm max}$", "log", floor=1e-6),
 )}

@@ -83,7 +83,7 @@ def priors_of(trial: Trial) -> dict[str, Prior]:
 def _numbers(data: Data, search: str, trial: Trial) -> dict[str, Any]:
     posterior, _ = infer(*_set_up(data, search), trial.resolution, Runner())
     fields = posterior.fields()
-    grid, sums = posterior.grid, posterior.surface.sums
+    grid, sums = posterior.grid, posterior.likelihood.sums
     numbers: dict[str, Any] = {
         "ln_b": grid.ln_evidence,
         "ln_b_error": posterior.error,
@@ -94,7 +94,7 @@ def _numbers(data: Data, search: str, trial: Trial) -> dict[str, Any]:
         fair = _priors(data)["fair"]
         priors = {**posterior.priors, "omega_gw": fair}
         bounds = {"omega_gw": (fair.minimum, fair.maximum)}
-        numbers["ln_b_fair"] = Posterior(posterior.surface, priors, bounds).grid.ln_evidence
+        numbers["ln_b_fair"] = Posterior(posterior.likelihood, priors, bounds).grid.ln_evidence
     if trial.study in ("single-sample", "matched-chirps", "short-runs", "long-runs"):
         return numbers  # their figures show only ln B
     attrs = {"method": search[:3], "priors": json.dumps(dict.fromkeys(posterior.priors))}

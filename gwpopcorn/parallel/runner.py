@@ -158,6 +158,10 @@ class Runner:
         for _ in steps(items, description, self.progress):
             yield next(results)
 
+    def n_unfinished(self, work: _Work, items: Sequence[Any]) -> int:
+        """Return how many of `items` have no checkpoint, so that `map` would run them."""
+        return sum(job.kept is None for job in self._jobs(work, iter(items)))
+
     def _jobs(self, work: _PowersTask, arguments: Iterator[Any]) -> Iterator[_Job]:
         if not self.checkpoint:
             yield from (_Job(argument, None, None) for argument in arguments)

@@ -15,8 +15,9 @@ from scipy.integrate import cumulative_trapezoid
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.inference.posterior import prior_cumulatives
 from gwpopcorn.inference.samples import injected_values
+from gwpopcorn.parameters import PARAMETERS
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled
-from gwpopcorn.schema import SYMBOLS, FloatArray, check_result, source_of
+from gwpopcorn.schema import FloatArray, check_result, source_of
 
 __all__ = ["draw_corner", "draw_regions", "plot_omega_gw", "plot_posterior"]
 
@@ -162,9 +163,7 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     if not posterior.dims:
         raise InputError("every parameter of this result is fixed, so it has no posterior to plot")
     for name in truth or ():
-        check_choice(
-            "parameter", name, [*result["parameter"].values.tolist(), *SYMBOLS, "merger_rate"]
-        )
+        check_choice("parameter", name, [*result["parameter"].values.tolist(), *PARAMETERS])
     truth = injected_values(result) if truth is None else truth
     names = [str(dim) for dim in posterior.dims]
     count, derived = len(names), "omega_gw_posterior" in result and "omega_gw" not in names

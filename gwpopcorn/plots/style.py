@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gwpopcorn.io.files import PathLike, atomic_write
-from gwpopcorn.schema import SYMBOLS
+from gwpopcorn.parameters import parameter_named
 
 __all__ = [
     "COLOURS",
@@ -35,20 +35,11 @@ _STYLE = {
     "legend.frameon": False,
 }
 
-_WORDS = {
-    "duty_cycle": "duty cycle",
-    "omega_burst": "mean burst energy density",
-    "omega_continuous": "continuous background",
-    "alpha": "spectral index",
-}
-
 
 def label(name: str, short: bool = False) -> str:
     """Return the axis label of a parameter, or if `short` its symbol alone."""
-    if name == "merger_rate":
-        return "merger rate (Gpc$^{-3}$ yr$^{-1}$)"
-    symbol = SYMBOLS.get(name, name.replace("_", " "))
-    return symbol if short or name not in _WORDS else f"{_WORDS[name]} {symbol}"
+    parameter = parameter_named(name)
+    return parameter.symbol if short else f"{parameter.words} {parameter.symbol}".strip()
 
 
 def search_name(attrs: Mapping[Any, Any]) -> str:

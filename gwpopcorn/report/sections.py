@@ -4,6 +4,7 @@ import xarray as xr
 
 from gwpopcorn.analysis.diagnostics.coherence import Coherence
 from gwpopcorn.analysis.diagnostics.lines import notch_list
+from gwpopcorn.parameters import parameter_named
 from gwpopcorn.plots.coherence import plot_coherence
 from gwpopcorn.plots.evidence import plot_evidence
 from gwpopcorn.plots.posterior import plot_posterior
@@ -15,16 +16,6 @@ from gwpopcorn.report.text import loudest_rows, parameter_table
 
 __all__ = ["coherence", "loudest", "noise", "posteriors", "slides", "time_used", "warnings"]
 
-_PARAMETERS = {
-    "duty_cycle": "duty cycle ξ",
-    "omega_burst": "mean burst ⟨Ω_b⟩",
-    "omega_gw": "Ω_gw",
-    "omega_continuous": "continuous Ω_c",
-    "alpha": "spectral index α",
-    "r_max": "farthest source (Mpc)",
-    "merger_rate": "merger rate (Gpc⁻³ yr⁻¹)",
-}
-
 
 def posteriors(result: xr.Dataset) -> list[Content]:
     """Return the corner plot, and the table of parameters."""
@@ -32,7 +23,7 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     if result["posterior"].dims:
         contents.append(picture(plot_posterior(result), "The posterior of each parameter"))
     rows, header = parameter_table(result)
-    rows = [[_PARAMETERS.get(name, name.replace("_", " ")), *cells] for name, *cells in rows]
+    rows = [[parameter_named(name).label, *cells] for name, *cells in rows]
     contents.append(table(rows, header))
     remarks = [f"Energy densities are at {result.attrs['f_ref']:g} Hz."]
     for prefix in ("", "ssc_"):
@@ -59,7 +50,7 @@ def loudest(result: xr.Dataset) -> list[Content]:
         picture(plot_evidence(result), "Each segment's evidence for a burst, against time"),
         table(loudest_rows(result), ["GPS start (s)", "ln B", "probability of a burst"]),
     ]
-    if result.attrs["form"] == "robust":
+    if "glitch_rate" in result:
         contents.append(
             note(
                 "A segment's ln B is from its cross-power alone, so glitches that coincide can "

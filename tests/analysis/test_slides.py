@@ -7,7 +7,6 @@ from gwpopcorn.analysis.slides import time_slides
 
 GPS, RATE = 1_000_000_000, 512
 PAPER = {"noise": "white", "colocated": True, "form": "reduced"}
-pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.errors.PopcornWarning")
 
 
 def series(data, start=GPS):
