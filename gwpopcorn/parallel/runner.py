@@ -158,7 +158,7 @@ class Runner:
         for _ in steps(items, description, self.progress):
             yield next(results)
 
-    def n_unfinished(self, work: _Work, items: Sequence[Any]) -> int:
+    def n_unfinished(self, work: _PowersTask, items: Sequence[Any]) -> int:
         """Return how many of `items` have no checkpoint, so that `map` would run them."""
         return sum(job.kept is None for job in self._jobs(work, iter(items)))
 
