@@ -164,8 +164,15 @@ class Data:
         return runner.map(_Task(self.reader, work), parts, description, self._part)
 
     def batches_at(self, segments: NDArray[np.intp]) -> Iterator[Batch]:
-        """Yield the batches of a few segments, given by index."""
-        return self.reader.batches(self._arrays.isel(segment=segments))
+        """Yield the batches of a few segments, given by index in rising order."""
+        runs = np.split(segments, np.flatnonzero(np.diff(segments) != 1) + 1)
+        for part in self._loaded([slice(int(run[0]), int(run[-1]) + 1) for run in runs]):
+            yield from self.reader.batches(part)
+
+    def _loaded(self, slices: list[slice]) -> list[xr.Dataset]:
+        if self._arrays.__dask_graph__():
+            return list(loaded_parts(self._arrays, slices))
+        return [self._part(segments) for segments in slices]
 
     def all_batches(self) -> Iterator[Batch]:
         """Yield every batch, in order, in this process."""
@@ -176,10 +183,7 @@ class Data:
     def _sample(self) -> list[xr.Dataset]:
         parts = self._slices(1)
         chosen = np.unique(np.linspace(0, len(parts) - 1, _SAMPLE_PARTS).round().astype(int))
-        slices = [parts[index] for index in chosen]
-        if self._arrays.__dask_graph__():
-            return list(loaded_parts(self._arrays, slices))
-        return [self._part(segments) for segments in slices]
+        return self._loaded([parts[index] for index in chosen])
 
     def sample(self, at_most: int | None = None) -> Iterator[Batch]:
         """Yield the batches of a bounded, evenly spread sample of the run, thinned to `at_most`."""
