@@ -25,6 +25,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name
 )
+@pytest.mark.filterwarnings("ignore:in the cross-correlation check")
 def test_the_examples_of_a_page_run(page, folder):
     names = {}
     for example in EXAMPLE.findall(page.read_text()):

@@ -47,7 +47,7 @@ def test_a_new_parameter_is_inferred_saved_combined_and_drawn(spectra, monkeypat
     gp.save(new, tmp_path / "new.nc")
     again = gp.combine([tmp_path / "new.nc"])
     assert again.ln_bayes_factor == pytest.approx(float(new.ln_bayes_factor), abs=1e-3)
-    assert any("tilt" in axes.get_xlabel() for axes in gp.plot_posterior(again).axes)
+    assert any("$t$" in axes.get_xlabel() for axes in gp.plot_posterior(again).axes)
 
     # With alpha, only their sum matters.
     likelihood, point = gp.SSILikelihood(spectra), {"duty_cycle": 0.1, "omega_burst": 0.8}

@@ -11,6 +11,7 @@ FOLDER = Path(__file__).parent / "formats"
 
 
 @pytest.mark.parametrize("version", range(1, SCHEMA_VERSION + 1))
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_the_files_of_each_format_version_still_serve(version, tmp_path):
     spectra, result = (gp.load(FOLDER / f"{kind}-{version}.nc") for kind in ("spectra", "result"))
     again = gp.search(spectra, form=result.form)

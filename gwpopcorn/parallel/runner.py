@@ -26,7 +26,7 @@ from gwpopcorn.progress import steps
 
 __all__ = ["Arrays", "Runner", "loaded_parts"]
 
-_PowersTask = Callable[[Any], Arrays]
+_Work = Callable[[Any], Arrays]
 
 _QUEUED = 4  # tasks for each thread of a cluster, which keeps it busy while results are collected
 _LOADED_BYTES = 2**26  # for each thread, unless one part is more
@@ -41,7 +41,7 @@ class _Job:
     kept: Arrays | None
 
 
-def _call(work: _PowersTask, argument: Any, file: Path | None = None) -> Arrays:
+def _call(work: _Work, argument: Any, file: Path | None = None) -> Arrays:
     keep_freed_memory()
     arrays = work(argument)
     if file:
@@ -49,7 +49,7 @@ def _call(work: _PowersTask, argument: Any, file: Path | None = None) -> Arrays:
     return arrays
 
 
-def _identity(work: _PowersTask) -> _PowersTask:
+def _identity(work: _Work) -> _Work:
     return work
 
 
@@ -67,7 +67,7 @@ def _with_tasks(work: Any, jobs: Iterator[_Job], saving: bool) -> Iterator[tuple
     return ((ahead.popleft(), task) for task in fused(map(graph, jobs)))
 
 
-def _locally(work: _PowersTask, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arrays]:
+def _locally(work: _Work, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arrays]:
     """Run batches on Dask's own scheduler. At the end of each, threads wait for the slowest."""
     import dask
     import dask.system
@@ -85,7 +85,7 @@ def _locally(work: _PowersTask, jobs: Iterator[_Job], per_thread: int) -> Iterat
 
 
 def _on_cluster(
-    client: Any, work: _PowersTask, jobs: Iterator[_Job], per_thread: int
+    client: Any, work: _Work, jobs: Iterator[_Job], per_thread: int
 ) -> Iterator[Arrays]:
     """Submit a task as each result comes in. Workers need not see the checkpoints' folder."""
     import dask
@@ -138,7 +138,7 @@ class Runner:
 
     def map(
         self,
-        work: _PowersTask,
+        work: _Work,
         items: Sequence[Any],
         description: str,
         prepare: Callable[[Any], Any] = lambda item: item,
@@ -158,11 +158,11 @@ class Runner:
         for _ in steps(items, description, self.progress):
             yield next(results)
 
-    def n_unfinished(self, work: _PowersTask, items: Sequence[Any]) -> int:
+    def n_unfinished(self, work: _Work, items: Sequence[Any]) -> int:
         """Return how many of `items` have no checkpoint, so that `map` would run them."""
         return sum(job.kept is None for job in self._jobs(work, iter(items)))
 
-    def _jobs(self, work: _PowersTask, arguments: Iterator[Any]) -> Iterator[_Job]:
+    def _jobs(self, work: _Work, arguments: Iterator[Any]) -> Iterator[_Job]:
         if not self.checkpoint:
             yield from (_Job(argument, None, None) for argument in arguments)
             return

@@ -17,6 +17,7 @@ def shifted(strain, seconds):
     return moved
 
 
+@pytest.mark.filterwarnings("ignore:used .* s of data and dropped")
 def test_no_time_shifted_stretch_is_a_detection(real_data):
     folder = real_data / "strain" / "o2_o3"
     events = sorted({path.name.split("COGWHEEL_")[1].split("-")[0] for path in folder.iterdir()})

@@ -40,6 +40,7 @@ def test_slides_match_rolled_arrays_and_destroy_a_signal(tmp_path):
     assert gp.load(tmp_path / "result.nc").slide_shift.equals(result.slide_shift)
 
 
+@pytest.mark.filterwarnings("ignore:used 20 s of data")
 def test_a_veto_moves_with_its_detector_and_the_join_is_never_searched():
     data = noise(2, 24)
     data[1, 4 * RATE : 8 * RATE] *= 1e3
@@ -64,6 +65,7 @@ def test_every_pair_of_three_detectors_has_a_new_offset_in_every_slide():
     assert result.slide_ln_bayes_factor[0] == pytest.approx(float(rolled.ln_bayes_factor))
 
 
+@pytest.mark.filterwarnings("ignore:used 48 s of data")
 def test_distant_stretches_are_slid_apart_and_lose_no_time():
     early, late = series(noise(4, 32)), series(noise(5, 16), GPS + 1000)
     result = time_slides({name: [early[name], late[name]] for name in early}, 3, method="ssc")

@@ -3,6 +3,7 @@ import pytest
 
 import gwpopcorn as gp
 from gwpopcorn.physics.energy import mean_omega_seconds
+from gwpopcorn.physics.populations import BinnedNoise
 from gwpopcorn.physics.spectrum import PowerLaw
 
 FREQUENCY = 21.875 + 4 * np.arange(59)
@@ -11,10 +12,14 @@ FREQUENCY = 21.875 + 4 * np.arange(59)
 def test_the_classes_add_up_to_the_mean_spectrum_and_energy():
     population = gp.Cosmological(gp.BinaryPopulation(z_max=2))
     inverse_noise = 1e46 / (1 + (40 / FREQUENCY) ** 6)
-    blend = population.seen_by(FREQUENCY, np.full(59, 16), inverse_noise, 4, PowerLaw())
-    assert blend.mean_omega == pytest.approx(mean_omega_seconds(population.binaries) / 4, rel=0.02)
+    blend = population.seen_by(
+        BinnedNoise(FREQUENCY, np.full(59, 16), inverse_noise, 4), PowerLaw()
+    )
+    assert blend.predicted_omega == pytest.approx(
+        mean_omega_seconds(population.binaries) / 4, rel=0.02
+    )
     weights = inverse_noise**2 * (expected := population.mean_spectrum().power(FREQUENCY))
-    found = sum(part.share * part.shape for part in blend.parts)
+    found = sum(each.weight * each.unit_psd for each in blend.spectral_classes)
     assert weights @ found == pytest.approx(weights @ expected, rel=0.03)
 
 

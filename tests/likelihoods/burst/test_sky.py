@@ -58,7 +58,9 @@ def test_the_robust_ratio_has_mean_one_on_noise_that_is_not_as_modelled(detector
     assert ratio.mean() == pytest.approx(1, abs=4 * ratio.std() / np.sqrt(len(ratio)))
 
 
-@pytest.mark.filterwarnings("ignore:.*(loud power in one detector|cross-correlation check)")
+@pytest.mark.filterwarnings(
+    "ignore:.*(loud power in one detector|cross-correlation check|noise level scatters)"
+)
 def test_loud_bursts_from_all_directions_have_the_right_amplitude():
     # The posterior of omega_burst has a standard deviation of 1.2%.
     spectra = gp.simulate("chirps", 6000, 1.0, 50.0, seed=1, colocated=False)
