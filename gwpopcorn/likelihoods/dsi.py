@@ -65,6 +65,11 @@ class DSIModel(IntermittentModel):
                 "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
                 "continuous background"
             )
+        if self.population.binaries and "bank_ln_ratio" in self.data.spectra:
+            messages.append(
+                "DSI's bank is not weighted by the population, so merger_rate and omega_gw are "
+                "biased, beyond their intervals: the default bank gives about 0.6 of the truth"
+            )
         if "f_low" in attrs and not {"notches", "empty_bands"} & set(attrs):
             # Bins, with one to spare for a short last one.
             expected = (attrs["f_high"] - attrs["f_low"]) / attrs["frequency_resolution"]
