@@ -13,6 +13,7 @@ import xarray as xr
 from common import Joint, ln_bayes_factor, mean_and_error, run_studies
 
 import gwpopcorn as gp
+from gwpopcorn.simulation.simulate import make_scenario
 
 GLITCHES = {"glitch_rate": 0.03, "glitch_kinds": ["blip", "scattering", "loud"]}
 MESSY = {"drift": 0.05, **GLITCHES}
@@ -50,6 +51,42 @@ def glitch_bias(realisations=25):
     for seed in range(realisations):
         joint.add(gp.simulate("chirps", seed=seed, **options))
     print(joint)
+
+
+def _resolved(population, thresholds, realisations):
+    """The rate over the truth, with the mergers above each observed SNR set aside.
+
+    That is the optimal SNR plus the four unit normals of two matched filters. They are drawn
+    afresh, since SSI hardly sees the noise that a filter does.
+    """
+    rows = {threshold: [] for threshold in thresholds}
+    for seed in range(200, 200 + realisations):
+        options = {"n_segments": 20_000, "seed": seed, **population, **GLITCHES}
+        spectra = gp.simulate("bbh", **options)
+        mergers = make_scenario("bbh", **options).injections(0, 20_000)
+        filters = np.random.default_rng(seed).normal(size=(4, mergers.sizes["injection"]))
+        filters[0] += np.hypot(mergers.snr_H1, mergers.snr_L1).values
+        for threshold, row in rows.items():
+            times = mergers.gps_time.values[np.linalg.norm(filters, axis=0) > threshold]
+            result = gp.search(spectra, resolved=times, resolved_snr=threshold)
+            rate = result.summary.sel(parameter="merger_rate", statistic=["median", "upper_limit"])
+            row.append(rate.values / spectra.attrs["injected_merger_rate"])
+    for threshold, row in rows.items():
+        medians, limits = np.transpose(row)
+        print(
+            f"SNR {threshold}: median {mean_and_error(medians)}; {np.sum(limits > 1)} of "
+            f"{len(limits)} limits are above the truth, typically {np.median(limits):.2f} times"
+        )
+
+
+def resolved_nearby(realisations=6):
+    """Near mergers, of which enough stand out below the threshold to measure a bias."""
+    _resolved(NEARBY, (1000, 30, 20), realisations)
+
+
+def resolved_far(realisations=6):
+    """Mergers at all redshifts, as many as in 28 real days."""
+    _resolved({"merger_rate": 600}, (12, 8), realisations)
 
 
 def fine_bins(realisations=10):
@@ -244,4 +281,5 @@ if __name__ == "__main__":
         bbh_bias,
     ]
     studies += [fine_bins, glitch_cost, direction, bbh_model, real_injections, forecasts]
+    studies += [resolved_nearby, resolved_far]
     run_studies(studies, sys.argv[1:])

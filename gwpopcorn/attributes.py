@@ -120,6 +120,8 @@ OF_RESULTS = OF_SPECTRA | _by_name(
     Attribute("population", EQUAL, "its fields; for a class of your own, also its moments"),
     Attribute("priors", EQUAL, "the prior on each parameter"),
     Attribute("band", EQUAL, "the frequencies that were searched"),
+    Attribute("resolved_snr", EQUAL, "observed SNR above which mergers were set aside"),
+    Attribute("resolved", LIST, "GPS times of the mergers that were set aside"),
     Attribute("r_min", EQUAL, "DSI: distance of the nearest source, in Mpc"),
     Attribute("merger_rate_per_duty_cycle", EQUAL, "local rate that gives one merger a segment"),
     Attribute("bounds", NOTE, "the range of each parameter, which follows from its prior"),

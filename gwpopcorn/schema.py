@@ -146,6 +146,9 @@ RESULT = _by_name(
     Variable("ln_bayes_factor_error", (), "1", "estimated numerical error of `ln_bayes_factor`"),
     Variable("ln_bayes_factor_without_loudest", (), "1",
              "where ln B is 3 or more: its value without the segments of the loudest burst"),
+    Variable("ln_bayes_factor_without_catalogued", (), "1",
+             "where `resolved` lists mergers below `resolved_snr`, which are kept: ln B without "
+             "their segments. `combine` drops it"),
     Variable("grid_ln_bayes_factor", (), "1", "with a sampler: the grid's value, to compare"),
     Variable("max_ln_likelihood_ratio", (), "1",
              "Drasco and Flanagan's statistic: ln of the ratio of the two hypotheses' maximum "

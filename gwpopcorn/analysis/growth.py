@@ -14,6 +14,7 @@ from gwpopcorn.errors import check_choice
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
 from gwpopcorn.likelihoods.data.dataset import Data, add_up
+from gwpopcorn.likelihoods.data.resolved import set_aside
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
@@ -39,7 +40,8 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
 
     The model is set up once, on all the data: the robust form's fit to the noise included.
     """
-    settings, data = _settings(options), Data(spectra)
+    settings = _settings(options)
+    data = set_aside(spectra, settings["resolved"], settings["resolved_snr"]).data
     if np.any(np.diff(data.gps_start) < 0):
         data = Data(data.spectra.isel(segment=np.argsort(data.gps_start, kind="stable")))
     wanted = inspect.signature(set_up).parameters

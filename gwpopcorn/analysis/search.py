@@ -24,6 +24,7 @@ from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.likelihoods.data.checks import check_strain
 from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.data.resolved import set_aside
 from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
 from gwpopcorn.likelihoods.dsi import DSIModel
 from gwpopcorn.likelihoods.forms import Form
@@ -59,6 +60,8 @@ def search(
     hubble_constant: float = PLANCK_2018,
     spectrum: TabulatedSpectrum | None = None,
     continuous: bool = False,
+    resolved: Any = None,
+    resolved_snr: float | None = None,
     sampler: str | None = None,
     sampler_options: Mapping[str, Any] | None = None,
     resolution: float = 1.0,
@@ -99,6 +102,11 @@ def search(
     continuous
         Whether to fit a continuous background, ``omega_continuous``, beside the bursts. Its default
         prior is uniform from 0 to ``omega_max / 25``. ``omega_gw`` is then the bursts' alone.
+    resolved, resolved_snr
+        For SSI: the catalogued mergers, and the observed network SNR above which that list is
+        complete. The list is an array or a one-column file of GPS times, or a catalogue as a table,
+        CSV or GWOSC's JSON. Their segments are left out, so ``ln_bayes_factor`` is the evidence for
+        the other mergers, while the parameters are still those of the whole population.
     sampler
         A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
         gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
@@ -137,9 +145,12 @@ def search(
     """
     if sampler is not None:
         check_sampler(sampler)
-    data, runner = Data(spectra), Runner(progress, checkpoint)
+    unresolved = set_aside(spectra, resolved, resolved_snr)
+    data, runner = unresolved.data, Runner(progress, checkpoint)
     signal = (alpha, f_ref, hubble_constant, spectrum, continuous)
-    model, chosen = set_up(data, method, form, population, priors, *signal, resolution)
+    model, chosen = set_up(
+        data, method, form, population, priors, *signal, resolution, resolved_snr
+    )
     posterior, findings = infer(model, chosen, resolution, runner)
 
     spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
@@ -153,6 +164,11 @@ def search(
     fields |= table_fields(posterior.likelihood, loudest)
     if fields["ln_bayes_factor"] >= HINT:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
+    if len(unresolved.faint):
+        faint = posterior.likelihood.of_batches(list(data.batches_at(unresolved.faint)))
+        fields["ln_bayes_factor_without_catalogued"] = posterior.ln_evidence_without(faint)
+    if isinstance(model, IntermittentModel):
+        findings += unresolved.findings
     fields |= noise_fields(model)
     coherence, about_lines = check_lines(model, runner)
     fields |= coherence
@@ -181,6 +197,7 @@ def search(
         "bounds": json.dumps(posterior.bounds),
         "resolution": resolution,
         **model.constants,
+        **unresolved.attrs,
         **announce([*map(Finding, posterior.edge_warnings()), *findings]),
         "versions": _versions(),
     }
@@ -202,13 +219,14 @@ def set_up(
     spectrum: TabulatedSpectrum | None,
     continuous: bool,
     resolution: float,
+    resolved_snr: float | None = None,
 ) -> tuple[Model, dict[str, Any]]:
     """Check the arguments of `search`, and return its model and its priors."""
     check_choice("method", method, MODELS)
     if not 0.5 <= resolution <= 8:
         raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
     spectral_shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
-    model = MODELS[method](data, form, spectral_shape, population)
+    model = MODELS[method](data, form, spectral_shape, population, resolved_snr)
     check_strain(model)
     return model, choose_priors(model, priors, continuous)
 

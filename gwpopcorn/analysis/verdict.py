@@ -136,6 +136,8 @@ def _measured(result: xr.Dataset, template: str) -> str:
         "merger_rate": ("the merger rate", " Gpc⁻³ yr⁻¹"),
         "omega_gw": (f"Ω_gw({result.attrs['f_ref']:g} Hz)", ""),
     }
+    if "resolved_snr" in result.attrs:
+        names = {key: (f"{name} of all mergers", unit) for key, (name, unit) in names.items()}
     summary = result["summary"].transpose("parameter", "statistic").to_pandas()
     return ", and ".join(
         template.format(name=name, unit=unit, **summary.loc[key])
@@ -149,6 +151,8 @@ def headline(result: xr.Dataset) -> str:
     verdict, ln_b = verdict_of(result), f"ln B = {float(result['ln_bayes_factor']):.1f}"
     continuous = result.attrs["method"] == "ssc"
     background = f"{'a continuous' if continuous else 'an intermittent'} background"
+    if "resolved_snr" in result.attrs and verdict != "uninformative":
+        background += f" beyond the mergers above SNR {result.attrs['resolved_snr']:g}"
     if verdict == "suspect":
         first, *others = failed_checks(result)
         more = f" ({len(others)} more failed: see the warnings)" if others else ""

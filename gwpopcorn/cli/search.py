@@ -128,6 +128,12 @@ def search(
     continuous: Annotated[
         bool | None, typer.Option("--continuous", help="Also fit a continuous background.")
     ] = None,
+    resolved: Annotated[
+        Path | None, typer.Option(help="Mergers for SSI to set aside: GPS times, or a catalogue.")
+    ] = None,
+    resolved_snr: Annotated[
+        float | None, typer.Option(help="The observed SNR above which that list is complete.")
+    ] = None,
     slides: Annotated[
         int | None, typer.Option(help="Measure the background in this many time slides.", min=1)
     ] = None,
@@ -157,7 +163,7 @@ def search(
 
     found = options.find_inputs(files)
     paths = [path for own in found.values() for path in own]
-    inputs = options.input_files(strain_flags, paths, config, spectrum)
+    inputs = options.input_files(strain_flags, paths, config, spectrum, resolved)
     for path in filter(None, (output, plot, write_notches)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
@@ -170,6 +176,8 @@ def search(
         alpha=alpha,
         spectrum=spectrum and _spectrum(spectrum),
         continuous=continuous,
+        resolved=resolved,
+        resolved_snr=resolved_snr,
         f_ref=f_ref,
         hubble_constant=hubble_constant,
         sampler=sampler,

@@ -59,10 +59,22 @@ class Model(ABC):
     """One form of one search, set up for a Dataset."""
 
     method: str
+    takes_resolved = False
 
     def __init__(
-        self, data: Data, form: Form | str | None, spectrum: Spectrum, population: AnyPopulation
+        self,
+        data: Data,
+        form: Form | str | None,
+        spectrum: Spectrum,
+        population: AnyPopulation,
+        resolved_snr: float | None = None,
     ) -> None:
+        if resolved_snr is not None and not self.takes_resolved:
+            raise InputError(
+                f"{self.method.upper()} cannot allow for resolved mergers: use SSI, or keep every "
+                "segment"
+            )
+        self.resolved_snr = resolved_snr
         self.form = choose_form(self.method, form)
         self.data, self.spectrum = data, spectrum
         self._averaging = averaging_findings(data)

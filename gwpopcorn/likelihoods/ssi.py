@@ -13,16 +13,17 @@ model of a segment, under ``burst/``:
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import Finding
+from gwpopcorn.errors import Finding, warn
 from gwpopcorn.likelihoods.bilby_adapter import IntermittentLikelihood
 from gwpopcorn.likelihoods.burst.amplitude_rule import population_axis
-from gwpopcorn.likelihoods.burst.kernel import Sources
+from gwpopcorn.likelihoods.burst.kernel import Kernel, Selection, Sources
 from gwpopcorn.likelihoods.data.batches import Batch
-from gwpopcorn.likelihoods.data.dataset import Data
+from gwpopcorn.likelihoods.data.resolved import set_aside
 from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
 from gwpopcorn.likelihoods.forms import Form
 from gwpopcorn.likelihoods.intermittent import IntermittentModel, SpectralValues, spectral_nodes
@@ -34,6 +35,7 @@ from gwpopcorn.likelihoods.robust.glitches import NoiseModel, fit_noise_model
 from gwpopcorn.likelihoods.robust.psd_bias import omega_in_psd
 from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.parameters import PARAMETERS, spectral_parameters
+from gwpopcorn.physics.populations import SourceClass
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
 from gwpopcorn.schema import FloatArray
 
@@ -53,6 +55,7 @@ class SSIModel(IntermittentModel):
     """SSI, set up for a Dataset."""
 
     method = "ssi"
+    takes_resolved = True
 
     @property
     def optional(self) -> Bounds:
@@ -67,11 +70,21 @@ class SSIModel(IntermittentModel):
             findings.append(Finding(ONE_SPECTRUM))
         return findings
 
+    def _kernel(self, source: SourceClass, typical_psd: FloatArray) -> Kernel:
+        unit_psd, data = source.unit_psd, self.data
+        kernel = self.form.kernel(self, unit_psd, typical_psd)
+        if self.resolved_snr is None:
+            return kernel
+        snr_squared = 2 * (unit_psd * data.typical_inverse_noise).sum(axis=0) @ data.n_averages
+        return kernel.thinned(
+            Selection(self.resolved_snr, snr_squared, len(data.detectors), source.whole_merger)
+        )
+
     @cached_property
     def _own_sources(self) -> Sources:
         own = self.population.spectral_classes if is_inspiral(self.spectrum) else ()
         classes = own or self.population.one_class(self.unit_psd)
-        kernels = tuple(self.form.kernel(self, each.unit_psd, each.unit_psd) for each in classes)
+        kernels = tuple(self._kernel(each, each.unit_psd) for each in classes)
         return Sources(classes, kernels, smooth=bool(own))
 
     def sources(self, spectral: SpectralValues = ()) -> Sources:
@@ -87,10 +100,9 @@ class SSIModel(IntermittentModel):
                 total = total * factor(frequency, value, self.spectrum)
             return total
 
-        unit_psd = self.data.bin_average(power)
+        classes = self.population.one_class(self.data.bin_average(power))
         # One grid of directions for every spectrum keeps ln L smooth in its parameters.
-        kernel = self.form.kernel(self, unit_psd, self.unit_psd)
-        return Sources(self.population.one_class(unit_psd), (kernel,))
+        return Sources(classes, (self._kernel(classes[0], self.unit_psd),))
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:
@@ -130,8 +142,10 @@ class SSIModel(IntermittentModel):
         sources = self.sources(spectral)
         efficiencies = self._efficiencies(sources) if spectral else self._own_efficiencies
         fractions = [
-            each.weight * efficiency.of_population(each.amplitudes, omega_burst)
-            for each, efficiency in zip(sources.classes, efficiencies, strict=True)
+            each.weight * efficiency.of_population(each.amplitudes, omega_burst, kernel)
+            for each, kernel, efficiency in zip(
+                sources.classes, sources.kernels, efficiencies, strict=True
+            )
         ]
         return np.minimum(np.sum(fractions, axis=0), 1)
 
@@ -173,6 +187,8 @@ class SSILikelihood(IntermittentLikelihood):
         ``"robust"`` (the default), ``"full"`` or ``"reduced"``.
     alpha, f_ref, hubble_constant, spectrum
         The bursts' spectrum, as in `search`.
+    resolved, resolved_snr
+        The catalogued mergers to set aside, as in `search`.
 
     Examples
     --------
@@ -193,7 +209,12 @@ class SSILikelihood(IntermittentLikelihood):
         f_ref: float = F_REF,
         hubble_constant: float = PLANCK_2018,
         spectrum: TabulatedSpectrum | None = None,
+        resolved: Any = None,
+        resolved_snr: float | None = None,
     ) -> None:
-        data = Data(spectra)
+        unresolved = set_aside(spectra, resolved, resolved_snr)
+        for finding in unresolved.findings:
+            warn(finding.message)
+        data = unresolved.data
         shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
-        super().__init__(SSIModel(data, form, shape, population))
+        super().__init__(SSIModel(data, form, shape, population, resolved_snr))

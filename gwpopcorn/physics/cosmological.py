@@ -15,7 +15,7 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.distribution import AmplitudeDistribution
 from gwpopcorn.physics.energy import squared_strain
-from gwpopcorn.physics.populations import BinnedNoise, BinnedPopulation, SourceClass
+from gwpopcorn.physics.populations import BinnedNoise, BinnedPopulation, SourceClass, WholeMerger
 from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.schema import FloatArray
@@ -89,11 +89,11 @@ class Cosmological:
 
     def _pieces(
         self, frequency: FloatArray, width: FloatArray, duration: float
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return the power of each source in each segment that it reaches, and their weights."""
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return each source's power in each segment that it reaches, its weight, and its total."""
         power, weights = 2 / duration * self._energy(frequency), self._sources[3]
         if not self.boundaries:
-            return power, weights
+            return power, weights, power
         late, early = (
             np.outer(self._chirp_masses ** (-5 / 3), AnalyticChirp(1, 1).time_to_merger(edge))
             for edge in (frequency + width / 2, np.maximum(frequency - width / 2, frequency / 2))
@@ -106,7 +106,8 @@ class Cosmological:
         ]
         pieces = np.concatenate(np.diff(reached, axis=0, prepend=0) * power)
         present = pieces.any(axis=1)
-        return pieces[present], np.tile(weights, SEGMENTS_COUNTED)[present]
+        source = np.flatnonzero(present) % len(power)
+        return pieces[present], weights[source], power[source]
 
     def seen_by(self, band: BinnedNoise, spectrum: Spectrum) -> BinnedPopulation:
         """Return the population in the bins of `band`: docs/method.md, "Real mergers".
@@ -119,7 +120,7 @@ class Cosmological:
         mean = float(self._sources[3] @ omega)
         pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], _HEADROOM * mean)
 
-        power, weights = self._pieces(frequency, n_averages / duration, duration)
+        power, weights, whole = self._pieces(frequency, n_averages / duration, duration)
         whitened = power * inverse_noise * np.sqrt(2 * n_averages)
         snr = np.linalg.norm(whitened, axis=1)
         # One burst to a merger. A search sees only the total power of faint bursts, so the
@@ -132,6 +133,7 @@ class Cosmological:
         factor[faint] += (weights @ snr - weights[kept] @ snr[kept]) / (weights[faint] @ snr[faint])
         power, whitened = (array[kept] * factor[kept, None] for array in (power, whitened))
         weights, snr = weights[kept], (snr * factor)[kept]
+        whole_snr_squared = (whole @ (inverse_noise * n_averages))[kept]
 
         # Sorted by mean ln f, the classes hold equal numbers of the bursts that are near threshold,
         # for which a source counts as its Euclidean volume, SNR^1.5 in power.
@@ -153,6 +155,9 @@ class Cosmological:
                 amplitude, weights[members], _HEADROOM * mean
             )
             weight = weights[members].sum() / weights.sum()
-            classes.append(SourceClass(weight, template / norm * typical / mean, amplitudes))
+            unit_psd, omega = template / norm * typical / mean, amplitude * mean / typical
+            ratio = whole_snr_squared[members] / (omega * (unit_psd * inverse_noise @ n_averages))
+            whole_merger = WholeMerger.from_samples(omega, ratio, weights[members])
+            classes.append(SourceClass(weight, unit_psd, amplitudes, whole_merger))
         rate = 1 / (duration * self.binaries.events_per_second(1))
         return BinnedPopulation(self, pooled, tuple(classes), self.binaries, mean, rate)

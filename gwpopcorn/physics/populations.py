@@ -25,6 +25,7 @@ __all__ = [
     "SingleAmplitude",
     "SourceClass",
     "UniformInVolume",
+    "WholeMerger",
     "binned",
 ]
 
@@ -87,12 +88,41 @@ class _UsersAmplitudes(Amplitudes):
 
 
 @dataclass(frozen=True, eq=False)
+class WholeMerger:
+    """A whole merger's squared SNR over that of the burst which is its part in one segment.
+
+    `ratios` holds evenly spaced quantiles, (quantile, node), for the bursts near each `ln_omega`.
+    """
+
+    ln_omega: FloatArray
+    ratios: FloatArray
+
+    @classmethod
+    def from_samples(
+        cls, omega: FloatArray, ratio: FloatArray, weights: FloatArray
+    ) -> "WholeMerger":
+        """Take 16 quantiles in each e-fold of `omega`."""
+        band, levels = np.round(np.log(omega)), (np.arange(16) + 0.5) / 16
+        nodes, columns = np.unique(band), []
+        for members in (band == node for node in nodes):
+            order = ratio[members].argsort()
+            below = weights[members][order].cumsum()
+            columns.append(ratio[members][order][np.searchsorted(below, levels * below[-1])])
+        return cls(nodes, np.transpose(columns))
+
+    def at(self, omega: FloatArray) -> FloatArray:
+        """Return the quantiles, (quantile, `omega`)."""
+        return np.exp([np.interp(np.log(omega), self.ln_omega, x) for x in np.log(self.ratios)])
+
+
+@dataclass(frozen=True, eq=False)
 class SourceClass:
     """The fraction `weight` of bursts whose PSD in each bin is omega times `unit_psd`."""
 
     weight: float
     unit_psd: FloatArray
     amplitudes: Amplitudes
+    whole_merger: WholeMerger | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,3 +136,11 @@ def test_a_tilde_is_the_home_folder_or_else_part_of_the_name(run, tmp_path, monk
     monkeypatch.chdir(tmp_path)
     assert run("report", "~old.nc") == (2, "", "error: ~old.nc: no such file\n")
     assert "it is one of the inputs" in run("report", "~/r.nc", "-o", "r.nc")[2]
+
+
+def test_gw150914_is_set_aside_from_the_command_line(run, real_data):
+    files = sorted((real_data / "strain" / "gwf").glob("*_4_V2-1126259446-32.*"))
+    flags = ("--resolved", real_data / "catalogue" / "GWTC.csv", "--resolved-snr", 9)
+    status, out, _ = run("search", *files, *flags, "--slides", 2, "--json")
+    assert status == 0
+    assert json.loads(out)["ln_bayes_factor"] < 1

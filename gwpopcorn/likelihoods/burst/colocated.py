@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwpopcorn.likelihoods.burst.auto_only import ln_auto_only
-from gwpopcorn.likelihoods.burst.kernel import LnRatios
-from gwpopcorn.likelihoods.burst.smooth import SmoothKernel
+from gwpopcorn.likelihoods.burst.kernel import Kernel, LnRatios, Selection
+from gwpopcorn.likelihoods.burst.smooth import SmoothKernel, ThinnedKernel
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.numerics.compiled import compiled, log
 from gwpopcorn.schema import FloatArray
@@ -93,6 +93,10 @@ class ColocatedKernel(SmoothKernel):
     typical_q: FloatArray
     n_averages: FloatArray
     conditional: bool = False
+
+    def thinned(self, selection: Selection) -> Kernel:
+        """Return the kernel of the bursts that a catalogue misses."""
+        return ThinnedKernel(self, selection)
 
     def information(self, omega: FloatArray) -> FloatArray:
         """Return a segment's Fisher information on ln `omega`."""

@@ -15,13 +15,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import ncx2
 
+from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.burst.amplitude_rule import weighted_ln_mean
 from gwpopcorn.likelihoods.data.batches import Batch
-from gwpopcorn.physics.populations import Amplitudes, SourceClass
+from gwpopcorn.physics.populations import Amplitudes, SourceClass, WholeMerger
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Averager", "Kernel", "LnRatios", "Sources"]
+__all__ = ["Averager", "Kernel", "LnRatios", "Selection", "Sources"]
 
 
 class LnRatios(NamedTuple):
@@ -48,6 +50,31 @@ Averager = Callable[[Batch, FloatArray], LnRatios]
 """Takes a batch and its ln G, and returns ln B for each `omega_burst` that it was made for."""
 
 
+@dataclass(frozen=True)
+class Selection:
+    """A catalogue that is complete above the observed network SNR `threshold`.
+
+    A burst that the network receives at energy density omega has the optimal squared SNR
+    ``2 omega sum_k M_k sum_m H_k / N_mk``, which is omega times `snr_squared`. Noise makes the
+    observed one a non-central chi-squared, with two degrees of freedom for each detector. A
+    catalogue sees all of a chirp, so a burst that is part of one is scaled up by `whole_merger`.
+    """
+
+    threshold: float
+    snr_squared: float
+    n_detectors: int
+    whole_merger: WholeMerger | None = None
+
+    def __call__(self, omega: FloatArray, loudness: FloatArray | float = 1.0) -> FloatArray:
+        """Return d, the probability of being catalogued, (`omega`, `loudness` of orientation)."""
+        # Ten standard deviations above the threshold, d is 1.
+        snr = np.linspace(max(self.threshold - 10, 0), self.threshold + 10, 401)
+        table = ncx2.sf(self.threshold**2, 2 * self.n_detectors, snr**2)
+        ratios = self.whole_merger.at(omega) if self.whole_merger else np.ones((1, len(omega)))
+        optimal = np.sqrt(self.snr_squared * (ratios * omega)[..., None] * loudness)
+        return np.interp(optimal, snr, table).mean(axis=0)
+
+
 class Kernel(ABC):
     """A model of one segment that holds a burst of one class."""
 
@@ -60,6 +87,19 @@ class Kernel(ABC):
         self, amplitudes: Amplitudes, omega_burst: FloatArray, resolution: float
     ) -> Averager:
         """Return the function that averages Lambda over `amplitudes`, for each `omega_burst`."""
+
+    def thinned(self, selection: Selection) -> "Kernel":
+        """Return the kernel with Lambda replaced by ``(1 - d) Lambda + d``.
+
+        The segments of catalogued bursts are gone, so such a burst leaves no trace in the rest.
+        """
+        raise InputError(
+            "resolved needs a form that models each merger's orientation: use robust or full"
+        )
+
+    def resolved_fraction(self, omega: FloatArray) -> FloatArray:
+        """Return d of a thinned kernel, averaged over orientation."""
+        return np.zeros_like(omega)
 
 
 @dataclass(frozen=True)

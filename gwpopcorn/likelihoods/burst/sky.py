@@ -6,7 +6,7 @@ nodes in the amplitude that the network receives. That amplitude has a smooth di
 the population, so the average over it is one matrix product. See docs/method.md, "One segment".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule, spread_nodes
 from gwpopcorn.likelihoods.burst.auto_only import ln_auto_only
 from gwpopcorn.likelihoods.burst.colocated import auto_terms, power_information
-from gwpopcorn.likelihoods.burst.kernel import Averager, Kernel, LnRatios
+from gwpopcorn.likelihoods.burst.kernel import Averager, Kernel, LnRatios, Selection
 from gwpopcorn.likelihoods.burst.sky_grid import LOUDNESS_GROUPS, SkyGrid
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.numerics.compiled import compiled, exp
@@ -122,6 +122,17 @@ class SkyKernel(Kernel):
     typical_q: FloatArray
     n_averages: FloatArray
     conditional: bool = False
+    selection: Selection | None = None
+
+    def thinned(self, selection: Selection) -> Kernel:
+        """Return the kernel of the bursts that a catalogue misses."""
+        return replace(self, selection=selection)
+
+    def resolved_fraction(self, omega: FloatArray) -> FloatArray:
+        """Return d, averaged over orientation."""
+        if self.selection is None:
+            return np.zeros_like(omega)
+        return self.selection(omega, self.grid.loudness) @ self.grid.loudness_weights.sum(0)
 
     def information(self, omega: FloatArray) -> FloatArray:
         """Return 0: orientation hides a burst's own amplitude, and smooths a population's edges."""
@@ -148,7 +159,12 @@ class SkyKernel(Kernel):
         below, upper = position.astype(int), position % 1
         node_weights = np.zeros((len(rule.omega), LOUDNESS_GROUPS, len(nodes)))
         rows = np.arange(len(rule.omega))[:, None]
-        for group, weights in enumerate(self.grid.loudness_weights):
+        resolved = np.zeros_like(received)
+        if self.selection:
+            resolved = self.selection(rule.omega, self.grid.loudness)
+        for group, of_group in enumerate(self.grid.loudness_weights):
+            node_weights[:, group, 0] = resolved @ of_group
+            weights = of_group * (1 - resolved)
             np.add.at(node_weights[:, group], (rows, below), weights * (1 - upper))
             np.add.at(node_weights[:, group], (rows, below + 1), weights * upper)
         matrix = np.tensordot(rule.weights, node_weights, 1)

@@ -5,7 +5,7 @@ onto the points of the quadrature.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +17,13 @@ from gwpopcorn.likelihoods.burst.amplitude_rule import (
     log_lattice,
     weighted_ln_mean,
 )
-from gwpopcorn.likelihoods.burst.kernel import Averager, Kernel, LnRatios
+from gwpopcorn.likelihoods.burst.kernel import Averager, Kernel, LnRatios, Selection
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.numerics.compiled import compiled, exp, log
 from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["SmoothKernel"]
+__all__ = ["SmoothKernel", "ThinnedKernel"]
 
 
 @compiled
@@ -62,12 +62,36 @@ class SmoothKernel(Kernel):
 
     def averager(
         self, amplitudes: Amplitudes, omega_burst: FloatArray, resolution: float
-    ) -> Averager:
+    ) -> "_SmoothAverager":
         """Return the function that averages Lambda over `amplitudes`, for each `omega_burst`."""
         rule = AmplitudeRule.build(amplitudes, omega_burst, self.information, resolution)
         lattice = log_lattice("omega", rule.omega.min(), rule.omega.max(), resolution)
         nested = amplitudes.is_shell
         return _SmoothAverager(self, rule, lattice.values, lattice.matrix(rule.omega), nested)
+
+
+@dataclass(frozen=True)
+class ThinnedKernel(Kernel):
+    """The bursts of `kernel` that a catalogue misses, where orientation plays no part."""
+
+    kernel: SmoothKernel
+    selection: Selection
+
+    def information(self, omega: FloatArray) -> FloatArray:
+        """Return the Fisher information on ln `omega`, as for all bursts."""
+        return self.kernel.information(omega)
+
+    def resolved_fraction(self, omega: FloatArray) -> FloatArray:
+        """Return d."""
+        return self.selection(omega)[:, 0]
+
+    def averager(
+        self, amplitudes: Amplitudes, omega_burst: FloatArray, resolution: float
+    ) -> Averager:
+        """Return the function that averages ``(1 - d) Lambda + d`` over `amplitudes`."""
+        # d rises over about 2 / threshold in ln omega, faster than a faint Lambda does.
+        plain = self.kernel.averager(amplitudes, omega_burst, 2 * resolution)
+        return replace(plain, resolved=self.selection(plain.rule.omega))
 
 
 @dataclass(frozen=True)
@@ -77,10 +101,17 @@ class _SmoothAverager:
     lattice: FloatArray
     interpolation: FloatArray
     nested: bool
+    resolved: FloatArray | None = None
 
     def __call__(self, batch: Batch, ln_noise: FloatArray) -> LnRatios:
         ln_lambda = self.kernel.ln_lambda(batch, self.lattice)
-        return ln_lambda.map(lambda table: self._average(self.interpolation @ table))
+        return ln_lambda.map(lambda table: self._average(self._thin(self.interpolation @ table)))
+
+    def _thin(self, table: FloatArray) -> FloatArray:
+        if self.resolved is None:
+            return table
+        with np.errstate(divide="ignore"):
+            return np.logaddexp(table + np.log1p(-self.resolved), np.log(self.resolved))
 
     @cached_property
     def _tails(self) -> tuple[NDArray[np.intp], FloatArray, FloatArray]:

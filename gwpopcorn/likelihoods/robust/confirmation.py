@@ -25,6 +25,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule
+from gwpopcorn.likelihoods.burst.kernel import Kernel
 from gwpopcorn.likelihoods.data.batches import Batch, pairs_of
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.robust.settings import RobustSettings
@@ -183,7 +184,11 @@ class Efficiency:
         omega = np.maximum.accumulate(scale * (q - noise) * np.exp(slow(np.tanh(q / 3))))
         return cls(omega, ndtr(q) * len(ln_threshold) / count)
 
-    def of_population(self, amplitudes: Amplitudes, omega_burst: FloatArray) -> FloatArray:
-        """Return D, the fraction of bursts that are confirmed, for each `omega_burst`."""
+    def of_population(
+        self, amplitudes: Amplitudes, omega_burst: FloatArray, kernel: Kernel
+    ) -> FloatArray:
+        """Return D, the fraction of bursts that remain and are confirmed, by `omega_burst`."""
         rule = AmplitudeRule.build(amplitudes, omega_burst, np.zeros_like, 2)
-        return rule.weights @ np.interp(rule.omega, self.omega, self.efficiency, left=0)
+        confirmed = np.interp(rule.omega, self.omega, self.efficiency, left=0)
+        # Both tests pick the best-oriented sources first, so one set lies within the other.
+        return rule.weights @ np.maximum(confirmed - kernel.resolved_fraction(rule.omega), 0)
