@@ -12,7 +12,7 @@ from gwpopcorn.attributes import OF_RESULTS, Attribute, JoinRule
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.segment_lists import union
 
-__all__ = ["contrast", "join_attributes", "setting_of"]
+__all__ = ["contrast", "decoded", "join_attributes", "setting_of"]
 
 _Attrs = Mapping[Any, Any]
 
@@ -21,7 +21,7 @@ _TOLERANCE = 1e-9
 _SHOWN = 120  # characters of a value, in a message
 
 
-def _decoded(value: Any) -> Any:
+def decoded(value: Any) -> Any:
     """Return an attribute as plain data, whether it is a NumPy value or JSON."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -35,7 +35,7 @@ def _decoded(value: Any) -> Any:
 
 def setting_of(attrs: _Attrs, attribute: Attribute) -> Any:
     """Return an attribute as plain data, or else what its absence means."""
-    return _decoded(attrs.get(attribute.name, attribute.choices[0] if attribute.choices else None))
+    return decoded(attrs.get(attribute.name, attribute.choices[0] if attribute.choices else None))
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -112,7 +112,7 @@ def _repeated(parts: Sequence[_Attrs]) -> list[_Attrs]:
     seen: set[tuple[str, Any]] = set()
     repeated = []
     for part in parts:
-        for key, record in _decoded(part.get("parts", {})).items():
+        for key, record in decoded(part.get("parts", {})).items():
             if (identity := (key, record.get("attributes"))) in seen:
                 repeated.append(record)
             seen.add(identity)
@@ -137,13 +137,13 @@ def join_attributes(
         ):
             raise InputError(difference)
 
-    withheld = {name for part in parts for name in _decoded(part.get("withheld", []))}
+    withheld = {name for part in parts for name in decoded(part.get("withheld", []))}
     joined: dict[str, Any] = {}
     messages = []
     for name in dict.fromkeys(name for part in parts for name in part):
         attribute = OF_RESULTS.get(name, Attribute(name, JoinRule.NOTE, ""))
         rule, stored = attribute.rule, [part[name] for part in parts if name in part]
-        values, everywhere = [_decoded(value) for value in stored], len(stored) == len(parts)
+        values, everywhere = [decoded(value) for value in stored], len(stored) == len(parts)
         if rule is JoinRule.DROPPED or name in withheld:
             continue
         if rule is JoinRule.SUM:

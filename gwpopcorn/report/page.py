@@ -5,10 +5,11 @@ import xarray as xr
 from gwpopcorn import __version__
 from gwpopcorn.analysis.verdict import headline
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
+from gwpopcorn.io.joining import decoded
 from gwpopcorn.plots.style import search_name
 from gwpopcorn.report import sections
 from gwpopcorn.report.markup import Content, document, note, tag
-from gwpopcorn.report.settings import decoded, inputs_and_settings
+from gwpopcorn.report.settings import inputs_and_settings
 from gwpopcorn.report.text import spelled_out
 from gwpopcorn.schema import check_result
 

@@ -4,6 +4,7 @@ import xarray as xr
 
 from gwpopcorn.analysis.diagnostics.coherence import Coherence
 from gwpopcorn.analysis.diagnostics.lines import notch_list
+from gwpopcorn.io.joining import decoded
 from gwpopcorn.parameters import parameter_named
 from gwpopcorn.plots.coherence import plot_coherence
 from gwpopcorn.plots.evidence import plot_evidence
@@ -11,7 +12,6 @@ from gwpopcorn.plots.posterior import plot_posterior
 from gwpopcorn.plots.slides import plot_slides
 from gwpopcorn.plots.spectra import plot_noise_ratio
 from gwpopcorn.report.markup import Content, note, picture, table, tag
-from gwpopcorn.report.settings import decoded
 from gwpopcorn.report.text import loudest_rows, parameter_table
 
 __all__ = ["coherence", "loudest", "noise", "posteriors", "slides", "time_used", "warnings"]

@@ -1,14 +1,13 @@
 """A result's attributes, most of which are JSON, as text for a person."""
 
-import json
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from gwpopcorn.io.joining import decoded
 from gwpopcorn.report.markup import Content, table, tag
 
-__all__ = ["decoded", "inputs_and_settings"]
+__all__ = ["inputs_and_settings"]
 
 _ELSEWHERE = ("warnings", "seconds_used", "seconds_dropped", "auto_gates")
 _BOOKKEEPING = ("schema_version", "parts")
@@ -21,18 +20,6 @@ _UNITS = {
     "hubble_constant": "km/s/Mpc",
 }
 _LONGEST = 12  # items of a list that are shown unasked
-
-
-def decoded(value: Any) -> Any:
-    """Return an attribute as plain data."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, str) and value.startswith(("{", "[")):
-        try:
-            return json.loads(value)
-        except ValueError:
-            pass
-    return value
 
 
 def _text(value: Any) -> str:
