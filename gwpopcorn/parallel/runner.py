@@ -149,9 +149,15 @@ class Runner:
         """
         jobs = self._jobs(work, map(prepare, items))
         results: Iterator[Arrays]
-        if len(items) == 1:
+        client, here = current_client(), len(items) == 1
+        if here and client:
+            # Computing it here would optimise its graph, and give the cluster other tasks under
+            # keys that it is still releasing.
+            jobs = iter([only := next(jobs)])
+            here = not (isinstance(only.argument, xr.Dataset) and only.argument.__dask_graph__())
+        if here:
             results = (job.kept or _call(work, job.argument, job.file) for job in jobs)
-        elif client := current_client():
+        elif client:
             results = _on_cluster(client, work, jobs, self.per_thread)
         else:
             results = _locally(work, jobs, self.per_thread)
