@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from bilby.core.prior import Uniform
 from common import Joint, ln_bayes_factor, mean_and_error, run_studies
 
 import gwpopcorn as gp
@@ -53,7 +54,7 @@ def glitch_bias(realisations=25):
     print(joint)
 
 
-def _resolved(population, thresholds, realisations):
+def _resolved(population, thresholds, realisations, priors=None):
     """The rate over the truth, with the mergers above each observed SNR set aside.
 
     That is the optimal SNR plus the four unit normals of two matched filters. They are drawn
@@ -68,7 +69,7 @@ def _resolved(population, thresholds, realisations):
         filters[0] += np.hypot(mergers.snr_H1, mergers.snr_L1).values
         for threshold, row in rows.items():
             times = mergers.gps_time.values[np.linalg.norm(filters, axis=0) > threshold]
-            result = gp.search(spectra, resolved=times, resolved_snr=threshold)
+            result = gp.search(spectra, priors=priors, resolved=times, resolved_snr=threshold)
             rate = result.summary.sel(parameter="merger_rate", statistic=["median", "upper_limit"])
             row.append(rate.values / spectra.attrs["injected_merger_rate"])
     for threshold, row in rows.items():
@@ -85,8 +86,9 @@ def resolved_nearby(realisations=6):
 
 
 def resolved_far(realisations=6):
-    """Mergers at all redshifts, as many as in 28 real days."""
-    _resolved({"merger_rate": 600}, (12, 8), realisations)
+    """Mergers at all redshifts, as many as in 28 real days: the default prior, then a uniform."""
+    for priors in (None, {"duty_cycle": Uniform(0, 1)}):
+        _resolved({"merger_rate": 600}, (12, 8), realisations, priors)
 
 
 def fine_bins(realisations=10):

@@ -105,5 +105,8 @@ def test_overlapping_mergers_and_masses_outside_the_bank_are_named():
     with pytest.warns(gp.PopcornWarning, match="overlap"):
         strain, _ = gp.simulate_strain("bbh", 8, duty_cycle=0.6, seed=1)
     spectra = gp.compute_spectra(strain, templates=[gp.PyCBCWaveform(100, 100)])
-    with pytest.warns(gp.PopcornWarning, match="outside the templates' chirp masses, 87"):
+    with (
+        pytest.warns(gp.PopcornWarning, match="outside the templates' chirp masses, 87"),
+        pytest.warns(gp.PopcornWarning, match="bank is not weighted by the population"),
+    ):
         gp.DSILikelihood(spectra, gp.Cosmological())
