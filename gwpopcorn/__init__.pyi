@@ -32,6 +32,7 @@ from .plots.evidence import plot_evidence as plot_evidence
 from .plots.evidence import plot_growth as plot_growth
 from .plots.posterior import plot_omega_gw as plot_omega_gw
 from .plots.posterior import plot_posterior as plot_posterior
+from .plots.rate import plot_rate as plot_rate
 from .plots.slides import plot_slides as plot_slides
 from .plots.spectra import plot_segment as plot_segment
 from .plots.spectra import plot_spectra as plot_spectra

@@ -18,7 +18,7 @@ __all__ = [
     "Scale",
     "in_table_order",
     "parameter_named",
-    "spectral_parameters",
+    "shape_parameters",
 ]
 
 Scale = Literal["linear", "log", "logit"]
@@ -46,8 +46,10 @@ class Parameter:
     spectral_factor
         For a parameter of the bursts' spectrum, the factor ``(frequency, value, spectrum)`` that it
         puts on H(f). That should be 1 at ``spectrum.f_ref``, where energy densities are quoted.
+    of_binaries
+        Whether it is a field of `BinaryPopulation`.
     step
-        For such a parameter, the spacing of the nodes at which ln L is tabulated.
+        For either kind, which are the parameters of the signal's shape, the spacing of the nodes at which ln L is tabulated.
     words
         What goes before the symbol on a figure's axis.
     """
@@ -63,6 +65,26 @@ class Parameter:
     spectral_factor: Callable[[Any, float, Any], Any] | None = None
     step: float = 0.0
     words: str = ""
+    of_binaries: bool = False
+
+    @property
+    def is_shape(self) -> bool:
+        """Whether each of its values needs sources of its own."""
+        return self.of_binaries or self.spectral_factor is not None
+
+
+def _field(name: str, label: str, step: float, low: float = 0.0, high: float = inf) -> Parameter:
+    description = f"the population's `{name}`"
+    return Parameter(
+        name,
+        description,
+        label,
+        label,
+        domain=(low, high),
+        signed=True,
+        step=step,
+        of_binaries=True,
+    )
 
 
 def _tilt(frequency: Any, alpha: float, spectrum: Any) -> Any:
@@ -76,6 +98,22 @@ PARAMETERS = {each.name: each for each in (
     Parameter("alpha", "spectral index of the energy density", "spectral index α", r"$\alpha$",
               domain=(-20.0, 20.0), signed=True, spectral_factor=_tilt, step=0.25,
               words="spectral index"),
+    _field("rate_rise", "rate's rise κ", 0.5, -10, 15),
+    _field("rate_fall", "rate's fall", 1, -10, 15),
+    _field("z_peak", "redshift of the peak rate", 0.2, 0.01),
+    _field("z_min", "least redshift", 0.01, 1e-4),
+    _field("z_max", "greatest redshift", 0.2, 1e-3, 100),
+    _field("mass_index", "mass index", 0.3, -10, 15),
+    _field("ratio_index", "mass ratio index", 1, -10, 15),
+    _field("mass_min", "least mass (M☉)", 0.3, 0.5),
+    _field("mass_max", "greatest mass (M☉)", 5, 1, 1e4),
+    _field("mass_smoothing", "mass smoothing (M☉)", 0.7),
+    _field("peak_fraction", "fraction in the mass peak", 0.015, 0, 1),
+    _field("peak_mass", "mass of the peak (M☉)", 1.5, 1),
+    _field("peak_width", "width of the peak (M☉)", 0.7, 0.1),
+    _field("spin_mean", "mean aligned spin", 0.1, -0.9, 0.9),
+    _field("spin_width", "width of the aligned spins", 0.5, 0, 1),
+    _field("spin_in_plane", "spin in the orbital plane", 0.5, 0, 1),
     Parameter("omega_continuous", "energy density of a continuous background beside the bursts",
               "continuous Ω_c", r"$\Omega_{\rm c}$", words="continuous background"),
     Parameter("omega_burst", "mean energy density of a burst at the reference frequency",
@@ -99,12 +137,12 @@ def parameter_named(name: str) -> Parameter:
     return PARAMETERS.get(name) or Parameter(name, words, words, words, "log", floor=1e-6)
 
 
-def spectral_parameters() -> list[Parameter]:
-    """Return the parameters of the bursts' spectrum."""
-    return [each for each in PARAMETERS.values() if each.spectral_factor]
+def shape_parameters() -> list[Parameter]:
+    """Return the parameters of the bursts' spectrum, and of the population's shape."""
+    return [each for each in PARAMETERS.values() if each.is_shape]
 
 
 def in_table_order(names: Iterable[str]) -> list[str]:
-    """Return `names` in the order of a likelihood table's axes, with the spectral ones first."""
-    declared = [each.name for each in spectral_parameters()] + list(PARAMETERS)
-    return sorted(names, key=declared.index)
+    """Return `names` in the order of a likelihood table's axes, with the shape's first."""
+    declared = [each.name for each in shape_parameters()] + list(PARAMETERS)
+    return sorted(names, key=lambda name: declared.index(name) if name in declared else -1)

@@ -15,13 +15,14 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from gwpopcorn import schema
+from gwpopcorn.analysis.breakdown import combined_breakdown
 from gwpopcorn.analysis.diagnostics.lines import check_combined_lines
 from gwpopcorn.analysis.diagnostics.noise import combined_noise_fields
 from gwpopcorn.analysis.record import read_table, span_fields, table_fields
 from gwpopcorn.analysis.verdict import HINT, announce, failed_checks, with_verdict
 from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.inference.posterior import Posterior, is_edge_warning
-from gwpopcorn.inference.priors import prior_from
+from gwpopcorn.inference.priors import recorded_priors
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.netcdf import load
@@ -110,7 +111,7 @@ def _loudest(results: Sequence[xr.Dataset], total: LikelihoodTable) -> Likelihoo
 def _job_findings(result: xr.Dataset, name: str) -> list[Finding]:
     """Return what one job found wrong with its data."""
     failed, warnings = failed_checks(result), json.loads(result.attrs["warnings"])
-    if "glitch_rate" in result and "table_confirmed" not in result:
+    if result.attrs["form"] == "robust" and "table_confirmed" not in result:
         warnings.append(
             "it was saved in format version 1, which did not count loud bursts. If it has any, "
             "the duty cycle and omega_gw are too low: search its spectra again"
@@ -177,7 +178,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     likelihood, findings = _add(likelihoods)
     findings += map(Finding, about_settings)
 
-    priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
+    priors = recorded_priors(attrs)
     resolution = attrs["resolution"]
     posterior = Posterior(likelihood, priors, json.loads(attrs["bounds"]), resolution, attrs)
     spans = (
@@ -187,7 +188,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     fields = {**posterior.fields(), **table_fields(likelihood, loudest), **span_fields(*spans)}
     if loudest and fields["ln_bayes_factor"] >= HINT:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
-    fields |= combined_noise_fields(loaded)
+    fields |= combined_noise_fields(loaded) | combined_breakdown(loaded, posterior)
     coherence, about_lines = check_combined_lines(loaded)
     fields |= coherence
     findings += about_lines

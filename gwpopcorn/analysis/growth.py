@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.analysis.sampled_shape import needs_sampler
 from gwpopcorn.analysis.search import first_scale_points, search, set_up
 from gwpopcorn.analysis.slides import defaults_of
 from gwpopcorn.errors import check_choice
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
 from gwpopcorn.likelihoods.data.dataset import Data, add_up
-from gwpopcorn.likelihoods.data.resolved import set_aside
+from gwpopcorn.likelihoods.resolved import set_aside
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.progress import steps
@@ -41,11 +42,14 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     The model is set up once, on all the data: the robust form's fit to the noise included.
     """
     settings = _settings(options)
-    data = set_aside(spectra, settings["resolved"], settings["resolved_snr"]).data
+    data = set_aside(
+        spectra, settings["resolved"], settings["resolved_snr"], settings["method"]
+    ).data
     if np.any(np.diff(data.gps_start) < 0):
         data = Data(data.spectra.isel(segment=np.argsort(data.gps_start, kind="stable")))
     wanted = inspect.signature(set_up).parameters
     model, priors = set_up(data, **{name: settings[name] for name in settings.keys() & wanted})
+    needs_sampler(model, priors, None)
     bounds, resolution = model_bounds(model, priors), settings["resolution"]
     scale_points = first_scale_points(model, priors)
 

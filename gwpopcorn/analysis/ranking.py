@@ -18,7 +18,7 @@ from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.intermittent import IntermittentModel, SegmentEvidence
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Arrays, Runner
-from gwpopcorn.parameters import spectral_parameters
+from gwpopcorn.parameters import shape_parameters
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["rank_continuous", "rank_segments"]
@@ -76,13 +76,13 @@ def rank_segments(
     """
     draws = posterior.draws(_DRAWS)
     scale = posterior.likelihood.scale_points.moved(posterior.level_shift).scales[0]
-    spectral = []
-    for name in (each.name for each in spectral_parameters() if each.name in draws):
+    shape = []
+    for name in (each.name for each in shape_parameters() if each.name in draws):
         # The amplitudes go with the spectrum, so take the draws that are near its median.
-        spectral.append((name, median := float(np.median(draws[name]))))
+        shape.append((name, median := float(np.median(draws[name]))))
         nearest = np.argsort(np.abs(draws[name] - median), kind="stable")[: _DRAWS // 4]
         draws = {key: np.tile(values[nearest], 4) for key, values in draws.items()}
-    evidence = model.evidence(draws["omega_burst"], 1, tuple(spectral))
+    evidence = model.evidence(draws["omega_burst"], 1, tuple(shape))
     ranker = _Ranker(evidence, draws["duty_cycle"], scale, model.reduced_kernel)
     ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(3)
     for part in model.data.map(ranker, "Ranking the segments", runner):

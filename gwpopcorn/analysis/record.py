@@ -74,6 +74,11 @@ def _axis(name: str, nodes: FloatArray) -> Axis:
 def read_table(result: xr.Dataset, loudest: bool = False) -> LikelihoodTable:
     """Return the table that `table_fields` recorded, or that of its `loudest` burst."""
     prefix = _LOUDEST * loudest
+    if "samples" in result and "table" not in result:
+        raise InputError(
+            f"{source_of(result)} has more parameters than a table can hold, so it cannot be "
+            "combined: search the spectra of all the jobs together"
+        )
     if f"{prefix}table" not in result:
         raise InputError(f"{source_of(result)} lacks the variable '{prefix}table'")
     nodes = (str(dim) for dim in result["table"].dims if str(dim).endswith(_NODE))

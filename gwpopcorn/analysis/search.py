@@ -1,8 +1,8 @@
 """The search: from spectra to a result Dataset."""
 
 import json
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -10,31 +10,42 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn import __version__, schema
+from gwpopcorn.analysis.breakdown import bank_breakdown, rate_fields
 from gwpopcorn.analysis.diagnostics.lines import check_lines
 from gwpopcorn.analysis.diagnostics.noise import data_findings, noise_fields
 from gwpopcorn.analysis.diagnostics.settings import setting_findings
 from gwpopcorn.analysis.loudest import loudest_burst
 from gwpopcorn.analysis.ranking import rank_continuous, rank_segments
 from gwpopcorn.analysis.record import span_fields, table_fields
+from gwpopcorn.analysis.sampled_shape import needs_sampler, sample_shape
 from gwpopcorn.analysis.verdict import HINT, announce, with_verdict
 from gwpopcorn.errors import Finding, InputError, check_choice
+from gwpopcorn.inference.derived import ShapeFactors
 from gwpopcorn.inference.posterior import Posterior
-from gwpopcorn.inference.priors import bounds_of, choose_priors, describe_prior, model_bounds
+from gwpopcorn.inference.priors import (
+    bounds_of,
+    choose_priors,
+    describe_priors,
+    model_bounds,
+    with_fixed_shape,
+)
 from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.io.files import PathLike
+from gwpopcorn.likelihoods.bank.model import BankModel
 from gwpopcorn.likelihoods.data.checks import check_strain
 from gwpopcorn.likelihoods.data.dataset import Data
-from gwpopcorn.likelihoods.data.resolved import set_aside
 from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
-from gwpopcorn.likelihoods.dsi import DSIModel
+from gwpopcorn.likelihoods.dsi import dsi_model
 from gwpopcorn.likelihoods.forms import Form
 from gwpopcorn.likelihoods.intermittent import IntermittentModel
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
+from gwpopcorn.likelihoods.resolved import set_aside
 from gwpopcorn.likelihoods.ssc import SSCModel
 from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.parallel.runner import Runner
+from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.descriptions import describe
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
@@ -42,7 +53,7 @@ from gwpopcorn.units import accepts_units
 
 __all__ = ["MODELS", "first_scale_points", "infer", "search", "set_up"]
 
-MODELS: dict[str, type[Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": DSIModel}
+MODELS: dict[str, Callable[..., Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": dsi_model}
 _LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
 _MOST_PASSES = 12
 
@@ -88,7 +99,9 @@ def search(
         log-uniform from 1e-4 to 1, ``omega_burst`` is log-uniform over five decades below the
         population's ``omega_max`` (for a simulation, the outer radius is uniform out to ten inner
         radii), SSC's ``omega_gw`` is uniform from 0 to ``omega_max``, and each noise scale of a
-        full form is log-uniform from 0.1 to 10.
+        full form is log-uniform from 0.1 to 10. With a `Cosmological` population, ``merger_rate``
+        may take the duty cycle's place, and the numeric fields of `BinaryPopulation` take priors
+        too. The grid holds two of those for DSI and one for SSI; more need a `sampler`.
     alpha
         Index of the power law Omega(f). The default is 2/3, or for a simulation of white bursts a
         flat strain spectrum whose amplitude is the bursts' variance. SSI infers it when `priors`
@@ -103,10 +116,11 @@ def search(
         Whether to fit a continuous background, ``omega_continuous``, beside the bursts. Its default
         prior is uniform from 0 to ``omega_max / 25``. ``omega_gw`` is then the bursts' alone.
     resolved, resolved_snr
-        For SSI: the catalogued mergers, and the observed network SNR above which that list is
+        For SSI and DSI: the catalogued mergers, and the observed network SNR above which that is
         complete. The list is an array or a one-column file of GPS times, or a catalogue as a table,
         CSV or GWOSC's JSON. Their segments are left out, so ``ln_bayes_factor`` is the evidence for
-        the other mergers, while the parameters are still those of the whole population.
+        the other mergers, while the parameters are still those of the whole population. DSI also
+        sets aside, and lists, the segments that its own filters put above the threshold.
     sampler
         A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
         gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
@@ -145,12 +159,18 @@ def search(
     """
     if sampler is not None:
         check_sampler(sampler)
-    unresolved = set_aside(spectra, resolved, resolved_snr)
+    unresolved = set_aside(spectra, resolved, resolved_snr, method)
     data, runner = unresolved.data, Runner(progress, checkpoint)
     signal = (alpha, f_ref, hubble_constant, spectrum, continuous)
     model, chosen = set_up(
         data, method, form, population, priors, *signal, resolution, resolved_snr
     )
+    if needs_sampler(model, chosen, sampler):
+        assert sampler is not None
+        shared = {"f_ref": f_ref, "hubble_constant": hubble_constant, "resolution": resolution}
+        shared |= {"resolved": resolved, "resolved_snr": resolved_snr, "checkpoint": checkpoint}
+        search_at = partial(search, spectra, method, form, **shared)  # type: ignore[arg-type]
+        return sample_shape(model, chosen, search_at, sampler, sampler_options, progress)
     posterior, findings = infer(model, chosen, resolution, runner)
 
     spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
@@ -169,7 +189,9 @@ def search(
         fields["ln_bayes_factor_without_catalogued"] = posterior.ln_evidence_without(faint)
     if isinstance(model, IntermittentModel):
         findings += unresolved.findings
-    fields |= noise_fields(model)
+    fields |= noise_fields(model) | rate_fields(posterior) | unresolved.fields
+    if isinstance(model, BankModel):
+        fields |= bank_breakdown(model, posterior)
     coherence, about_lines = check_lines(model, runner)
     fields |= coherence
     findings += about_lines + data_findings(model, posterior.likelihood, fields)
@@ -188,15 +210,10 @@ def search(
         "hubble_constant": hubble_constant,
         "spectrum": describe(model.spectrum),
         "population": describe(model.population.source),
-        "priors": json.dumps(
-            {
-                name: describe_prior(prior, bounds_of(prior, name, (-np.inf, np.inf)))
-                for name, prior in posterior.priors.items()
-            }
-        ),
+        "priors": describe_priors(posterior.priors),
         "bounds": json.dumps(posterior.bounds),
         "resolution": resolution,
-        **model.constants,
+        **posterior.constants,
         **unresolved.attrs,
         **announce([*map(Finding, posterior.edge_warnings()), *findings]),
         "versions": _versions(),
@@ -226,9 +243,14 @@ def set_up(
     if not 0.5 <= resolution <= 8:
         raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
     spectral_shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+    if population is None and "binary_population" in data.spectra.attrs:
+        population = Cosmological(data.spectra.attrs["binary_population"])
+    population, priors = with_fixed_shape(population, priors)
     model = MODELS[method](data, form, spectral_shape, population, resolved_snr)
     check_strain(model)
-    return model, choose_priors(model, priors, continuous)
+    chosen = choose_priors(model, priors, continuous)
+    model.check()
+    return model, chosen
 
 
 def first_scale_points(model: Model, priors: Mapping[str, Any]) -> NoiseScalePoints:
@@ -245,10 +267,13 @@ def infer(
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
     bounds = model_bounds(model, priors)
     scale_points = first_scale_points(model, priors)
-    steps = resolution
+    steps, constants = resolution, dict[str, Any](model.constants)
+    if "merger_rate_per_duty_cycle" in constants and model.population.mergers:
+        shape = {name: ends for name, ends in bounds.items() if name in model.shape_domain}
+        constants["shape_factors"] = ShapeFactors.measure(model.population.mergers, shape).to_json()
     for _ in range(_MOST_PASSES):
         likelihood = LikelihoodTable.compute(model, bounds, scale_points, steps, runner)
-        posterior = Posterior(likelihood, priors, bounds, resolution, model.constants)
+        posterior = Posterior(likelihood, priors, bounds, resolution, constants)
         shift = posterior.level_shift
         if np.any(np.abs(shift) > 2 * scale_points.step[scale_points.free]):
             scale_points = scale_points.moved(np.clip(shift, -0.5, 0.5))

@@ -1,5 +1,6 @@
 """The gist of a result, as plain data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,13 @@ from gwpopcorn.analysis.verdict import verdict_of
 __all__ = ["digest"]
 
 _LISTED = 10
+
+
+def _rows(result: xr.Dataset, prefix: str, names: Sequence[str]) -> list[dict[str, Any]]:
+    columns = {
+        name: result[prefix + name].values.tolist() for name in names if prefix + name in result
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def digest(result: xr.Dataset) -> dict[str, Any]:
@@ -38,13 +46,23 @@ def digest(result: xr.Dataset) -> dict[str, Any]:
             }
             for index in loudest[np.argsort(-evidence[loudest], kind="stable")]
         ]
+    if "snr_ln_likelihood" in result:
+        facts["evidence_by_snr"] = _rows(result, "snr_", ("low", "ln_likelihood"))
+        names = ("gps_time", "snr", "chirp_mass", "ln_bayes_factor", "probability")
+        facts["candidates"] = _rows(result, "candidate_", names)[:_LISTED]
+    if "loud_snr" in result:
+        names = ("gps_time", "snr", "second_snr", "chirp_mass", "catalogued")
+        facts["set_aside"] = _rows(result, "loud_", names)
     if "slide_shift" in result:
-        columns = {
-            name: result[f"slide_{name}"].values.tolist()
-            for name in ("shift", "n_segments", "ln_bayes_factor", "loudest")
-            if f"slide_{name}" in result
-        }
-        slides = zip(*columns.values(), strict=True)
-        facts["slides"] = [dict(zip(columns, slide, strict=True)) for slide in slides]
-    scalars = ("point_estimate", "sigma", "p_value", "loudest_p_value")
+        facts["slides"] = _rows(
+            result, "slide_", ("shift", "n_segments", "ln_bayes_factor", "loudest")
+        )
+    scalars = (
+        "point_estimate",
+        "sigma",
+        "p_value",
+        "loudest_p_value",
+        "redshift_reach",
+        "omega_gw_extrapolated",
+    )
     return facts | {name: float(result[name]) for name in scalars if name in result}

@@ -123,8 +123,13 @@ def _describe_prior(name: str, prior: dict[str, Any], bounds: list[float]) -> st
 
 def _assumed_priors(result: xr.Dataset) -> str:
     priors, bounds = (json.loads(result.attrs[name]) for name in ("priors", "bounds"))
+    per_duty_cycle = result.attrs.get("merger_rate_per_duty_cycle")
+    if "merger_rate" in priors:
+        bounds["merger_rate"] = np.multiply(per_duty_cycle, bounds.pop("duty_cycle"))
+        if priors["omega_burst"]["kind"] == "DeltaFunction":
+            del bounds["omega_burst"]  # the population sets it
     described = {name: _describe_prior(name, priors[name], bounds[name]) for name in bounds}
-    if per_duty_cycle := result.attrs.get("merger_rate_per_duty_cycle"):
+    if per_duty_cycle and "duty_cycle" in bounds:
         low, high = np.multiply(per_duty_cycle, bounds["duty_cycle"])
         described["duty_cycle"] += f" (a rate of {low:.2g} to {high:.2g})"
     return " and ".join(reversed(described.values()))

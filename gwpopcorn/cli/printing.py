@@ -71,21 +71,27 @@ def print_result(result: "xr.Dataset") -> None:
     """Print a result for a person to read."""
     from gwpopcorn.analysis.summary import digest
     from gwpopcorn.analysis.verdict import headline
-    from gwpopcorn.report.text import loudest_rows, parameter_table, spelled_out
+    from gwpopcorn.report import text
 
     facts, attrs = digest(result), result.attrs
     console = Console(markup=False, highlight=False)
     title = (
         f"{facts['method'].upper()} ({facts['form']}) on {attrs['detectors'].replace(',', ', ')}"
     )
-    print(f"\n{spelled_out(facts['method'])}")
+    print(f"\n{text.spelled_out(facts['method'])}")
     print(f"{title}: {_time_used(attrs, facts['n_segments'])}")
     console.print(headline(result), style="bold")
     if "sigma" in facts:
         print(f"Cross-correlation estimate: {facts['point_estimate']:.3g} ± {facts['sigma']:.3g}")
 
-    console.print(_table(*parameter_table(result)))
-    if loudest := loudest_rows(result)[:5]:
+    console.print(_table(*text.parameter_table(result)))
+    for sentence in filter(None, (text.reach(result), text.set_aside(result))):
+        console.print(sentence)
+    if facts.get("candidates"):
+        console.print(_table(*text.snr_table(result)))
+        rows, header = text.candidate_table(result)
+        console.print(_table(rows[:5], header))
+    elif loudest := text.loudest_rows(result)[:5]:
         header = ["loudest segments (GPS start)", "ln B", "probability of a burst"]
         console.print(_table(loudest, header))
     if "slides" in facts:

@@ -129,7 +129,7 @@ def search(
         bool | None, typer.Option("--continuous", help="Also fit a continuous background.")
     ] = None,
     resolved: Annotated[
-        Path | None, typer.Option(help="Mergers for SSI to set aside: GPS times, or a catalogue.")
+        Path | None, typer.Option(help="Mergers to set aside: GPS times, or a catalogue.")
     ] = None,
     resolved_snr: Annotated[
         float | None, typer.Option(help="The observed SNR above which that list is complete.")

@@ -11,9 +11,10 @@ import xarray as xr
 from bilby.core.prior import Prior
 from scipy.special import ndtr
 
+from gwpopcorn.inference.derived import ShapeFactors, with_true_values
 from gwpopcorn.inference.grid import Grid, GridAxis, adapt_grid, quantiles
 from gwpopcorn.inference.noise_levels import Marginal
-from gwpopcorn.inference.priors import prior_from
+from gwpopcorn.inference.priors import FromRate, as_given, recorded_priors
 from gwpopcorn.likelihoods.model import Bounds
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.numerics.interpolation import ORDER
@@ -28,7 +29,7 @@ STATISTICS = {"median": 0.5, "lower": 0.05, "upper": 0.95, "upper_limit": 0.95}
 Cumulatives = dict[str, tuple[FloatArray, FloatArray]]
 """For each parameter, increasing values and the probability below each."""
 
-_PRIOR_POINTS = 513
+_PRIOR_POINTS, _SHAPE_POINTS = 513, 65
 # A posterior leans on an edge if the tenth of it nearest the edge lies within this much of the
 # prior (a flat posterior has 0.1), and within this fraction of what its nearest half takes up.
 _NEAR_EDGE, _NO_PEAK = 0.065, 0.45
@@ -70,21 +71,47 @@ def _cumulatives(grid: Grid, constants: Mapping[Any, Any]) -> Cumulatives:
         values, below = function(curves[parent][0]), curves[parent][1]
         falls = values[0] > values[-1]
         curves[name] = (values[::-1], 1 - below[::-1]) if falls else (values, below)
+    if (factors := ShapeFactors.of(constants)) and factors.nodes:
+        curves |= _over_shapes(grid, factors)
+    return curves
+
+
+def _over_shapes(grid: Grid, factors: ShapeFactors) -> Cumulatives:
+    """Return the distributions of the duty cycle and the energy densities, where the shape varies."""
+    names = [span.name for span in grid.spans]
+    axes = [names.index(name) for name in (*factors.nodes, "duty_cycle")]
+    *shapes, rate = (grid.spans[axis] for axis in axes)
+    mass = np.einsum(grid.mass, range(len(names)), axes).reshape(-1, rate.size)
+    points = np.meshgrid(*(span.values for span in shapes), indexing="ij")
+    unit = {"duty_cycle": 1, "omega_burst": grid.spans[names.index("omega_burst")].low}
+    at_points = factors.at({s.name: x.ravel() for s, x in zip(shapes, points, strict=True)})
+    curves = {}
+    for name, scale in with_true_values(unit, at_points).items():
+        values = np.outer(scale, np.ones(rate.size) if name == "omega_burst" else rate.values)
+        likely = values[mass > 1e-9 * mass.max()]
+        edges = np.geomspace(likely.min() * (1 - 1e-9), likely.max() * (1 + 1e-9), 129)
+        below = np.r_[0, np.histogram(values, edges, weights=mass)[0].cumsum()]
+        curves[name] = edges, below / below[-1]
     return curves
 
 
 def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
     """Return the prior distribution of each signal parameter of a result, derived ones included."""
-    priors, bounds = (json.loads(result.attrs[name]) for name in ("priors", "bounds"))
+    priors, shape = recorded_priors(result.attrs), ShapeFactors.of(result.attrs)
+    joint = ("omega_burst", "duty_cycle", *(shape.nodes if shape else ()))
     spans = [
         GridAxis(
-            name, prior_from(priors[name], name), low, high, _PRIOR_POINTS if low < high else 1
+            name,
+            priors[name],
+            low,
+            high,
+            1 if low == high else _SHAPE_POINTS if name in joint[2:] else _PRIOR_POINTS,
         )
-        for name, (low, high) in bounds.items()
+        for name, (low, high) in json.loads(result.attrs["bounds"]).items()
     ]
     curves: Cumulatives = {}
-    # The priors are independent, so only the two factors of omega_gw need a joint grid.
-    factors = [span for span in spans if span.name in ("omega_burst", "duty_cycle")]
+    # The priors are independent, so only the factors of omega_gw need a joint grid.
+    factors = [span for span in spans if span.name in joint]
     for group in filter(None, [factors, *([span] for span in spans if span not in factors)]):
         grid = Grid(tuple(group), np.zeros([span.size for span in group]))
         curves |= _cumulatives(grid, result.attrs if group is factors else {})
@@ -109,7 +136,7 @@ class Posterior:
     priors: Mapping[str, Prior]
     bounds: Bounds
     resolution: float = 1.0
-    constants: Mapping[str, float] = field(default_factory=dict)
+    constants: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def noise_names(self) -> list[str]:
@@ -219,12 +246,17 @@ class Posterior:
         """Return the variables of a result that describe the posterior."""
         grid, curves = self.grid, self._cumulatives()
         free = [span for span in reversed(grid.spans) if span.size > 1]
-        dims = tuple(span.name for span in free)
+        # The posterior is over the parameters that the priors were given on.
+        points, density = {span.name: span.values for span in free}, grid.density.T
+        if isinstance(prior := self.priors.get("duty_cycle"), FromRate) and not prior.is_fixed:
+            points = {"merger_rate": points.pop("duty_cycle") * prior.per_duty_cycle, **points}
+            density = density / prior.per_duty_cycle
+        dims = tuple(points)
         fields: dict[str, Any] = {
             "ln_bayes_factor": grid.ln_evidence,
             "ln_bayes_factor_error": self.error,
-            "posterior": (dims, grid.density.T.reshape([span.size for span in free])),
-            **{span.name: span.values for span in free},
+            "posterior": (dims, density.reshape([span.size for span in free])),
+            **points,
             "summary": np.array(
                 [quantiles(*c, list(STATISTICS.values())) for c in curves.values()]
             ),
@@ -254,12 +286,15 @@ class Posterior:
 
     def edge_warnings(self) -> list[str]:
         """Say which parameters lean on an edge of their prior."""
-        messages = []
+        messages, priors, bounds = [], as_given(self.priors), dict(self.bounds)
+        if "merger_rate" in priors:
+            low, high = (x * self.priors["duty_cycle"].per_duty_cycle for x in bounds["duty_cycle"])
+            bounds["merger_rate"] = (low if low > 1e-11 * high else 0, high)
         for name, (values, below) in self._cumulatives().items():
-            if name not in self.priors or len(values) == 1:
+            if name not in priors or len(values) == 1 or priors[name].is_fixed:
                 continue
-            prior = self.priors[name]
-            low, high = self.bounds.get(name, (prior.minimum, prior.maximum))
+            prior = priors[name]
+            low, high = bounds.get(name, (prior.minimum, prior.maximum))
             # As a function of the prior's own quantile, the posterior is the marginal likelihood.
             prior_quantile = (prior.cdf(values) - prior.cdf(low)) / (
                 prior.cdf(high) - prior.cdf(low)
@@ -276,7 +311,7 @@ class Posterior:
                 # The posterior is piled towards the edge, and has not died away before it.
                 if tenth < _NEAR_EDGE and tenth < _NO_PEAK * half:
                     advice = _ADVICE.get((name, edge), "the answer depends on where that edge is")
-                    if edge == "lower" and self.grid.ln_evidence < 3 and name in self.bounds:
+                    if edge == "lower" and self.grid.ln_evidence < 3 and name in bounds:
                         advice = "that is usual with no signal, and upper limits then depend on it"
                     messages.append(
                         f"the posterior of {name} {_LEANS} {edge} edge of its prior, "

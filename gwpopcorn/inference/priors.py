@@ -1,5 +1,6 @@
 """The default priors, the checks on a user's, and their record in a result."""
 
+import json
 from collections.abc import Mapping
 from copy import copy
 from numbers import Real
@@ -12,20 +13,26 @@ from numpy.typing import ArrayLike
 
 from gwpopcorn.errors import InputError, check_choice, warn
 from gwpopcorn.likelihoods.model import Bounds, Model
-from gwpopcorn.parameters import PARAMETERS, parameter_named
+from gwpopcorn.parameters import PARAMETERS, parameter_named, shape_parameters
+from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
 __all__ = [
+    "FromRate",
     "UniformRadius",
+    "as_given",
     "bounds_of",
     "choose_priors",
-    "describe_prior",
+    "describe_priors",
     "model_bounds",
     "named",
     "prior_from",
+    "recorded_priors",
+    "with_fixed_shape",
 ]
 
+_RAREST = 1e-4  # the bottom of the default prior on duty_cycle
 _WIDEST = 1e15  # ratio between the ends of a prior on omega_burst
 _CONTINUOUS_TOP = 1 / 25  # of omega_max: the top of the default prior on omega_continuous
 
@@ -60,6 +67,85 @@ class UniformRadius(Prior):
         return slope / (self.depth - 1) * self.is_in_prior_range(val)
 
 
+class FromRate(Prior):
+    """The prior on `duty_cycle` that a prior on the merger `rate` implies."""
+
+    def __init__(
+        self,
+        rate: Prior,
+        per_duty_cycle: float,
+        name: str | None = None,
+        latex_label: str | None = None,
+    ) -> None:
+        self.rate, self.per_duty_cycle = rate, per_duty_cycle
+        ends = (rate.minimum / per_duty_cycle, rate.maximum / per_duty_cycle)
+        super().__init__(name, latex_label, None, *ends, check_range_nonzero=False)
+        self._is_fixed, self.peak = rate.is_fixed, ends[0]
+
+    def rescale(self, val: ArrayLike) -> FloatArray | float:
+        """Map a uniform number to `duty_cycle`."""
+        return self.rate.rescale(val) / self.per_duty_cycle
+
+    def _as_rate(self, val: ArrayLike) -> FloatArray:
+        rate = np.multiply(val, self.per_duty_cycle)
+        inside = np.clip(rate, self.rate.minimum, self.rate.maximum)
+        return np.where(np.isclose(rate, inside, 1e-12, 0), inside, rate)  # against rounding
+
+    def cdf(self, val: ArrayLike) -> FloatArray:
+        """Return the probability of a lower `duty_cycle`."""
+        return self.rate.cdf(self._as_rate(val))
+
+    def prob(self, val: ArrayLike) -> FloatArray:
+        """Return the density."""
+        return self.rate.prob(self._as_rate(val)) * self.per_duty_cycle
+
+
+def as_given(priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """Return `priors` with that on the merger rate, if there is one, in the duty cycle's place."""
+    return dict(
+        ("merger_rate", prior.rate) if isinstance(prior, FromRate) else (name, prior)
+        for name, prior in priors.items()
+    )
+
+
+def with_fixed_shape(population: Any, priors: Any) -> tuple[Any, Any]:
+    """Move the fields of a population of mergers that `priors` fix into the population itself."""
+    if not (isinstance(priors, Mapping) and isinstance(population, Cosmological)):
+        return population, priors
+    names = {x.name for x in shape_parameters() if x.of_binaries} | set(population.parameters or ())
+    shape = {name: prior_from(priors[name], name) for name in names & priors.keys()}
+    fixed = {name: float(prior.peak) for name, prior in shape.items() if prior.is_fixed}
+    rest = {name: prior for name, prior in priors.items() if name not in fixed}
+    return population._reshaped(fixed) if fixed else population, rest
+
+
+def _by_rate(model: Model, given: dict[str, Any]) -> None:
+    """Replace a prior on the merger rate, which a varying shape implies, by one on the duty cycle."""
+    per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
+    known = {x.name for x in shape_parameters() if x.of_binaries} | {"merger_rate"}
+    if (wanted := sorted(known & given.keys())) and not per_duty_cycle:
+        raise InputError(f"a prior on {wanted[0]} needs SSI or DSI, and a Cosmological population")
+    shapes = [name for name in given if name in model.shape_domain]
+    if lacking := [name for name in shapes if name not in model.optional]:
+        raise InputError(
+            f"{lacking[0]} can be inferred only where the population's masses set the signals: by "
+            "DSI with templates='bank', or by SSI with n_classes above 0 and no other spectrum"
+        )
+    if not per_duty_cycle or not (shapes or "merger_rate" in given):
+        return
+    if clash := sorted(
+        given.keys() & ({"duty_cycle", "omega_burst"} if shapes else {"duty_cycle"})
+    ):
+        raise InputError(
+            f"{clash[0]} follows from merger_rate and the population's shape: give the prior on "
+            "merger_rate alone"
+        )
+    rate = given.pop("merger_rate", LogUniform(_RAREST * per_duty_cycle, per_duty_cycle))
+    given["duty_cycle"] = FromRate(
+        named(prior_from(rate, "merger_rate"), "merger_rate"), per_duty_cycle
+    )
+
+
 def _defaults(model: Model) -> dict[str, Prior]:
     population, top = model.population, model.population.omega_max
     omega_burst = LogUniform(population.amplitudes.prior_depth * top, top)
@@ -68,7 +154,7 @@ def _defaults(model: Model) -> dict[str, Prior]:
     elif population.amplitudes.is_shell and "omega_max" in model.data.spectra.attrs:
         omega_burst = UniformRadius(top)
     defaults = {
-        "duty_cycle": LogUniform(1e-4, 1),
+        "duty_cycle": LogUniform(_RAREST, 1),
         "omega_burst": omega_burst,
         "omega_gw": Uniform(0, top),
     }
@@ -118,6 +204,7 @@ def choose_priors(
     given = dict(given or {})
     for name, prior in given.items():
         _check_density(prior, name)
+    _by_rate(model, given)
     if continuous:
         given.setdefault(
             "omega_continuous", Uniform(0, model.population.omega_max * _CONTINUOUS_TOP)
@@ -139,10 +226,12 @@ def choose_priors(
         priors[name] = prior = named(prior, name)
         domain = {**model.optional, **model.domain}.get(name, (0.0, np.inf))
         low, high = bounds_of(prior, name, domain)
+        if isinstance(prior, FromRate):
+            name, domain = "merger_rate", (0, prior.per_duty_cycle)
         needs_positive = parameter_named(name).scale == "log" and parameter_named(name).floor
         if not (low <= high and np.isfinite([low, high]).all()) or (high <= 0 and needs_positive):
             raise InputError(
-                f"the prior on {name}, {prior!r}, has no support in the allowed range, "
+                f"the prior on {name}, {getattr(prior, 'rate', prior)!r}, has no support in the allowed range, "
                 f"{domain[0]:g} to {domain[1]:g}"
             )
         if name == "omega_burst" and high > _WIDEST * low:
@@ -219,7 +308,27 @@ def _kinds() -> dict[str, type[Prior]]:
     }
 
 
-def describe_prior(prior: Prior, bounds: tuple[float, float]) -> dict[str, Any]:
+def describe_priors(priors: Mapping[str, Prior]) -> str:
+    """Return the attribute ``priors`` of a result."""
+    return json.dumps(
+        {
+            name: _describe(prior, bounds_of(prior, name, (-np.inf, np.inf)))
+            for name, prior in as_given(priors).items()
+        }
+    )
+
+
+def recorded_priors(attrs: Mapping[Any, Any]) -> dict[str, Prior]:
+    """Return the priors of a result, as `choose_priors` gave them."""
+    priors = {name: prior_from(each, name) for name, each in json.loads(attrs["priors"]).items()}
+    if "merger_rate" in priors:
+        priors["duty_cycle"] = FromRate(
+            priors.pop("merger_rate"), attrs["merger_rate_per_duty_cycle"]
+        )
+    return priors
+
+
+def _describe(prior: Prior, bounds: tuple[float, float]) -> dict[str, Any]:
     """Return `prior` as plain data for `prior_from`. One of a user's own class is tabulated."""
     kind = type(prior).__name__
     if _kinds().get(kind) is type(prior):

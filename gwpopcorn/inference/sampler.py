@@ -18,9 +18,10 @@ from gwpopcorn import schema
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.inference.noise_levels import noise_evidence
 from gwpopcorn.inference.posterior import STATISTICS, Posterior
+from gwpopcorn.inference.priors import as_given
 from gwpopcorn.inference.samples import add_derived
 
-__all__ = ["check_sampler", "with_samples"]
+__all__ = ["check_sampler", "run_sampler", "with_samples"]
 
 # With few parameters and one peak, drawing within ellipsoids is far quicker than bilby's walks.
 _DYNESTY = {"nlive": 500, "sample": "unif", "bound": "multi", "check_point": False, "resume": False}
@@ -44,6 +45,9 @@ class _Tabulated(bilby.Likelihood):
 
     def log_likelihood(self, parameters: Any = None) -> float:
         likelihood, bounds = self._posterior.likelihood, self._posterior.bounds
+        if "merger_rate" in parameters:
+            per_duty_cycle = self._posterior.constants["merger_rate_per_duty_cycle"]
+            parameters = {**parameters, "duty_cycle": parameters["merger_rate"] / per_duty_cycle}
         for name, (low, high) in bounds.items():
             # Between zero and a positive lower bound the table has levelled off, and still holds.
             if not min(low, 0) <= parameters[name] <= high:
@@ -75,15 +79,14 @@ def _seeded(options: dict[str, Any]) -> Iterator[None]:
         bilby_random.seed(users)
 
 
-def with_samples(
-    result: xr.Dataset,
-    posterior: Posterior,
+def run_sampler(
+    likelihood: bilby.Likelihood,
+    priors: bilby.core.prior.PriorDict,
     sampler: str,
     options: Mapping[str, Any] | None,
     progress: bool,
-) -> xr.Dataset:
-    """Return `result` with the samples, the summary and the Bayes factor of a sampler."""
-    priors = bilby.core.prior.PriorDict(dict(posterior.priors))
+) -> bilby.result.Result:
+    """Run a nested sampler quietly, with a seed, and leave no files."""
     if all(prior.is_fixed for prior in priors.values()):
         raise InputError("every parameter is fixed, so there is nothing to sample")
     defaults = {**_DYNESTY, "print_progress": progress} if sampler == "dynesty" else {}
@@ -100,14 +103,26 @@ def with_samples(
                 **(options or {}),
             }
             with _seeded(settings):
-                run = bilby.run_sampler(_Tabulated(posterior), priors, sampler=sampler, **settings)
+                run = bilby.run_sampler(likelihood, priors, sampler=sampler, **settings)
         except bilby.core.sampler.base_sampler.SamplerNotInstalledError as error:
             raise InputError(f"the sampler {sampler} is not installed") from error
         finally:
             logger.setLevel(level)
     if not np.isfinite(run.log_evidence):
         raise InputError(f"{sampler} gives no evidence: choose a nested sampler, such as dynesty")
+    return run
 
+
+def with_samples(
+    result: xr.Dataset,
+    posterior: Posterior,
+    sampler: str,
+    options: Mapping[str, Any] | None,
+    progress: bool,
+) -> xr.Dataset:
+    """Return `result` with the samples, the summary and the Bayes factor of a sampler."""
+    priors = bilby.core.prior.PriorDict(as_given(posterior.priors))
+    run = run_sampler(_Tabulated(posterior), priors, sampler, options, progress)
     sums = posterior.likelihood.sums
     noise_alone = sum(
         noise_evidence(

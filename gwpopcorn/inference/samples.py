@@ -10,8 +10,9 @@ from bilby.core.result import Result
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
+from gwpopcorn.inference.derived import ShapeFactors, with_true_values
 from gwpopcorn.inference.posterior import derived_parameters
-from gwpopcorn.inference.priors import named, prior_from
+from gwpopcorn.inference.priors import named, prior_from, recorded_priors
 
 __all__ = ["add_derived", "injected_values", "sample_posterior", "to_bilby"]
 
@@ -20,13 +21,23 @@ def add_derived(samples: pd.DataFrame, result: xr.Dataset) -> pd.DataFrame:
     """Return `samples` with the fixed and the derived parameters of `result`, in its order."""
     samples = samples.copy()
     medians = result["summary"].sel(statistic="median").to_series()
-    for name in json.loads(result.attrs["priors"]).keys() - set(samples):
-        samples[name] = medians[name]
+    if "merger_rate" in samples:
+        samples["duty_cycle"] = samples["merger_rate"] / result.attrs["merger_rate_per_duty_cycle"]
+    for name, prior in recorded_priors(result.attrs).items():
+        if name not in samples:
+            samples[name] = prior.peak if prior.is_fixed else medians[name]
     if "duty_cycle" in samples:
         samples["omega_gw"] = samples["duty_cycle"] * samples["omega_burst"]
     for name, (parent, function) in derived_parameters(result.attrs).items():
         samples[name] = function(samples[parent].to_numpy())
+    if (factors := ShapeFactors.of(result.attrs)) and factors.nodes:
+        samples = samples.assign(**with_true_values(samples, factors.at(samples)))
     return samples[medians.index.tolist()]
+
+
+def _sampled(result: xr.Dataset) -> pd.DataFrame:
+    samples = result["samples"].transpose("sample", "parameter").to_pandas()
+    return pd.DataFrame(samples).rename_axis(index=None, columns=None)
 
 
 def sample_posterior(
@@ -52,6 +63,11 @@ def sample_posterior(
     if n_samples < 1:
         raise InputError(f"n_samples must be 1 or more, not {n_samples}")
     rng, posterior = np.random.default_rng(seed), result["posterior"]
+    if "samples" in result and "table" not in result:  # no grid could hold the population's shape
+        drawn = _sampled(result)
+        return drawn.sample(
+            n_samples, replace=n_samples > len(drawn), random_state=rng, ignore_index=True
+        )
     # Each point of the grid stands for the cell that reaches halfway to its neighbours.
     edges, mass = {}, posterior
     for dim in posterior.dims:
@@ -94,11 +110,7 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
     Evidences are relative to noise alone, so ``log_noise_evidence`` is 0.
     """
     schema.check_result(result)
-    if "samples" in result:
-        samples = result["samples"].transpose("sample", "parameter").to_pandas()
-        samples = pd.DataFrame(samples).rename_axis(index=None, columns=None)
-    else:
-        samples = sample_posterior(result, n_samples, seed)
+    samples = _sampled(result) if "samples" in result else sample_posterior(result, n_samples, seed)
     described = json.loads(result.attrs["priors"])
     priors = PriorDict({n: named(prior_from(each, n), n) for n, each in described.items()})
     free = [name for name in samples if name in priors and not priors[name].is_fixed]

@@ -26,7 +26,7 @@ from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_na
 __all__ = ["is_gwpopcorn_file", "load", "load_lazily", "load_spectra", "save", "save_pieces"]
 
 # Variables that the spectra of all files must have, if any do: DSI needs them in every segment.
-_FILTERED = ("template_overlap", "template_norm", "bank_ln_ratio")
+_FILTERED = ("template_overlap", "template_norm", "bank_ln_ratio", "bank_ln_sum")
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:

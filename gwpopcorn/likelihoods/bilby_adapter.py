@@ -18,7 +18,7 @@ from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.robust.burst_count import BurstCount
 from gwpopcorn.likelihoods.table import LikelihoodTable, assemble
 from gwpopcorn.numerics.interpolation import Axis
-from gwpopcorn.parameters import PARAMETERS, in_table_order, spectral_parameters
+from gwpopcorn.parameters import PARAMETERS, in_table_order
 from gwpopcorn.physics.binaries import BinaryPopulation
 
 __all__ = ["IntermittentLikelihood", "ModelLikelihood"]
@@ -37,6 +37,7 @@ def _warn_of_unused(model: Model, names: Iterable[str]) -> None:
     parameter of a joint analysis, and in reweighting the derived ones as well.
     """
     own = [*model.domain, *model.optional, *model.noise_parameters]
+    own += ["merger_rate"] * bool(model.constants.get("merger_rate_per_duty_cycle"))
     ours = [*PARAMETERS, *_SETTINGS, *(field.name for field in fields(BinaryPopulation)), *own]
     spellings, unused = {each.lower(): each for each in ours} | _ALIASES, []
     for name in sorted(set(names) - set(own)):
@@ -56,12 +57,15 @@ class ModelLikelihood(bilby.Likelihood):
     def __init__(self, model: Model) -> None:
         super().__init__()
         check_strain(model)
+        model.check()  # so that unsuitable spectra are refused here, not in a sampler
         for finding in [*empty_band_findings(model), *model.findings]:
             warn(finding.message)
         self._model, self._optional = model, model.optional
         domain = {**model.optional, **model.domain}
         self._domain = {name: domain[name] for name in in_table_order(domain)}
         self._noise_parameters = model.noise_parameters
+        self._shapes = [name for name in model.shape_domain if name in self._optional]
+        self._per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
         self._accepted: set[str] = set()
         data = model.data
         small = data.n_segments * len(data.frequency) <= _MOST_KEPT
@@ -94,6 +98,8 @@ class ModelLikelihood(bilby.Likelihood):
         parameters = self.parameters if parameters is None else parameters
         if not self._accepted.issuperset(parameters):
             self._check_names(parameters)
+        if self._per_duty_cycle:
+            parameters = self._for_mergers(parameters, self._per_duty_cycle)
         values = {}
         for name, (low, high) in self._domain.items():
             if name not in parameters:
@@ -108,7 +114,29 @@ class ModelLikelihood(bilby.Likelihood):
         scales = [float(parameters.get(name, 1)) for name in self._noise_parameters]
         if not all(0 < scale < np.inf for scale in scales):
             return -np.inf
+        if self._shapes and not self._possible(values):
+            return -np.inf
         return self._ln_ratio(values, scales)
+
+    def _for_mergers(self, parameters: Mapping[str, float], rate: float) -> Mapping[str, float]:
+        """Return `parameters` with the duty cycle and `omega_burst` that the others stand for."""
+        predicted = {"omega_burst": self._model.population.predicted_omega or 0}
+        if shaped := [name for name in self._shapes if name in parameters]:
+            if "merger_rate" not in parameters:
+                raise InputError(f"{shaped[0]} needs the parameter 'merger_rate' beside it")
+            return {**parameters, **predicted, "duty_cycle": parameters["merger_rate"] / rate}
+        if "merger_rate" in parameters:
+            predicted["duty_cycle"] = parameters["merger_rate"] / rate
+        return {**predicted, **parameters}
+
+    def _possible(self, values: Mapping[str, float]) -> bool:
+        """Tell whether the population can have this shape: its least mass below its greatest, say."""
+        if shape := {name: values[name] for name in self._shapes if name in values}:
+            try:
+                self._model.population.source._reshaped(shape)
+            except InputError:
+                return False
+        return True
 
     def _check_names(self, names: Iterable[str]) -> None:
         _warn_of_unused(self._model, set(names) - self._accepted)
@@ -158,7 +186,7 @@ class IntermittentLikelihood(ModelLikelihood):
 
     def _ln_count(self, values: dict[str, float]) -> float:
         duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
-        if len(values) > 2 and any(each.name in values for each in spectral_parameters()):
+        if values.keys() - {"duty_cycle", "omega_burst", "omega_continuous"}:
             count = self._count(values)
         elif omega_burst == self._model.population.predicted_omega:
             count = self._predicted_count
@@ -171,6 +199,8 @@ class IntermittentLikelihood(ModelLikelihood):
 
     def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
         duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
+        if (quick := self._model.quick_ln_likelihood(values)) is not None:
+            return quick
         plain = len(values) == 2 and all(scale == 1 for scale in scales)
         if omega_burst == 0:  # no bursts at all, which the duty cycle expresses exactly
             values = {**values, "duty_cycle": 0.0, "omega_burst": self._model.population.omega_max}

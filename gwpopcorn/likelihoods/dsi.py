@@ -7,88 +7,64 @@ distance ``r`` in Mpc, so with the inner product summed over detectors,
 
 The ``full`` form infers each detector's noise level, and the ``reduced`` form takes the Dataset's.
 
-With a bank of templates, the spectra hold ln Lambda already averaged over all but the source's
-amplitude (`gwpopcorn.templates.bank_ratio`), and there is only the ``reduced`` form.
+A bank of templates has only the ``reduced`` form, and a model of its own under ``bank/``. Spectra of
+format version 1 hold a bank's ln Lambda, already averaged over all but the source's amplitude.
 """
 
-import re
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import Finding, InputError
+from gwpopcorn.errors import Finding, InputError, warn
+from gwpopcorn.likelihoods.bank.model import BankModel
 from gwpopcorn.likelihoods.bilby_adapter import IntermittentLikelihood
 from gwpopcorn.likelihoods.burst.kernel import Kernel, Sources
 from gwpopcorn.likelihoods.burst.matched_filter import BankKernel, KnownChirpKernel
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.defaults import choose_spectrum
-from gwpopcorn.likelihoods.intermittent import IntermittentModel, SpectralValues
+from gwpopcorn.likelihoods.intermittent import ShapeValues
+from gwpopcorn.likelihoods.resolved import set_aside
+from gwpopcorn.likelihoods.templated import TemplatedModel
 from gwpopcorn.physics.populations import Population, UniformInVolume
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, is_inspiral
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.schema import check_values
 from gwpopcorn.templates.known_chirp import template_omega
 
-__all__ = ["DSILikelihood", "DSIModel"]
+__all__ = ["DSILikelihood", "dsi_model"]
 
 
-class DSIModel(IntermittentModel):
-    """DSI, set up for a Dataset."""
-
-    method = "dsi"
+class _KernelModel(TemplatedModel):
+    """DSI for the known chirp, or for the bank of format version 1."""
 
     @property
     def _has_bank(self) -> bool:
         return "bank_ln_ratio" in self.data.spectra
 
     @property
-    def _chirp_masses(self) -> tuple[float, float] | None:
-        """The least and greatest chirp mass of the templates, if their record gives masses."""
-        record = self.data.spectra.attrs.get("template", "")
-        masses = re.findall(
-            r"mass_1=(?:np\.\w+\()?([\d.]+)\)?, mass_2=(?:np\.\w+\()?([\d.]+)", record
-        )
-        if not masses:
-            return None
-        mass_1, mass_2 = np.array(masses, dtype=float).T
-        chirp_mass = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
-        return float(chirp_mass.min()), float(chirp_mass.max())
-
-    @property
     def findings(self) -> list[Finding]:
         """The assumptions that the spectra or the population break, and settings without effect."""
-        messages, attrs = [], self.data.spectra.attrs
-        if not is_inspiral(self.spectrum):
-            messages.append(
-                "DSI's signals have the spectra of its templates, so alpha and spectrum do not "
-                "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
-                "continuous background"
+        findings = super().findings + self.population_findings(self.chirp_masses)
+        if self._has_bank:
+            message = (
+                f"{self.data.source} has the bank of an earlier release, which is not weighted by "
+                "the population and counts little of a merger that is loud in one detector. The "
+                "rate and omega_gw are biased low, to about 0.6 of the truth for real mergers: "
+                "compute the spectra again"
             )
-        if self.population.binaries and "bank_ln_ratio" in self.data.spectra:
-            messages.append(
-                "DSI's bank is not weighted by the population, so merger_rate and omega_gw are "
-                "biased, beyond their intervals: the default bank gives about 0.6 of the truth"
-            )
-        if "f_low" in attrs and not {"notches", "empty_bands"} & set(attrs):
-            # Bins, with one to spare for a short last one.
-            expected = (attrs["f_high"] - attrs["f_low"]) / attrs["frequency_resolution"]
-            if len(self.data.frequency) <= expected - 1:
-                messages.append(
-                    f"the matched filters were summed from {attrs['f_low']:g} to "
-                    f"{attrs['f_high']:g} Hz when the spectra were made, so leaving out "
-                    "frequencies now does not narrow DSI's band: give compute_spectra the band"
-                )
-        about_population = self.population_findings(self._chirp_masses)
-        return [*super().findings, *about_population, *map(Finding, messages)]
+            findings.append(Finding(message))
+        return findings
+
+    def check(self) -> None:
+        """Raise `InputError` if the spectra do not suit the search."""
+        self.sources()
 
     def _bank_kernel(self) -> BankKernel:
         source = self.data.source
         if self.form.fits_noise_scales:
-            raise InputError(
-                f"the full form of DSI needs the known chirp, but {source} was filtered with a "
-                "bank, which fixed the noise level: use the reduced form"
-            )
+            raise self.needs_known_chirp()
         if "bank_power" not in self.data.spectra.variables:
             raise InputError(f"{source} has 'bank_ln_ratio' but lacks its coordinate 'bank_power'")
         power = self.data.spectra["bank_power"].values
@@ -122,7 +98,7 @@ class DSIModel(IntermittentModel):
         norm = 2 * unit * self.typical_gain.sum(axis=0) @ self.data.n_averages
         return KnownChirpKernel(unit, float(norm))
 
-    def sources(self, spectral: SpectralValues = ()) -> Sources:
+    def sources(self, shape: ShapeValues = ()) -> Sources:
         """Return the chirps as one class, whose spectrum is that of the templates."""
         return Sources(self.population.one_class(self.unit_psd), (self.kernel,))
 
@@ -135,12 +111,21 @@ class DSIModel(IntermittentModel):
         return float(np.sqrt(self._unit / self.population.omega_max))
 
 
+def dsi_model(data: Data, *settings: Any) -> TemplatedModel:
+    """Return the model that suits the matched filters in `data`, for the arguments of `Model`."""
+    return (BankModel if "bank_ln_sum" in data.spectra else _KernelModel)(data, *settings)
+
+
 class DSILikelihood(IntermittentLikelihood):
     """The likelihood of the deterministic-signal search for an intermittent background.
 
     Its parameters are ``duty_cycle`` and ``omega_burst``, and for the known chirp ``r_max``, the
     distance of the farthest source in Mpc, may replace the latter. The full form, which needs the
     known chirp, also takes ``noise_scale_H1`` and so on.
+
+    With the bank and a `Cosmological` population, ``merger_rate`` may replace both, and the numeric
+    fields of `BinaryPopulation` and the parameters of the population's model may be given beside
+    it. A call then takes milliseconds, however long the run.
 
     Parameters
     ----------
@@ -151,7 +136,7 @@ class DSILikelihood(IntermittentLikelihood):
         The distribution of the chirps' amplitudes; by default as in `search`.
     form
         ``"reduced"`` (the default) or ``"full"``.
-    f_ref, hubble_constant
+    f_ref, hubble_constant, resolved, resolved_snr
         As in `search`.
     """
 
@@ -163,12 +148,15 @@ class DSILikelihood(IntermittentLikelihood):
         *,
         f_ref: float = F_REF,
         hubble_constant: float = PLANCK_2018,
+        resolved: Any = None,
+        resolved_snr: float | None = None,
     ) -> None:
-        data = Data(spectra)
-        spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
-        super().__init__(DSIModel(data, form, spectrum, population))
+        unresolved = set_aside(spectra, resolved, resolved_snr, "dsi")
+        for finding in unresolved.findings:
+            warn(finding.message)
+        spectrum = choose_spectrum(unresolved.data, None, f_ref, hubble_constant)
+        super().__init__(dsi_model(unresolved.data, form, spectrum, population, resolved_snr))
         self._r_min = self._model.r_min
-        self._model.sources()  # so that unsuitable spectra are refused here, not in a sampler
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float] | None = None) -> float:
         """Return `log_likelihood` less `noise_log_likelihood`."""

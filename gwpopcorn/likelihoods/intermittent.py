@@ -26,21 +26,21 @@ from gwpopcorn.likelihoods.model import Bounds, Model, Sums, Tabulator
 from gwpopcorn.likelihoods.robust.glitches import NoiseModel
 from gwpopcorn.likelihoods.robust.tempering import tempered
 from gwpopcorn.numerics.interpolation import ORDER, Axis
-from gwpopcorn.parameters import PARAMETERS, spectral_parameters
+from gwpopcorn.parameters import PARAMETERS, shape_parameters
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["IntermittentModel", "SegmentEvidence", "SpectralValues", "spectral_nodes"]
+__all__ = ["IntermittentModel", "SegmentEvidence", "ShapeValues", "shape_nodes"]
 
-SpectralValues = tuple[tuple[str, float], ...]
-"""The name and value of each parameter of the spectrum that is varied, such as ``alpha``."""
+ShapeValues = tuple[tuple[str, float], ...]
+"""The name and value of each varied parameter of the spectrum or the population's shape."""
 
 _CONTINUOUS_STEP = 0.3  # between nodes in omega_continuous, in units of one segment's sigma
 _MOST_NODES = 200  # on an axis each of whose nodes costs a pass over the data
 
 
-def spectral_nodes(values: Mapping[str, FloatArray]) -> list[SpectralValues]:
-    """Return every combination of the `values` of the spectral parameters, the last fastest."""
-    names = [each.name for each in spectral_parameters() if each.name in values]
+def shape_nodes(values: Mapping[str, FloatArray]) -> list[ShapeValues]:
+    """Return every combination of the `values` of the shape parameters, the last fastest."""
+    names = [each.name for each in shape_parameters() if each.name in values]
     return list(product(*([(name, float(x)) for x in values[name]] for name in names)))
 
 
@@ -117,11 +117,17 @@ def _even_axis(name: str, low: float, high: float, step: float, resolution: floa
 
 
 class IntermittentModel(Model):
-    """A search in which each segment holds a burst with probability `duty_cycle`."""
+    """A search in which each segment holds a burst with probability `duty_cycle`.
+
+    Where the population's shape varies, `duty_cycle` and `omega_burst` here are those that the
+    given population has at the same local rate: see `gwpopcorn.inference.derived`.
+    """
+
+    most_shapes = 1  # parameters of the population's shape that the table can hold
 
     @abstractmethod
-    def sources(self, spectral: SpectralValues = ()) -> Sources:
-        """Return the classes of source and their kernels, at these `spectral` parameters."""
+    def sources(self, shape: ShapeValues = ()) -> Sources:
+        """Return the classes of source and their kernels, at these parameters of the `shape`."""
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:
@@ -137,6 +143,15 @@ class IntermittentModel(Model):
     def optional(self) -> Bounds:
         """The same for the parameters that are there only when they are asked for."""
         return {"omega_continuous": PARAMETERS["omega_continuous"].domain}
+
+    @property
+    def shape_domain(self) -> Bounds:
+        """The same for the fields of a population of mergers, and the parameters of its model."""
+        if (mergers := self.population.mergers) is None:
+            return {}
+        domain = {x.name: x.domain for x in shape_parameters() if x.of_binaries}
+        parameters = mergers.model.parameters if mergers.model else ()
+        return domain | dict.fromkeys(parameters, (-np.inf, np.inf))
 
     @property
     def constants(self) -> dict[str, float]:
@@ -161,8 +176,8 @@ class IntermittentModel(Model):
         return Continuous(self.unit_psd, overlap, "both" if both else "cross")
 
     def information(self, values: Mapping[str, FloatArray]) -> Information:
-        """Return the largest Fisher information at the ends of the spectral parameters' ranges."""
-        ends = spectral_nodes({name: np.unique(x[[0, -1]]) for name, x in values.items()})
+        """Return the largest Fisher information at the ends of the shape parameters' ranges."""
+        ends = shape_nodes({name: np.unique(x[[0, -1]]) for name, x in values.items()})
         sources = list(map(self.sources, ends))
         return lambda omega: np.max([each.information(omega) for each in sources], axis=0)
 
@@ -170,7 +185,7 @@ class IntermittentModel(Model):
         """Return nodes between which ln L can be interpolated, within `bounds`."""
         axes = [
             _even_axis(each.name, *bounds[each.name], each.step, resolution)
-            for each in spectral_parameters()
+            for each in shape_parameters()
             if each.name in bounds
         ]
         information = self.information({axis.name: axis.values for axis in axes})
@@ -189,20 +204,20 @@ class IntermittentModel(Model):
         )
 
     def evidence(
-        self, omega_burst: FloatArray, resolution: float, spectral: SpectralValues = ()
+        self, omega_burst: FloatArray, resolution: float, shape: ShapeValues = ()
     ) -> SegmentEvidence:
         """Return the function that gives the evidence of a batch for each `omega_burst`."""
         if self.noise_model:
             reference = self.population.omega_max * self.noise_model.settings.tempering_reference
             omega_burst = np.r_[omega_burst, reference]
-        averager = self.sources(spectral).averager(omega_burst, resolution)
+        averager = self.sources(shape).averager(omega_burst, resolution)
         return SegmentEvidence(averager, self.noise_model)
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a batch's ln likelihood ratio on `axes`."""
         values = {axis.name: axis.values for axis in axes}
         evidence = [
-            self.evidence(values["omega_burst"], resolution, x) for x in spectral_nodes(values)
+            self.evidence(values["omega_burst"], resolution, x) for x in shape_nodes(values)
         ]
         continuous = self._continuous if "omega_continuous" in values else None
         return _Tabulator(tuple(evidence), continuous, values, self.counts_candidates)

@@ -71,8 +71,8 @@ class Model(ABC):
     ) -> None:
         if resolved_snr is not None and not self.takes_resolved:
             raise InputError(
-                f"{self.method.upper()} cannot allow for resolved mergers: use SSI, or keep every "
-                "segment"
+                f"{self.method.upper()} cannot allow for resolved mergers in {data.source}: use "
+                "SSI, or DSI on spectra with this release's bank, or keep every segment"
             )
         self.resolved_snr = resolved_snr
         self.form = choose_form(self.method, form)
@@ -89,6 +89,14 @@ class Model(ABC):
     def optional(self) -> Bounds:
         """The same for the parameters that are there only when they are asked for."""
         return {}
+
+    @property
+    def shape_domain(self) -> Bounds:
+        """The same for the population's shape, of which `optional` has any that can be varied."""
+        return {}
+
+    def check(self) -> None:  # noqa: B027
+        """Raise `InputError` if the spectra do not suit the search."""
 
     @property
     def noise_parameters(self) -> list[str]:
@@ -108,6 +116,10 @@ class Model(ABC):
     ) -> Tabulator:
         """Like `tabulator`, with a first axis for each row of noise `scales`."""
         return _AtNoiseScales(self.tabulator(axes, resolution), scales)
+
+    def quick_ln_likelihood(self, values: Mapping[str, float]) -> float | None:
+        """Return ln L at one point without a pass over the data, if the model has a way to."""
+        return None
 
     def counter(self, axes: tuple[Axis, ...], resolution: float) -> BurstCounter | None:
         """Return what counts the confirmed bursts of a search on `axes`, if the form does."""

@@ -18,23 +18,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.errors import Finding, warn
+from gwpopcorn.errors import Finding, InputError, warn
 from gwpopcorn.likelihoods.bilby_adapter import IntermittentLikelihood
 from gwpopcorn.likelihoods.burst.amplitude_rule import population_axis
 from gwpopcorn.likelihoods.burst.kernel import Kernel, Selection, Sources
 from gwpopcorn.likelihoods.data.batches import Batch
-from gwpopcorn.likelihoods.data.resolved import set_aside
 from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
 from gwpopcorn.likelihoods.forms import Form
-from gwpopcorn.likelihoods.intermittent import IntermittentModel, SpectralValues, spectral_nodes
+from gwpopcorn.likelihoods.intermittent import IntermittentModel, ShapeValues, shape_nodes
 from gwpopcorn.likelihoods.mixture import duty_cycle_axis
 from gwpopcorn.likelihoods.model import Bounds
+from gwpopcorn.likelihoods.resolved import set_aside
 from gwpopcorn.likelihoods.robust.burst_count import BurstCounter
 from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
 from gwpopcorn.likelihoods.robust.glitches import NoiseModel, fit_noise_model
 from gwpopcorn.likelihoods.robust.psd_bias import omega_in_psd
 from gwpopcorn.numerics.interpolation import Axis
-from gwpopcorn.parameters import PARAMETERS, spectral_parameters
+from gwpopcorn.parameters import PARAMETERS, shape_parameters
 from gwpopcorn.physics.populations import SourceClass
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
 from gwpopcorn.schema import FloatArray
@@ -48,6 +48,7 @@ ONE_SPECTRUM = (
 
 _FITTED_POPULATIONS = np.geomspace(1e-5, 1, 18)  # omega_burst / omega_max, in the fit of G
 _FAINTEST_COUNTED = 1e-6  # omega_burst / omega_max, unless a prior reaches lower
+_KEPT_SHAPES = 64
 _NOISE_SAMPLE = 256  # segments whose PSDs stand for the run in the efficiency of confirmation
 
 
@@ -60,7 +61,9 @@ class SSIModel(IntermittentModel):
     @property
     def optional(self) -> Bounds:
         """The values of the parameters that are there only when they are asked for."""
-        return {**{each.name: each.domain for each in spectral_parameters()}, **super().optional}
+        spectral = {each.name: each.domain for each in shape_parameters() if each.spectral_factor}
+        has_masses = is_inspiral(self.spectrum) and self.population.spectral_classes
+        return {**(self.shape_domain if has_masses else {}), **spectral, **super().optional}
 
     @property
     def findings(self) -> list[Finding]:
@@ -71,14 +74,33 @@ class SSIModel(IntermittentModel):
         return findings
 
     def _kernel(self, source: SourceClass, typical_psd: FloatArray) -> Kernel:
-        unit_psd, data = source.unit_psd, self.data
-        kernel = self.form.kernel(self, unit_psd, typical_psd)
+        kernel = self.form.kernel(self, source.unit_psd, typical_psd)
+        return kernel.thinned(selection) if (selection := self.selection(source)) else kernel
+
+    def selection(self, source: SourceClass) -> Selection | None:
+        """Return what the catalogue takes of a class, if there is one."""
         if self.resolved_snr is None:
-            return kernel
-        snr_squared = 2 * (unit_psd * data.typical_inverse_noise).sum(axis=0) @ data.n_averages
-        return kernel.thinned(
-            Selection(self.resolved_snr, snr_squared, len(data.detectors), source.whole_merger)
-        )
+            return None
+        data = self.data
+        snr_squared = 2 * (source.unit_psd * data.typical_inverse_noise).sum(0) @ data.n_averages
+        return Selection(self.resolved_snr, snr_squared, len(data.detectors), source.whole_merger)
+
+    @cached_property
+    def _reshaped(self) -> dict[ShapeValues, Sources]:
+        return {}
+
+    def _of_masses(self, shape: ShapeValues) -> Sources:
+        """Return the sources of a population of mergers with another `shape`."""
+        if shape not in self._reshaped:
+            if len(self._reshaped) > _KEPT_SHAPES:
+                self._reshaped.clear()
+            assert self.population.classes_at is not None
+            classes = self.population.classes_at(dict(shape))
+            # The given population's grids of directions keep ln L smooth in the shape.
+            pairs = zip(classes, self.population.spectral_classes, strict=True)
+            kernels = tuple(self._kernel(each, usual.unit_psd) for each, usual in pairs)
+            self._reshaped[shape] = Sources(classes, kernels, smooth=True)
+        return self._reshaped[shape]
 
     @cached_property
     def _own_sources(self) -> Sources:
@@ -87,14 +109,18 @@ class SSIModel(IntermittentModel):
         kernels = tuple(self._kernel(each, each.unit_psd) for each in classes)
         return Sources(classes, kernels, smooth=bool(own))
 
-    def sources(self, spectral: SpectralValues = ()) -> Sources:
-        """Return the classes of source and their kernels, at these `spectral` parameters."""
-        if not spectral:
+    def sources(self, shape: ShapeValues = ()) -> Sources:
+        """Return the classes of source and their kernels, at these parameters of the `shape`."""
+        if not shape:
             return self._own_sources
+        if of_masses := [name for name, _ in shape if name in self.shape_domain]:
+            if len(of_masses) < len(shape):
+                raise InputError(f"{of_masses[0]} and the spectrum cannot both be varied")
+            return self._of_masses(shape)
 
         def power(frequency: FloatArray) -> FloatArray:
             total = self.spectrum.power(frequency)
-            for name, value in spectral:
+            for name, value in shape:
                 factor = PARAMETERS[name].spectral_factor
                 assert factor is not None
                 total = total * factor(frequency, value, self.spectrum)
@@ -137,10 +163,10 @@ class SSIModel(IntermittentModel):
     def _own_efficiencies(self) -> list[Efficiency]:
         return self._efficiencies(self.sources())
 
-    def _confirmed_fraction(self, omega_burst: FloatArray, spectral: SpectralValues) -> FloatArray:
+    def _confirmed_fraction(self, omega_burst: FloatArray, shape: ShapeValues) -> FloatArray:
         """Return D, for each `omega_burst`."""
-        sources = self.sources(spectral)
-        efficiencies = self._efficiencies(sources) if spectral else self._own_efficiencies
+        sources = self.sources(shape)
+        efficiencies = self._efficiencies(sources) if shape else self._own_efficiencies
         fractions = [
             each.weight * efficiency.of_population(each.amplitudes, omega_burst, kernel)
             for each, kernel, efficiency in zip(
@@ -157,7 +183,7 @@ class SSIModel(IntermittentModel):
         low = min([_FAINTEST_COUNTED * top, *values.get("omega_burst", ())])
         if list(values.get("omega_burst", ())) == [self.population.predicted_omega]:
             low = top = values["omega_burst"].item()
-        information, nodes = self.information(values), spectral_nodes(values)
+        information, nodes = self.information(values), shape_nodes(values)
         omega = population_axis(self.population.amplitudes, information, low, top, resolution)
         duty_cycle = duty_cycle_axis(0, 1, resolution / 2)
         fractions = np.array([self._confirmed_fraction(omega.values, each) for each in nodes])
@@ -176,6 +202,9 @@ class SSILikelihood(IntermittentLikelihood):
     Its parameters are ``duty_cycle`` and ``omega_burst``, and if they are given ``alpha`` and
     ``omega_continuous``, which make each call much slower. The full form also takes
     ``noise_scale_H1`` and so on: factors on the noise power, which are 1 when not given.
+
+    With a `Cosmological` population, ``merger_rate`` may replace both, and the numeric fields of
+    `BinaryPopulation` may be given beside it. Those cost a pass over the data in each call.
 
     Parameters
     ----------

@@ -147,9 +147,9 @@ class LikelihoodTable:
         return BurstCount(self.count_axes, self.sums["confirmed"]) if self.count_axes else None
 
     def _spectral_matrix(self, matrices: Sequence[FloatArray]) -> FloatArray:
-        """Return the matrix that interpolates in all the spectral parameters, flattened."""
+        """Return the matrix that interpolates in all the shape parameters, flattened."""
         pairs = zip(self.axes, matrices, strict=True)
-        spectral = [matrix for axis, matrix in pairs if parameter_named(axis.name).spectral_factor]
+        spectral = [matrix for axis, matrix in pairs if parameter_named(axis.name).is_shape]
         return reduce(lambda left, right: np.kron(left, right), spectral or [np.ones((1, 1))])
 
     def at(self, values: Sequence[FloatArray], order: int = ORDER) -> FloatArray:

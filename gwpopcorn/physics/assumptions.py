@@ -25,8 +25,7 @@ _MOST_FREQUENCIES = 64
 # The merger rate is biased by about these fractions, so each is the least that matters.
 _MOST_POWER_LOST = 0.1
 _MOST_BELOW_BAND = 0.25
-# The default bank misses about a quarter of the default population, which the manual states.
-_MOST_OUTSIDE_BANK = 0.5
+_MOST_OUTSIDE_BANK = 0.25
 # Templates still match a merger that is this factor beyond the bank's range of chirp mass.
 _BANK_MARGIN = 1.05
 # Total mass times the ringdown frequency of equal, non-spinning holes, in solar masses times Hz.
@@ -81,9 +80,8 @@ class MergersInBand:
     def _squared_snr(self) -> FloatArray:
         """Each source's squared matched-filter SNR in each bin, up to a common factor."""
         mass_1, mass_2, distance, _ = (column[:, None] for column in self._sources)
-        strain = squared_strain(
-            mass_1, mass_2, self.frequency[self._rows], self.binaries.approximant
-        )
+        waveform = (self.binaries.approximant, self.binaries.spin_mean)
+        strain = squared_strain(mass_1, mass_2, self.frequency[self._rows], *waveform)
         return strain / distance**2 * (self.n_averages * self.inverse_noise)[self._rows]
 
     @property

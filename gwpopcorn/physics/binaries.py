@@ -1,9 +1,9 @@
-"""The masses and redshifts of merging black holes."""
+"""The masses, spins and redshifts of merging black holes."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from astropy import units
 from numpy.typing import ArrayLike
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from gwpopcorn.errors import InputError, check_choice, check_number
 from gwpopcorn.schema import FloatArray
@@ -21,11 +21,12 @@ __all__ = ["BinaryPopulation", "as_binary_population"]
 
 _POINTS = 8193  # in each table of a cumulative distribution
 _POSITIVE = ("mass_min", "peak_mass", "peak_width", "z_min", "z_peak")
+_FASTEST_SPIN = 0.95
 
 
 @dataclass(frozen=True, kw_only=True)
 class BinaryPopulation:
-    """Non-spinning black-hole binaries: power-law-plus-peak masses, and a rate that evolves.
+    """Black-hole binaries: power-law-plus-peak masses, and a rate that evolves.
 
     The default masses are the medians of GWTC-3. The merger rate per comoving volume and source
     time follows Madau and Dickinson's star formation rate,
@@ -47,6 +48,12 @@ class BinaryPopulation:
         The shape of the merger rate.
     z_min, z_max
         The range of redshifts.
+    spin_mean, spin_width
+        The mean and standard deviation of each hole's dimensionless spin along the orbital axis.
+        An approximant without spins gets none.
+    spin_in_plane
+        The standard deviation of the other two components, which make the orbit precess. It needs
+        an approximant such as IMRPhenomXPHM.
     approximant
         The name of a PyCBC waveform.
     cosmology
@@ -74,6 +81,9 @@ class BinaryPopulation:
     z_max: float = 10.0
     approximant: str = "IMRPhenomD"
     cosmology: str = "Planck18"
+    spin_mean: float = 0.05
+    spin_width: float = 0.12
+    spin_in_plane: float = 0.0
 
     def __post_init__(self) -> None:
         convert_fields(self)
@@ -81,7 +91,9 @@ class BinaryPopulation:
             check_number(name, getattr(self, name), positive=name in _POSITIVE)
             object.__setattr__(self, name, float(getattr(self, name)))
         check_number("mass_smoothing", self.mass_smoothing, 0)
-        check_number("peak_fraction", self.peak_fraction, 0, 1)
+        for name in ("peak_fraction", "spin_width", "spin_in_plane"):
+            check_number(name, getattr(self, name), 0, 1)
+        check_number("spin_mean", self.spin_mean, -_FASTEST_SPIN, _FASTEST_SPIN)
         for low, high in (("mass_min", "mass_max"), ("z_min", "z_max")):
             if getattr(self, low) >= getattr(self, high):
                 raise InputError(
@@ -122,6 +134,13 @@ class BinaryPopulation:
         redshift = np.interp(uniforms[:, 2] * nearer[-1], nearer, z)
         return mass_1, np.minimum(mass_2, mass_1), redshift
 
+    def _spins(self, uniforms: FloatArray) -> FloatArray:
+        """Turn numbers in (0, 1), (..., 3), into spins. The last component is along the orbit."""
+        widths = np.array([self.spin_in_plane, self.spin_in_plane, self.spin_width])
+        spins = ndtri(uniforms) * widths + [0, 0, self.spin_mean]
+        size = np.linalg.norm(spins, axis=-1, keepdims=True)
+        return spins * (_FASTEST_SPIN / np.maximum(size, _FASTEST_SPIN))
+
     def redshift_density(self, redshift: ArrayLike) -> FloatArray:
         """Return the probability density of the redshift of a merger that reaches a detector."""
         z = np.asarray(redshift, dtype=float)
@@ -133,35 +152,27 @@ class BinaryPopulation:
         z = np.asarray(redshift, dtype=float)
         if np.all((z >= 0) & (z <= self.z_max)):
             return z * self._geometry(np.log1p(z))[..., 0]
-        return self._cosmology.luminosity_distance(z).to_value("Mpc")
+        return _cosmology(self.cosmology).luminosity_distance(z).to_value("Mpc")
 
     def events_per_second(self, local_rate: float) -> float:
         """Return the mergers that pass a detector each second, for a rate at z = 0 in /Gpc^3/yr."""
         return float(local_rate * self._redshift_table[1][-1] / units.yr.to(units.s))
 
-    @cached_property
-    def _cosmology(self) -> Any:
-        from astropy import cosmology
-
-        if self.cosmology in cosmology.realizations.available:
-            return getattr(cosmology, self.cosmology)
-        return cosmology.Cosmology.from_format(self.cosmology, format="yaml")
-
-    @cached_property
+    @property
     def _geometry(self) -> CubicSpline:
-        """D_L / z in Mpc and (dV_c/dz) / z^2 in Gpc^3 against ln(1 + z): smooth down to z = 0."""
-        # astropy does an integral for each redshift, which is too slow for millions of them.
-        x = np.linspace(1e-4, 1, 128) * np.log1p(self.z_max)
-        z = np.expm1(x)
-        distance = self._cosmology.luminosity_distance(z).to_value("Mpc")
-        volume = 4 * np.pi * self._cosmology.differential_comoving_volume(z).to_value("Gpc3/sr")
-        return CubicSpline(x, np.column_stack([distance / z, volume / z**2]))
+        return _geometry(self.cosmology, max(self.z_max, BinaryPopulation.z_max))
+
+    def _relative_rate(self, z: FloatArray) -> FloatArray:
+        """Return R(z) / R(0)."""
+        turn, peak = self.rate_rise + self.rate_fall, 1 + self.z_peak
+        return (1 + z) ** self.rate_rise * (1 + peak**-turn) / (1 + ((1 + z) / peak) ** turn)
+
+    def _volume(self, z: FloatArray) -> FloatArray:
+        """Return (dV_c/dz) / (1 + z), in Gpc^3; the last factor is time dilation."""
+        return z**2 * self._geometry(np.log1p(z))[..., 1] / (1 + z)
 
     def _volume_rate(self, z: FloatArray) -> FloatArray:
-        """Return [R(z) / R(0)] (dV_c/dz) / (1 + z), in Gpc^3; the last factor is time dilation."""
-        turn, peak = self.rate_rise + self.rate_fall, 1 + self.z_peak
-        rate = (1 + z) ** self.rate_rise * (1 + peak**-turn) / (1 + ((1 + z) / peak) ** turn)
-        return rate * z**2 * self._geometry(np.log1p(z))[..., 1] / (1 + z)
+        return self._relative_rate(z) * self._volume(z)
 
     @cached_property
     def _redshift_table(self) -> tuple[FloatArray, FloatArray]:
@@ -183,6 +194,25 @@ class BinaryPopulation:
         densities = smoothing * np.array([heavier, mass**self.ratio_index])
         first, second = cumulative_trapezoid(densities, mass, initial=0)
         return mass, first, second
+
+
+def _cosmology(text: str) -> Any:
+    from astropy import cosmology
+
+    if text in cosmology.realizations.available:
+        return getattr(cosmology, text)
+    return cosmology.Cosmology.from_format(text, format="yaml")
+
+
+@lru_cache(maxsize=8)
+def _geometry(cosmology: str, z_max: float) -> CubicSpline:
+    """D_L / z in Mpc and (dV_c/dz) / z^2 in Gpc^3 against ln(1 + z): smooth down to z = 0."""
+    # astropy does an integral for each redshift, which is too slow for millions of them.
+    x = np.linspace(1e-4, 1, 128) * np.log1p(z_max)
+    z, universe = np.expm1(x), _cosmology(cosmology)
+    distance = universe.luminosity_distance(z).to_value("Mpc")
+    volume = 4 * np.pi * universe.differential_comoving_volume(z).to_value("Gpc3/sr")
+    return CubicSpline(x, np.column_stack([distance / z, volume / z**2]))
 
 
 def _cosmology_text(given: Any) -> str:
@@ -220,4 +250,6 @@ def as_binary_population(given: BinaryPopulation | Mapping[str, Any] | str) -> B
         )
     for name in values:
         check_choice("field of BinaryPopulation", name, [f.name for f in fields(BinaryPopulation)])
+    if isinstance(given, str) and "cosmology" in values and "spin_mean" not in values:
+        values = {**values, "spin_mean": 0, "spin_width": 0}  # a record of format version 1
     return BinaryPopulation(**values)

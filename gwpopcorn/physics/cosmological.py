@@ -5,16 +5,20 @@ are sorted into a few classes, each with its own spectrum and amplitudes. And th
 boundaries, so each is cut where its chirp does, and its pieces are counted as the bursts.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from astropy import units
 from scipy.stats import qmc
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.distribution import AmplitudeDistribution
 from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel
 from gwpopcorn.physics.populations import BinnedNoise, BinnedPopulation, SourceClass, WholeMerger
 from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
 from gwpopcorn.physics.waveforms import AnalyticChirp
@@ -45,21 +49,56 @@ class Cosmological:
         a `spectrum` or an `alpha` other than 2/3, every burst has the search's one spectrum.
     boundaries
         Whether to allow for chirps that begin in an earlier segment.
+    model, parameters
+        A model of gwpopulation's, or a list of them, and its parameters by name. It replaces the
+        masses of `binaries` if it depends on ``mass_1`` and ``mass_ratio``, and the evolution of
+        the rate if it depends on ``redshift``.
     """
 
     binaries: BinaryPopulation = field(default_factory=BinaryPopulation)
     n_classes: int = 3
     boundaries: bool = True
+    model: Any = None
+    parameters: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "binaries", as_binary_population(self.binaries))
         if self.n_classes not in range(9):
             raise InputError(f"n_classes must be a whole number up to 8, not {self.n_classes}")
+        if self.parameters and self.model is None:
+            raise InputError("parameters are those of a model: give the model too")
+
+    @cached_property
+    def _grid(self) -> MergerGrid:
+        model = None if self.model is None else WeightModel.of(self.model, self.parameters)
+        return MergerGrid.of(self.binaries, model)
+
+    @property
+    def _description(self) -> dict[str, Any]:
+        own = {"binaries": asdict(self.binaries), "n_classes": self.n_classes}
+        own["boundaries"] = self.boundaries
+        return own | ({"model": self._grid.model.description} if self._grid.model else {})
+
+    def _reshaped(self, shape: Mapping[str, float]) -> "Cosmological":
+        """Return the population with other fields of its binaries, or parameters of its model."""
+        own = {name: x for name, x in shape.items() if name in (self.parameters or ())}
+        others: dict[str, Any] = {name: x for name, x in shape.items() if name not in own}
+        parameters = self.parameters and {**self.parameters, **own}
+        return replace(self, binaries=replace(self.binaries, **others), parameters=parameters)
+
+    @cached_property
+    def _per_second(self) -> float:
+        """The mergers that pass a detector each second, for a local rate of 1 /Gpc^3/yr."""
+        if self.model is None:
+            return self.binaries.events_per_second(1)
+        return float(self._grid.volumes().sum() / units.yr.to(units.s))
 
     @cached_property
     def _sources(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """Masses at the detector, distances and weights. The rare near sources are oversampled."""
         binaries, uniforms = self.binaries, qmc.Sobol(3, seed=0).random(_SOURCES)
+        if self.model is not None:
+            return self._sources_of_model(uniforms)
         # So are the rare heavy ones.
         thinning = 3 * uniforms[:, 0] ** 2
         uniforms[:, 0] = 1 - uniforms[:, 0] ** 3
@@ -69,10 +108,24 @@ class Cosmological:
         distance = binaries.luminosity_distance(z)
         return mass_1 * (1 + z), mass_2 * (1 + z), distance, weights / weights.sum()
 
+    def _sources_of_model(
+        self, uniforms: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        volumes = self._grid.volumes()
+        chance = np.sqrt(volumes.sum(axis=2)).ravel()
+        pairs = np.searchsorted(chance.cumsum(), uniforms[:, 0] * chance.sum())
+        shells = (uniforms[:, 2] * volumes.shape[2]).astype(int)
+        cells = pairs * volumes.shape[2] + shells
+        weights = volumes.ravel()[cells] / chance[pairs]
+        mass_1, mass_2 = (masses.ravel()[cells] for masses in self._grid.seen_masses)
+        distance = self.binaries.luminosity_distance(self._grid.axes[2])[shells]
+        return mass_1, mass_2, distance, weights / weights.sum()
+
     def _energy(self, frequency: FloatArray) -> FloatArray:
         """Return each source's |h(f)|^2, averaged over orientation, (source, frequency)."""
         mass_1, mass_2, distance, _ = (column[:, None] for column in self._sources)
-        return squared_strain(mass_1, mass_2, frequency, self.binaries.approximant) / distance**2
+        waveform = (self.binaries.approximant, self.binaries.spin_mean)
+        return squared_strain(mass_1, mass_2, frequency, *waveform) / distance**2
 
     @cached_property
     def _chirp_masses(self) -> FloatArray:
@@ -114,18 +167,26 @@ class Cosmological:
 
         `spectrum` gives the reference frequency and the Hubble constant.
         """
-        frequency, n_averages, inverse_noise, duration = band
+        duration = band.segment_duration
         f_ref = np.array([getattr(spectrum, "f_ref", PowerLaw().f_ref)])
         omega = 2 / duration * self._energy(f_ref)[:, 0] / spectrum.power(f_ref)
         mean = float(self._sources[3] @ omega)
         pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], _HEADROOM * mean)
 
+        rate = 1 / (duration * self._per_second)
+        return BinnedPopulation(self, pooled, _Classes(self, band, mean), self._grid, mean, rate)
+
+    def _classes(self, band: BinnedNoise, mean: float, count: float) -> tuple[SourceClass, ...]:
+        """Return the classes when `omega_burst` is `mean`, with `count` mergers to each burst."""
+        frequency, n_averages, inverse_noise, duration = band
         power, weights, whole = self._pieces(frequency, n_averages / duration, duration)
+        weights = weights * count
         whitened = power * inverse_noise * np.sqrt(2 * n_averages)
         snr = np.linalg.norm(whitened, axis=1)
         # One burst to a merger. A search sees only the total power of faint bursts, so the
         # faintest pieces make way, and the fainter half of the rest take over their power.
         order = np.argsort(-snr)
+        weights[order[np.count_nonzero(snr) - 1]] += max(1 - weights.sum(), 0) * (count < 1)
         below = weights[order].cumsum()
         kept = order[(below <= 1 + 1e-9) & (snr[order] > 0)]
         faint = kept[below[: len(kept)] > 0.5]
@@ -159,5 +220,17 @@ class Cosmological:
             ratio = whole_snr_squared[members] / (omega * (unit_psd * inverse_noise @ n_averages))
             whole_merger = WholeMerger.from_samples(omega, ratio, weights[members])
             classes.append(SourceClass(weight, unit_psd, amplitudes, whole_merger))
-        rate = 1 / (duration * self.binaries.events_per_second(1))
-        return BinnedPopulation(self, pooled, tuple(classes), self.binaries, mean, rate)
+        return tuple(classes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Classes:
+    """Gives the classes of a `population` of another shape, at the same local rate."""
+
+    population: Cosmological
+    band: BinnedNoise
+    mean: float
+
+    def __call__(self, shape: Mapping[str, float]) -> tuple[SourceClass, ...]:
+        other = self.population._reshaped(shape) if shape else self.population
+        return other._classes(self.band, self.mean, other._per_second / self.population._per_second)

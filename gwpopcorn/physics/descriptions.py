@@ -51,7 +51,9 @@ def _moments(population: Population) -> dict[str, Any]:
 
 def describe(setting: object) -> str:
     """Return a spectrum or a population as JSON."""
-    values = asdict(setting) if is_dataclass(setting) and not isinstance(setting, type) else {}
+    values = getattr(setting, "_description", {}) if _is_ours(setting) else {}
+    if not values and is_dataclass(setting) and not isinstance(setting, type):
+        values = asdict(setting)
     if not _is_ours(setting) and isinstance(setting, Population):
         values |= _moments(setting)
     return json.dumps(

@@ -1,7 +1,8 @@
 """A merger's power spectrum, without making its waveform.
 
 General relativity has no scale, so ``|h(f)|^2`` over its leading-order value depends only on the
-mass ratio and on the total mass times f. One waveform per mass ratio covers every mass.
+mass ratio, the spins and the total mass times f. One waveform per mass ratio and spin covers every
+mass.
 """
 
 from functools import cache
@@ -9,17 +10,19 @@ from functools import cache
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
+from gwpopcorn.errors import InputError
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["has_higher_modes", "mean_omega_seconds", "omega_seconds", "squared_strain"]
+__all__ = ["has_higher_modes", "has_spins", "mean_omega_seconds", "omega_seconds", "squared_strain"]
 
 _SPECTRUM = PowerLaw()
 _TOTAL_MASS = 100.0  # of the tabulated waveforms
 _FREQUENCIES = np.arange(12, 1024) / 2  # Hz; at the top, the ringdown has died away
 _RATIOS = np.linspace(0.05, 0.25, 17)  # m1 m2 / M^2; a rarer binary takes the lowest's correction
+_SPIN_STEP = 0.3
 
 
 def _power(
@@ -37,6 +40,16 @@ def has_higher_modes(approximant: str) -> bool:
     return bool(np.abs(first - second).sum() > 0.02 * first.sum())
 
 
+@cache
+def has_spins(approximant: str) -> bool:
+    """Tell whether an approximant takes spins along the orbital axis."""
+    try:
+        PyCBCWaveform(40, 30, approximant, 0.1, 0.1).frequency_domain(np.arange(30.0, 60.0))
+    except InputError:
+        return False
+    return True
+
+
 def _leading_order(chirp_mass: FloatArray | float, frequency: FloatArray) -> FloatArray:
     """Return the leading-order |h|^2 in a detector at 1 Mpc, averaged over all angles."""
     face_on = _power(AnalyticChirp(2**0.2, 2**0.2), frequency, 1, 0) / 2
@@ -44,14 +57,14 @@ def _leading_order(chirp_mass: FloatArray | float, frequency: FloatArray) -> Flo
 
 
 @cache
-def _correction(approximant: str) -> RegularGridInterpolator:
+def _correction(approximant: str, spin: float) -> RegularGridInterpolator:
     """Tabulate the mean power over its leading order, against mass ratio and (M f)^(2/3)."""
     cosines, weights = (half[3:] for half in np.polynomial.legendre.leggauss(6))
     phases = np.pi * np.arange(4 if has_higher_modes(approximant) else 1)
     rows = []
     for ratio in _RATIOS:
         mass_1 = _TOTAL_MASS * (1 + np.sqrt(1 - 4 * ratio)) / 2
-        waveform = PyCBCWaveform(mass_1, _TOTAL_MASS - mass_1, approximant)
+        waveform = PyCBCWaveform(mass_1, _TOTAL_MASS - mass_1, approximant, spin, spin)
         power = [[_power(waveform, _FREQUENCIES, c, phase) for c in cosines] for phase in phases]
         # Over the sky, F+^2 and Fx^2 each average to 1/5.
         mean = weights @ np.mean(power, axis=0) / 5
@@ -62,17 +75,35 @@ def _correction(approximant: str) -> RegularGridInterpolator:
 
 
 def squared_strain(
-    mass_1: FloatArray, mass_2: FloatArray, frequency: FloatArray, approximant: str
+    mass_1: FloatArray,
+    mass_2: FloatArray,
+    frequency: FloatArray,
+    approximant: str,
+    spin: FloatArray | float = 0.0,
 ) -> FloatArray:
-    """Return |h(f)|^2 in a detector at 1 Mpc, averaged over all angles. The arrays broadcast."""
+    """Return |h(f)|^2 in a detector at 1 Mpc, averaged over all angles. The arrays broadcast.
+
+    `spin` is the mass-weighted mean of the two along the orbital axis, chi_eff.
+    """
     total = mass_1 + mass_2
     ratio = mass_1 * mass_2 / total**2
     place = (np.clip(ratio, _RATIOS[0], _RATIOS[-1]), (total * frequency) ** (2 / 3))
-    return _correction(approximant)(place) * _leading_order(total * ratio**0.6, frequency)
+    steps = np.clip(np.divide(spin, _SPIN_STEP), -3, 3)
+    if steps.any() and not has_spins(approximant):
+        steps = np.zeros(())
+    correction = sum(
+        np.maximum(1 - np.abs(steps - n), 0) * _correction(approximant, n * _SPIN_STEP)(place)
+        for n in range(int(np.floor(steps.min())), int(np.ceil(steps.max())) + 1)
+    )
+    return correction * _leading_order(total * ratio**0.6, frequency)
 
 
 def omega_seconds(
-    mass_1: FloatArray, mass_2: FloatArray, distance: FloatArray, approximant: str
+    mass_1: FloatArray,
+    mass_2: FloatArray,
+    distance: FloatArray,
+    approximant: str,
+    spin: FloatArray | float = 0.0,
 ) -> FloatArray:
     """Return each merger's Omega at 25 Hz times the time it is spread over, in s.
 
@@ -83,7 +114,7 @@ def omega_seconds(
     if not np.size(mass_1):
         return np.zeros(0)
     f_ref = np.array([_SPECTRUM.f_ref])
-    power = squared_strain(mass_1, mass_2, f_ref, approximant)
+    power = squared_strain(mass_1, mass_2, f_ref, approximant, spin)
     return 2 * power / distance**2 / _SPECTRUM.power(f_ref)
 
 
@@ -98,6 +129,6 @@ def mean_omega_seconds(population: BinaryPopulation) -> float:
     mass_1, mass_2, _ = population.draw((grid + 1) / 2)
     mass_1, mass_2 = np.outer(1 + z, mass_1), np.outer(1 + z, mass_2)
     distance = population.luminosity_distance(z)[:, None]
-    each = omega_seconds(mass_1, mass_2, distance, population.approximant)
+    each = omega_seconds(mass_1, mass_2, distance, population.approximant, population.spin_mean)
     mean = each @ np.outer(weights, ratio_weights).ravel() / 4
     return float(np.trapezoid(mean * population.redshift_density(z) * z, np.log(z)))

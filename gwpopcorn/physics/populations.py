@@ -6,13 +6,16 @@ several. docs/development.md shows how to add a population.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from gwpopcorn.errors import InputError, check_number
 from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.merger_grid import MergerGrid
 from gwpopcorn.physics.spectrum import Spectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import convert_fields
@@ -135,17 +138,17 @@ class BinnedPopulation:
         What the user gave, which the result records.
     amplitudes
         The distribution of energy densities over all the classes.
-    spectral_classes
-        The classes, if they have spectra of their own.
-    binaries, predicted_omega, rate_per_duty_cycle
+    classes_at
+        If the classes have spectra of their own, what gives them at any shape of the population.
+    mergers, predicted_omega, rate_per_duty_cycle
         For mergers: their masses and redshifts, the `omega_burst` that those predict, and the local
         rate in 1/Gpc^3/yr at which there is one merger a segment.
     """
 
     source: Any
     amplitudes: Amplitudes
-    spectral_classes: tuple[SourceClass, ...] = ()
-    binaries: BinaryPopulation | None = None
+    classes_at: Callable[[Mapping[str, float]], tuple[SourceClass, ...]] | None = None
+    mergers: MergerGrid | None = None
     predicted_omega: float | None = None
     rate_per_duty_cycle: float | None = None
 
@@ -153,6 +156,16 @@ class BinnedPopulation:
     def omega_max(self) -> float:
         """The largest allowed `omega_burst`."""
         return self.amplitudes.omega_max
+
+    @property
+    def binaries(self) -> BinaryPopulation | None:
+        """The fields of a population of mergers."""
+        return self.mergers and self.mergers.binaries
+
+    @cached_property
+    def spectral_classes(self) -> tuple[SourceClass, ...]:
+        """The classes, if they have spectra of their own."""
+        return self.classes_at({}) if self.classes_at else ()
 
     def one_class(self, unit_psd: FloatArray) -> tuple[SourceClass]:
         """Return all the bursts as one class, with the spectrum `unit_psd`."""

@@ -44,6 +44,10 @@ class PopcornAccessor:
         """Draw each segment's evidence against time; see `gwpopcorn.plot_evidence`."""
         return gp.plot_evidence(self._dataset)
 
+    def plot_rate(self) -> "Figure":
+        """Draw the merger rate against redshift; see `gwpopcorn.plot_rate`."""
+        return gp.plot_rate(self._dataset)
+
     def plot_slides(self) -> "Figure":
         """Draw the time-slide background; see `gwpopcorn.plot_slides`."""
         return gp.plot_slides(self._dataset)

@@ -17,6 +17,7 @@ __all__ = ["write_report"]
 
 _SECTIONS = {
     "posteriors": ("Posteriors", sections.posteriors),
+    "mergers": ("Mergers", sections.mergers),
     "loudest": ("Loudest segments", sections.loudest),
     "slides": ("Time slides", sections.slides),
     "time": ("Time used and dropped", sections.time_used),

@@ -9,12 +9,29 @@ from gwpopcorn.parameters import parameter_named
 from gwpopcorn.plots.coherence import plot_coherence
 from gwpopcorn.plots.evidence import plot_evidence
 from gwpopcorn.plots.posterior import plot_posterior
+from gwpopcorn.plots.rate import plot_rate
 from gwpopcorn.plots.slides import plot_slides
 from gwpopcorn.plots.spectra import plot_noise_ratio
 from gwpopcorn.report.markup import Content, note, picture, table, tag
-from gwpopcorn.report.text import loudest_rows, parameter_table
+from gwpopcorn.report.text import (
+    candidate_table,
+    loudest_rows,
+    parameter_table,
+    reach,
+    set_aside,
+    snr_table,
+)
 
-__all__ = ["coherence", "loudest", "noise", "posteriors", "slides", "time_used", "warnings"]
+__all__ = [
+    "coherence",
+    "loudest",
+    "mergers",
+    "noise",
+    "posteriors",
+    "slides",
+    "time_used",
+    "warnings",
+]
 
 
 def posteriors(result: xr.Dataset) -> list[Content]:
@@ -33,13 +50,48 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     if "ln_bayes_factor_error" in result:
         error = float(result["ln_bayes_factor_error"])
         remarks.append(f"The numerical error of ln B is about {error:.1g}.")
-    if "samples" in result:
+    if "samples" in result and "table" not in result:
+        remarks.append(
+            f"These are from {result.sizes['sample']:,} samples by {result.attrs['sampler']}. The "
+            "sections below hold the population's shape at its median."
+        )
+    elif "samples" in result:
         remarks.append(
             f"The table and ln B are from {result.sizes['sample']:,} samples by "
             f"{result.attrs['sampler']}. The curves are from the grid, which gives ln B = "
             f"{float(result['grid_ln_bayes_factor']):.1f}."
         )
     return [*contents, note(" ".join(remarks))]
+
+
+def mergers(result: xr.Dataset) -> list[Content]:
+    """Return the rate against redshift, the evidence by SNR, and the candidates."""
+    contents: list[Content] = [tag("p", x) for x in (set_aside(result), reach(result)) if x]
+    if "rate_by_redshift" in result:
+        contents.append(picture(plot_rate(result), "The merger rate against redshift"))
+    if result.sizes.get("candidate"):
+        contents += [table(*snr_table(result)), table(*candidate_table(result))]
+        contents.append(note("A probability is against noise and glitches, at the median rate."))
+    if "loud_snr" in result:
+        wanted = (result["loud_second_snr"] > 0) | result["loud_catalogued"].astype(bool)
+        loud = result[[name for name in result if result[name].dims == ("loud",)]].isel(loud=wanted)
+        rows = [
+            [
+                f"{x.loud_gps_time:.2f}",
+                f"{x.loud_snr:.1f}",
+                f"{x.loud_second_snr:.1f}",
+                f"{x.loud_chirp_mass:.1f}",
+                "yes" if x.loud_catalogued else "no",
+            ]
+            for x in loud.to_dataframe().itertuples()
+        ]
+        header = ["GPS time", "SNR", "second detector's SNR", "chirp mass (M☉)", "catalogued"]
+        summary = tag(
+            "summary",
+            f"The {len(rows):,} peaks set aside that two detectors show, or a catalogue lists",
+        )
+        contents += [tag("details", summary, table(rows, header))] * bool(rows)
+    return contents
 
 
 def loudest(result: xr.Dataset) -> list[Content]:
@@ -50,7 +102,7 @@ def loudest(result: xr.Dataset) -> list[Content]:
         picture(plot_evidence(result), "Each segment's evidence for a burst, against time"),
         table(loudest_rows(result), ["GPS start (s)", "ln B", "probability of a burst"]),
     ]
-    if "glitch_rate" in result:
+    if result.attrs["form"] == "robust":
         contents.append(
             note(
                 "A segment's ln B is from its cross-power alone, so glitches that coincide can "

@@ -10,7 +10,7 @@ from gwpopcorn.report.markup import Content, table, tag
 __all__ = ["inputs_and_settings"]
 
 _ELSEWHERE = ("warnings", "seconds_used", "seconds_dropped", "auto_gates")
-_BOOKKEEPING = ("schema_version", "parts")
+_BOOKKEEPING = ("schema_version", "parts", "shape_factors")
 _FILES = {"inputs": "Input files", "combined": "Results that were combined"}
 _GROUPS = {"priors": "Priors", "simulation": "Simulation", "versions": "Versions"}
 _UNITS = {

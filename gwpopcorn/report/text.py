@@ -1,11 +1,22 @@
 """What the terminal and the report both say of a result: names, and tables of formatted numbers."""
 
+import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.summary import digest
+from gwpopcorn.analysis.verdict import HINT
 from gwpopcorn.inference.samples import injected_values
+from gwpopcorn.io.joining import decoded
 
-__all__ = ["loudest_rows", "parameter_table", "spelled_out"]
+__all__ = [
+    "candidate_table",
+    "loudest_rows",
+    "parameter_table",
+    "reach",
+    "set_aside",
+    "snr_table",
+    "spelled_out",
+]
 
 # After Secs. III, IV A and II B of the paper.
 _METHODS = {
@@ -44,3 +55,59 @@ def loudest_rows(result: xr.Dataset) -> list[list[str]]:
         [format(segment[name], spec) for name, spec in formats.items()]
         for segment in digest(result)["loudest"]
     ]
+
+
+def candidate_table(result: xr.Dataset) -> tuple[list[list[str]], list[str]]:
+    """Return the rows of DSI's likeliest candidates, and the header."""
+    formats = {"gps_time": ".2f", "snr": ".1f", "chirp_mass": ".1f", "probability": ".3f"}
+    rows = [
+        [format(x[name], spec) for name, spec in formats.items()]
+        for x in digest(result)["candidates"]
+    ]
+    return rows, ["candidate (GPS)", "SNR", "chirp mass at the detector (M☉)", "probability"]
+
+
+def snr_table(result: xr.Dataset) -> tuple[list[list[str]], list[str]]:
+    """Return the rows of the evidence from each range of SNR that has any, and the header."""
+    low, parts = result["snr_low"].values, result["snr_ln_likelihood"].values
+    names = [
+        f"below {low[1]:g}",
+        *map("{:g} to {:g}".format, low[1:], low[2:]),
+        f"above {low[-1]:g}",
+    ]
+    shared = parts.sum() >= HINT  # shares of next to nothing would mislead
+    rows = [
+        [name, f"{part:.1f}", *[f"{part / parts.sum():.0%}"] * int(shared)]
+        for name, part in zip(names, parts, strict=True)
+        if part
+    ]
+    return rows, ["observed SNR", "ln L", *["share of the evidence"] * int(shared)]
+
+
+def reach(result: xr.Dataset) -> str:
+    """Return the sentence that says how far the data reach, if the result knows."""
+    if "redshift_reach" not in result:
+        return ""
+    return (
+        f"These data reach to a redshift of {float(result['redshift_reach']):.2g}. "
+        f"{float(result['omega_gw_extrapolated']):.0%} of Ω_gw comes from beyond that, and is the "
+        "population's extrapolation."
+    )
+
+
+def set_aside(result: xr.Dataset) -> str:
+    """Return the sentence that says what `resolved` left out, if it was given."""
+    if "resolved_snr" not in result.attrs:
+        return ""
+    text = f"Set aside: {len(decoded(result.attrs['resolved'])):,} catalogued mergers"
+    if "loud_snr" in result:
+        others = ~result["loud_catalogued"].values.astype(bool)
+        both = np.sum(others & (result["loud_second_snr"].values > 0))
+        text += (
+            f", and {others.sum():,} other segments that the bank puts above SNR "
+            f"{result.attrs['resolved_snr']:g}, of which {both:,} show in two detectors"
+        )
+    if "ln_bayes_factor_without_catalogued" in result:
+        without = float(result["ln_bayes_factor_without_catalogued"])
+        text += f". Without the fainter catalogued mergers too, ln B is {without:.1f}"
+    return text + "."

@@ -13,7 +13,7 @@ from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import Finding, InputError, check_choice, check_number
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
-from gwpopcorn.physics.energy import omega_seconds
+from gwpopcorn.physics.energy import has_spins, omega_seconds
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.scenario import random_stream
 from gwpopcorn.units import plain
@@ -27,7 +27,10 @@ _MOST_PER_SECOND = 100
 
 @dataclass(frozen=True, eq=False)
 class Mergers:
-    """One entry for each merger: its time at the Earth's centre, and its source-frame masses."""
+    """One entry for each merger: its time at the Earth's centre, and its source-frame masses.
+
+    `spin_1` and `spin_2` lie along the orbital axis, and the others in its plane at 20 Hz.
+    """
 
     gps_time: FloatArray
     mass_1: FloatArray
@@ -39,6 +42,12 @@ class Mergers:
     polarisation: FloatArray
     inclination: FloatArray
     phase: FloatArray
+    spin_1: FloatArray
+    spin_2: FloatArray
+    spin_1x: FloatArray
+    spin_1y: FloatArray
+    spin_2x: FloatArray
+    spin_2y: FloatArray
 
     def __len__(self) -> int:
         return len(self.gps_time)
@@ -53,11 +62,12 @@ class Mergers:
 
     def omega(self, approximant: str, duration: float) -> FloatArray:
         """Return the Omega at 25 Hz of each merger, spread over `duration` seconds."""
-        return omega_seconds(*self.seen_masses, self.distance, approximant) / duration
+        spin = (self.mass_1 * self.spin_1 + self.mass_2 * self.spin_2) / (self.mass_1 + self.mass_2)
+        return omega_seconds(*self.seen_masses, self.distance, approximant, spin) / duration
 
     @classmethod
     def from_table(cls, table: Any, population: BinaryPopulation) -> "Mergers":
-        """Read a Dataset, DataFrame or mapping of columns. Angles and redshift default to 0."""
+        """Read a Dataset, DataFrame or mapping of columns. Angles, spins and z default to 0."""
         if not hasattr(table, "keys"):
             raise InputError(f"injections must be a table of columns, not a {type(table).__name__}")
         names = [field.name for field in fields(cls)]
@@ -164,16 +174,25 @@ class Arrivals:
 
     def between(self, start: float, stop: float) -> Mergers:
         """Return the mergers from GPS `start` up to `stop`, in order of time."""
-        rows = [np.empty((0, 9))]
+        rows = [np.empty((0, 15))]
         stretches = range(math.floor(start / _STRETCH), math.ceil(stop / _STRETCH))
         for stretch in stretches if self.per_second else ():
             rng = random_stream(self.seed, "mergers", stretch)
             drawn = rng.random((rng.poisson(self.per_second * _STRETCH), 9))
             drawn[:, 0] = (stretch + np.sort(drawn[:, 0])) * _STRETCH
+            drawn = np.c_[drawn, rng.random((len(drawn), 6))]
             rows.append(drawn[(drawn[:, 0] >= start) & (drawn[:, 0] < stop)])
         u = np.concatenate(rows)
         mass_1, mass_2, redshift = self.population.draw(u[:, 1:4])
+        spins = self.population._spins(u[:, 9:].reshape(-1, 2, 3))
+        if spins.any() and not has_spins(self.population.approximant):
+            spins[..., 2] = 0
         return Mergers(
+            **{
+                f"spin_{hole + 1}{axis}": spins[:, hole, index]
+                for hole in range(2)
+                for index, axis in enumerate(("x", "y", ""))
+            },
             gps_time=u[:, 0],
             mass_1=mass_1,
             mass_2=mass_2,

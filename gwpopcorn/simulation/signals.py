@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,6 +24,7 @@ Transient = tuple[int, FloatArray]  # the index of its first sample, and (detect
 _FADE = (0.75, 0.9)  # signals fade in between these multiples of f_low
 _MARGIN = 1.5  # s before and after a signal, for the ringing of the fade
 _SNR_STEP = 0.5  # Hz
+_IN_PLANE = ("1x", "1y", "2x", "2y")
 # Approximants refuse to start, or to set the phase, near the merger. In solar masses times Hz:
 _LATEST_START, _HEAVIEST = 1000.0, 200.0
 
@@ -41,6 +43,16 @@ def add_to(strain: FloatArray, start: int, transient: Transient) -> None:
     low, high = max(first, start), min(first + samples.shape[-1], start + strain.shape[-1])
     if low < high:
         strain[..., low - start : high - start] += samples[..., low - first : high - first]
+
+
+@dataclass(frozen=True)
+class _Precessing(PyCBCWaveform):
+    """A waveform with spins in the orbital plane too, under PyCBC's names."""
+
+    in_plane: Mapping[str, float] = field(default_factory=dict)
+
+    def _generate(self, *source: Any, **grid: float) -> Any:
+        return super()._generate(*source, **grid, **self.in_plane)
 
 
 @dataclass(frozen=True)
@@ -72,7 +84,11 @@ class Signals:
         first = max(min(bins.start, int(_LATEST_START / (mass_1 + mass_2) / step)), 1)
         # Scale invariance: h(f; k M) = k² h(k f; M), which gives the very heavy binaries.
         slower = max((mass_1 + mass_2) / _HEAVIEST, 1)
-        waveform = PyCBCWaveform(mass_1 / slower, mass_2 / slower, self.population.approximant)
+        waveform = _Precessing(
+            *(mass_1 / slower, mass_2 / slower, self.population.approximant),
+            *(mergers.spin_1[i], mergers.spin_2[i]),
+            {f"spin{name}": getattr(mergers, f"spin_{name}")[i] for name in _IN_PLANE},
+        )
         source = (mergers.distance[i] / slower**2, mergers.inclination[i], mergers.phase[i])
         wave = waveform.frequency_domain(np.arange(first, bins.stop) * (step * slower), *source)
         return wave[:, bins.start - first :]

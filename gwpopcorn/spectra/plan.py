@@ -142,7 +142,7 @@ class SpectraPlan:
     def filters(self) -> tuple[Any, ...]:
         """What decides a block's powers, in a form whose hash is the same in every run."""
         # Not the objects themselves, which gain cached values as they are used.
-        templates = self.templates and (self.templates.attrs, getattr(self.templates, "weights", 1))
+        templates = self.templates and self.templates.attrs
         screen = replace(self.screen, probes=None)  # they can stop a block, but not change it
         return repr(self.bins), self.curves, self.autogate, self.colocated, templates, screen
 

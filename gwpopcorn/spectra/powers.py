@@ -101,17 +101,19 @@ def block_powers(
     """
     length = block_length(bins)
     segments = range(block * length, (block + 1) * length)
-    duration, margin = bins.segment_duration, MARGIN if curves else 0
+    lead = templates.lead if templates else 0
+    duration, margin = bins.segment_duration, MARGIN if curves or lead else 0
     nearby = [stretches_near(own, segments, duration, margin) for own in strain.values()]
     gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
     if curves is None and not templates and (plain := plain_powers(strain, segments, bins)):
         return plain
-    fourier = np.empty((length, len(strain), len(bins.notched)), dtype=np.complex128)
+    wider = np.empty((lead + length + bool(lead), len(strain), len(bins.notched)), np.complex128)
+    fourier = wider[lead : lead + length]
 
     def transform(i: int, name: str) -> _Transforms:
         left = without(nearby[i], gates[name]) if len(gates[name]) else nearby[i]
         runs = finite_runs(left, segments, duration, margin)
-        return _transform(runs, segments, bins, curves, name, out=fourier[:, i])
+        return _transform(runs, segments, bins, curves, name, lead, out=wider[:, i])
 
     original = [transform(i, name) for i, name in enumerate(strain)]
     final = list(original)
@@ -131,7 +133,7 @@ def block_powers(
 
     finite, ungated = (np.column_stack([x.present for x in step]) for step in (original, final))
     fourier[~ungated] = 0
-    fourier[..., bins.notched] = 0
+    wider[..., bins.notched] = 0
     auto, cross = bins.powers(fourier)
     asd = np.ones((1, *auto.shape[1:]))
     filter_psd = None
@@ -142,7 +144,7 @@ def block_powers(
         for k, (i, j) in enumerate(combinations(range(len(strain)), 2)):
             cross[..., k] *= asd[..., i] * asd[..., j]
     response = np.array([x.response for x in final]) * ~bins.notched
-    filtered = templates.measure(fourier, response, ungated) if templates else {}
+    filtered = templates.measure(wider, response, ungated) if templates else {}
     if fine := _cell_sums(segments, len(strain), bins):
         fine.add(list(fourier.swapaxes(0, 1)))
         # A detector has one filter in a block.
@@ -211,9 +213,14 @@ def _transform(
     bins: Bins,
     curves: Mapping[str, NoiseCurve | None] | None,
     detector: str,
+    lead: int,
     out: ComplexArray,
 ) -> _Transforms:
-    """Write into `out` the in-band transform of each of `segments` that `runs` hold."""
+    """Write into `out` the in-band transform of each of `segments` that `runs` hold.
+
+    With a `lead`, it starts with what there is of so many earlier segments, and ends with one more.
+    """
+    out[:lead] = out[lead + len(segments) :] = 0
     present = np.zeros(len(segments), dtype=bool)
     filter_psd = np.zeros((len(segments), len(bins.n_averages)))
     response: FloatArray = np.ones(out.shape[-1])
@@ -225,6 +232,7 @@ def _transform(
         if curves is None:
             pieces = [_plain_transform(run)[:, bins.fourier_slice] for run in used]
             scale = bins.segment_duration / size
+            streams = [(run.values, run.first, size) for run in used]
         else:
             # Late, because scipy.signal is slow to import and white noise does without it.
             from gwpopcorn.conditioning.whitening import whitener
@@ -235,15 +243,35 @@ def _transform(
             weight = bins.average(response**2)
             psd = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
             scale = 1 / filters.rate
-        for run, piece in zip(used, pieces, strict=False):
+            streams = [
+                (
+                    x.stream,
+                    round((run.segments.start * bins.segment_duration - x.start) * x.rate),
+                    filters.size,
+                )
+                for run, x in zip(used, measured, strict=False)
+            ]
+        for run, piece, (stream, first, n) in zip(used, pieces, streams, strict=False):
             rows = slice(run.segments.start - segments.start, run.segments.stop - segments.start)
             # The phase refers each transform to the segment's start, whatever the sample grid.
             phase = np.exp(-2j * np.pi * run.delay * bins.fine_frequencies) if run.delay else 1
-            np.multiply(piece, scale * phase, out=out[rows])
+            np.multiply(piece, scale * phase, out=out[lead:][rows])
+            if lead and rows.start == 0:
+                out[:lead] = _beside(stream, first - lead * n, lead, n, bins) * (scale * phase)
+            if lead and rows.stop == len(segments):
+                out[-1:] = _beside(stream, first + len(piece) * n, 1, n, bins) * (scale * phase)
             present[rows] = True
             if curves is not None:
                 filter_psd[rows] = psd
     return _Transforms(present, filter_psd, response, energy)
+
+
+def _beside(stream: FloatArray, first: int, count: int, size: int, bins: Bins) -> ComplexArray:
+    """Return the transforms of `count` segments from sample `first`, with zeros off the ends."""
+    samples = np.zeros(count * size)
+    there = stream[max(first, 0) : max(first + len(samples), 0)]
+    samples[max(-first, 0) :][: len(there)] = there
+    return fft.rfft(samples.reshape(count, size))[:, bins.fourier_slice]
 
 
 def _plain_transform(run: FiniteRun) -> ComplexArray:

@@ -1,171 +1,250 @@
-"""Matched filters for a bank of mergers, of unknown time, phase, direction and orientation."""
+"""Matched filters for a bank of mergers, of unknown time, phase, direction and orientation.
 
+A block goes through `stream` (the filters), `levels` (their noise) and `peaks` (the sums over a
+`network` of sources). `observed` explains what is stored.
+"""
+
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.stats import qmc
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import InputError
-from gwpopcorn.physics.descriptions import describe_bank
-from gwpopcorn.physics.detectors import source_response
-from gwpopcorn.physics.waveforms import PyCBCWaveform, Waveform
 from gwpopcorn.schema import ComplexArray, FloatArray
-from gwpopcorn.templates.bank_ratio import POWERS, Network, Series, ln_ratio
+from gwpopcorn.templates.levels import noise_levels, segment_moments
+from gwpopcorn.templates.network import Network, interpolation
+from gwpopcorn.templates.observed import STEP, Cells, Lattice, mean_snr
+from gwpopcorn.templates.peaks import FINE, TILE, Sums, add_network, add_singles, find_tops
+from gwpopcorn.templates.stream import Series, Stream, filters_of
+from gwpopcorn.templates.template_set import TemplateSet
 
-__all__ = ["Bank", "default_bank"]
+__all__ = ["SINGLE_MARGIN", "Bank"]
 
-_CHIRP_MASSES = (14.0, 120.0)  # of the default bank, in solar masses at the detector
-_MASS_RATIO = 0.8
-_N_TEMPLATES = 32
+SINGLE_MARGIN = 6.0
+"""How far below a class's threshold on x a single detector's terms are summed."""
 
-# In sixteenths of a segment: the data before and after it that hold an inspiral and a ringdown.
-_BEFORE, _AFTER = 7, 1
-_WINDOW = _BEFORE + 16 + _AFTER
-_SHORTEST = 1.0  # s; what follows a segment must outlast the light travel time across the Earth
-_OVERSAMPLING = 3  # samples of the SNR in a second, for each Hz of the band
-_CLIP = 3.0  # squared SNR, over its mean, beyond which a sample adds no more to the noise level
-_TRANSIENT = 50.0  # squared SNR, over a segment's own level, that no raised noise floor explains
+_SHORTEST = 1.0  # s
+_POWERS = 8 * np.arange(-122, -85)  # steps of `bank_power`: 1e-53 to 1e-37 per Hz
+# Two peaks above this x, so close in s, are one merger at the boundary of two segments.
+_CLEAR, _SAME_TIME = 24.0, 0.25
+# A merger above this x, in two detectors, rings in the filters for seconds, at up to this part of it.
+_LOUD, _WITNESS, _ECHO, _RINGS = 70.0, 16.0, 0.3, 4.0
+_VERY_LOUD = 500.0  # x above which it does so for the whole length of a filter
 
 
-def default_bank() -> tuple[list[Waveform], FloatArray]:
-    """Return heavy, non-spinning binaries, and weights that are uniform in ln chirp mass."""
-    # Even steps in 1 / mass put more templates where the inspiral is longer.
-    edges = 1 / np.linspace(1 / _CHIRP_MASSES[0], 1 / _CHIRP_MASSES[1], _N_TEMPLATES + 1)
-    heavier = np.sqrt(edges[1:] * edges[:-1]) * (1 + _MASS_RATIO) ** 0.2 / _MASS_RATIO**0.6
-    waveforms = [PyCBCWaveform(round(m, 2), round(m * _MASS_RATIO, 2)) for m in heavier.tolist()]
-    return list(waveforms), np.diff(np.log(edges))
+@dataclass(frozen=True, eq=False)
+class _Filters:
+    """One block's data and what the templates need of its noise.
+
+    Parameters
+    ----------
+    chunks
+        (detector, chunk, frequency), times the whitening response, in units near 1.
+    scale
+        What brings a filter's output to unit variance is `scale`, (class, detector, segment), over
+        `norm`, (template, detector). It is 0 where a detector has no data.
+    sigma, centre
+        The typical SNR at unit power and the mean frequency, (detector, class).
+    gain
+        A segment's sensitivity over the typical one, (class, detector, segment).
+    """
+
+    chunks: Series
+    norm: FloatArray
+    scale: FloatArray
+    sigma: FloatArray
+    centre: FloatArray
+    gain: FloatArray
+    taps: Series
+    shown: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class _Pairing:
+    """The `rows` of the output that pair these `segments`, (row, detector), of the detectors `seen`."""
+
+    rows: NDArray[np.intp]
+    seen: NDArray[np.intp]
+    segments: NDArray[np.intp]
+    network: Network
+    sums: Sums
 
 
 @dataclass(frozen=True, eq=False)
 class Bank:
-    """Templates with prior `weights`, whose powers are those at the frequency `matched_at`."""
+    """The matched filters of `templates`, for spectra with these `bins`."""
 
-    waveforms: Sequence[Waveform]
-    weights: FloatArray
+    templates: TemplateSet
     bins: Bins
     detectors: Sequence[str]
     colocated: bool
-    matched_at: float
 
     def __post_init__(self) -> None:
-        if self.bins.segment_duration < _SHORTEST or len(self.bins.fine_frequencies) < 16:
+        if self.bins.segment_duration < _SHORTEST or len(self.bins.fine_frequencies) < 64:
             raise InputError(
-                f"a bank of templates needs segments of {_SHORTEST:g} s or more, with at least 16 "
+                f"a bank of templates needs segments of {_SHORTEST:g} s or more, with at least 64 "
                 "Fourier bins in the band"
             )
 
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the templates."""
-        return describe_bank(self.waveforms, self.weights)
+        return self.templates.attrs | {"bank_detectors": json.dumps(sorted(self.detectors))}
+
+    @property
+    def stream(self) -> Stream:
+        """The layout of the filters."""
+        return Stream.of(self.bins)
+
+    @property
+    def lead(self) -> int:
+        """How many segments before a block the filters reach."""
+        return self.stream.overlap
 
     def with_bins(self, bins: Bins) -> "Bank":
         """Return the same templates for other `bins`."""
         return replace(self, bins=bins)
 
-    @cached_property
-    def _band(self) -> slice:
-        """Where the band lies in the transform of a window."""
-        band = self.bins.fourier_slice
-        return slice(-(-band.start * _WINDOW // 16), (band.stop - 1) * _WINDOW // 16 + 1)
+    def _filters(
+        self, fourier: ComplexArray, response: FloatArray, used: NDArray[np.bool_]
+    ) -> _Filters:
+        stream, templates = self.stream, self.templates
+        power = filters_of(stream, templates.waveforms)[1]
+        fine = self.bins.fine_frequencies
+        response = np.array([np.interp(stream.frequency, fine, own) for own in response])
+        # Strain squared underflows in single precision, so both factors are brought near 1.
+        whitening = np.maximum(np.sqrt(np.mean(response**2, axis=1, keepdims=True)), 1e-300)
+        response = response / whitening
+        rms = np.sqrt(np.mean(np.abs(fourier[self.lead : -1]) ** 2, axis=-1))
+        unit = np.array(
+            [np.median(x[on]) if on.any() else 1 for x, on in zip(rms.T, used.T, strict=True)]
+        )
+        chunks = (stream.chunks(fourier / unit[:, None]) * response[:, None]).astype(np.complex64)
+        norm = np.sqrt(np.maximum(power @ (response.T**2).astype(np.float32), 1e-30), dtype=float)
 
-    @cached_property
-    def _frequency(self) -> FloatArray:
-        steps = np.arange(self._band.start, self._band.stop)
-        return steps * 16 / (_WINDOW * self.bins.segment_duration)
+        # One filter with a class's mean spectrum, and no chirp, measures the noise for all of it.
+        mean_power = (templates.shares / np.mean(norm**2, axis=1)).astype(np.float32) @ power
+        spectra = np.maximum(mean_power * response[:, None] ** 2, 1e-300)
+        total = spectra.sum(axis=-1)
+        spectra /= total[..., None]
+        starts, work = stream.starts(len(used)), self._work(chunks)
+        moments = np.ones((len(chunks), 2, len(mean_power), len(used)))
+        for c, amplitude in enumerate(np.sqrt(mean_power)):
+            z = stream.filtered(chunks, amplitude.astype(np.complex64), work)
+            for m in np.flatnonzero(used.any(axis=0)):
+                own = segment_moments(z[m], starts[used[:, m]], stream.size)
+                moments[m, :, c][:, used[:, m]] = own / total[m, c]
+        independent = 1 / (stream.span * np.sum(spectra**2, axis=-1))
+        levels, typical = np.full(moments[:, 0].shape, np.inf), np.ones(total.shape)
+        for m in np.flatnonzero(used.any(axis=0)):
+            on = used[:, m]
+            times = np.flatnonzero(on) * stream.segment_duration
+            levels[m][:, on] = own = noise_levels(*moments[m][..., on], times, independent[m])
+            typical[m] = np.median(own, axis=1)
+        # Weights go as the cube of the SNR, so this mean keeps the number of loud mergers.
+        class_norm = (templates.shares @ norm**-3).T ** (-1 / 3)
+        sigma = class_norm * whitening / unit[:, None] * np.sqrt(2 / typical) * templates.efficiency
+        taps, shown = interpolation(stream, spectra.swapaxes(0, 1))
+        scale = levels.swapaxes(0, 1) ** -0.5
+        gain = scale * np.sqrt(typical.T[..., None])
+        centre = spectra @ stream.frequency
+        shown = shown[:, used.any(axis=0)].min(axis=1)
+        return _Filters(chunks, norm, scale, sigma, centre, gain, taps, shown)
 
-    @cached_property
-    def _templates(self) -> ComplexArray:
-        """h(f) of unit power, (template, frequency)."""
-        rows = []
-        for waveform in self.waveforms:
-            wave = waveform.frequency_domain(self._frequency, inclination=0)[0]
-            size = np.abs(waveform.frequency_domain([self.matched_at], inclination=0)[0]).item()
-            if not (size > 0 and wave.any() and np.isfinite(wave).all()):
-                raise InputError(
-                    f"the template {waveform!r} needs power at {self.matched_at:g} Hz and in the "
-                    f"band, {self.bins.f_low:g} to {self.bins.f_high:g} Hz"
+    def _work(self, chunks: Series) -> Series:
+        return np.empty((*chunks.shape[:2], self.stream.span * self.stream.size), np.complex64)
+
+    def _pairings(self, used: NDArray[np.bool_], filters: _Filters) -> list[_Pairing]:
+        pairings = []
+        for pattern in np.unique(used[used.sum(axis=1) >= 2], axis=0):
+            seen, rows = np.flatnonzero(pattern), np.flatnonzero((used == pattern).all(axis=1))
+            names, noise = (
+                [self.detectors[m] for m in seen],
+                (filters.sigma[seen], filters.centre[seen]),
+            )
+            network = Network.of(names, self.colocated, self.stream, *noise)
+            segments = np.repeat(rows[:, None], len(seen), axis=1)
+            sums = Sums.empty(len(rows), len(filters.taps))
+            pairings.append(_Pairing(rows, seen, segments, network, sums))
+        return pairings
+
+    def _scan(self, filters: _Filters, pairings: list[_Pairing]) -> list[Sums]:
+        """Add every template's terms to the `pairings`, and return each detector's own sums."""
+        stream, templates = self.stream, self.templates
+        n_classes, n_detectors, n_segments = filters.scale.shape
+        pad = max(-(-int(np.abs(x.network.lags).max()) // (FINE * TILE)) for x in pairings)
+        tops = np.zeros((n_detectors, n_segments, stream.size // TILE + 2 * pad), np.float32)
+        starts, work = stream.starts(n_segments), self._work(filters.chunks)
+        singles = [Sums.empty(n_segments, n_classes) for _ in range(n_detectors)]
+        conjugates, ln_weights = (
+            filters_of(stream, templates.waveforms)[0],
+            np.log(templates.weights),
+        )
+        # Heavy templates first: they answer most to a glitch, and so spare the others its peaks.
+        for k in reversed(range(len(conjugates))):
+            c = templates.classes[k]
+            z = stream.filtered(filters.chunks, conjugates[k], work)
+            scale = (filters.scale[c] / filters.norm[k, :, None]).astype(np.float32)
+            find_tops(z, starts, scale, pad, tops)
+            threshold, taps = templates.thresholds[c], filters.taps[c]
+            about = np.array(
+                [k, templates.shares[c, k], ln_weights[k], threshold, filters.shown[c]]
+            )
+            for each in pairings:
+                net, (terms, best) = each.network, each.sums
+                add_network(
+                    *(z, starts, scale, tops, pad, taps, about, terms[:, c], best),
+                    *(each.seen, each.segments, net.lags, net.cells, net.runs),
+                    *(net.filters[c], net.weights[c]),
                 )
-            rows.append(wave / size * np.sqrt(self.bins.segment_duration / 2))
-        return np.array(rows)
-
-    @cached_property
-    def _sources(self) -> tuple[ComplexArray, FloatArray]:
-        """Gains and delays, (source, detector), of a fixed, even sample of isotropic binaries."""
-        n = len(self.detectors)
-        if self.colocated:
-            return np.ones((1, n), dtype=complex), np.zeros((1, n))
-        points = qmc.Sobol(4, scramble=False).random_base2(11 if n == 2 else 13)
-        return source_response(self.detectors, points + 0.5 / len(points))
-
-    def _windows(self, fourier: ComplexArray, finite: NDArray[np.bool_]) -> ComplexArray:
-        """Return the transform of each segment joined to the ends of its neighbours."""
-        band = self.bins.fourier_slice
-        part = fft.next_fast_len(band.stop // 14 + 1)
-        stream = fft.ifft(np.pad(fourier, [(0, 0), (0, 0), (band.start, 0)]), 16 * part)
-        # Without a neighbour a segment wraps round, which leaves the noise of the SNR unchanged.
-        before, after = stream[..., -_BEFORE * part :].copy(), stream[..., : _AFTER * part].copy()
-        joined = (finite[1:] & finite[:-1])[..., None]
-        np.copyto(before[1:], stream[:-1, :, -_BEFORE * part :], where=joined)
-        np.copyto(after[:-1], stream[1:, :, : _AFTER * part], where=joined)
-        return fft.fft(np.concatenate([before, stream, after], axis=-1))[..., self._band]
-
-    def _network(
-        self, seen: NDArray[np.intp], sigma: FloatArray, centre: FloatArray, rate: float
-    ) -> Network:
-        """Describe the detectors `seen`, from each (detector, template)'s SNR and frequency."""
-        gain, delay = (values[:, seen] for values in self._sources)
-        delay = delay - delay[:, :1]
-        lags = np.round(delay * rate).astype(np.intp)
-        # The SNR series are shifted down by the band's first frequency. Within one sample, a
-        # delay only turns the phase, at the template's mean frequency.
-        turns = self._frequency[0] * lags / rate + centre[seen].T[:, None] * (delay - lags / rate)
-        amplitude = sigma[seen].T[:, None] * gain * np.exp(-2j * np.pi * turns)
-        return Network.build(amplitude, lags, self.weights / self.weights.sum())
+            about[3] -= SINGLE_MARGIN
+            for m, (terms, best) in enumerate(singles):
+                add_singles(z[m], starts, scale[m], tops[m], pad, taps[m], about, terms[:, c], best)
+        return singles
 
     def measure(
         self, fourier: ComplexArray, response: FloatArray, finite: NDArray[np.bool_]
     ) -> dict[str, NDArray[Any]]:
-        """Return each segment's ln likelihood ratios, and the detectors that went into them."""
-        gain = np.array(
-            [np.interp(self._frequency, self.bins.fine_frequencies, r) for r in response]
-        )
-        whitened = self._templates * gain[:, None]
-        norm = np.linalg.norm(whitened, axis=-1)
-        used = finite & fourier.any(axis=-1) & norm.all(axis=-1)
-        ratios = np.zeros((len(fourier), len(POWERS)))
-        if not (rows := np.flatnonzero(used.sum(axis=1) >= 2)).size:
-            return {"bank_ln_ratio": ratios, "bank_used": used}
-
-        windows = self._windows(fourier, used)
-        filters = whitened.conj() / np.where(norm > 0, norm, 1)[..., None]
-        typical, excess = np.ones(norm.shape), np.ones((len(fourier), *norm.shape))
-        for m in np.flatnonzero(used.any(axis=0)):
-            own = used[:, m]
-            typical[m], excess[own, m] = _noise_level(windows[own, m], filters[m])
-        # Strain squared underflows in single precision, so both factors are brought near 1.
-        unit = np.sqrt(typical.mean(axis=1, keepdims=True))
-        data, single = (windows / unit).astype(np.complex64), filters.astype(np.complex64)
-        scale = (unit / np.sqrt(typical * excess)).astype(np.float32)
-        sigma, centre = norm * np.sqrt(2 / typical), np.abs(filters) ** 2 @ self._frequency
-
-        part = fft.next_fast_len(-(-_OVERSAMPLING * len(self._frequency) // _WINDOW), real=True)
-        rate = 16 * part / self.bins.segment_duration
-        for pattern in np.unique(used[rows], axis=0):
-            seen = np.flatnonzero(pattern)
-            network, chosen = self._network(seen, sigma, centre, rate), single[seen]
-            reach = int(np.abs(network.lags).max())
-            times = slice(_BEFORE * part - reach, (_BEFORE + 16) * part + reach)
-            for row in rows[(used[rows] == pattern).all(axis=1)]:
-                z = fft.ifft(data[row, seen, None] * chosen, _WINDOW * part, norm="forward")
-                ratios[row] = ln_ratio(z[..., times] * scale[row, seen, :, None], reach, network)
-        return {"bank_ln_ratio": ratios, "bank_used": used}
+        """Return each segment's sums, and the detectors that went into them."""
+        used = finite & fourier[self.lead : -1].any(axis=-1) & response.any(axis=-1)
+        count, n_classes = len(used), len(self.templates.class_weights)
+        ln_sum, snr, sensitivity = np.zeros((3, count, n_classes))
+        single_ln_sum, single_snr = np.zeros((2, count, n_classes, used.shape[1]))
+        time, chirp_mass = np.zeros((2, count))
+        if (used.sum(axis=1) >= 2).any():
+            filters = self._filters(fourier, response, used)
+            pairings = self._pairings(used, filters)
+            singles = [each.finished() for each in self._scan(filters, pairings)]
+            single_ln_sum, single_snr = np.moveaxis(singles, 0, -1)
+            for each in pairings:
+                ln_sum[each.rows], snr[each.rows] = each.sums.finished()
+                squares = filters.sigma[each.seen].T[:, None] ** 2
+                local = (squares * filters.gain[:, each.seen, each.segments] ** 2).sum(axis=-1)
+                sensitivity[each.rows] = (
+                    each.network.sensitivity * np.sqrt(local / squares.sum(axis=-1)).T
+                )
+                score, template, step = each.sums.best.T
+                time[each.rows] = step / (FINE * self.stream.rate)
+                chirp_mass[each.rows] = self.templates.chirp_masses[template.astype(int)] * (
+                    score > 0
+                )
+            loudness = mean_snr(ln_sum, snr, self.templates.class_weights) ** 2 / 2
+            second = np.sort(single_snr.max(axis=1), axis=1)[:, -2] ** 2 / 2
+            sensitivity[_echoes(loudness, second, time, self.bins.segment_duration)] = 0
+        measured = {
+            "bank_ln_sum": ln_sum,
+            "bank_snr": snr,
+            "bank_sensitivity": sensitivity,
+            "bank_single_ln_sum": single_ln_sum,
+            "bank_single_snr": single_snr,
+            "bank_time": time,
+            "bank_chirp_mass": chirp_mass,
+        }
+        return {name: x.astype(np.float32) for name, x in measured.items()} | {"bank_used": used}
 
     def fields(
         self,
@@ -174,36 +253,35 @@ class Bank:
         observing: NDArray[np.bool_],
     ) -> dict[str, Any]:
         """Return the variables of the spectra."""
-        # A ratio that drew on data which were rejected later is replaced by no evidence at all.
-        tainted = (measured["bank_used"] & ~observing).any(axis=1, keepdims=True)
-        return {
-            "bank_ln_ratio": np.where(tainted, 0, measured["bank_ln_ratio"]),
-            "bank_power": POWERS,
-        }
+        fields = dict(measured)
+        # A sum that drew on data which were rejected later is replaced by no evidence at all.
+        tainted = (fields.pop("bank_used") & ~observing).any(axis=1, keepdims=True)
+        fields["bank_sensitivity"] = np.where(tainted, 0, fields["bank_sensitivity"])
+        return fields | self._by_power(fields) | self.templates.coordinates
+
+    def _by_power(self, fields: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
+        """Return the likelihood ratio in Gaussian noise of sources of a few powers."""
+        sums = [fields[f"bank_{name}"] for name in ("ln_sum", "snr", "sensitivity")]
+        loudest, weights = sums[1].max(initial=0), self.templates.class_weights
+        cells = Cells.covering(self.templates.thresholds, sums[2], loudest, self.colocated)
+        # Each power stands for an e-fold, so that a loud merger cannot slip between two.
+        spread = np.outer(weights, np.r_[0.5, np.ones(7), 0.5] / 8)
+        tables = zip(*(cells.tables(Lattice(step - 4, spread)) for step in _POWERS), strict=True)
+        ratios = cells.terms(*sums).ln_ratio(*map(np.column_stack, tables))
+        return {"bank_ln_ratio": ratios.T.astype(np.float32), "bank_power": np.exp(STEP * _POWERS)}
 
 
-def _noise_level(windows: ComplexArray, filters: ComplexArray) -> tuple[FloatArray, FloatArray]:
-    """Return one detector's mean squared output for each template, and each segment's excess."""
-    weights = np.abs(filters) ** 2
-    guess = np.median(np.abs(windows) ** 2 @ weights.T, axis=0)
-    unit = np.sqrt(guess.mean())
-    scaled: Series = (filters * (unit / np.sqrt(guess))[:, None]).astype(np.complex64)
-    part = fft.next_fast_len(-(-windows.shape[-1] // _WINDOW), real=True)
-    clipped, peak = np.empty((2, len(windows), len(filters)))
-    for n, window in enumerate((windows / unit).astype(np.complex64)):
-        z = fft.ifft(window * scaled, _WINDOW * part, norm="forward")
-        z = z[:, _BEFORE * part : (_BEFORE + 16) * part]
-        power = z.real**2 + z.imag**2
-        # A merger or a glitch is brief, so once clipped it hardly moves the mean.
-        clipped[n], peak[n] = np.minimum(power, _CLIP).mean(axis=1), power.max(axis=1)
-    # The clipped mean of exponential variates, inverted.
-    trial = np.geomspace(1e-3, 1e2, 2000)
-    level = np.interp(clipped, -trial * np.expm1(-_CLIP / trial), trial)
-    scatter = np.sqrt((weights**2).sum(axis=1) * _WINDOW / 16)
-    ordinary = level <= np.median(level, axis=0) * (1 + 4 * scatter)
-    typical = np.mean(level, axis=0, where=ordinary)
-    # A segment's own level is too rough to use, unless it is higher than chance allows.
-    excess = np.maximum(level / typical - 2 * scatter, 1)
-    # A loud merger's side lobes raise the level too, and must not make it seem fainter.
-    excess[(peak > _TRANSIENT * level).any(axis=1)] = 1
-    return guess * typical, excess
+def _echoes(
+    x: FloatArray, second: FloatArray, time: FloatArray, duration: float
+) -> NDArray[np.bool_]:
+    """Tell which segments may hold a neighbour's merger again, and so must count for nothing.
+
+    `x` is that of each segment's peak at `time`, and `second` that in its second-loudest detector.
+    """
+    starts = duration * np.arange(len(x))
+    peaks, louder = starts + time, x[:, None] > x
+    again = louder & (x > _CLEAR) & (np.abs(peaks[:, None] - peaks) < _SAME_TIME)
+    reach = np.where(x > _VERY_LOUD, 2 * _RINGS, _RINGS)[:, None]
+    near = (starts < peaks[:, None] + reach) & (starts + duration > peaks[:, None] - reach)
+    rings = ((x > _LOUD) & (second > _WITNESS))[:, None] & near & (x < _ECHO * x[:, None])
+    return np.asarray((again | rings).any(axis=0))

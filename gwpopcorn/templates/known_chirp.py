@@ -14,10 +14,9 @@ from gwpopcorn.physics.descriptions import describe_waveform
 from gwpopcorn.physics.spectrum import Spectrum
 from gwpopcorn.physics.waveforms import Waveform
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.templates.template_set import POWER_AT, TemplateSet
 
 __all__ = ["KnownChirp", "Templates", "as_templates", "template_omega"]
-
-_MATCHED_AT = 25.0  # Hz; where a template's power is turned into an energy density
 
 
 class Templates(Protocol):
@@ -26,6 +25,11 @@ class Templates(Protocol):
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the templates."""
+        ...
+
+    @property
+    def lead(self) -> int:
+        """How many segments before a block the filters reach. If any, they reach one after it."""
         ...
 
     def with_bins(self, bins: Bins) -> "Templates":
@@ -38,7 +42,8 @@ class Templates(Protocol):
         """Filter one block, and return arrays with its segments along the first axis.
 
         `fourier` is d(f), (segment, detector, Fourier bin), times each detector's whitening
-        `response`, which is 1 where there was no filter. `finite` tells which segments have data.
+        `response`, which is 1 where there was no filter. It includes the segments around the block
+        that `lead` asks for. `finite` tells which of the block's own segments have data.
         """
         ...
 
@@ -54,7 +59,7 @@ class Templates(Protocol):
 
 def template_omega(template_power: float, spectrum: Spectrum) -> float:
     """Return the energy density of a template, from the attribute ``template_power``."""
-    return template_power / spectrum.power(np.array([_MATCHED_AT])).item()
+    return template_power / spectrum.power(np.array([POWER_AT])).item()
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,7 @@ class KnownChirp:
 
     waveform: Waveform
     bins: Bins
+    lead = 0
 
     @cached_property
     def fourier(self) -> ComplexArray:
@@ -72,7 +78,7 @@ class KnownChirp:
     @cached_property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the template."""
-        size = np.abs(self.waveform.frequency_domain([_MATCHED_AT])[0]).item()
+        size = np.abs(self.waveform.frequency_domain([POWER_AT])[0]).item()
         power = 2 / self.bins.segment_duration * size**2
         return {"template": describe_waveform(self.waveform), "template_power": power}
 
@@ -115,15 +121,13 @@ def as_templates(
     if isinstance(templates, Waveform):
         return KnownChirp(templates, bins)
     # Late, because Numba and scipy.stats are slow to import.
-    from gwpopcorn.templates.bank import Bank, default_bank
+    from gwpopcorn.templates.bank import Bank
 
     if isinstance(templates, str) and templates == "bank":
-        waveforms, weights = default_bank()
-    else:
-        waveforms = list(templates) if isinstance(templates, list | tuple) else []
-        weights = np.ones(len(waveforms))
+        return Bank(TemplateSet.default(), bins, tuple(detectors), colocated)
+    waveforms = list(templates) if isinstance(templates, list | tuple) else []
     if not waveforms or not all(isinstance(waveform, Waveform) for waveform in waveforms):
         raise InputError(
             f"templates must be 'bank', a list of waveforms or one waveform, not {templates!r}"
         )
-    return Bank(waveforms, weights, bins, tuple(detectors), colocated, _MATCHED_AT)
+    return Bank(TemplateSet.of(waveforms), bins, tuple(detectors), colocated)

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import gammaincinv
 
 from gwpopcorn.errors import Finding
+from gwpopcorn.likelihoods.bank.model import BankModel
 from gwpopcorn.likelihoods.data.batches import pairs_of
 from gwpopcorn.likelihoods.data.checks import empty_band_findings
 from gwpopcorn.likelihoods.data.dataset import Data
@@ -59,6 +60,9 @@ def noise_fields(model: Model) -> dict[str, Any]:
         centre, drift = fitted.centre, fitted.drift
         fields["glitch_rate"] = fitted.glitch_rate[seen]
     elif model.method == "dsi" and "bank_power" in data.spectra:
+        if isinstance(model, BankModel):
+            glitches = sum(epoch.n_glitches for epoch in model.terms.rates)
+            fields["glitch_rate"] = (glitches / np.full(len(seen), data.n_segments))[seen]
         return fields  # a bank of templates measures the noise level for itself
     else:
         centre, drift = measure_drift(data, level_weights(data, model.typical_gain))

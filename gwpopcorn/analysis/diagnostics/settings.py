@@ -6,9 +6,10 @@ from typing import Any
 
 from gwpopcorn.errors import Finding
 from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.likelihoods.bank.model import BankModel
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.ssi import ONE_SPECTRUM
-from gwpopcorn.parameters import spectral_parameters
+from gwpopcorn.parameters import shape_parameters
 from gwpopcorn.physics.assumptions import overlap_findings
 
 __all__ = ["setting_findings"]
@@ -29,8 +30,10 @@ def setting_findings(
             f"alpha={given['alpha']:g} is not held fixed, since alpha is also a parameter of the "
             "search: give only one"
         )
-    varied = any(each.name in posterior.priors for each in spectral_parameters())
-    if varied and model.population.spectral_classes:
+    varied = any(
+        each.name in posterior.priors for each in shape_parameters() if each.spectral_factor
+    )
+    if varied and model.method == "ssi" and model.population.spectral_classes:
         messages.append(ONE_SPECTRUM)
     if model.method == "ssc" and given["population"] is not None and "omega_gw" in priors:
         messages.append(
@@ -43,7 +46,12 @@ def setting_findings(
             f"recorded for only some of them: {', '.join(withheld)}. No likelihood depends on these"
         )
     findings = [*model.findings, *map(Finding, messages)]
-    if model.population.binaries and "duty_cycle" in model.domain:
+    # To a bank, only the few mergers that pass its thresholds could overlap.
+    if (
+        model.population.binaries
+        and "duty_cycle" in model.domain
+        and not isinstance(model, BankModel)
+    ):
         findings += overlap_findings(_lower_limit(fields, "duty_cycle"))
     return list(dict.fromkeys(findings))
 

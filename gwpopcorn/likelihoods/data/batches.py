@@ -15,14 +15,19 @@ from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import (
+    SPECTRA,
     ComplexArray,
     FloatArray,
     check_values,
 )
 
-__all__ = ["BATCH_SIZE", "Batch", "BatchReader", "pairs_of"]
+__all__ = ["BANK_VARIABLES", "BATCH_SIZE", "Batch", "BatchReader", "pairs_of"]
 
 BATCH_SIZE = 512  # segments; the tables of a batch then stay in the processor's cache
+BANK_VARIABLES = (
+    *(f"bank_{name}" for name in ("ln_sum", "snr", "sensitivity", "single_ln_sum", "single_snr")),
+    *("bank_time", "bank_chirp_mass", "gps_start"),
+)
 _FAINTEST_SINGLE = 1e-43  # single precision has steps of 1% here
 
 
@@ -50,6 +55,8 @@ class Batch:
         The paper's M, for each frequency.
     filtered
         DSI's matched-filter outputs, by name, if the Dataset has them.
+    bank
+        The same for a bank's sums, which have segments along their first axis.
     """
 
     auto: FloatArray
@@ -57,6 +64,7 @@ class Batch:
     inverse_noise: FloatArray
     n_averages: FloatArray
     filtered: Mapping[str, FloatArray] = field(default_factory=dict)
+    bank: Mapping[str, FloatArray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.auto.shape[-1]
@@ -131,6 +139,15 @@ class BatchReader:
             raise InputError(f"{self.source}: 'n_averages' is 0 at every frequency")
         return n_averages
 
+    def bank_sums(self, part: xr.Dataset) -> dict[str, FloatArray]:
+        """Return a bank's variables, and which detectors are ``observing``."""
+        sums = {}
+        for name in [*BANK_VARIABLES, *part.data_vars.keys() & {"observing"}]:
+            dims = SPECTRA[name].dims
+            check_values(name, values := part.variables[name].transpose(*dims).values, self.source)
+            sums[name] = values[..., list(self.detectors)] if "detector" in dims else values
+        return {"observing": np.ones((part.sizes["segment"], len(self.detectors)))} | sums
+
     def batches(self, part: xr.Dataset) -> Iterator[Batch]:
         """Read some segments, and yield them in batches."""
         part = part.compute() if part.__dask_graph__() else part
@@ -154,6 +171,7 @@ class BatchReader:
             for name in ("template_overlap", "template_norm")
             if name in part
         }
+        bank = self.bank_sums(part) if "bank_ln_sum" in part else {}
         if "bank_ln_ratio" in part:
             filtered["bank_ln_ratio"] = self.values(
                 part, "bank_ln_ratio", "segment", "bank_power"
@@ -165,7 +183,8 @@ class BatchReader:
         for start, stop in pairwise(edges):
             arrays: list[Any] = [auto, cross, noise, observing, n_averages]
             batch = self._batch(*(a[start:stop] if len(a) > 1 else a for a in arrays))
-            yield replace(batch, filtered={n: a[..., start:stop] for n, a in filtered.items()})
+            own = {name: values[..., start:stop] for name, values in filtered.items()}
+            yield replace(batch, filtered=own, bank={n: x[start:stop] for n, x in bank.items()})
 
     def _batch(
         self,

@@ -69,6 +69,8 @@ class Data:
         names = [
             name for name in spectra.data_vars if name in SPECTRA and "injected" not in str(name)
         ]
+        if "bank_ln_sum" in names:
+            names = [name for name in (*names, "gps_start") if name != "bank_ln_ratio"]
         self._arrays = xr.Dataset({name: spectra.variables[name] for name in names})
         self.empty_bands: dict[str, list[Band]] = {}
         if not every_bin:

@@ -1,7 +1,7 @@
 """Setting aside the segments of catalogued mergers: docs/method.md, "Resolved mergers"."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.errors import Finding, InputError, check_number
 from gwpopcorn.io.catalogues import as_catalogue
+from gwpopcorn.likelihoods.bank.segments import bank_parts, class_values, cut_on_x, peaks_of
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.schema import FloatArray
 
@@ -30,7 +31,7 @@ class Unresolved:
     ----------
     faint
         The indices in `data` of the segments of listed mergers below the threshold, which are kept.
-    attrs
+    attrs, fields
         What the result records.
     """
 
@@ -38,6 +39,7 @@ class Unresolved:
     faint: NDArray[np.intp]
     attrs: dict[str, Any]
     findings: list[Finding]
+    fields: dict[str, FloatArray] = field(default_factory=dict)
 
 
 def _touched(data: Data, gps: FloatArray) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -60,12 +62,27 @@ def _about_vetoes(data: Data) -> list[Finding]:
     return [
         Finding(
             f"the {len(lists[0])} short vetoes look like a list of events. Vetoing mergers biases "
-            "the rate of the rest low: give SSI their times as resolved, with resolved_snr"
+            "the rate of the rest low: give the search their times as resolved, with resolved_snr"
         )
     ]
 
 
-def set_aside(spectra: xr.Dataset, resolved: Any, resolved_snr: float | None) -> Unresolved:
+def _own_cut(data: Data, resolved_snr: float) -> tuple[NDArray[np.bool_], dict[str, FloatArray]]:
+    """Return whether the bank puts each segment above the threshold, and a list of those.
+
+    DSI sees the noise that decided whether a merger was catalogued, so it must make the cut itself.
+    """
+    above, listed = np.zeros(data.n_segments, bool), []
+    for rows, sums in bank_parts(data):
+        peaks = peaks_of(sums, class_values(data, "bank_weight"))
+        above[rows] = peaks.pop("x") > cut_on_x(resolved_snr, len(data.detectors))
+        listed.append({name: values[above[rows]] for name, values in peaks.items()})
+    return above, {f"loud_{name}": np.concatenate([x[name] for x in listed]) for name in listed[0]}
+
+
+def set_aside(
+    spectra: xr.Dataset, resolved: Any, resolved_snr: float | None, method: str = "ssi"
+) -> Unresolved:
     """Leave out the segments of the `resolved` mergers, but for those listed below the SNR."""
     data = Data(spectra)
     if resolved is None and resolved_snr is None:
@@ -92,6 +109,13 @@ def set_aside(spectra: xr.Dataset, resolved: Any, resolved_snr: float | None) ->
         findings.append(
             Finding(f"{unknown} resolved mergers have no SNR, and were set aside as loud ones")
         )
+    fields: dict[str, FloatArray] = {}
+    if method == "dsi" and "bank_ln_sum" in data.spectra:
+        above, fields = _own_cut(data, resolved_snr)
+        fields["loud_catalogued"] = dropped[above][np.argsort(data.gps_start[above], kind="stable")]
+        order = np.argsort(fields["loud_gps_time"], kind="stable")
+        fields |= {name: x[order] for name, x in fields.items() if name != "loud_catalogued"}
+        dropped = dropped | above
     if dropped.all():
         raise InputError(f"the resolved mergers touch every segment of {data.source}")
     if dropped.any():
@@ -100,4 +124,5 @@ def set_aside(spectra: xr.Dataset, resolved: Any, resolved_snr: float | None) ->
         "resolved": json.dumps(gps[loud][present].tolist()),
         "resolved_snr": float(resolved_snr),
     }
-    return Unresolved(data, np.flatnonzero(_touched(data, gps[~loud])[0]), attrs, findings)
+    faint = np.flatnonzero(_touched(data, gps[~loud])[0])
+    return Unresolved(data, faint, attrs, findings, fields)

@@ -1,0 +1,187 @@
+"""A population of mergers as weights on a fixed grid of masses and redshifts.
+
+The grid does not move when the population's shape does, so whatever is computed on it is linear in
+the weights, and smooth in the shape.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gwpopcorn.errors import InputError
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["MergerGrid", "WeightModel"]
+
+_MASS_STEP, _REDSHIFT_STEP = 0.03, 0.06  # in their logarithms
+_RATIO_EDGES = np.linspace(0, 1, 17)
+_NEAR = np.array([0.02, 0.04])  # redshifts from which a model's rate is carried to z = 0
+
+
+def _edges(step: float, low: float, high: float) -> FloatArray:
+    return np.exp(step * np.arange(np.floor(np.log(low) / step), np.ceil(np.log(high) / step) + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class WeightModel:
+    """A density over ``mass_1``, ``mass_ratio`` and ``redshift`` in the manner of gwpopulation."""
+
+    model: Any
+    parameters: Mapping[str, float]
+
+    @classmethod
+    def of(cls, given: Any, parameters: Mapping[str, float] | None) -> "WeightModel":
+        """Take a `bilby.hyper.model.Model`, or one or more of the functions that it takes."""
+        models = getattr(given, "models", given if isinstance(given, list | tuple) else [given])
+        if not models or not all(map(callable, models)):
+            raise InputError(
+                f"model must be a gwpopulation model, or a list of them, not {given!r}"
+            )
+        return cls(tuple(models), {name: float(x) for name, x in (parameters or {}).items()})
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What a result records."""
+        names = [getattr(each, "__name__", type(each).__name__) for each in self.model]
+        return {"models": names, **self.parameters}
+
+    @cached_property
+    def _joint(self) -> Callable[..., FloatArray]:
+        from bilby.hyper.model import Model
+
+        return Model(list(self.model), cache=False).prob
+
+    def density(
+        self, mass: FloatArray, ratio: FloatArray, z: FloatArray, **changes: float
+    ) -> FloatArray:
+        """Return the density on the product of the three axes, with length 1 where it is flat."""
+        mass, ratio = np.meshgrid(mass, ratio, indexing="ij")
+        data = {"mass_1": mass.ravel(), "mass_ratio": ratio.ravel(), "redshift": z[:, None]}
+        data["mass_2"] = data["mass_1"] * data["mass_ratio"]
+        try:
+            values = np.asarray(self._joint(data, **(dict(self.parameters) | changes)), float)
+            values = np.atleast_2d(values).T
+            values = values.reshape(*(mass.shape if len(values) > 1 else (1, 1)), -1)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the population's model cannot be evaluated ({error!r}): it may use mass_1, "
+                "mass_ratio, mass_2 and redshift, and needs all of its parameters"
+            ) from error
+        if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
+            raise InputError("the population's model must give a finite density that is not all 0")
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class MergerGrid:
+    """Cells in the heavier source-frame mass, the mass ratio and the redshift."""
+
+    binaries: BinaryPopulation
+    model: WeightModel | None
+    mass_edges: FloatArray
+    redshift_edges: FloatArray
+
+    @classmethod
+    def of(cls, binaries: BinaryPopulation, model: WeightModel | None = None) -> "MergerGrid":
+        """Return a grid that holds the population."""
+        masses = (2.0, 200.0) if model else (binaries.mass_min, binaries.mass_max)
+        redshifts = _edges(_REDSHIFT_STEP, binaries.z_min, binaries.z_max)
+        return cls(binaries, model, _edges(_MASS_STEP, *masses), redshifts)
+
+    def holding(self, shape: Mapping[str, float]) -> "MergerGrid":
+        """Return the grid itself if it holds the population of this `shape`, or else a wider one."""
+        wider = {}
+        for field, name, step in (
+            ("mass_edges", "mass", _MASS_STEP),
+            ("redshift_edges", "z", _REDSHIFT_STEP),
+        ):
+            first, last = getattr(self, field)[[0, -1]]
+            low, high = shape.get(f"{name}_min", first), shape.get(f"{name}_max", last)
+            if 0 < low < first or last < high < np.inf:
+                wider[field] = _edges(step, min(first, low / 1.2), max(last, high * 1.2))
+        return replace(self, **wider) if wider else self  # type: ignore[arg-type]
+
+    @cached_property
+    def axes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The middles of the cells."""
+        mass, z = (np.sqrt(x[1:] * x[:-1]) for x in (self.mass_edges, self.redshift_edges))
+        return mass, (_RATIO_EDGES[1:] + _RATIO_EDGES[:-1]) / 2, z
+
+    @cached_property
+    def seen_masses(self) -> tuple[FloatArray, FloatArray]:
+        """The two masses at the detector, (mass, ratio, redshift)."""
+        mass, ratio, z = np.ix_(*self.axes)
+        return mass * (1 + z) + 0 * ratio, mass * ratio * (1 + z)
+
+    def energy(self, frequency: float, spin: float | None = None) -> FloatArray:
+        """Return each cell's |h|^2 at `frequency`, averaged over orientation."""
+        spin = self.binaries.spin_mean if spin is None else spin
+        strain = squared_strain(
+            *self.seen_masses, np.array(frequency), self.binaries.approximant, spin
+        )
+        return strain / self._distance**2
+
+    @cached_property
+    def _distance(self) -> FloatArray:
+        widest = replace(self.binaries, z_max=max(self.redshift_edges[-1], self.binaries.z_max))
+        return widest.luminosity_distance(self.axes[2])
+
+    @cached_property
+    def _energy_at_25_hz(self) -> FloatArray:
+        return self.energy(25.0)
+
+    def by_redshift(self, shape: Mapping[str, float]) -> tuple[FloatArray, FloatArray]:
+        """Return the number of mergers at each redshift and their energy, in arbitrary units."""
+        volumes, spin = self.volumes(shape), shape.get("spin_mean")
+        energy = self._energy_at_25_hz if spin is None else self.energy(25.0, spin)
+        return volumes.sum(axis=(0, 1)), np.einsum("mqz,mqz->z", volumes, energy)
+
+    @cached_property
+    def totals(self) -> FloatArray:
+        """The sums of `by_redshift` for the population as it was given."""
+        return np.sum(self.by_redshift({}), axis=1)
+
+    def relative_rate(self, shape: Mapping[str, float]) -> FloatArray:
+        """Return R(z) / R(0) at each redshift."""
+        z = self.axes[2]
+        return self.volumes(shape).sum(axis=(0, 1)) / (
+            self.binaries._volume(z) * np.diff(self.redshift_edges)
+        )
+
+    def volumes(self, shape: Mapping[str, float] | None = None) -> FloatArray:
+        """Return each cell's mergers a year, for a local rate of 1 per Gpc^3 and year.
+
+        `shape` changes fields of the binaries, or parameters of the model.
+        """
+        shape = dict(shape or {})
+        changes = {
+            n: shape.pop(n) for n in list(shape) if self.model and n in self.model.parameters
+        }
+        binaries = replace(self.binaries, **shape) if shape else self.binaries  # type: ignore[arg-type]
+        mass, ratio, z = self.axes
+        table, heavier, lighter = binaries._mass_table
+        first = np.diff(np.interp(self.mass_edges, table, heavier)) / heavier[-1]
+        # A cell's middle may lie below the least mass, where the two masses are equal.
+        second = np.diff(np.interp(np.outer(mass, _RATIO_EDGES), table, lighter))
+        second[:, -1] += 1e-300
+        masses = (first[:, None] * (second / second.sum(axis=1, keepdims=True)))[..., None]
+        redshifts = np.diff(np.interp(self.redshift_edges, *binaries._redshift_table))
+        if self.model is None:
+            return masses * redshifts
+        density = self.model.density(mass, ratio, np.r_[_NEAR, z], **changes)
+        if density.shape[0] > 1:
+            masses = np.diff(self.mass_edges)[:, None, None]
+        weights = masses * density
+        totals = weights.sum(axis=(0, 1))
+        if len(totals) == 1:
+            return weights / totals * redshifts
+        # The model's density in redshift includes the volume and the time dilation.
+        near = np.log(totals[:2] / binaries._volume(_NEAR))
+        local = np.exp(near[0] - np.diff(near) * np.log1p(_NEAR[0]) / np.diff(np.log1p(_NEAR)))
+        widths = np.diff(np.clip(self.redshift_edges, binaries.z_min, binaries.z_max))
+        return weights[..., 2:] * widths / local
