@@ -19,7 +19,7 @@ THREE = ["H1", "L1", "V1"]
 
 def has_lines(spectra):
     model, _ = set_up(Data(spectra), "ssc", None, None, None, None, 25, 67.66, None, False, 1)
-    return "line_name" in check_lines(model, Runner())[0]
+    return "line_name" in check_lines(model, model.data, Runner())[0]
 
 
 def noise(seed, n_segments, n_detectors, rough):

@@ -1,6 +1,8 @@
 """What the validation scripts share."""
 
+import os
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -74,3 +76,23 @@ def ln_bayes_factor(spectra, method="ssi", form=None, population=None, priors=No
 def mean_and_error(values):
     """Describe the mean of `values`."""
     return f"{np.mean(values):.4g} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2g}"
+
+
+def stretches():
+    """Yield the name and strain of each stretch of real data that has two detectors."""
+    folder = Path(os.environ["GWPOPCORN_TEST_DATA"]) / "strain"
+    patterns = ["gwosc_hdf5/*_4_V2-1126259446-*", "gwosc_hdf5/*1135136334*", "gwpy_hdf5/*-128-*"]
+    patterns.append("gwpy_hdf5/GW190521*")
+    events = {
+        path.name.split("COGWHEEL_")[1].split("-")[0] for path in (folder / "o2_o3").iterdir()
+    }
+    for pattern in [*patterns, *(f"o2_o3/*{event}*" for event in sorted(events))]:
+        yield pattern, gp.read_strain(sorted(folder.glob(pattern)))
+
+
+def shifted(strain, seconds):
+    """Return `strain` with each detector `seconds` later than the one before."""
+    moved = {name: series.copy() for name, series in sorted(strain.items())}
+    for order, series in enumerate(moved.values()):
+        series.t0 = series.t0.value + order * seconds
+    return moved

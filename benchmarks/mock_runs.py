@@ -41,7 +41,7 @@ GLITCHES.update({f"faint {n}": GLITCHES["faint"] for n in range(4)})
 
 
 def observed_snr(strain, merger):
-    """PyCBC's SNR for a merger's own masses and aligned spins, at its best time in each detector."""
+    """PyCBC's SNR for a merger's masses and aligned spins, at its best time in each detector."""
     masses = {f"mass{n}": getattr(merger, f"mass_{n}") * (1 + merger.redshift) for n in (1, 2)}
     spins = {"spin1z": merger.spin_1, "spin2z": merger.spin_2}
     grid = {"delta_f": 1 / 32, "f_lower": 18, "f_final": 256}

@@ -4,14 +4,12 @@ Run ``python benchmarks/realism.py [STUDY...]``; the default is all of them. The
 strain need the folder of public files that ``GWPOPCORN_TEST_DATA`` names.
 """
 
-import os
 import sys
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from bilby.core.prior import Uniform
-from common import Joint, ln_bayes_factor, mean_and_error, run_studies
+from common import Joint, ln_bayes_factor, mean_and_error, run_studies, shifted, stretches
 
 import gwpopcorn as gp
 from gwpopcorn.simulation.simulate import make_scenario
@@ -162,32 +160,13 @@ def bbh_model(realisations=3, n_segments=20_000):
         print(f"{name}: {joint}")
 
 
-def _stretches():
-    """Yield the name and strain of each stretch of real data that has two detectors."""
-    folder = Path(os.environ["GWPOPCORN_TEST_DATA"]) / "strain"
-    patterns = ["gwosc_hdf5/*_4_V2-1126259446-*", "gwosc_hdf5/*1135136334*", "gwpy_hdf5/*-128-*"]
-    patterns.append("gwpy_hdf5/GW190521*")
-    events = {
-        path.name.split("COGWHEEL_")[1].split("-")[0] for path in (folder / "o2_o3").iterdir()
-    }
-    for pattern in [*patterns, *(f"o2_o3/*{event}*" for event in sorted(events))]:
-        yield pattern, gp.read_strain(sorted(folder.glob(pattern)))
-
-
-def _shifted(strain, seconds):
-    moved = {name: series.copy() for name, series in sorted(strain.items())}
-    for order, series in enumerate(moved.values()):
-        series.t0 = series.t0.value + order * seconds
-    return moved
-
-
 def real_slides():
     """Every whole-second slide of every real stretch that leaves 16 s in common, as one search."""
     by_network, largest = {}, -np.inf
-    for _, strain in _stretches():
+    for _, strain in stretches():
         reach = (int(next(iter(strain.values())).duration.value) - 20) // (len(strain) - 1)
         for shift in {*range(-reach, reach + 1)} - {0}:
-            spectra = gp.compute_spectra(_shifted(strain, shift))
+            spectra = gp.compute_spectra(shifted(strain, shift))
             by_network.setdefault(tuple(sorted(strain)), []).append(spectra)
             largest = max(largest, ln_bayes_factor(spectra)) if abs(shift) < 4 else largest
     total, count = 0, 0
@@ -213,11 +192,11 @@ def _with_observing(spectra):
 def real_injections(per_stretch=4):
     """Mergers added to real strain: the SNR^2 that they add to the spectra, and their rank."""
     rng, ratios, first = np.random.default_rng(0), [], {"ssi": [], "dsi": []}
-    for _, strain in _stretches():
+    for _, strain in stretches():
         if not {"H1", "L1"} <= set(strain):
             continue
         # Shifted, so that the stretch's own merger is no rival.
-        strain = _shifted({name: strain[name] for name in ("H1", "L1")}, 1)
+        strain = shifted({name: strain[name] for name in ("H1", "L1")}, 1)
         before = gp.compute_spectra(strain)
         for _ in range(per_stretch):
             start = rng.choice(before.gps_start.values)

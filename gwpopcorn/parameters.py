@@ -49,7 +49,8 @@ class Parameter:
     of_binaries
         Whether it is a field of `BinaryPopulation`.
     step
-        For either kind, which are the parameters of the signal's shape, the spacing of the nodes at which ln L is tabulated.
+        For either kind, which are the parameters of the signal's shape, the spacing of the nodes at
+        which ln L is tabulated.
     words
         What goes before the symbol on a figure's axis.
     """

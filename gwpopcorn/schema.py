@@ -224,7 +224,7 @@ RESULT = _by_name(
       for name, units, text in (
           ("gps_time", "s", "time of merger in the first detector"),
           ("snr", "1", "network SNR of the best fit"),
-          ("second_snr", "1", "SNR in the second-loudest detector; 0 if below about 5"),
+          ("second_snr", "1", "SNR in the second-loudest detector; 0 if below 5.3"),
           ("chirp_mass", "Msun", "the best template's chirp mass at the detector"))),
     Variable("candidate_ln_bayes_factor", ("candidate",), "1",
              "ln evidence that the peak is a merger, against noise with glitches"),

@@ -23,3 +23,20 @@ def test_the_files_of_each_format_version_still_serve(version, tmp_path):
     gp.write_report(result, tmp_path / "report.html")
     assert gp.combine([result]).verdict == again.verdict
     assert "ln B" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+def test_the_first_releases_bank_gives_its_answer_with_a_warning_of_its_bias():
+    spectra = gp.load(FOLDER / "bank-1.nc")
+    with pytest.warns(gp.PopcornWarning, match="bank of an earlier release.*biased low"):
+        result = gp.search(spectra, "dsi")
+    assert result.ln_bayes_factor == pytest.approx(115.457, abs=0.01)  # as that release found
+    with pytest.raises(gp.InputError, match=r"cannot allow for resolved mergers in .*bank-1\.nc"):
+        gp.search(spectra, "dsi", resolved=[], resolved_snr=9)
+
+
+@pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+def test_the_second_formats_bank_still_shows_its_merger():
+    new, old = (gp.load(FOLDER / f"bank-{version}.nc") for version in (2, 1))
+    loudest = gp.search(new, "dsi", population=gp.Cosmological()).segment_ln_bayes_factor
+    assert loudest.values.argmax() == old.bank_ln_ratio.max("bank_power").values.argmax()

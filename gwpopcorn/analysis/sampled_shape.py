@@ -42,7 +42,7 @@ def needs_sampler(model: Model, priors: Mapping[str, Prior], sampler: str | None
         return False
     if sampler is None:
         raise InputError(
-            f"the grid of {model.method.upper()} holds at most {most} of BinaryPopulation's fields, "
+            f"the grid of {model.method.upper()} holds at most {most} of the population's fields, "
             f"and not a model's parameters, so it cannot vary {', '.join(varied)}: give sampler=, "
             "such as 'dynesty'"
         )
@@ -93,7 +93,9 @@ def sample_shape(
     samples = samples.assign(**with_true_values(table, factors))
 
     others = {name: prior for name, prior in given.items() if name not in shapes}
-    fixed = search_at(population.source._reshaped(shapes.median().to_dict()), others)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* of the prior on merger_rate lies outside")
+        fixed = search_at(population.source._reshaped(shapes.median().to_dict()), others)
     ln_b, on_grid = run.log_bayes_factor, float(fixed["ln_bayes_factor"])
     fields: dict[str, Any] = {
         "ln_bayes_factor": ln_b,

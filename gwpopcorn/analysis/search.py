@@ -167,9 +167,13 @@ def search(
     )
     if needs_sampler(model, chosen, sampler):
         assert sampler is not None
-        shared = {"f_ref": f_ref, "hubble_constant": hubble_constant, "resolution": resolution}
+        shared: dict[str, Any] = {
+            "f_ref": f_ref,
+            "hubble_constant": hubble_constant,
+            "resolution": resolution,
+        }
         shared |= {"resolved": resolved, "resolved_snr": resolved_snr, "checkpoint": checkpoint}
-        search_at = partial(search, spectra, method, form, **shared)  # type: ignore[arg-type]
+        search_at = partial(search, spectra, method, form, **shared)
         return sample_shape(model, chosen, search_at, sampler, sampler_options, progress)
     posterior, findings = infer(model, chosen, resolution, runner)
 
@@ -192,7 +196,8 @@ def search(
     fields |= noise_fields(model) | rate_fields(posterior) | unresolved.fields
     if isinstance(model, BankModel):
         fields |= bank_breakdown(model, posterior)
-    coherence, about_lines = check_lines(model, runner)
+    # Sums at the full resolution need whole groups of segments, so none is set aside here.
+    coherence, about_lines = check_lines(model, unresolved.whole, runner)
     fields |= coherence
     findings += about_lines + data_findings(model, posterior.likelihood, fields)
     given = {"alpha": alpha, "population": population, "priors": priors, "sampler": sampler}

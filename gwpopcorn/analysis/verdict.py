@@ -123,7 +123,7 @@ def _describe_prior(name: str, prior: dict[str, Any], bounds: list[float]) -> st
 
 def _assumed_priors(result: xr.Dataset) -> str:
     priors, bounds = (json.loads(result.attrs[name]) for name in ("priors", "bounds"))
-    per_duty_cycle = result.attrs.get("merger_rate_per_duty_cycle")
+    per_duty_cycle = result.attrs.get("merger_rate_per_duty_cycle", 0)
     if "merger_rate" in priors:
         bounds["merger_rate"] = np.multiply(per_duty_cycle, bounds.pop("duty_cycle"))
         if priors["omega_burst"]["kind"] == "DeltaFunction":

@@ -1,8 +1,8 @@
 """The parameters that follow from a population's local rate and shape.
 
 A table's `duty_cycle` and `omega_burst` are those that the given population has at the same local
-rate, so the rate is a fixed multiple of the first. Another shape has more or fewer mergers, and more
-or less energy, by factors that a result records in its attribute ``shape_factors``.
+rate, so the rate is a fixed multiple of the first. Another shape has more or fewer mergers, and
+more or less energy, by factors that a result records in its attribute ``shape_factors``.
 """
 
 import json

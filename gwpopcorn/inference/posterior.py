@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bilby.core.prior import Prior
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtr
 
 from gwpopcorn.inference.derived import ShapeFactors, with_true_values
@@ -77,11 +78,12 @@ def _cumulatives(grid: Grid, constants: Mapping[Any, Any]) -> Cumulatives:
 
 
 def _over_shapes(grid: Grid, factors: ShapeFactors) -> Cumulatives:
-    """Return the distributions of the duty cycle and the energy densities, where the shape varies."""
+    """Return the distributions of the duty cycle and the energy densities, if the shape varies."""
     names = [span.name for span in grid.spans]
     axes = [names.index(name) for name in (*factors.nodes, "duty_cycle")]
     *shapes, rate = (grid.spans[axis] for axis in axes)
-    mass = np.einsum(grid.mass, range(len(names)), axes).reshape(-1, rate.size)
+    mass = np.moveaxis(grid.mass, axes, range(len(axes)))
+    mass = mass.sum(axis=tuple(range(len(axes), len(names)))).reshape(-1, rate.size)
     points = np.meshgrid(*(span.values for span in shapes), indexing="ij")
     unit = {"duty_cycle": 1, "omega_burst": grid.spans[names.index("omega_burst")].low}
     at_points = factors.at({s.name: x.ravel() for s, x in zip(shapes, points, strict=True)})
@@ -91,6 +93,9 @@ def _over_shapes(grid: Grid, factors: ShapeFactors) -> Cumulatives:
         likely = values[mass > 1e-9 * mass.max()]
         edges = np.geomspace(likely.min() * (1 - 1e-9), likely.max() * (1 + 1e-9), 129)
         below = np.r_[0, np.histogram(values, edges, weights=mass)[0].cumsum()]
+        if name != "omega_burst" and rate.size > 1:  # where that would be jagged
+            rows = cumulative_trapezoid(mass / rate.widths, rate.values, initial=0)
+            below = sum(np.interp(edges, own, row) for own, row in zip(values, rows, strict=True))
         curves[name] = edges, below / below[-1]
     return curves
 

@@ -120,7 +120,7 @@ def with_fixed_shape(population: Any, priors: Any) -> tuple[Any, Any]:
 
 
 def _by_rate(model: Model, given: dict[str, Any]) -> None:
-    """Replace a prior on the merger rate, which a varying shape implies, by one on the duty cycle."""
+    """Replace a prior on the rate, which a varying shape implies, by one on the duty cycle."""
     per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
     known = {x.name for x in shape_parameters() if x.of_binaries} | {"merger_rate"}
     if (wanted := sorted(known & given.keys())) and not per_duty_cycle:
@@ -226,12 +226,13 @@ def choose_priors(
         priors[name] = prior = named(prior, name)
         domain = {**model.optional, **model.domain}.get(name, (0.0, np.inf))
         low, high = bounds_of(prior, name, domain)
+        shown = prior
         if isinstance(prior, FromRate):
-            name, domain = "merger_rate", (0, prior.per_duty_cycle)
+            name, shown, domain = "merger_rate", prior.rate, (0, prior.per_duty_cycle)
         needs_positive = parameter_named(name).scale == "log" and parameter_named(name).floor
         if not (low <= high and np.isfinite([low, high]).all()) or (high <= 0 and needs_positive):
             raise InputError(
-                f"the prior on {name}, {getattr(prior, 'rate', prior)!r}, has no support in the allowed range, "
+                f"the prior on {name}, {shown!r}, has no support in the allowed range, "
                 f"{domain[0]:g} to {domain[1]:g}"
             )
         if name == "omega_burst" and high > _WIDEST * low:

@@ -130,7 +130,7 @@ class ModelLikelihood(bilby.Likelihood):
         return {**predicted, **parameters}
 
     def _possible(self, values: Mapping[str, float]) -> bool:
-        """Tell whether the population can have this shape: its least mass below its greatest, say."""
+        """Tell whether the population can have this shape, with its masses in order, say."""
         if shape := {name: values[name] for name in self._shapes if name in values}:
             try:
                 self._model.population.source._reshaped(shape)

@@ -7,8 +7,8 @@ distance ``r`` in Mpc, so with the inner product summed over detectors,
 
 The ``full`` form infers each detector's noise level, and the ``reduced`` form takes the Dataset's.
 
-A bank of templates has only the ``reduced`` form, and a model of its own under ``bank/``. Spectra of
-format version 1 hold a bank's ln Lambda, already averaged over all but the source's amplitude.
+A bank of templates has only the ``reduced`` form, and a model of its own under ``bank/``. Spectra
+of format version 1 hold a bank's ln Lambda, already averaged over all but the source's amplitude.
 """
 
 from collections.abc import Mapping

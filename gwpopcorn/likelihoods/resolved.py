@@ -14,18 +14,18 @@ from gwpopcorn.likelihoods.bank.segments import bank_parts, class_values, cut_on
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["Unresolved", "set_aside"]
+__all__ = ["LOWEST_RESOLVED_SNR", "Unresolved", "set_aside"]
 
 # A merger touches the time from _BEFORE until _AFTER, in s. A chirp mass of 8 solar masses takes
 # 7 s from 20 Hz. Setting aside too much only loses a little time.
 _BEFORE, _AFTER = 8.0, 0.5
-_LOWEST_SNR = 6.0  # no catalogue is complete below this, where noise alone passes the cut
+LOWEST_RESOLVED_SNR = 6.0  # no catalogue is complete below this, where noise alone passes the cut
 _EVENT_VETO = 32.0  # s: the longest veto that looks like that of an event
 
 
 @dataclass(frozen=True)
 class Unresolved:
-    """The `data` that remain.
+    """The `data` that remain of the `whole`.
 
     Parameters
     ----------
@@ -35,11 +35,12 @@ class Unresolved:
         What the result records.
     """
 
+    whole: Data
     data: Data
     faint: NDArray[np.intp]
     attrs: dict[str, Any]
     findings: list[Finding]
-    fields: dict[str, FloatArray] = field(default_factory=dict)
+    fields: dict[str, NDArray[Any]] = field(default_factory=dict)
 
 
 def _touched(data: Data, gps: FloatArray) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -67,7 +68,7 @@ def _about_vetoes(data: Data) -> list[Finding]:
     ]
 
 
-def _own_cut(data: Data, resolved_snr: float) -> tuple[NDArray[np.bool_], dict[str, FloatArray]]:
+def _own_cut(data: Data, resolved_snr: float) -> tuple[NDArray[np.bool_], dict[str, NDArray[Any]]]:
     """Return whether the bank puts each segment above the threshold, and a list of those.
 
     DSI sees the noise that decided whether a merger was catalogued, so it must make the cut itself.
@@ -76,23 +77,24 @@ def _own_cut(data: Data, resolved_snr: float) -> tuple[NDArray[np.bool_], dict[s
     for rows, sums in bank_parts(data):
         peaks = peaks_of(sums, class_values(data, "bank_weight"))
         above[rows] = peaks.pop("x") > cut_on_x(resolved_snr, len(data.detectors))
-        listed.append({name: values[above[rows]] for name, values in peaks.items()})
-    return above, {f"loud_{name}": np.concatenate([x[name] for x in listed]) for name in listed[0]}
+        listed.append({name: x[above[rows]] for name, x in (peaks | {"index": rows}).items()})
+    joined = {name: np.concatenate([part[name] for part in listed]) for name in listed[0]}
+    return above, {f"loud_{name}": x[joined["gps_time"].argsort()] for name, x in joined.items()}
 
 
 def set_aside(
     spectra: xr.Dataset, resolved: Any, resolved_snr: float | None, method: str = "ssi"
 ) -> Unresolved:
     """Leave out the segments of the `resolved` mergers, but for those listed below the SNR."""
-    data = Data(spectra)
+    whole = data = Data(spectra)
     if resolved is None and resolved_snr is None:
-        return Unresolved(data, np.zeros(0, np.intp), {}, _about_vetoes(data))
+        return Unresolved(whole, data, np.zeros(0, np.intp), {}, _about_vetoes(data))
     if resolved is None or resolved_snr is None:
         raise InputError(
             "give resolved and resolved_snr together: the mergers' times, and the observed network "
             "SNR above which that list is complete"
         )
-    check_number("resolved_snr", resolved_snr, _LOWEST_SNR)
+    check_number("resolved_snr", resolved_snr, LOWEST_RESOLVED_SNR)
     gps, snr = as_catalogue(resolved)
     # Dropping a merger below the threshold would be a selection that the model does not know of.
     loud = ~(snr < resolved_snr)
@@ -109,20 +111,19 @@ def set_aside(
         findings.append(
             Finding(f"{unknown} resolved mergers have no SNR, and were set aside as loud ones")
         )
-    fields: dict[str, FloatArray] = {}
+    fields: dict[str, NDArray[Any]] = {}
     if method == "dsi" and "bank_ln_sum" in data.spectra:
         above, fields = _own_cut(data, resolved_snr)
-        fields["loud_catalogued"] = dropped[above][np.argsort(data.gps_start[above], kind="stable")]
-        order = np.argsort(fields["loud_gps_time"], kind="stable")
-        fields |= {name: x[order] for name, x in fields.items() if name != "loud_catalogued"}
+        fields["loud_catalogued"] = dropped[fields.pop("loud_index")]
         dropped = dropped | above
     if dropped.all():
         raise InputError(f"the resolved mergers touch every segment of {data.source}")
     if dropped.any():
-        data = Data(data.spectra.isel(segment=np.flatnonzero(~dropped)))
+        data = Data(data.spectra.isel(segment=np.flatnonzero(~dropped)), every_bin=True)
+        data.empty_bands = whole.empty_bands
     attrs = {
         "resolved": json.dumps(gps[loud][present].tolist()),
         "resolved_snr": float(resolved_snr),
     }
     faint = np.flatnonzero(_touched(data, gps[~loud])[0])
-    return Unresolved(data, faint, attrs, findings, fields)
+    return Unresolved(whole, data, faint, attrs, findings, fields)

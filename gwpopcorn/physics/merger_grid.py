@@ -4,6 +4,7 @@ The grid does not move when the population's shape does, so whatever is computed
 the weights, and smooth in the shape.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -51,10 +52,10 @@ class WeightModel:
         return {"models": names, **self.parameters}
 
     @cached_property
-    def _joint(self) -> Callable[..., FloatArray]:
+    def _factors(self) -> list[Callable[..., FloatArray]]:
         from bilby.hyper.model import Model
 
-        return Model(list(self.model), cache=False).prob
+        return [Model([each], cache=False).prob for each in self.model]
 
     def density(
         self, mass: FloatArray, ratio: FloatArray, z: FloatArray, **changes: float
@@ -64,7 +65,9 @@ class WeightModel:
         data = {"mass_1": mass.ravel(), "mass_ratio": ratio.ravel(), "redshift": z[:, None]}
         data["mass_2"] = data["mass_1"] * data["mass_ratio"]
         try:
-            values = np.asarray(self._joint(data, **(dict(self.parameters) | changes)), float)
+            with np.errstate(invalid="ignore", divide="ignore"):  # outside the model's range
+                factors = [each(data, **{**self.parameters, **changes}) for each in self._factors]
+            values = np.asarray(math.prod(factors), float)
             values = np.atleast_2d(values).T
             values = values.reshape(*(mass.shape if len(values) > 1 else (1, 1)), -1)
         except (KeyError, TypeError, ValueError) as error:
@@ -94,7 +97,7 @@ class MergerGrid:
         return cls(binaries, model, _edges(_MASS_STEP, *masses), redshifts)
 
     def holding(self, shape: Mapping[str, float]) -> "MergerGrid":
-        """Return the grid itself if it holds the population of this `shape`, or else a wider one."""
+        """Return the grid itself if it holds the population of this `shape`, or a wider one."""
         wider = {}
         for field, name, step in (
             ("mass_edges", "mass", _MASS_STEP),

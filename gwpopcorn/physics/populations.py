@@ -160,7 +160,7 @@ class BinnedPopulation:
     @property
     def binaries(self) -> BinaryPopulation | None:
         """The fields of a population of mergers."""
-        return self.mergers and self.mergers.binaries
+        return self.mergers.binaries if self.mergers else None
 
     @cached_property
     def spectral_classes(self) -> tuple[SourceClass, ...]:

@@ -33,7 +33,7 @@ def plot_rate(result: xr.Dataset) -> Figure:
             "population"
         )
     rate = result["rate_by_redshift"]
-    rate = rate.where(rate.sel(statistic="upper") > 1e-6 * rate.max(), drop=True)
+    rate = rate.isel(rate_redshift=(rate.max("statistic") > 1e-6 * rate.max()).values)
     z, (median, lower, upper) = (
         rate["rate_redshift"].values,
         (rate.sel(statistic=x).values for x in ("median", "lower", "upper")),

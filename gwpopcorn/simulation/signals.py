@@ -51,8 +51,10 @@ class _Precessing(PyCBCWaveform):
 
     in_plane: Mapping[str, float] = field(default_factory=dict)
 
-    def _generate(self, *source: Any, **grid: float) -> Any:
-        return super()._generate(*source, **grid, **self.in_plane)
+    def _generate(
+        self, domain: str, distance: float, inclination: float, phase: float, **grid: float
+    ) -> Any:
+        return super()._generate(domain, distance, inclination, phase, **grid, **self.in_plane)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,8 @@ _SHORTEST = 1.0  # s
 _POWERS = 8 * np.arange(-122, -85)  # steps of `bank_power`: 1e-53 to 1e-37 per Hz
 # Two peaks above this x, so close in s, are one merger at the boundary of two segments.
 _CLEAR, _SAME_TIME = 24.0, 0.25
-# A merger above this x, in two detectors, rings in the filters for seconds, at up to this part of it.
+# A merger above this x, in two detectors, rings in the filters for seconds, at up to this part of
+# it.
 _LOUD, _WITNESS, _ECHO, _RINGS = 70.0, 16.0, 0.3, 4.0
 _VERY_LOUD = 500.0  # x above which it does so for the whole length of a filter
 
@@ -65,7 +66,7 @@ class _Filters:
 
 @dataclass(frozen=True, eq=False)
 class _Pairing:
-    """The `rows` of the output that pair these `segments`, (row, detector), of the detectors `seen`."""
+    """The output's `rows` that pair these `segments`, (row, detector), of those `seen`."""
 
     rows: NDArray[np.intp]
     seen: NDArray[np.intp]
@@ -143,7 +144,7 @@ class Bank:
         for m in np.flatnonzero(used.any(axis=0)):
             on = used[:, m]
             times = np.flatnonzero(on) * stream.segment_duration
-            levels[m][:, on] = own = noise_levels(*moments[m][..., on], times, independent[m])
+            levels[m][:, on] = own = noise_levels(moments[m][..., on], times, independent[m])
             typical[m] = np.median(own, axis=1)
         # Weights go as the cube of the SNR, so this mean keeps the number of loud mergers.
         class_norm = (templates.shares @ norm**-3).T ** (-1 / 3)
@@ -219,7 +220,7 @@ class Bank:
             filters = self._filters(fourier, response, used)
             pairings = self._pairings(used, filters)
             singles = [each.finished() for each in self._scan(filters, pairings)]
-            single_ln_sum, single_snr = np.moveaxis(singles, 0, -1)
+            single_ln_sum, single_snr = np.stack(singles, axis=-1)
             for each in pairings:
                 ln_sum[each.rows], snr[each.rows] = each.sums.finished()
                 squares = filters.sigma[each.seen].T[:, None] ** 2

@@ -48,14 +48,13 @@ def segment_moments(z: Series, starts: NDArray[np.intp], size: int) -> FloatArra
     )
 
 
-def noise_levels(
-    own: FloatArray, peak: FloatArray, times: FloatArray, independent: FloatArray
-) -> FloatArray:
-    """Return the best estimate of the variance, (filter, segment), from each segment's `own`.
+def noise_levels(moments: FloatArray, times: FloatArray, independent: FloatArray) -> FloatArray:
+    """Return the best estimate of the variance, (filter, segment), from `segment_moments`.
 
     It follows a drift only as far as that stands out from the scatter of so many `independent`
     samples, as a Wiener filter would.
     """
+    own, peak = moments
     variance = (_CLIPPED_VARIANCE / independent)[:, None]
     nearby = ndimage.median_filter(own, (1, 7), mode="mirror")
     ordinary = (own < nearby * (1 + _OUTLIER * np.sqrt(variance))) & (peak < _TRANSIENT * nearby)

@@ -88,10 +88,8 @@ def _density(colocated: bool) -> FloatArray:
     size = np.linalg.norm(gain, axis=1)
     spread = Lattice.of(size**2 / (weights @ size**3) ** (2 / 3), weights[None])
     rows = np.arange(len(table)) + spread.first
-    return sum(
-        probability * table[np.clip(rows + step, 0, len(table) - 1)]
-        for step, probability in enumerate(spread.probability[0])
-    )
+    shifted = table[np.clip(rows + np.arange(spread.probability.size)[:, None], 0, len(table) - 1)]
+    return np.tensordot(spread.probability[0], shifted, 1)
 
 
 def mean_snr(ln_sum: FloatArray, snr: FloatArray, weights: FloatArray) -> FloatArray:

@@ -6,8 +6,8 @@ With ``z_m(t)`` detector m's complex SNR, of mean ``|z|^2`` 1 in noise, a source
 
 for its delays ``tau`` and the unit vector ``u`` of its amplitudes. In noise x is exponential. The
 sum is ``S = sum w q(x) e^x`` over the templates, times and sources with x above a threshold, where
-``q = x^-2.5`` is the density of x among sources spread evenly in volume. `observed` turns S into the
-likelihood ratio of any population.
+``q = x^-2.5`` is the density of x among sources spread evenly in volume. `observed` turns S into
+the likelihood ratio of any population.
 
 x cannot exceed the sum of ``|z_m|^2``, so nearly every time is ruled out from the coarse samples.
 The rest are interpolated `FINE` times more finely.
@@ -29,6 +29,9 @@ TAPS = 8
 TILE = 4  # coarse samples that are ruled out together
 _STEPS = FINE * TILE
 _DEPTH = 10.0  # e-folds below a segment's largest term at which terms are left out
+# Above this x a merger would fall between the sampled sources, and lose to a glitch in each
+# detector. So its misfit is charged as if it were no louder.
+_RESOLVED = 200.0
 
 Indices = NDArray[np.intp]
 Singles = NDArray[np.float32]
@@ -100,7 +103,7 @@ def _refine(
     for t in range(FINE * count):
         power[t] = out[t].real * out[t].real + out[t].imag * out[t].imag
         top = max(top, power[t])
-    return top
+    return float(top)
 
 
 @inlined
@@ -118,7 +121,7 @@ def _largest(values: Singles) -> float:
     top = np.float32(0)
     for t in range(len(values)):
         top = max(top, values[t])
-    return top
+    return float(top)
 
 
 @compiled
@@ -242,6 +245,8 @@ def add_network(
                             for m in range(len(seen)):
                                 total += filters[source, m] * values[m]
                             x = float(total.real * total.real + total.imag * total.imag)
+                            if most > _RESOLVED:
+                                x = most - (most - x) * _RESOLVED / most
                             if x > floor:
                                 floor = max(floor, x - _DEPTH)
                                 _add(terms[row], x, weight * weights[source])

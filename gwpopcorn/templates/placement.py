@@ -20,9 +20,8 @@ from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.energy import squared_strain
 from gwpopcorn.physics.noise_curves import named_curve
-from gwpopcorn.physics.waveforms import PyCBCWaveform
 from gwpopcorn.schema import FloatArray
-from gwpopcorn.templates.template_set import CLASS_EDGES, DEFAULT_BANK, POWER_AT
+from gwpopcorn.templates.template_set import CLASS_EDGES, DEFAULT_BANK, POWER_AT, template
 
 _TEMPLATES, _CANDIDATES, _MERGERS = 320, 6000, 20_000
 _BROAD = 0.12  # of the sample
@@ -79,7 +78,7 @@ def _detectable(rng: np.random.Generator, count: int, psd: FloatArray) -> FloatA
 
 
 def _broad(rng: np.random.Generator, count: int) -> FloatArray:
-    chirp_mass = np.exp(rng.uniform(*np.log(CLASS_EDGES[[0, -1]]), count))
+    chirp_mass = np.exp(rng.uniform(np.log(CLASS_EDGES[0]), np.log(CLASS_EDGES[-1]), count))
     ratio = rng.uniform(0.25, 1, count)
     heavier = chirp_mass * (1 + ratio) ** 0.2 / ratio**0.6
     spins = rng.normal(0.1, 0.22, (count, 1)) + rng.normal(0, 0.1, (count, 2))
@@ -90,10 +89,7 @@ def _sample(rng: np.random.Generator, count: int) -> _Sample:
     psd, n_broad = np.interp(_FREQUENCY, *named_curve("aLIGO_O4_high")), round(_BROAD * count)
     binaries = np.r_[_detectable(rng, count - n_broad, psd), _broad(rng, n_broad)].round(3)
     waves = np.array(
-        [
-            PyCBCWaveform(*row[:2], "IMRPhenomD", *row[2:]).frequency_domain(_FREQUENCY, 1, 0)[0]
-            for row in binaries.tolist()
-        ]
+        [template(row).frequency_domain(_FREQUENCY, 1, 0)[0] for row in binaries.tolist()]
     )
     norm = np.linalg.norm(whitened := waves / np.sqrt(psd), axis=1)
     sensitivity = norm / np.abs(waves[:, _FREQUENCY == POWER_AT][:, 0])
@@ -143,10 +139,10 @@ def _amplitude_kept(
 
     In noise, the sum over neighbouring templates makes up for much of a mismatch.
     """
-    template, near = bank.waves[own], bank.near(bank.chirp_mass[own])
-    overlap = fft.ifft(wave * template.conj(), _TIMES)
+    nearest, near = bank.waves[own], bank.near(bank.chirp_mass[own])
+    overlap = fft.ifft(wave * nearest.conj(), _TIMES)
     turns = np.arange(len(wave)) * (time := np.abs(overlap).argmax()) / _TIMES
-    aligned = template * np.exp(1j * np.angle(overlap[time]) - 2j * np.pi * turns)
+    aligned = nearest * np.exp(1j * np.angle(overlap[time]) - 2j * np.pi * turns)
     noise = rng.normal(size=(len(wave), 2)) @ np.array([1, 1j]) / np.sqrt(2)
     evidence = [
         logsumexp(_power(data.astype(np.complex64), bank.waves[near]), b=w[near, None])

@@ -7,6 +7,7 @@ second for each Hz of the band.
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,7 +121,7 @@ def _filters(stream: Stream, waveforms: tuple[Waveform, ...]) -> tuple[Series, N
     return filters, filters.real**2 + filters.imag**2
 
 
-_kept_filters = lru_cache(maxsize=2)(_filters)
+_kept_filters: Any = lru_cache(maxsize=2)(_filters)
 
 
 def filters_of(

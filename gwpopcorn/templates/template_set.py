@@ -14,7 +14,7 @@ from gwpopcorn.physics.descriptions import describe_bank
 from gwpopcorn.physics.waveforms import PyCBCWaveform, Waveform
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["CLASS_EDGES", "DEFAULT_BANK", "POWER_AT", "TemplateSet"]
+__all__ = ["CLASS_EDGES", "DEFAULT_BANK", "POWER_AT", "TemplateSet", "template"]
 
 DEFAULT_BANK = Path(__file__).with_name("bank.csv")
 """Made by `gwpopcorn.templates.placement`."""
@@ -29,6 +29,12 @@ POWER_AT = 25.0
 # unit of weight raises it by 1, which keeps a peak at the threshold equally uninformative.
 _LOWEST_THRESHOLD, _HIGHEST_THRESHOLD = 12.0, 19.0
 _LEAST_WEIGHT = 0.05  # so that a population unlike the default one loses little
+
+
+def template(binary: Sequence[float]) -> PyCBCWaveform:
+    """Return the default bank's waveform for two masses and two aligned spins."""
+    mass_1, mass_2, spin_1, spin_2 = binary
+    return PyCBCWaveform(mass_1, mass_2, "IMRPhenomD", spin_1, spin_2)
 
 
 def _chirp_mass(waveform: Waveform) -> float:
@@ -62,7 +68,7 @@ class TemplateSet:
     def default() -> "TemplateSet":
         """Return the bank that covers the black-hole population."""
         table = np.loadtxt(DEFAULT_BANK, delimiter=",", skiprows=1)
-        waveforms = tuple(PyCBCWaveform(*x[:2], "IMRPhenomD", *x[2:4]) for x in table.tolist())
+        waveforms = tuple(map(template, table[:, :4].tolist()))
         classes = np.digitize(list(map(_chirp_mass, waveforms)), CLASS_EDGES[1:-1])
         digest = hashlib.sha256(table.round(6).astype("<f8").tobytes()).hexdigest()[:8]
         efficiency = table[np.unique(classes, return_index=True)[1], 5]
@@ -85,7 +91,7 @@ class TemplateSet:
     @cached_property
     def class_weights(self) -> FloatArray:
         """The sum of `weights` in each class."""
-        return np.bincount(self.classes, self.weights)
+        return np.bincount(self.classes, self.weights).astype(float)
 
     @cached_property
     def shares(self) -> FloatArray:

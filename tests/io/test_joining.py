@@ -170,7 +170,7 @@ def test_a_users_waveform_is_known_by_what_it_does():
 
 @pytest.mark.filterwarnings(
     "ignore:.*outside the templates' chirp masses",
-    "ignore:.*bank is not weighted by the population",
+    "ignore:.*templates is not weighted by the population",
     "ignore:the posterior of duty_cycle leans on the lower edge",
 )
 def test_no_attribute_is_written_undeclared(tmp_path):

@@ -61,9 +61,9 @@ class Coherence:
     burst_gain: FloatArray
 
     @classmethod
-    def measure(cls, model: Model, runner: Runner) -> "Coherence":
-        """Go through the data of `model`."""
-        data, starts = model.data, _first_fourier_bins(model.data)
+    def measure(cls, model: Model, data: Data, runner: Runner) -> "Coherence":
+        """Go through `data`, which have the bins of `model`'s own."""
+        starts = _first_fourier_bins(data)
         attrs, duration = data.spectra.attrs, data.segment_duration
         size = 0 if starts is None else round(attrs["frequency_resolution"] * duration)
         names = [x for x in (*_POWERS, *(_FINE if size else ())) if x in data.spectra]

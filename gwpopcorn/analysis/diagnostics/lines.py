@@ -13,6 +13,7 @@ from gwpopcorn.analysis.diagnostics.line_finder import LineFinder
 from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.io.segment_lists import union
+from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.schema import FloatArray, check_result, source_of
@@ -38,9 +39,9 @@ class _Named:
     shift: float
 
 
-def check_lines(model: Model, runner: Runner) -> _Checked:
+def check_lines(model: Model, data: Data, runner: Runner) -> _Checked:
     """Return a result's variables for the coherence and its lines, and what to warn of."""
-    data, coherence = model.data, Coherence.measure(model, runner)
+    data, coherence = data, Coherence.measure(model, data, runner)
     fields, findings = _check(coherence, data.segment_duration)
     fine = coherence.take(np.isclose(coherence.width * data.segment_duration, 1))
     covered, total = fine.n_segments.sum(), coherence.n_segments.sum()

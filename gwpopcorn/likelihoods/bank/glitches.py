@@ -144,7 +144,7 @@ class _Fit:
     def step(
         self, odds: FloatArray, folds: NDArray[np.intp], xi: float
     ) -> tuple[FloatArray, float]:
-        """Return a round of expectation-maximisation, in which a fold's odds are from the others."""
+        """Return a round of expectation-maximisation, with each fold's odds from the others."""
         totals, _, signal, exposure, inverse = self.parts(odds, folds, xi)
         member, updated = folds == np.arange(FOLDS)[:, None], []
         for each, own, total in zip(self.singles, odds, totals, strict=True):

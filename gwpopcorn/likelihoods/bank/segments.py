@@ -21,6 +21,7 @@ __all__ = ["BankTerms", "bank_parts", "class_values", "cut_on_x", "observed_snr"
 Sums = Mapping[str, FloatArray]
 
 _EPOCH = 2**16  # segments that share their glitch rates: three days of 4 s
+_SHOWS = 5.3  # SNR in one detector and class that noise passes in one segment of a hundred
 _CUT_MARGIN = 2.0  # in squared SNR, so that our cut takes in nearly all that a catalogue's does
 
 
@@ -54,12 +55,15 @@ def peaks_of(sums: Sums, weights: FloatArray) -> dict[str, FloatArray]:
     """Return each segment's mean x, and what a list of candidates says of it."""
     coherent = mean_snr(sums["bank_ln_sum"], sums["bank_snr"], weights)
     coherent *= sums["bank_sensitivity"].any(axis=1)
-    singles = np.sort(sums["bank_single_snr"].max(axis=1), axis=1)
+    best = np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -np.inf).argmax(
+        axis=1
+    )
+    singles = np.sort(sums["bank_single_snr"][np.arange(len(best)), best], axis=1)
     return {
         "x": coherent**2 / 2,
         "gps_time": sums["gps_start"] + sums["bank_time"],
         "snr": observed_snr(coherent, singles.shape[1]),
-        "second_snr": singles[:, -2],
+        "second_snr": singles[:, -2] * (singles[:, -2] > _SHOWS),
         "chirp_mass": sums["bank_chirp_mass"],
     }
 
@@ -130,7 +134,7 @@ class BankTerms:
         terms = self.cells.terms(
             *(sums[f"bank_{name}"] for name in ("ln_sum", "snr", "sensitivity"))
         )
-        return terms.times(ln_factor)
+        return terms.times(np.asarray(ln_factor))
 
 
 def _spread(sensitivity: FloatArray) -> FloatArray:

@@ -1,6 +1,6 @@
 """A population as the bank sees it: a probability for each class of template and each power."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -45,7 +45,7 @@ class MergerSources:
     the number of mergers, at the same local rate, over that population's.
     """
 
-    def __init__(self, grid: MergerGrid, edges: Sequence[float], segment_duration: float) -> None:
+    def __init__(self, grid: MergerGrid, edges: FloatArray, segment_duration: float) -> None:
         self.grid, self._edges, self._duration = grid, np.asarray(edges), segment_duration
         self._projection = lru_cache(maxsize=8)(self._project)
 

@@ -142,7 +142,7 @@ class BatchReader:
     def bank_sums(self, part: xr.Dataset) -> dict[str, FloatArray]:
         """Return a bank's variables, and which detectors are ``observing``."""
         sums = {}
-        for name in [*BANK_VARIABLES, *part.data_vars.keys() & {"observing"}]:
+        for name in [*BANK_VARIABLES, *["observing"] * ("observing" in part)]:
             dims = SPECTRA[name].dims
             check_values(name, values := part.variables[name].transpose(*dims).values, self.source)
             sums[name] = values[..., list(self.detectors)] if "detector" in dims else values

@@ -107,6 +107,6 @@ def test_overlapping_mergers_and_masses_outside_the_bank_are_named():
     spectra = gp.compute_spectra(strain, templates=[gp.PyCBCWaveform(100, 100)])
     with (
         pytest.warns(gp.PopcornWarning, match="outside the templates' chirp masses, 87"),
-        pytest.warns(gp.PopcornWarning, match="bank is not weighted by the population"),
+        pytest.warns(gp.PopcornWarning, match="templates is not weighted by the population"),
     ):
         gp.DSILikelihood(spectra, gp.Cosmological())

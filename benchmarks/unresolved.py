@@ -1,0 +1,174 @@
+"""Test the search for unresolved mergers: ``python benchmarks/unresolved.py FOLDER [STUDY...]``.
+
+FOLDER holds the runs of ``mock_runs.py``. The studies of real strain need the folder of public
+files that ``GWPOPCORN_TEST_DATA`` names.
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from bilby.core.prior import LogUniform, Uniform
+from common import run_studies, shifted, stretches
+
+import gwpopcorn as gp
+from gwpopcorn.io.catalogues import as_catalogue
+from gwpopcorn.io.netcdf import load_spectra
+
+POPULATION = gp.Cosmological()
+RATE = {"merger_rate": LogUniform(1, 2000)}
+
+
+def _runs(name, pieces_each=None):
+    """Yield the spectra and the mergers of a mock, whole or as several shorter runs."""
+    files = sorted(Path(sys.argv[1]).glob(f"{name}-*.nc"))
+    for first in range(0, len(files), size := pieces_each or len(files)):
+        own = files[first : first + size]
+        yield load_spectra(own), pd.concat(pd.read_csv(path.with_suffix(".csv")) for path in own)
+
+
+def _search(spectra, mergers, method, threshold, priors=RATE):
+    resolved = threshold and mergers.gps_time[mergers.observed_snr > threshold].to_numpy()
+    options = {"resolved": resolved, "resolved_snr": threshold}
+    return gp.search(spectra, method, population=POPULATION, priors=priors, **options)
+
+
+def _row(result, name="merger_rate"):
+    return result.summary.sel(parameter=name).to_series()
+
+
+def _rates(name):
+    (spectra, mergers), truth = next(_runs(name)), 1000
+    print(f"{spectra.sizes['segment']} segments, {len(mergers)} mergers")
+    for threshold in (None, 12, 8):
+        result = _search(spectra, mergers, "dsi", threshold)
+        rate = _row(result) / truth
+        print(
+            f"{np.sum(mergers.observed_snr > (threshold or np.inf))} above {threshold} set aside: "
+            f"ln B = {float(result.ln_bayes_factor):.0f}, rate / truth = {rate['median']:.3f} "
+            f"(90%: {rate.lower:.3f} to {rate.upper:.3f})"
+        )
+
+
+def rate():
+    """DSI's rate over the truth, with no mergers set aside and at two thresholds."""
+    _rates("dense")
+
+
+def precessing():
+    """The same for mergers that precess and have higher modes."""
+    _rates("precessing")
+
+
+def coverage():
+    """How often DSI's 90% intervals hold the truth, in runs of 4,096 segments."""
+    shaped = RATE | {"rate_rise": Uniform(0, 6)}
+    hits = []
+    for index, (spectra, mergers) in enumerate(_runs("dense", 1)):
+        threshold = (None, 12, 8)[index % 3]
+        alone, both = (_search(spectra, mergers, "dsi", threshold, x) for x in (RATE, shaped))
+        rows = (_row(alone), 1000), (_row(both), 1000), (_row(both, "rate_rise"), 2.7)
+        hits.append([row.lower < truth < row.upper for row, truth in rows])
+    print(f"of {len(hits)}: rate alone, rate and rate_rise together:", np.sum(hits, axis=0))
+
+
+def ssi_limits():
+    """How often SSI's 95% limit lies above the truth, in runs of 16,384 segments."""
+    priors = {"log-uniform": RATE, "uniform": {"merger_rate": Uniform(0, 2000)}, "default": None}
+    limits = {name: [] for name in priors}
+    for spectra, mergers in _runs("dense", 4):
+        for threshold in (12, 8):
+            for name, prior in priors.items():
+                limits[name].append(_row(_search(spectra, mergers, "ssi", threshold, prior)).upper)
+    for name, found in limits.items():
+        print(f"{name} prior: {np.sum(np.array(found) > 1000)} of {len(found)};", np.round(found))
+
+
+def noise():
+    """ln B of noise with glitches, half of them faint."""
+    spectra, mergers = next(_runs("noise"))
+    for threshold in (None, 12, 9):
+        result = _search(spectra, mergers, "dsi", threshold, None)
+        print(
+            f"{spectra.sizes['segment']} segments, threshold {threshold}: ln B = "
+            f"{float(result.ln_bayes_factor):.2f}, rate below {_row(result).upper:.2g}"
+        )
+
+
+def fortnight():
+    """Fourteen days at the real rate, with the mergers above SNR 9 set aside."""
+    spectra, mergers = next(_runs("fortnight"))
+    seconds = sum(pd.read_csv(x).seconds[0] for x in Path(sys.argv[1]).glob("fortnight-*.csv"))
+    print(f"{len(mergers)} mergers, {np.sum(mergers.observed_snr > 9)} above SNR 9")
+    print(f"{spectra.sizes['segment']} segments; the spectra took {seconds / 60:.0f} CPU minutes")
+    for method in ("dsi", "ssi", "ssc"):
+        start = time.process_time()
+        if method == "ssc":
+            result = gp.search(spectra, method, population=POPULATION)
+        else:
+            result = _search(spectra, mergers, method, 9, None)
+        print(
+            f"{method}: ln B = {float(result.ln_bayes_factor):.1f} "
+            f"in {time.process_time() - start:.0f} s"
+        )
+        print(result.summary.to_pandas())
+        gp.write_report(result, Path(sys.argv[1], f"{method}.html"))
+    for name, curve in {"O4": "aLIGO_O4_high", "O5": "Aplus"}.items():
+        times = gp.forecast({"H1": curve, "L1": curve}, merger_rate=20, resolved_snr=9)
+        print(f"days to ln B = 12.5 in {name}:", (times.seconds / 86400).to_dict())
+
+
+def real_mergers():
+    """The rank of each real merger's segment in its stretch."""
+    gps, snr = as_catalogue(Path(os.environ["GWPOPCORN_TEST_DATA"], "catalogue", "GWTC.csv"))
+    for name, strain in stretches():
+        result = gp.search(
+            gp.compute_spectra(strain, templates="bank"), "dsi", population=POPULATION
+        )
+        evidence = result.segment_ln_bayes_factor.values
+        for time_of, listed in zip(gps, snr, strict=True):
+            # A catalogue's time is good to 0.1 s.
+            own = np.abs(result.gps_start.values + 2 - time_of) < 2.1
+            if own.any():
+                print(
+                    f"{name}: catalogued SNR {listed:.1f}, "
+                    f"ours {float(result.candidate_snr[0]):.1f}; "
+                    f"rank {1 + np.sum(evidence > evidence[own].max())}, its ln B "
+                    f"{evidence[own].max():.1f}, the others' {evidence[~own].max():.1f}"
+                )
+
+
+def real_slides():
+    """Every whole-second slide of every real stretch that leaves 16 s in common, as one search."""
+    by_network, start = {}, 0
+    for _, strain in stretches():
+        reach = (int(next(iter(strain.values())).duration.value) - 20) // (len(strain) - 1)
+        for shift in sorted({*range(-reach, reach + 1)} - {0}):
+            spectra = gp.compute_spectra(shifted(strain, shift), templates="bank")
+            # Each slide gets times of its own. A stretch's glitch then recurs, as real ones do.
+            times = start + spectra.gps_start - spectra.gps_start[0]
+            spectra, start = spectra.assign_coords(gps_start=times), float(times[-1]) + 4
+            present = xr.ones_like(spectra.auto_power.isel(frequency=0, drop=True), bool)
+            spectra = spectra.assign(observing=spectra.get("observing", present))
+            by_network.setdefault(tuple(sorted(strain)), []).append(spectra)
+    for threshold in (None, 9):
+        results = []
+        for network, slides in by_network.items():
+            options = {"resolved": [] if threshold else None, "resolved_snr": threshold}
+            spectra = xr.concat(slides, "segment", "minimal", "minimal", "override")
+            results.append(result := gp.search(spectra, "dsi", population=POPULATION, **options))
+            print(f"{network}: {len(slides)} slides, ln B = {float(result.ln_bayes_factor):.2f}")
+        whole = gp.combine(results)
+        print(
+            f"threshold {threshold}: {whole.n_segments} segments, "
+            f"ln B = {float(whole.ln_bayes_factor):.2f}"
+        )
+
+
+if __name__ == "__main__":
+    studies = [rate, precessing, coverage, ssi_limits, noise, fortnight, real_mergers, real_slides]
+    run_studies(studies, sys.argv[2:])

@@ -1,0 +1,202 @@
+"""The bank's search for a population of mergers, whose rate and shape are inferred."""
+
+import json
+
+import numpy as np
+import pytest
+from bilby.core.prior import LogUniform, Uniform
+
+import gwpopcorn as gp
+from gwpopcorn.analysis.summary import digest
+from gwpopcorn.physics.energy import mean_omega_seconds
+from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
+
+NEAR = gp.BinaryPopulation(z_max=1)
+POPULATION = gp.Cosmological(NEAR)
+RATE = 7000  # a merger in one segment of three
+PRIORS = {"merger_rate": LogUniform(1000, 20_000), "rate_rise": Uniform(0, 6)}
+
+
+@pytest.fixture(scope="module")
+def mock():
+    strain, mergers = gp.simulate_strain("bbh", 768, merger_rate=RATE, population=NEAR, seed=1)
+    return gp.compute_spectra(strain, templates="bank"), mergers.to_dataframe()
+
+
+@pytest.fixture(scope="module")
+def shaped(mock):
+    return gp.search(mock[0], "dsi", population=POPULATION, priors=PRIORS)
+
+
+def median(result, name):
+    return result.summary.sel(parameter=name, statistic="median").item()
+
+
+def test_the_rate_and_the_breakdown_agree_with_the_mergers(mock):
+    spectra, mergers = mock
+    result = gp.search(spectra, "dsi", population=POPULATION)
+    assert median(result, "merger_rate") == pytest.approx(RATE, rel=0.3)
+    assert result.snr_ln_likelihood.sum() == pytest.approx(
+        result.max_ln_likelihood_ratio.item(), rel=0.02
+    )
+    rows = abs(mergers.gps_time.values - result.candidate_gps_time.values[:10, None]).argmin(axis=1)
+    found = mergers.iloc[rows]
+    assert result.candidate_gps_time.values[:10] == pytest.approx(found.gps_time.values, abs=0.08)
+    masses = (found.mass_1 * found.mass_2) ** 0.6 / (found.mass_1 + found.mass_2) ** 0.2
+    assert result.candidate_chirp_mass.values[:10] == pytest.approx(
+        (masses * (1 + found.redshift)).values, rel=0.3
+    )
+    seen = mergers[np.hypot(mergers.snr_H1, mergers.snr_L1) > 6]
+    assert result.redshift_reach == pytest.approx(seen.redshift.quantile(0.9), abs=0.12)
+    share = (
+        mergers.omega[mergers.redshift > float(result.redshift_reach)].sum() / mergers.omega.sum()
+    )
+    assert result.omega_gw_extrapolated == pytest.approx(share, abs=0.06)
+
+
+def test_a_prior_on_the_rate_is_one_on_the_duty_cycle(mock):
+    by_rate = gp.search(
+        mock[0], "dsi", population=POPULATION, priors={"merger_rate": Uniform(0, 2e4)}
+    )
+    top = 2e4 / by_rate.merger_rate_per_duty_cycle
+    by_duty = gp.search(
+        mock[0], "dsi", population=POPULATION, priors={"duty_cycle": Uniform(0, top)}
+    )
+    assert by_rate.ln_bayes_factor == pytest.approx(by_duty.ln_bayes_factor.item(), abs=0.01)
+    assert by_rate.summary.values == pytest.approx(by_duty.summary.values, rel=1e-3)
+    assert json.loads(by_rate.priors)["merger_rate"]["kind"] == "Uniform"
+    assert gp.to_bilby(by_rate).search_parameter_keys == ["merger_rate"]
+
+
+def test_a_varied_shape_is_that_population_searched_alone(mock, shaped):
+    steeper = gp.BinaryPopulation(z_max=1, rate_rise=4, mass_index=3, spin_mean=0.2, mass_max=120)
+    own = gp.DSILikelihood(mock[0], gp.Cosmological(steeper)).log_likelihood_ratio(
+        {"merger_rate": 5000}
+    )
+    changes = {"rate_rise": 4, "mass_index": 3, "spin_mean": 0.2, "mass_max": 120}
+    varied = gp.DSILikelihood(mock[0], POPULATION)
+    # The two differ in the population beside which the glitches were fitted.
+    assert varied.log_likelihood_ratio({"merger_rate": 5000, **changes}) == pytest.approx(
+        own, abs=1
+    )
+    assert varied.log_likelihood_ratio({"merger_rate": 5000, "mass_min": 90}) == -np.inf
+
+    lower, upper = shaped.summary.sel(parameter="rate_rise", statistic=["lower", "upper"]).values
+    assert 1.5 < upper - lower < 5  # the prior's is 5.4
+    for sample in gp.sample_posterior(shaped, 3, seed=0).itertuples():
+        binaries = gp.BinaryPopulation(z_max=1, rate_rise=sample.rate_rise)
+        per_second = binaries.events_per_second(sample.merger_rate)
+        assert sample.duty_cycle == pytest.approx(4 * per_second, rel=0.01)
+        assert sample.omega_gw == pytest.approx(per_second * mean_omega_seconds(binaries), rel=0.03)
+    samples = gp.sample_posterior(shaped, seed=0)
+    assert median(shaped, "omega_gw") == pytest.approx(samples.omega_gw.median(), rel=0.02)
+
+
+def test_jobs_with_a_varied_shape_combine_and_report(mock, shaped, tmp_path):
+    options = {"population": POPULATION, "priors": PRIORS, "resolved_snr": 12}
+    loud = mock[1].gps_time[np.hypot(mock[1].snr_H1, mock[1].snr_L1) > 13].values
+    whole = gp.search(mock[0], "dsi", resolved=loud, **options)
+    parts = (mock[0].isel(segment=x) for x in (slice(384), slice(384, None)))
+    gp.save(
+        gp.combine([gp.search(x, "dsi", resolved=loud, **options) for x in parts]),
+        tmp_path / "r.nc",
+    )
+    joined = gp.load(tmp_path / "r.nc")
+    assert median(joined, "omega_gw") == pytest.approx(median(whole, "omega_gw"), rel=0.1)
+    assert joined.loud_gps_time.values == pytest.approx(whole.loud_gps_time.values)
+    assert (whole.loud_snr > 11.9).all()
+    assert (whole.candidate_snr < 12).all()
+    assert whole.loud_catalogued.sum() >= len(loud) - 1
+    assert joined.redshift_reach == pytest.approx(whole.redshift_reach.item(), abs=0.05)
+    json.dumps(digest(joined))
+    gp.write_report(joined, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "merger rate against redshift" in page
+    assert "share of the evidence" in page
+
+
+def test_more_parameters_than_the_grid_holds_need_a_sampler(mock, shaped, tmp_path):
+    narrow = {"mass_index": Uniform(3.39, 3.41), "peak_mass": Uniform(33.7, 33.8)}
+    options = {"population": POPULATION, "priors": PRIORS | narrow}
+    with pytest.raises(gp.InputError, match="give sampler="):
+        gp.search(mock[0], "dsi", **options)
+    sampled = gp.search(
+        mock[0], "dsi", sampler="dynesty", sampler_options={"nlive": 60, "dlogz": 0.5}, **options
+    )
+    assert sampled.ln_bayes_factor == pytest.approx(shaped.ln_bayes_factor.item(), abs=1)
+    assert median(sampled, "omega_gw") == pytest.approx(median(shaped, "omega_gw"), rel=0.1)
+    assert "peak_mass" in gp.sample_posterior(sampled, 10)
+    assert "peak_mass" in gp.to_bilby(sampled).search_parameter_keys
+    gp.save(sampled, tmp_path / "sampled.nc")
+    gp.write_report(gp.load(tmp_path / "sampled.nc"), tmp_path / "report.html")
+    with pytest.raises(gp.InputError, match="cannot be combined"):
+        gp.combine([sampled])
+
+
+def test_a_gwpopulation_model_with_our_parameters_is_our_population(mock):
+    from gwpopulation.models.mass import SinglePeakSmoothedMassDistribution
+    from gwpopulation.models.redshift import MadauDickinsonRedshift
+
+    models = [SinglePeakSmoothedMassDistribution(), MadauDickinsonRedshift(z_max=1)]
+    masses = {"alpha": 3.4, "beta": 1.08, "mmin": 5.08, "mmax": 86.85, "delta_m": 4.83}
+    masses |= {"lam": 0.04, "mpp": 33.73, "sigpp": 3.56}
+    redshifts = {"gamma": 2.7, "kappa": 5.6, "z_peak": 1.9}
+    ours = MergerGrid.of(NEAR)
+    for model, parameters in (models[0], masses), (models[1], redshifts):
+        theirs = MergerGrid.of(NEAR, WeightModel.of(model, parameters))
+        assert theirs.totals == pytest.approx(ours.totals, rel=0.03)
+    population = gp.Cosmological(NEAR, model=models, parameters=masses | redshifts)
+    likelihoods = [gp.DSILikelihood(mock[0], each) for each in (POPULATION, population)]
+    expected = likelihoods[0].log_likelihood_ratio({"merger_rate": 8000, "mass_index": 2.8})
+    assert likelihoods[1].log_likelihood_ratio(
+        {"merger_rate": 8000, "alpha": 2.8}
+    ) == pytest.approx(expected, abs=1)
+    result = gp.search(mock[0], "dsi", population=population)
+    assert json.loads(result.population)["model"]["mpp"] == 33.73
+    with pytest.raises(gp.InputError, match="needs all of its parameters"):
+        gp.search(mock[0], "dsi", population=gp.Cosmological(model=models, parameters=masses))
+
+
+def test_ssi_takes_the_same_parameters(mock):
+    spectra, flatter = mock[0].isel(segment=slice(256)), gp.BinaryPopulation(z_max=1, rate_rise=0.5)
+    own = gp.SSILikelihood(spectra, gp.Cosmological(flatter), "full")
+    varied = gp.SSILikelihood(spectra, POPULATION, "full")
+    expected = own.log_likelihood_ratio({"merger_rate": 15_000})
+    assert abs(expected - varied.log_likelihood_ratio({"merger_rate": 15_000})) > 0.3
+    assert varied.log_likelihood_ratio({"merger_rate": 15_000, "rate_rise": 0.5}) == pytest.approx(
+        expected, abs=0.15
+    )
+
+
+def test_priors_that_make_no_sense_are_refused(mock):
+    for options, message in [
+        ({"priors": {"merger_rate": Uniform(0, 9)}}, "needs SSI or DSI, and a Cosmological"),
+        ({"population": POPULATION, "priors": PRIORS | {"duty_cycle": 0.1}}, "follows from merger"),
+        ({"population": POPULATION, "priors": {"mass_min": Uniform(30, 35)}}, "cannot exist"),
+    ]:
+        with pytest.raises(gp.InputError, match=message):
+            gp.search(mock[0], "dsi", **options)
+
+
+def test_the_forecast_is_the_mocks_ln_bayes_factor(mock):
+    options = {"population": POPULATION, "resolved_snr": 10}
+    found = gp.search(mock[0], "dsi", resolved=[], **options)
+    noise = {"H1": "aLIGO_O4_high", "L1": "aLIGO_O4_high"}
+    times = gp.forecast(noise, merger_rate=RATE, threshold=found.ln_bayes_factor.item(), **options)
+    assert times.n_segments["dsi"] == pytest.approx(768, rel=0.5)
+    assert times.n_segments["ssi"] > 100 * times.n_segments["dsi"]
+
+
+def test_simulated_mergers_spin_as_their_population_says():
+    precessing = {"approximant": "IMRPhenomXPHM", "spin_in_plane": 0.3, "z_max": 0.5}
+    strain, mergers = gp.simulate_strain("bbh", 64, 0.3, seed=1, population=precessing)
+    assert mergers.spin_1.std() == pytest.approx(0.12, rel=0.4)
+    assert mergers.spin_2x.std() == pytest.approx(0.3, rel=0.4)
+    table = mergers.to_dataframe()
+    made = [
+        gp.inject(strain, x, approximant="IMRPhenomXPHM")[0]["H1"].value
+        for x in (table, table.assign(spin_1x=0))
+    ]
+    assert np.std(made[0] - made[1]) > 0.05 * np.std(made[0] - strain["H1"].value)
