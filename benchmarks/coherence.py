@@ -9,7 +9,7 @@ from gwpy.timeseries import TimeSeries
 import gwpopcorn as gp
 from gwpopcorn.analysis.diagnostics.line_finder import LineFinder
 from gwpopcorn.analysis.diagnostics.lines import check_lines
-from gwpopcorn.analysis.search import set_up
+from gwpopcorn.analysis.search import defaults_of, set_up
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.parallel.runner import Runner
 
@@ -18,7 +18,7 @@ THREE = ["H1", "L1", "V1"]
 
 
 def has_lines(spectra):
-    model, _ = set_up(Data(spectra), "ssc", None, None, None, None, 25, 67.66, None, False, 1)
+    model, _ = set_up(Data(spectra), defaults_of(gp.search) | {"method": "ssc"})
     return "line_name" in check_lines(model, model.data, Runner())[0]
 
 

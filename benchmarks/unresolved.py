@@ -78,7 +78,7 @@ def coverage():
 
 def ssi_limits():
     """How often SSI's 95% limit lies above the truth, in runs of 16,384 segments."""
-    priors = {"log-uniform": RATE, "uniform": {"merger_rate": Uniform(0, 2000)}, "default": None}
+    priors = {"log-uniform": RATE, "default": None}
     limits = {name: [] for name in priors}
     for spectra, mergers in _runs("dense", 4):
         for threshold in (12, 8):

@@ -14,6 +14,7 @@ from .io.netcdf import save as save
 from .likelihoods.dsi import DSILikelihood as DSILikelihood
 from .likelihoods.ssc import SSCLikelihood as SSCLikelihood
 from .likelihoods.ssi import SSILikelihood as SSILikelihood
+from .observing.run import run as run
 from .physics.binaries import BinaryPopulation as BinaryPopulation
 from .physics.cosmological import Cosmological as Cosmological
 from .physics.detectors import overlap_reduction as overlap_reduction
@@ -41,6 +42,7 @@ from .simulation.inject import inject as inject
 from .simulation.simulate import simulate as simulate
 from .simulation.simulate import simulate_strain as simulate_strain
 from .spectra.compute import compute_spectra as compute_spectra
+from .spectra.selection import select_spectra as select_spectra
 from .strain.read import read_strain as read_strain
 
 __version__: str

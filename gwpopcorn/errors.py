@@ -4,11 +4,21 @@ import difflib
 import inspect
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-__all__ = ["Finding", "InputError", "PopcornWarning", "check_choice", "check_number", "warn"]
+__all__ = [
+    "Finding",
+    "InputError",
+    "PopcornWarning",
+    "check_choice",
+    "check_number",
+    "quietly",
+    "warn",
+]
 
 # In a notebook, LAL's import gives a page of advice about output that we already silence.
 warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
@@ -38,8 +48,24 @@ class Finding:
     suspect: bool = False
 
 
+_KEPT: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def quietly() -> Iterator[list[str]]:
+    """Collect this thread's warnings in a list, in place of issuing them."""
+    token = _KEPT.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _KEPT.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `PopcornWarning`, from the line of the user's code that led to it."""
+    if (kept := _KEPT.get()) is not None:
+        kept.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("gwpopcorn."):
         frame, level = frame.f_back, level + 1

@@ -6,6 +6,8 @@ import pytest
 # The suite runs in several processes, so threads inside each would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Before the gwosc client is imported, so that no test can reach the real archive.
+os.environ["GWOSC_SERVER_URL"] = "http://127.0.0.1:9"
 
 
 @pytest.fixture(scope="session")

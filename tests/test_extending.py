@@ -89,7 +89,7 @@ def test_a_population_of_classes_is_their_weighted_mean(spectra):
                 SourceClass(weight, PowerLaw(alpha).power(band.frequency), amplitudes)
                 for weight, alpha in ((self.weight, 0), (1 - self.weight, 2))
             ]
-            return BinnedPopulation(self, amplitudes, tuple(classes))
+            return BinnedPopulation(self, amplitudes, lambda shape: tuple(classes))
 
     burst = spectra.isel(segment=[int(spectra.injected_omega.values.argmax())])
     point = {"duty_cycle": 1, "omega_burst": 1}

@@ -6,6 +6,7 @@ the sum of several can be interpolated however narrow their joint posterior is.
 
 import json
 import os
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -108,15 +109,31 @@ def _loudest(results: Sequence[xr.Dataset], total: LikelihoodTable) -> Likelihoo
     return replace(total, sums=sums, n_segments=own.n_segments)
 
 
-def _job_findings(result: xr.Dataset, name: str) -> list[Finding]:
-    """Return what one job found wrong with its data."""
+def _job_findings(
+    results: Sequence[xr.Dataset], names: Sequence[str], has_lines: bool
+) -> list[Finding]:
+    """Return what the jobs found wrong with their data: one example of each kind."""
+    kinds: dict[tuple[str, bool], list[tuple[str, str]]] = {}
+    for result, name in zip(results, names, strict=True):
+        for each in _own_findings(result):
+            if not (has_lines and "share coherent lines" in each.message):  # the total names them
+                kind = (re.sub(r"[\d.,+-]+", "", each.message), each.suspect)
+                kinds.setdefault(kind, []).append((name, each.message))
+    findings = []
+    for (_, suspect), ((name, message), *others) in kinds.items():
+        more = f", and likewise {len(others)} more" if others else ""
+        findings.append(Finding(f"{name}{more}: {message}", suspect))
+    return findings
+
+
+def _own_findings(result: xr.Dataset) -> list[Finding]:
     failed, warnings = failed_checks(result), json.loads(result.attrs["warnings"])
     if result.attrs["form"] == "robust" and "table_confirmed" not in result:
         warnings.append(
             "it was saved in format version 1, which did not count loud bursts. If it has any, "
             "the duty cycle and omega_gw are too low: search its spectra again"
         )
-    return [Finding(f"{name}: {x}", x in failed) for x in warnings if not is_edge_warning(x)]
+    return [Finding(x, x in failed) for x in warnings if not is_edge_warning(x)]
 
 
 def _attributes(
@@ -211,7 +228,6 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
             "the jobs would lower it"
         )
         findings.append(Finding(message))
-    for result, name in zip(loaded, names, strict=True):
-        findings += _job_findings(result, name)
+    findings += _job_findings(loaded, names, "line_name" in fields)
     attrs |= announce([*map(Finding, posterior.edge_warnings()), *findings])
     return with_verdict(schema.build(schema.RESULT, fields, attrs))

@@ -281,7 +281,9 @@ def forecast(
     if model.population.mergers and (bank := default_bank(bins, list(curves), colocated)):
         fine = np.array([curve(bins.fine_frequencies) for curve in curves.values()])
         truth = (omega_burst, duty_cycle)
-        expectations["dsi"] = expect_dsi(model, ssi_priors, truth, bank, fine, seed)
+        usual = SSIModel(data, form, model.spectrum, model.population)  # with DSI's default priors
+        dsi_priors = {n: p for n, p in choose_priors(usual, given).items() if n in model.domain}
+        expectations["dsi"] = expect_dsi(model, dsi_priors, truth, bank, fine, seed)
     rows = {}
     for method, expected in expectations.items():
         mean, median = (segments_needed(f, threshold) for f in (expected.mean, expected.median))

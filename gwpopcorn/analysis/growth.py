@@ -1,6 +1,5 @@
 """ln B as data accumulate. ln L is a sum over segments, so one pass gives every stage."""
 
-import inspect
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -9,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.sampled_shape import needs_sampler
-from gwpopcorn.analysis.search import first_scale_points, search, set_up
-from gwpopcorn.analysis.slides import defaults_of
+from gwpopcorn.analysis.search import defaults_of, first_scale_points, search, set_up
 from gwpopcorn.errors import check_choice
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
@@ -47,8 +45,7 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     ).data
     if np.any(np.diff(data.gps_start) < 0):
         data = Data(data.spectra.isel(segment=np.argsort(data.gps_start, kind="stable")))
-    wanted = inspect.signature(set_up).parameters
-    model, priors = set_up(data, **{name: settings[name] for name in settings.keys() & wanted})
+    model, priors = set_up(data, settings)
     needs_sampler(model, priors, None)
     bounds, resolution = model_bounds(model, priors), settings["resolution"]
     scale_points = first_scale_points(model, priors)

@@ -16,7 +16,7 @@ from bilby.core.prior import Prior, PriorDict
 from gwpopcorn import schema
 from gwpopcorn.analysis.breakdown import rate_band
 from gwpopcorn.analysis.verdict import with_verdict
-from gwpopcorn.errors import InputError, PopcornWarning
+from gwpopcorn.errors import InputError, quietly
 from gwpopcorn.inference.derived import exact_factors, with_true_values
 from gwpopcorn.inference.posterior import STATISTICS
 from gwpopcorn.inference.priors import as_given, describe_priors
@@ -60,17 +60,15 @@ def _histogram(values: schema.FloatArray) -> tuple[schema.FloatArray, schema.Flo
 def sample_shape(
     model: Model,
     priors: Mapping[str, Prior],
-    search_at: Callable[[Any, dict[str, Any]], xr.Dataset],
+    search_at: Callable[[Any, dict[str, Any]], Any],
     sampler: str,
     options: Mapping[str, Any] | None,
     progress: bool,
-) -> xr.Dataset:
-    """Return the result. `search_at` searches for a population, with priors on the rest."""
+) -> tuple[xr.Dataset, Any]:
+    """Return the result, and the `Analysis` that `search_at` gave for the median population."""
     given, population = as_given(priors), model.population
     del given["omega_burst"]
-    with warnings.catch_warnings(
-        action="ignore", category=PopcornWarning
-    ):  # the search repeats them
+    with quietly():  # the search repeats them
         likelihood = IntermittentLikelihood(model)
     run = run_sampler(
         likelihood,
@@ -95,7 +93,8 @@ def sample_shape(
     others = {name: prior for name, prior in given.items() if name not in shapes}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* of the prior on merger_rate lies outside")
-        fixed = search_at(population.source._reshaped(shapes.median().to_dict()), others)
+        analysis = search_at(population.source._reshaped(shapes.median().to_dict()), others)
+    fixed = analysis.result
     ln_b, on_grid = run.log_bayes_factor, float(fixed["ln_bayes_factor"])
     fields: dict[str, Any] = {
         "ln_bayes_factor": ln_b,
@@ -129,4 +128,4 @@ def sample_shape(
         "priors": json.dumps(recorded),
         "population": describe(population.source),
     }
-    return with_verdict(result.assign_attrs(attrs))
+    return with_verdict(result.assign_attrs(attrs)), analysis

@@ -1,8 +1,10 @@
 """The search: from spectra to a result Dataset."""
 
+import inspect
 import json
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -51,11 +53,29 @@ from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units
 
-__all__ = ["MODELS", "first_scale_points", "infer", "search", "set_up"]
+__all__ = [
+    "MODELS",
+    "Analysis",
+    "analyse",
+    "defaults_of",
+    "first_scale_points",
+    "infer",
+    "search",
+    "set_up",
+]
 
 MODELS: dict[str, Callable[..., Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": dsi_model}
 _LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
 _MOST_PASSES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A result, and the model and the posterior behind it."""
+
+    result: xr.Dataset
+    model: Model
+    posterior: Posterior
 
 
 @accepts_units
@@ -157,24 +177,27 @@ def search(
     >>> float(result.ln_bayes_factor) > 20
     True
     """
+    return analyse(spectra, locals()).result  # every argument, by name
+
+
+def analyse(spectra: xr.Dataset, options: Mapping[str, Any]) -> Analysis:
+    """Search `spectra` with `options`, which are arguments of `search`."""
+    given = defaults_of(search) | {name: x for name, x in options.items() if name != "spectra"}
+    method, resolution, sampler = given["method"], given["resolution"], given["sampler"]
+    sampling = (sampler, given["sampler_options"], given["progress"])
     if sampler is not None:
         check_sampler(sampler)
-    unresolved = set_aside(spectra, resolved, resolved_snr, method)
-    data, runner = unresolved.data, Runner(progress, checkpoint)
-    signal = (alpha, f_ref, hubble_constant, spectrum, continuous)
-    model, chosen = set_up(
-        data, method, form, population, priors, *signal, resolution, resolved_snr
-    )
+    unresolved = set_aside(spectra, given["resolved"], given["resolved_snr"], method)
+    data, runner = unresolved.data, Runner(given["progress"], given["checkpoint"])
+    model, chosen = set_up(data, given)
     if needs_sampler(model, chosen, sampler):
-        assert sampler is not None
-        shared: dict[str, Any] = {
-            "f_ref": f_ref,
-            "hubble_constant": hubble_constant,
-            "resolution": resolution,
-        }
-        shared |= {"resolved": resolved, "resolved_snr": resolved_snr, "checkpoint": checkpoint}
-        search_at = partial(search, spectra, method, form, **shared)
-        return sample_shape(model, chosen, search_at, sampler, sampler_options, progress)
+
+        def search_at(population: Any, priors: Mapping[str, Any]) -> Analysis:
+            fixed = {"population": population, "priors": priors}
+            return analyse(spectra, given | fixed | {"sampler": None, "sampler_options": None})
+
+        result, fixed = sample_shape(model, chosen, search_at, *sampling)
+        return replace(fixed, result=result)
     posterior, findings = infer(model, chosen, resolution, runner)
 
     spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
@@ -200,8 +223,7 @@ def search(
     coherence, about_lines = check_lines(model, unresolved.whole, runner)
     fields |= coherence
     findings += about_lines + data_findings(model, posterior.likelihood, fields)
-    given = {"alpha": alpha, "population": population, "priors": priors, "sampler": sampler}
-    findings += setting_findings(model, posterior, fields, sampler_options=sampler_options, **given)
+    findings += setting_findings(model, posterior, fields, **given)
     attrs = {
         **{key: value for key, value in data.spectra.attrs.items() if key != "schema_version"},
         "method": method,
@@ -211,8 +233,8 @@ def search(
         "band": "{:g} to {:g} Hz".format(*_band(data)),
         "spectra": data.source,
         "alpha": "see priors" if "alpha" in chosen else getattr(model.spectrum, "alpha", "none"),
-        "f_ref": f_ref,
-        "hubble_constant": hubble_constant,
+        "f_ref": given["f_ref"],
+        "hubble_constant": given["hubble_constant"],
         "spectrum": describe(model.spectrum),
         "population": describe(model.population.source),
         "priors": describe_priors(posterior.priors),
@@ -225,37 +247,34 @@ def search(
     }
     result = schema.build(schema.RESULT, fields, attrs)
     if sampler is not None:
-        result = with_samples(result, posterior, sampler, sampler_options, progress)
-    return with_verdict(result)
+        result = with_samples(result, posterior, *sampling)
+    return Analysis(with_verdict(result), model, posterior)
 
 
-def set_up(
-    data: Data,
-    method: str,
-    form: Form | str | None,
-    population: AnyPopulation,
-    priors: Mapping[str, Any] | None,
-    alpha: float | None,
-    f_ref: float,
-    hubble_constant: float,
-    spectrum: TabulatedSpectrum | None,
-    continuous: bool,
-    resolution: float,
-    resolved_snr: float | None = None,
-) -> tuple[Model, dict[str, Any]]:
-    """Check the arguments of `search`, and return its model and its priors."""
-    check_choice("method", method, MODELS)
-    if not 0.5 <= resolution <= 8:
-        raise InputError(f"resolution must lie between 0.5 and 8, not {resolution}")
-    spectral_shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
+def set_up(data: Data, given: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """Check all the arguments of `search`, and return its model and its priors."""
+    check_choice("method", method := given["method"], MODELS)
+    if not 0.5 <= given["resolution"] <= 8:
+        raise InputError(f"resolution must lie between 0.5 and 8, not {given['resolution']}")
+    signal = (given[name] for name in ("alpha", "f_ref", "hubble_constant", "spectrum"))
+    spectrum, population = choose_spectrum(data, *signal), given["population"]
     if population is None and "binary_population" in data.spectra.attrs:
         population = Cosmological(data.spectra.attrs["binary_population"])
-    population, priors = with_fixed_shape(population, priors)
-    model = MODELS[method](data, form, spectral_shape, population, resolved_snr)
+    population, priors = with_fixed_shape(population, given["priors"])
+    model = MODELS[method](data, given["form"], spectrum, population, given["resolved_snr"])
     check_strain(model)
-    chosen = choose_priors(model, priors, continuous)
+    chosen = choose_priors(model, priors, given["continuous"])
     model.check()
     return model, chosen
+
+
+def defaults_of(function: Callable[..., Any], *left_out: str) -> dict[str, Any]:
+    """Return the default of each optional argument of `function`, but for those `left_out`."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.default is not parameter.empty and name not in left_out
+    }
 
 
 def first_scale_points(model: Model, priors: Mapping[str, Any]) -> NoiseScalePoints:

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from gwpopcorn import __version__
-from gwpopcorn.cli import data, paper, results, search
+from gwpopcorn.cli import data, paper, results, run, search
 from gwpopcorn.errors import InputError, PopcornWarning
 
 __all__ = ["app", "main"]
@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 for _command in (
     paper.demo,
+    run.run,
     data.simulate,
     data.spectra,
     search.search,

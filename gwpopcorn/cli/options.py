@@ -68,10 +68,13 @@ _STRAIN_FLAGS: dict[str, tuple[Any, Any]] = {
     "autogate_snr": (float, _quality(help="The SNR above which to gate.", show_default="50")),
 }
 _FOR_READING = ("flags", "channel")  # options of `read_strain`
+FOR_SAVED_SPECTRA = ("keep", "veto", "notches", "f_low", "f_high")
 _NAMING_FILES = ("noise", "notches", "keep", "veto", "gates")
 
 
-def takes_strain_flags(before: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def takes_strain_flags(
+    before: str, without: tuple[str, ...] = ()
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Declare the flags for strain in a command, ahead of its parameter `before`.
 
     Typer reads the signature that this sets, and passes the values to the command's ``**kwargs``.
@@ -83,6 +86,7 @@ def takes_strain_flags(before: str) -> Callable[[Callable[..., None]], Callable[
         own[at:at] = [
             own[at].replace(name=name, default=None, annotation=Annotated[kind | None, option])
             for name, (kind, option) in _STRAIN_FLAGS.items()
+            if name not in without
         ]
         command.__signature__ = Signature(own)
         return command
@@ -125,6 +129,28 @@ def assignments(flag: str, entries: list[str] | None) -> dict[str, Any]:
     return values
 
 
+Priors = Annotated[
+    list[str] | None,
+    typer.Option(help="NAME=VALUE, NAME=uniform:LOW:HIGH or NAME=loguniform:LOW:HIGH."),
+]
+_PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
+
+
+def priors(entries: list[str] | None) -> dict[str, Any]:
+    """Turn the entries of ``--prior`` into the argument `priors`."""
+    priors = assignments("--prior", entries)
+    for name, text in priors.items():
+        if isinstance(text, str):
+            kind, *limits = text.lower().split(":")
+            if kind not in _PRIOR_KINDS or len(limits) != 2:
+                raise InputError(
+                    f"--prior {name}={text} should be a number, uniform:LOW:HIGH or "
+                    "loguniform:LOW:HIGH"
+                )
+            priors[name] = {"kind": _PRIOR_KINDS[kind], "minimum": limits[0], "maximum": limits[1]}
+    return priors
+
+
 def _interval(entry: str) -> Any:
     """Turn ``LOW:HIGH``, or ``START/END`` with UTC dates, into a list. Anything else is a file."""
     from gwpopcorn.units import gps_time
@@ -151,7 +177,13 @@ def find_inputs(entries: list[Path]) -> dict[str, list[Path]]:
     for entry in entries:
         named = None if os.path.lexists(entry) else re.fullmatch(r"(\w{1,3})=(.+)", str(entry))
         detector, name = (named[1].upper(), named[2]) if named else ("*", entry)
-        found.setdefault(detector, []).extend(find_files(name))
+        # A run's folder, or a folder of spectra.
+        saved = sorted(
+            Path(name).glob(
+                "spectra/*.nc" if Path(name, "settings.json").exists() else "[0-9]*-[0-9]*.nc"
+            )
+        )
+        found.setdefault(detector, []).extend(saved or find_files(name))
     return found
 
 

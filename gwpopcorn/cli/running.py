@@ -1,6 +1,7 @@
 """Where a command's work runs, and where it is kept until it is done."""
 
 import os
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -38,7 +39,11 @@ def _size(files: Iterable[Path]) -> int:
 
 @contextmanager
 def cluster(
-    workers: int | None, scheduler: str | None, inputs: Sequence[Path] = (), processes: bool = False
+    workers: int | None,
+    scheduler: str | None,
+    inputs: Sequence[Path] = (),
+    processes: bool = False,
+    whole_run: bool = False,
 ) -> Iterator[None]:
     """Run the block's Dask work where the flags say; by default on the local cores.
 
@@ -53,6 +58,8 @@ def cluster(
     frames = _size(path for path in inputs if path.suffix != ".nc") > _LARGE_STRAIN
     if not scheduler and (frames or _size(inputs) > _LARGE_SPECTRA):
         workers, processes = workers or dask.system.CPU_COUNT, processes or frames
+    if whole_run and not scheduler:
+        workers, processes = workers or dask.system.CPU_COUNT, True
     with ExitStack() as stack:
         if workers == 1:
             stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
@@ -73,17 +80,30 @@ def cluster(
 
 
 @contextmanager
+def resumable(resumes: bool = True) -> Iterator[None]:
+    """End with one line on Ctrl-C."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        text = " Finished work is kept: the same command goes on from here." if resumes else ""
+        print(f"Interrupted.{text}", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+@contextmanager
 def checkpoints(chosen: Path | None, output: Path | None) -> Iterator[Path | None]:
     """Yield the folder for finished work. The default one is removed when it has served."""
     from gwpopcorn.io.files import expanded, make_folder
 
     if chosen or not output:
-        yield chosen and make_folder(chosen)
+        with resumable(bool(chosen)):
+            yield chosen and make_folder(chosen)
         return
     folder = expanded(f"{output}.partial")
     resuming = folder.exists()
     try:
-        yield folder
+        with resumable():
+            yield folder
     except (InputError, OSError):
         # A mistyped flag must not cost an earlier run's work.
         if not resuming:

@@ -10,22 +10,6 @@ from gwpopcorn.cli.config import Config, merged, record
 from gwpopcorn.cli.results import WriteNotches, save_notches
 from gwpopcorn.errors import InputError, check_choice
 
-_PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
-
-
-def _priors(entries: list[str] | None) -> dict[str, Any]:
-    priors = options.assignments("--prior", entries)
-    for name, text in priors.items():
-        if isinstance(text, str):
-            kind, *limits = text.lower().split(":")
-            if kind not in _PRIOR_KINDS or len(limits) != 2:
-                raise InputError(
-                    f"--prior {name}={text} should be a number, uniform:LOW:HIGH or "
-                    "loguniform:LOW:HIGH"
-                )
-            priors[name] = {"kind": _PRIOR_KINDS[kind], "minimum": limits[0], "maximum": limits[1]}
-    return priors
-
 
 def _population(kind: str | None, omega_max: float | None) -> Any:
     import gwpopcorn as gp
@@ -64,15 +48,26 @@ def _search(
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_spectra
 
     files = [path for own in found.values() for path in own]
+    saved_flags = [name for name in flags if name in options.FOR_SAVED_SPECTRA]
+    folder = files[0].parent.parent
+    whole_run = (folder / "settings.json").exists() and files == sorted(folder.glob("spectra/*.nc"))
+    if whole_run and len(saved_flags) == len(flags) and "sampler" not in settings:
+        from gwpopcorn.observing.run import search_again
+
+        del settings["checkpoint"]  # the folder keeps each epoch's result
+        return search_again(folder, slides or 0, options.for_spectra(flags), settings, True)
     if saved := [path for path in files if path.suffix == ".nc" or is_gwpopcorn_file(path)]:
         if others := [path for path in files if path not in saved]:
             raise InputError(f"{saved[0]} holds spectra and {others[0]} does not: give one kind")
         if slides is not None:
             raise InputError(f"time slides need strain, but {saved[0]} holds spectra")
-        if flags:
-            flag = next(iter(flags)).replace("_", "-")
+        if fixed := [name for name in flags if name not in saved_flags]:
+            flag = fixed[0].replace("_", "-")
             raise InputError(f"--{flag} applies to strain, but {saved[0]} already holds spectra")
-        return gp.search(load_spectra(saved), progress=True, **settings)
+        spectra = load_spectra(saved)
+        if flags:
+            spectra = gp.select_spectra(spectra, **options.for_spectra(flags))
+        return gp.search(spectra, progress=True, **settings)
 
     if settings["method"] == "dsi":
         flags = {"templates": "bank"} | flags
@@ -95,7 +90,9 @@ def search(
     context: typer.Context,
     files: Annotated[
         list[Path],
-        typer.Argument(help="Spectra, or strain: [H1=]FILE, folders, patterns or LAL caches."),
+        typer.Argument(
+            help="Spectra, a run's folder, or strain: [H1=]FILE, folders, patterns or LAL caches."
+        ),
     ],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the result in this netCDF file.")
@@ -115,10 +112,7 @@ def search(
         float | None,
         typer.Option(help="Energy density of the nearest burst.", show_default="1e-3, for LIGO"),
     ] = None,
-    prior: Annotated[
-        list[str] | None,
-        typer.Option(help="NAME=VALUE, NAME=uniform:LOW:HIGH or NAME=loguniform:LOW:HIGH."),
-    ] = None,
+    prior: options.Priors = None,
     alpha: Annotated[
         float | None, typer.Option(help="Index of the power law Omega(f).", show_default="2/3")
     ] = None,
@@ -172,7 +166,7 @@ def search(
         method=method,
         form=form,
         population=_population(population, omega_max),
-        priors=_priors(prior := merged(context, "prior")),
+        priors=options.priors(prior := merged(context, "prior")),
         alpha=alpha,
         spectrum=spectrum and _spectrum(spectrum),
         continuous=continuous,

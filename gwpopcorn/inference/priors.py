@@ -153,8 +153,10 @@ def _defaults(model: Model) -> dict[str, Prior]:
         omega_burst = DeltaFunction(population.predicted_omega)
     elif population.amplitudes.is_shell and "omega_max" in model.data.spectra.attrs:
         omega_burst = UniformRadius(top)
+    # SSI sees so little of the unresolved mergers that a log-uniform prior would set its limit.
+    weak = model.method == "ssi" and model.resolved_snr is not None and population.binaries
     defaults = {
-        "duty_cycle": LogUniform(_RAREST, 1),
+        "duty_cycle": Uniform(0, 1) if weak else LogUniform(_RAREST, 1),
         "omega_burst": omega_burst,
         "omega_gw": Uniform(0, top),
     }

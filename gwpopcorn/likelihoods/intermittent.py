@@ -79,12 +79,16 @@ class SegmentEvidence:
 
 @dataclass(frozen=True)
 class _Tabulator:
-    """Gives a batch's sums on the nodes `values`, with one of `evidence` for each spectrum."""
+    """Gives a batch's sums on the nodes `values`, with one of `evidence` for each shape.
+
+    With `ranks`, weights over the shapes and `omega_burst`, it adds the ``loudest`` segment's ln B.
+    """
 
     evidence: tuple[SegmentEvidence, ...]
     continuous: Continuous | None
     values: dict[str, FloatArray]
     counts_candidates: bool
+    ranks: FloatArray | None = None
 
     def __call__(self, batch: Batch) -> Sums:
         batch, ln_noise = self.evidence[0].prepare(batch)
@@ -92,9 +96,13 @@ class _Tabulator:
         backgrounds: FloatArray = np.zeros((1, 1))
         if self.continuous:
             backgrounds = self.continuous.ln_ratio(batch, self.values["omega_continuous"])
-        tables, candidates = [], []
-        for each in self.evidence:
-            _, evidence = each.before_and_after(batch, ln_noise)
+        tables, candidates, loudest = [], [], {}
+        for index, each in enumerate(self.evidence):
+            untempered, evidence = each.before_and_after(batch, ln_noise)
+            if self.ranks is not None:
+                weights = self.ranks.reshape(len(self.evidence), -1)
+                if index == weights.sum(axis=1).argmax():
+                    loudest["loudest"] = untempered.loudest(weights[index] / weights[index].sum())
             table = [
                 ln_mixture(evidence.ln_noise + row, evidence.ln_signal, xi) for row in backgrounds
             ]
@@ -102,7 +110,7 @@ class _Tabulator:
             if self.counts_candidates:
                 candidates.append(np.tile(evidence.n_burst_candidates(), (len(backgrounds), 1)))
         shape = [len(values) for values in self.values.values()]
-        sums = {"ln_likelihood": np.reshape(tables, shape)}
+        sums = {"ln_likelihood": np.reshape(tables, shape), **loudest}
         return sums | ({"candidates": np.reshape(candidates, shape[:-1])} if candidates else {})
 
 

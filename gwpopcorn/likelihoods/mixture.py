@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
+from gwpopcorn.likelihoods.burst.amplitude_rule import weighted_ln_mean
 from gwpopcorn.numerics.compiled import compiled, exp, log
 from gwpopcorn.numerics.interpolation import ORDER, Axis
 from gwpopcorn.schema import FloatArray
@@ -129,6 +130,14 @@ class Evidence:
     def ln_auto_likelihood(self, xi: FloatArray) -> FloatArray | float:
         """Return the log likelihood ratio of the auto-powers, where it is to be divided out."""
         return 0.0 if self.ln_auto is None else ln_mixture(self.ln_noise, self.ln_auto, xi)
+
+    def loudest(self, weights: FloatArray) -> FloatArray:
+        """Return the largest of the segments' own ln B, averaged over the populations."""
+        used = np.flatnonzero(weights)
+        ln_b = weighted_ln_mean(weights[None, used], self.ln_signal[used])
+        if self.ln_auto is not None:
+            ln_b -= weighted_ln_mean(weights[None, used], self.ln_auto[used])
+        return np.asarray(ln_b.max())
 
     def n_burst_candidates(self) -> FloatArray:
         """Return R = sum_I 4 B_auto / (4 B_auto + G), a soft count of candidate bursts."""

@@ -91,6 +91,7 @@ class LikelihoodTable:
     n_segments: int
     count_axes: tuple[Axis, Axis] | None = None
     work: Callable[[Iterator[Batch]], Arrays] | None = None
+    resolution: float = 1.0
 
     @classmethod
     def compute(
@@ -108,9 +109,8 @@ class LikelihoodTable:
         tabulator = model.scaled_tabulator(axes, resolution, scale_points.scales)
         work = partial(_tabulate, tabulator, counter)
         sums = add_up(data.map(work, "Summing the likelihood", runner))
-        return cls(
-            axes, scale_points, sums, data.n_segments, counter.axes if counter else None, work
-        )
+        count_axes = counter.axes if counter else None
+        return cls(axes, scale_points, sums, data.n_segments, count_axes, work, resolution)
 
     @classmethod
     def at_point(

@@ -39,6 +39,11 @@ class TemplatedModel(IntermittentModel):
                 "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
                 "continuous background"
             )
+        if "later_notches" in attrs:
+            messages.append(
+                "the matched filters were summed when the spectra were made, so the notches that "
+                "were added since do not act on DSI"
+            )
         if "f_low" in attrs and not {"notches", "empty_bands"} & set(attrs):
             # Bins, with one to spare for a short last one.
             expected = (attrs["f_high"] - attrs["f_low"]) / attrs["frequency_resolution"]

@@ -4,7 +4,6 @@ It calls `infer` and not `search`, whose ranking of segments and checks of the d
 longer than the inference, and appear in no figure.
 """
 
-import json
 from typing import Any
 
 import dask
@@ -13,13 +12,14 @@ from bilby.core.prior import Prior
 from numpy.typing import ArrayLike
 
 from gwpopcorn import schema
-from gwpopcorn.analysis.search import infer, set_up
+from gwpopcorn.analysis.search import defaults_of, infer, set_up
+from gwpopcorn.analysis.search import search as any_search
 from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.priors import describe_priors
 from gwpopcorn.inference.samples import sample_posterior
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.paper.studies import Trial
 from gwpopcorn.parallel.runner import Arrays, Runner
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.simulate import simulate
 
@@ -67,7 +67,7 @@ def _data(trial: Trial, n_segments: int) -> Data:
 def _set_up(data: Data, search: str) -> tuple[Any, dict[str, Prior]]:
     """Return the model and the priors of `search`, with every option at its default."""
     method, form = search.split("-")
-    return set_up(data, method, form, None, None, None, F_REF, PLANCK_2018, None, False, 1.0)
+    return set_up(data, defaults_of(any_search) | {"method": method, "form": form})
 
 
 def _priors(data: Data) -> dict[str, Prior]:
@@ -97,7 +97,7 @@ def _numbers(data: Data, search: str, trial: Trial) -> dict[str, Any]:
         numbers["ln_b_fair"] = Posterior(posterior.likelihood, priors, bounds).grid.ln_evidence
     if trial.study in ("single-sample", "matched-chirps", "short-runs", "long-runs"):
         return numbers  # their figures show only ln B
-    attrs = {"method": search[:3], "priors": json.dumps(dict.fromkeys(posterior.priors))}
+    attrs = {"method": search[:3], "priors": describe_priors(posterior.priors)}
     result = schema.build(schema.RESULT, fields, {**attrs, **posterior.constants})
     # Figure 4 derives r_max afresh, from the distance of the nearest chirp.
     samples = sample_posterior(result, _SAMPLES, trial.seed).drop(columns="r_max", errors="ignore")

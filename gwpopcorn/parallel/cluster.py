@@ -1,9 +1,12 @@
 """Where tasks run: on the current `distributed.Client` if there is one, or else in this process."""
 
 import logging
+import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -18,7 +21,7 @@ _LARGEST_KEPT = 2**25  # bytes; the highest threshold for memory maps that glibc
 def local_client(workers: int) -> Iterator[Any]:
     """Run Dask work on this many one-thread processes, on loopback and with no dashboard."""
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Status
 
     settings = {
         # Dask's default hands freed memory back at once, and the kernels then fault it in again.
@@ -33,19 +36,45 @@ def local_client(workers: int) -> Iterator[Any]:
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.http.routes": [],
     }
-    with (
-        dask.config.set(settings),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
+    with dask.config.set(settings), ExitStack() as stack:
+        with _ignoring_interrupts():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
+        try:
+            yield client
+        except BaseException:
+            # A worker would otherwise be given seconds to finish its task, and then be complained of.
+            with _ignoring_interrupts():
+                logging.disable(logging.CRITICAL)
+                try:
+                    for nanny in cluster.workers.values():
+                        nanny.status = Status.closing_gracefully  # so it starts no new worker
+                        with suppress(ProcessLookupError, TypeError):
+                            os.kill(nanny.pid, signal.SIGKILL)
+                    stack.close()
+                finally:
+                    logging.disable(logging.NOTSET)
+            raise
+
+
+@contextmanager
+def _ignoring_interrupts() -> Iterator[None]:
+    """Processes that start meanwhile ignore Ctrl-C for good, so that only this one answers it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    interrupted = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, interrupted)
 
 
 def current_client() -> Any:

@@ -6,6 +6,8 @@ Their results come back in order, so nothing that is built from them depends on 
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -24,12 +26,25 @@ from gwpopcorn.parallel.checkpoints import (
 from gwpopcorn.parallel.cluster import current_client, keep_freed_memory
 from gwpopcorn.progress import steps
 
-__all__ = ["Arrays", "Runner", "loaded_parts"]
+__all__ = ["Arrays", "Runner", "in_this_thread", "loaded_parts"]
 
 _Work = Callable[[Any], Arrays]
 
 _QUEUED = 4  # tasks for each thread of a cluster, which keeps it busy while results are collected
 _LOADED_BYTES = 2**26  # for each thread, unless one part is more
+
+
+_IN_THIS_THREAD = ContextVar("in_this_thread", default=False)
+
+
+@contextmanager
+def in_this_thread() -> Iterator[None]:
+    """Run tasks where they are asked for, as within a task that has a core to itself."""
+    token = _IN_THIS_THREAD.set(True)
+    try:
+        yield
+    finally:
+        _IN_THIS_THREAD.reset(token)
 
 
 @dataclass(frozen=True)
@@ -155,7 +170,7 @@ class Runner:
             # keys that it is still releasing.
             jobs = iter([only := next(jobs)])
             here = not (isinstance(only.argument, xr.Dataset) and only.argument.__dask_graph__())
-        if here:
+        if here or _IN_THIS_THREAD.get():
             results = (job.kept or _call(work, job.argument, job.file) for job in jobs)
         elif client:
             results = _on_cluster(client, work, jobs, self.per_thread)

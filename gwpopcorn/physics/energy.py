@@ -16,7 +16,14 @@ from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["has_higher_modes", "has_spins", "mean_omega_seconds", "omega_seconds", "squared_strain"]
+__all__ = [
+    "has_higher_modes",
+    "has_spins",
+    "inspiral_range",
+    "mean_omega_seconds",
+    "omega_seconds",
+    "squared_strain",
+]
 
 _SPECTRUM = PowerLaw()
 _TOTAL_MASS = 100.0  # of the tabulated waveforms
@@ -96,6 +103,15 @@ def squared_strain(
         for n in range(int(np.floor(steps.min())), int(np.ceil(steps.max())) + 1)
     )
     return correction * _leading_order(total * ratio**0.6, frequency)
+
+
+def inspiral_range(frequency: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the range in Mpc for two 1.4 solar-mass stars, for df / PSD along a last axis.
+
+    That is the radius of the volume in which their SNR is above 8 (Finn and Chernoff 1993).
+    """
+    face_on = _leading_order(1.4 / 2**0.2, frequency) / (2 / 5) ** 2
+    return np.sqrt(4 * weights @ face_on) / 8 / 2.264
 
 
 def omega_seconds(

@@ -190,7 +190,9 @@ class PyCBCWaveform(_Binary):
         # PyCBC's own conversion of time-domain models needs data files that LAL does not ship.
         converted = waveform.waveform.get_fd_waveform_from_td
         if waveform.waveform.cpu_fd.get(self.approximant, converted) is not converted:
-            grid = {"delta_f": step, "f_lower": frequency.min(), "f_final": frequency.max() + step}
+            # Between two steps, since IMRPhenomXPHM can overrun its arrays if it ends on one.
+            f_final = frequency.max() + 1.5 * step
+            grid = {"delta_f": step, "f_lower": frequency.min(), "f_final": f_final}
             for row, series in zip(wave, self._generate("fd", *source, **grid), strict=True):
                 row[: len(series)] = series.numpy()[: len(row)]
             return wave[:, index]

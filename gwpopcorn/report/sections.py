@@ -28,6 +28,7 @@ __all__ = [
     "mergers",
     "noise",
     "posteriors",
+    "reach_and_evidence",
     "slides",
     "time_used",
     "warnings",
@@ -64,13 +65,19 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     return [*contents, note(" ".join(remarks))]
 
 
-def mergers(result: xr.Dataset) -> list[Content]:
-    """Return the rate against redshift, the evidence by SNR, and the candidates."""
+def reach_and_evidence(result: xr.Dataset) -> list[Content]:
+    """Return the rate against redshift, and the evidence by SNR."""
     contents: list[Content] = [tag("p", x) for x in (set_aside(result), reach(result)) if x]
     if "rate_by_redshift" in result:
         contents.append(picture(plot_rate(result), "The merger rate against redshift"))
+    return [*contents, table(*snr_table(result))] if result.sizes.get("candidate") else contents
+
+
+def mergers(result: xr.Dataset) -> list[Content]:
+    """Return `reach_and_evidence`, the candidates, and the loud peaks that were set aside."""
+    contents = reach_and_evidence(result)
     if result.sizes.get("candidate"):
-        contents += [table(*snr_table(result)), table(*candidate_table(result))]
+        contents.append(table(*candidate_table(result)))
         contents.append(note("A probability is against noise and glitches, at the median rate."))
     if "loud_snr" in result:
         wanted = (result["loud_second_snr"] > 0) | result["loud_catalogued"].astype(bool)

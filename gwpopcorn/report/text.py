@@ -11,6 +11,7 @@ from gwpopcorn.io.joining import decoded
 __all__ = [
     "candidate_table",
     "loudest_rows",
+    "number",
     "parameter_table",
     "reach",
     "set_aside",
@@ -24,6 +25,24 @@ _METHODS = {
     "ssc": "standard cross-correlation search for a continuous background",
     "dsi": "deterministic-signal-based search for an intermittent background",
 }
+
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Return `value` to so many significant `digits`, with a power of ten if it is far from 1.
+
+    Examples
+    --------
+    >>> number(1234.5), number(-5.678e-10, 2).replace("\xa0", " ")
+    ('1,230', '−5.7 × 10⁻¹⁰')
+    """
+    mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+    text = f"{float(f'{value:.{digits}g}'):,.10g}"
+    if value and not -3 <= int(power or 0) <= 5:
+        text = f"{mantissa}\xa0×\xa010{str(int(power)).translate(_RAISED)}"
+    return text.replace("-", "−")
 
 
 def spelled_out(method: str) -> str:

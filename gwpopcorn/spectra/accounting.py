@@ -10,7 +10,12 @@ from gwpopcorn.conditioning.cuts import REASONS
 from gwpopcorn.conditioning.psd import fewest_segments
 from gwpopcorn.errors import InputError, warn
 
-__all__ = ["AUTOGATED", "account"]
+__all__ = ["AUTOGATED", "NoCommonDataError", "account"]
+
+
+class NoCommonDataError(InputError):
+    """Some detectors, which the message starts with, share no usable segment with another."""
+
 
 _Mask = NDArray[np.bool_]
 
@@ -54,7 +59,9 @@ def account(
         if "too little data to estimate the noise" in dropped:
             summary += f"; a noise estimate needs {fewest_segments(duration)} whole segments"
         idle = ", ".join(name for name, used in zip(detectors, paired, strict=True) if not used)
-        raise InputError(f"{idle}: no usable segment is shared with another detector; {summary}")
+        raise NoCommonDataError(
+            f"{idle}: no usable segment is shared with another detector; {summary}"
+        )
     if surprising or any(reason not in _TOLERATED for reason in dropped):
         warn(summary)
     return dropped

@@ -16,13 +16,12 @@ from numpy.typing import NDArray
 from gwpopcorn import __version__, schema
 from gwpopcorn.conditioning.psd import fewest_segments, has_local_noise
 from gwpopcorn.conditioning.segment_grid import own_segments, recorded_segments, unrecorded_seconds
-from gwpopcorn.errors import InputError
 from gwpopcorn.io.concatenation import labelled
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
 from gwpopcorn.io.netcdf import load_lazily, save_pieces
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.parallel.scratch import Scratch
-from gwpopcorn.spectra.accounting import AUTOGATED, account
+from gwpopcorn.spectra.accounting import AUTOGATED, NoCommonDataError, account
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.spectra.tasks import gather
 from gwpopcorn.spectra.variables import VariableBuilder
@@ -114,7 +113,7 @@ def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], _Mask]:
             f"{name} runs from GPS {own[0].start:.3f} to {own[-1].end:.3f}"
             for name, own in stretches.items()
         )
-        raise InputError(
+        raise NoCommonDataError(
             f"the detectors have no common time that holds a whole {segment_duration:g} s "
             f"segment: {spans}"
         )

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.schema import ComplexArray, FloatArray
 
-__all__ = ["add_groups", "add_products", "pack"]
+__all__ = ["add_groups", "add_products", "pack", "remove_bins"]
 
 _compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -140,3 +140,42 @@ def add_groups(
                 total[k, j] += scale * own_total[k, j]
                 square[k, j] += scale**2 * own_square[k, j]
                 count[k, j] += n * (own_square[k, j] > 0)
+
+
+@_compiled
+def remove_bins(
+    codes: NDArray[np.uint32],
+    cross: ComplexArray,
+    n_averages: FloatArray,
+    notched: NDArray[np.bool_],
+    shift: ComplexArray,
+    lost: FloatArray,
+) -> bool:
+    """Make one group's mean `cross` that of the Fourier bins that are not `notched`.
+
+    Its `codes` follow. `shift` is set to what was subtracted, (bin, baseline), and `lost` to the
+    number of Fourier bins. Returns whether the codes described the group.
+    """
+    (n, n_bins, n_baselines), size = cross.shape, notched.shape[1]
+    total, square = np.empty((n_bins, size), np.complex128), np.empty((n_bins, size))
+    counts, sums = np.empty((n, n_bins)), np.zeros((n_baselines, 3, n_bins * size))
+    counts[:] = n_averages
+    for b in range(n_baselines):
+        if not _unpack(np.arange(n), codes[:, :, b], cross[:, :, b], counts, total, square):
+            return False
+        for k in range(n_bins):
+            kept = ~notched[k] * 1.0
+            sums[b, 0, k * size : (k + 1) * size] = total[k].real * kept
+            sums[b, 1, k * size : (k + 1) * size] = total[k].imag * kept
+            sums[b, 2, k * size : (k + 1) * size] = square[k] * kept
+            gone, present = (notched[k] & (square[k] > 0)).sum(), cross[:, k, b] != 0
+            lost[k] = max(lost[k], gone)
+            if 0 < gone < n_averages[k]:
+                wanted = (total[k] * kept).sum() / (n_averages[k] - gone)
+                shift[k, b] = (cross[:, k, b].sum() - wanted) / present.sum()
+                cross[:, k, b] -= shift[k, b] * present
+    edges = np.empty((n_bins, 2), np.int64)
+    edges[:, 0], edges[:, 1] = size * np.arange(n_bins), size * np.arange(1, n_bins + 1)
+    codes[:] = 0
+    pack(sums, cross, edges, codes)
+    return True

@@ -10,13 +10,16 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.parallel.scratch import Scratch
 from gwpopcorn.schema import ComplexArray, FloatArray
 
-__all__ = ["CellGroups", "CellSums"]
+__all__ = ["FINE", "CellGroups", "CellSums", "first_fourier_bins", "whole_groups"]
+
+FINE = ("fine_cross_power", "fine_group", "fine_group_size")
 
 # Segments. Shorter cells cost time, and longer ones lose more when a single segment is dropped.
 _SHORTEST_CELL = 32
@@ -128,3 +131,24 @@ class CellGroups:
         self.rows["fine_cross_power"].append(codes)
         self.rows["fine_group"].append(np.full(size, start))
         self.rows["fine_group_size"].append(np.full(size, size, np.int32))
+
+
+def first_fourier_bins(spectra: xr.Dataset) -> FloatArray | None:
+    """Return the index of each bin's first Fourier bin, or None if there are no fine sums."""
+    duration, frequency = spectra.attrs["segment_duration"], spectra["frequency"].values
+    if "f_low" not in spectra.attrs or not all(name in spectra for name in FINE):
+        return None
+    size = round(spectra.attrs["frequency_resolution"] * duration)
+    first = max(np.ceil(round(spectra.attrs["f_low"] * duration, 9)), 1)
+    return np.asarray(first + size * ((frequency * duration - first + 0.5) // size))
+
+
+def whole_groups(part: xr.Dataset, size: int) -> tuple[list[NDArray[np.intp]], NDArray[np.uint32]]:
+    """Return the rows, in order of time, of each group that has all its segments; and the codes."""
+    # Joining with spectra that lack these variables fills them with NaN.
+    codes = part.variables["fine_cross_power"].transpose("segment", "frequency", "baseline").values
+    group, sizes = (np.nan_to_num(part[name].values) for name in FINE[1:])
+    order = np.lexsort((part["gps_start"].values, group))
+    groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    whole = [rows for rows in groups if len(rows) == sizes[rows[0]] >= size]
+    return whole, np.nan_to_num(codes).astype(np.uint32)

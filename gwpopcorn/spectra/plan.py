@@ -50,6 +50,8 @@ class SpectraPlan:
         The GPS times at which to look for stop bands and copies.
     empty_bands
         The stop bands found so far, by detector. `bins` leaves them out in every detector.
+    keeps_phases
+        Whether the spectra keep what time slides need.
     """
 
     strain: NetworkStrain
@@ -65,6 +67,7 @@ class SpectraPlan:
     notes: Mapping[str, Any]
     probe_times: tuple[float, ...] = ()
     empty_bands: Mapping[str, Sequence[Band]] = field(default_factory=dict)
+    keeps_phases: bool = False
 
     @classmethod
     def of(cls, strain: Mapping[str, Any], options: Mapping[str, Any]) -> "SpectraPlan":
@@ -99,6 +102,11 @@ class SpectraPlan:
             notes=strain.attrs if isinstance(strain, LazyStrain) else {},
             probe_times=probe_times(cuts.apply(stretches), bins.segment_duration),
         )
+
+    def for_slides(self, n_slides: int, phases: bool) -> "SpectraPlan":
+        """Return the plan whose spectra hold so many slides of a bank, and the `phases` for others."""
+        templates = self.templates and self.templates.with_slides(n_slides)
+        return replace(self, templates=templates, keeps_phases=phases)
 
     def without(self, found: Mapping[str, Sequence[Band]]) -> "SpectraPlan":
         """Return the plan with each detector's stop bands `found` left out as well."""
@@ -142,9 +150,13 @@ class SpectraPlan:
     def filters(self) -> tuple[Any, ...]:
         """What decides a block's powers, in a form whose hash is the same in every run."""
         # Not the objects themselves, which gain cached values as they are used.
-        templates = self.templates and self.templates.attrs
+        templates = self.templates and (
+            self.templates.attrs,
+            getattr(self.templates, "n_slides", 0),
+        )
         screen = replace(self.screen, probes=None)  # they can stop a block, but not change it
-        return repr(self.bins), self.curves, self.autogate, self.colocated, templates, screen
+        settings = (self.autogate, self.colocated, self.keeps_phases)
+        return repr(self.bins), self.curves, *settings, templates, screen
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from gwpopcorn.conditioning.autogate import WhitenedEnergy, find_glitches
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import without
 from gwpopcorn.conditioning.segment_grid import FiniteRun, finite_runs, stretches_near, whole_block
+from gwpopcorn.conditioning.slides import phase_codes
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.schema import ComplexArray, FloatArray
@@ -88,6 +89,7 @@ def block_powers(
     curves: Mapping[str, NoiseCurve | None] | None,
     templates: Templates | None = None,
     autogate: float = 0,
+    keeps_phases: bool = False,
 ) -> Powers:
     """Return the powers of every segment of block number `block`.
 
@@ -98,6 +100,8 @@ def block_powers(
         With no mapping at all, nothing is filtered.
     autogate
         The SNR above which a glitch in filtered data is gated, or 0 to gate none.
+    keeps_phases
+        Whether to add ``slide_phases`` to what the templates measured.
     """
     length = block_length(bins)
     segments = range(block * length, (block + 1) * length)
@@ -105,7 +109,9 @@ def block_powers(
     duration, margin = bins.segment_duration, MARGIN if curves or lead else 0
     nearby = [stretches_near(own, segments, duration, margin) for own in strain.values()]
     gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
-    if curves is None and not templates and (plain := plain_powers(strain, segments, bins)):
+    if not (curves or templates or keeps_phases) and (
+        plain := plain_powers(strain, segments, bins)
+    ):
         return plain
     wider = np.empty((lead + length + bool(lead), len(strain), len(bins.notched)), np.complex128)
     fourier = wider[lead : lead + length]
@@ -145,6 +151,8 @@ def block_powers(
             cross[..., k] *= asd[..., i] * asd[..., j]
     response = np.array([x.response for x in final]) * ~bins.notched
     filtered = templates.measure(wider, response, ungated) if templates else {}
+    if keeps_phases:
+        filtered["slide_phases"] = phase_codes(fourier, bins)
     if fine := _cell_sums(segments, len(strain), bins):
         fine.add(list(fourier.swapaxes(0, 1)))
         # A detector has one filter in a block.

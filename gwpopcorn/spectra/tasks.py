@@ -77,6 +77,7 @@ class _PowersTask:
     curves: Mapping[str, NoiseCurve | None] | None
     templates: Templates | None
     autogate: float
+    keeps_phases: bool
     screen: SampleChecks
     identity: tuple[Any, ...]
 
@@ -108,7 +109,7 @@ class _PowersTask:
         bins, length, reader = self.bins, block_length(self.bins), ForwardReader()
         blocks = np.unique(task.numbers // length)
         size = 1
-        if self.curves is None and not self.templates:
+        if self.curves is None and not (self.templates or self.keeps_phases):
             size = _blocks_within(_PLAIN_SAMPLES, task.strain, bins)
         for run in np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1):
             for first in run[::size].tolist():
@@ -124,7 +125,7 @@ class _PowersTask:
                     yield plain, segments, zeros
                     continue
                 for block in group:
-                    settings = (bins, self.curves, self.templates, self.autogate)
+                    settings = (bins, self.curves, self.templates, self.autogate, self.keeps_phases)
                     found = block_powers(strain, block, *settings)
                     yield found, range(block * length, (block + 1) * length), zeros
         # The last task to use a file reads on to its end.
@@ -209,7 +210,15 @@ def gather(
         return _TaskInput(own, numbers[places[start] : places[stop]], bool(continued))
 
     starts = _first_blocks(plan.strain, blocks, bins)
-    work = _PowersTask(bins, plan.curves, plan.templates, plan.autogate, plan.screen, plan.filters)
+    work = _PowersTask(
+        bins,
+        plan.curves,
+        plan.templates,
+        plan.autogate,
+        plan.keeps_phases,
+        plan.screen,
+        plan.filters,
+    )
     rows: dict[str, Rows] = {}
     gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
     tasks = list(pairwise([*starts, len(blocks)]))

@@ -79,8 +79,10 @@ class VariableBuilder:
                 noise = self.noise
             if not always:
                 fields["observing"] = observing
+            if plan.keeps_phases:
+                fields["slide_phases"] = self._read("slide_phases", piece)
             if plan.templates:
-                names = self.rows.keys() - {"auto", "cross", "filter_psd"}
+                names = self.rows.keys() - {"auto", "cross", "filter_psd", "slide_phases"}
                 measured = {name: self._read(name, piece) for name in sorted(names)}
                 fields |= plan.templates.fields(measured, noise, observing)
             kept = self.keep[piece][self.grouped[piece]]

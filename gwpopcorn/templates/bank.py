@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.conditioning.slides import partners
 from gwpopcorn.errors import InputError
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.templates.levels import noise_levels, segment_moments
@@ -73,6 +74,7 @@ class _Pairing:
     segments: NDArray[np.intp]
     network: Network
     sums: Sums
+    slide: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,7 @@ class Bank:
     bins: Bins
     detectors: Sequence[str]
     colocated: bool
+    n_slides: int = 0
 
     def __post_init__(self) -> None:
         if self.bins.segment_duration < _SHORTEST or len(self.bins.fine_frequencies) < 64:
@@ -109,6 +112,10 @@ class Bank:
     def with_bins(self, bins: Bins) -> "Bank":
         """Return the same templates for other `bins`."""
         return replace(self, bins=bins)
+
+    def with_slides(self, n_slides: int) -> "Bank":
+        """Return the same templates, set to sum so many time slides within each block too."""
+        return replace(self, n_slides=n_slides)
 
     def _filters(
         self, fourier: ComplexArray, response: FloatArray, used: NDArray[np.bool_]
@@ -171,6 +178,10 @@ class Bank:
             segments = np.repeat(rows[:, None], len(seen), axis=1)
             sums = Sums.empty(len(rows), len(filters.taps))
             pairings.append(_Pairing(rows, seen, segments, network, sums))
+            for slide in range(self.n_slides):
+                segments = partners(rows, len(seen), slide)
+                sums = Sums.empty(len(segments), len(filters.taps))
+                pairings.append(_Pairing(segments[:, 0], seen, segments, network, sums, slide))
         return pairings
 
     def _scan(self, filters: _Filters, pairings: list[_Pairing]) -> list[Sums]:
@@ -216,12 +227,19 @@ class Bank:
         ln_sum, snr, sensitivity = np.zeros((3, count, n_classes))
         single_ln_sum, single_snr = np.zeros((2, count, n_classes, used.shape[1]))
         time, chirp_mass = np.zeros((2, count))
+        slid = np.zeros((2, count, self.n_slides, n_classes), np.float32)
+        offset = np.zeros((count, self.n_slides, used.shape[1]), np.int16)
         if (used.sum(axis=1) >= 2).any():
             filters = self._filters(fourier, response, used)
             pairings = self._pairings(used, filters)
             singles = [each.finished() for each in self._scan(filters, pairings)]
             single_ln_sum, single_snr = np.stack(singles, axis=-1)
             for each in pairings:
+                if each.slide is not None:
+                    slid[:, each.rows, each.slide] = each.sums.finished()
+                    shifts = each.segments - each.rows[:, None]
+                    offset[each.rows[:, None], each.slide, each.seen] = shifts
+                    continue
                 ln_sum[each.rows], snr[each.rows] = each.sums.finished()
                 squares = filters.sigma[each.seen].T[:, None] ** 2
                 local = (squares * filters.gain[:, each.seen, each.segments] ** 2).sum(axis=-1)
@@ -245,7 +263,13 @@ class Bank:
             "bank_time": time,
             "bank_chirp_mass": chirp_mass,
         }
-        return {name: x.astype(np.float32) for name, x in measured.items()} | {"bank_used": used}
+        slides = {
+            "slide_bank_ln_sum": slid[0],
+            "slide_bank_snr": slid[1],
+            "slide_bank_offset": offset,
+        }
+        single = {name: values.astype(np.float32) for name, values in measured.items()}
+        return {**single, "bank_used": used, **(slides if self.n_slides else {})}
 
     def fields(
         self,

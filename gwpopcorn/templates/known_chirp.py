@@ -36,6 +36,10 @@ class Templates(Protocol):
         """Return the same templates for other `bins`."""
         ...
 
+    def with_slides(self, n_slides: int) -> "Templates":
+        """Return the same templates, set to measure what so many time slides need."""
+        ...
+
     def measure(
         self, fourier: ComplexArray, response: FloatArray, finite: NDArray[np.bool_]
     ) -> dict[str, NDArray[Any]]:
@@ -85,6 +89,10 @@ class KnownChirp:
     def with_bins(self, bins: Bins) -> "KnownChirp":
         """Return the same template for other `bins`."""
         return replace(self, bins=bins)
+
+    def with_slides(self, n_slides: int) -> "KnownChirp":
+        """Return itself: each detector's overlap can be slid as it is."""
+        return self
 
     def omega(self, spectrum: Spectrum) -> float:
         """Return the template's energy density."""

@@ -84,3 +84,49 @@ def test_distant_stretches_are_slid_apart_and_lose_no_time():
 def test_refusals_name_the_cause(n_slides, options, cause):
     with pytest.raises(gp.InputError, match=cause):
         time_slides(series(noise(6, 16)), n_slides, **options)
+
+
+@pytest.fixture(scope="module")
+def coloured():
+    """256 s of O4 noise, with a background and a merger, and the same with L1 12 s early."""
+    strain, _ = gp.simulate_strain("bbh", 64, 0, seed=1, gps_start=GPS, foreground=1e-6)
+    table = {"gps_time": [GPS + 101], "mass_1": 40, "mass_2": 35, "distance": 1200, "dec": 0.8}
+    strain = gp.inject(strain, table)[0]
+    apart = {"H1": strain["H1"], "L1": strain["L1"].copy()}
+    apart["L1"][:] = np.roll(strain["L1"].value, -12 * RATE)
+    return strain, apart
+
+
+@pytest.mark.parametrize("method", ["ssc", "ssi", "dsi"])
+@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+def test_a_slide_from_the_same_pass_is_the_search_of_shifted_strain(coloured, method, monkeypatch):
+    monkeypatch.setattr("gwpopcorn.analysis.slides.slide_strain", None)
+    templates = [gp.PyCBCWaveform(40, 35)] if method == "dsi" else None
+    # Predicted past its edges, the join would otherwise be a glitch.
+    veto = {"L1": [(GPS + 240, GPS + 256)]}
+    result = time_slides(coloured[1], 4, method=method, templates=templates, veto=veto)
+    direct = gp.search(gp.compute_spectra(coloured[0], templates=templates), method)
+    assert result.slide_shift.values.tolist() == [4, 8, 12, 16]
+    assert (result.slide_n_segments == result.n_segments).all()
+    assert result.slide_ln_bayes_factor.argmax("slide") == 2
+    # The direct search has four more segments, and another estimate of the noise.
+    assert result.slide_ln_bayes_factor[2] == pytest.approx(
+        direct.ln_bayes_factor.item(), rel=0.15, abs=1.5
+    )
+    if method != "ssc":
+        assert result.slide_loudest[2] == pytest.approx(
+            direct.segment_ln_bayes_factor.max().item(), rel=0.15, abs=2
+        )
+        assert result.loudest_p_value >= 2 / 5
+
+
+@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+def test_slid_cross_powers_are_those_of_the_whitened_strain():
+    strain, _ = gp.simulate_strain(
+        "bbh", 64, 0, seed=2, gps_start=GPS, detectors=["H1", "L1", "V1"]
+    )
+    result = time_slides(strain, 31, method="ssc", notches=[(30.2, 33)], priors={"omega_gw": 1e-6})
+    # ln B = omega (estimate - omega / 2) / sigma^2, and a slide's estimate scatters by sigma.
+    estimates = result.slide_ln_bayes_factor * result.sigma**2 / 1e-6 + 1e-6 / 2
+    assert (estimates / result.sigma).std() == pytest.approx(1, abs=0.3)
+    assert (estimates / result.sigma).mean() == pytest.approx(0, abs=0.5)

@@ -99,7 +99,7 @@ def test_each_omega_is_the_orientation_averaged_power_of_its_waveform(approximan
     assert table.sizes["injection"] > 0
     for row in table.to_dataframe().itertuples():
         masses = np.array([row.mass_1, row.mass_2]) * (1 + row.redshift)
-        waveform = gp.PyCBCWaveform(*masses, approximant)
+        waveform = gp.PyCBCWaveform(*masses, approximant, row.spin_1, row.spin_2)
         sources = [(row.distance, np.arccos(u), 4 * np.pi * v) for u, v in angles]
         power = [np.abs(waveform.frequency_domain([24, 25], *s)[:, 1]) ** 2 for s in sources]
         expected = 2 / 4 * np.mean(np.sum(power, axis=1)) / 5 / critical(25)

@@ -181,7 +181,7 @@ def duty_cycle(spectra, **options):
 def test_glitches_fake_a_signal_only_without_their_model(glitchy, monkeypatch):
     alone, _, options = glitchy
     assert gp.search(alone, "dsi", **options).ln_bayes_factor < 0
-    monkeypatch.setattr(GlitchRates, "ln_factor", lambda self, singles, folds: 0.0 * folds)
+    monkeypatch.setattr(GlitchRates, "ln_factor", lambda self, singles, folds: 0.0 * folds[0])
     assert gp.search(alone, "dsi", **options).ln_bayes_factor > 100
 
 

@@ -23,11 +23,11 @@ from gwpopcorn.likelihoods.data.dataset import Data, add_up
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.spectra.fine_sums import FINE, first_fourier_bins, whole_groups
 
 __all__ = ["Coherence"]
 
 _POWERS = ("cross_power", "noise_power", "n_averages", "observing")
-_FINE = ("fine_cross_power", "fine_group", "fine_group_size")
 _PART_VALUES = 2**19  # segments times bins, read at once
 _SIMULATED_PARTS = 8
 _SUMS = ("cross", "square", "count", "gain", "burst_gain")
@@ -63,10 +63,10 @@ class Coherence:
     @classmethod
     def measure(cls, model: Model, data: Data, runner: Runner) -> "Coherence":
         """Go through `data`, which have the bins of `model`'s own."""
-        starts = _first_fourier_bins(data)
+        starts = first_fourier_bins(data.spectra)
         attrs, duration = data.spectra.attrs, data.segment_duration
         size = 0 if starts is None else round(attrs["frequency_resolution"] * duration)
-        names = [x for x in (*_POWERS, *(_FINE if size else ())) if x in data.spectra]
+        names = [x for x in (*_POWERS, *(FINE if size else ())) if x in data.spectra]
         arrays = xr.Dataset({name: data.spectra.variables[name] for name in names})
         arrays["gps_start"] = ("segment", data.gps_start)
         work, parts = _Summer(data.reader, size), _parts(data, grouped=bool(size))
@@ -140,16 +140,6 @@ class Coherence:
         return fields | {"coherence": self.values, "coherence_baseline": list(self.baselines)}
 
 
-def _first_fourier_bins(data: Data) -> FloatArray | None:
-    """Return the index of each bin's first Fourier bin, or None if there are no fine sums."""
-    spectra, duration = data.spectra, data.segment_duration
-    if "f_low" not in spectra.attrs or not all(name in spectra for name in _FINE):
-        return None
-    size = round(spectra.attrs["frequency_resolution"] * duration)
-    first = max(np.ceil(round(spectra.attrs["f_low"] * duration, 9)), 1)
-    return np.asarray(first + size * ((data.frequency * duration - first + 0.5) // size))
-
-
 def _parts(data: Data, grouped: bool) -> list[slice]:
     """Cut the segments into parts of bounded size, between groups."""
     starts = np.arange(0, data.n_segments, max(_PART_VALUES // len(data.frequency), 8))
@@ -179,7 +169,7 @@ class _Summer:
         n_averages, observing = reader.n_averages(part), np.ones((len(cross), noise.shape[-1]))
         if "observing" in part:
             observing = reader.values(part, "observing", "segment", "detector")
-        groups, codes = _whole_groups(part, self.size) if self.size else ([], np.empty(0))
+        groups, codes = whole_groups(part, self.size) if self.size else ([], np.empty(0))
         pairs = np.array(reader.detectors)[pairs_of(len(reader.detectors))]
         rows = []
         for (index, swapped), (i, j) in zip(reader.baselines, pairs, strict=True):
@@ -226,14 +216,3 @@ class _Summer:
                 np.concatenate(groups), edges, codes, cross, *spread, energy, total, square, count
             )
         return {"fine_cross": total, "fine_square": square, "fine_count": count}
-
-
-def _whole_groups(part: xr.Dataset, size: int) -> tuple[list[NDArray[np.intp]], NDArray[np.uint32]]:
-    """Return the rows, in order of time, of each group that has all its segments; and the codes."""
-    # Joining with spectra that lack these variables fills them with NaN.
-    codes = part.variables["fine_cross_power"].transpose("segment", "frequency", "baseline").values
-    group, sizes = (np.nan_to_num(part[name].values) for name in _FINE[1:])
-    order = np.lexsort((part["gps_start"].values, group))
-    groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
-    whole = [rows for rows in groups if len(rows) == sizes[rows[0]] >= size]
-    return whole, np.nan_to_num(codes).astype(np.uint32, copy=False)

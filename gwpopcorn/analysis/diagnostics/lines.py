@@ -13,6 +13,7 @@ from gwpopcorn.analysis.diagnostics.line_finder import LineFinder
 from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.io.segment_lists import union
+from gwpopcorn.likelihoods.bank.model import BankModel
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Runner
@@ -42,7 +43,7 @@ class _Named:
 def check_lines(model: Model, data: Data, runner: Runner) -> _Checked:
     """Return a result's variables for the coherence and its lines, and what to warn of."""
     data, coherence = data, Coherence.measure(model, data, runner)
-    fields, findings = _check(coherence, data.segment_duration)
+    fields, findings = _check(coherence, data.segment_duration, isinstance(model, BankModel))
     fine = coherence.take(np.isclose(coherence.width * data.segment_duration, 1))
     covered, total = fine.n_segments.sum(), coherence.n_segments.sum()
     fewest = max(_FEWEST_MISSED, data.spectra.attrs.get("coarse_grain", 0))
@@ -61,7 +62,11 @@ def check_combined_lines(results: Sequence[xr.Dataset]) -> _Checked:
     parts = [Coherence.of(result) for result in results if "coherence" in result]
     if not parts:
         return {}, []
-    fields, findings = _check(Coherence.total(parts), results[0].attrs["segment_duration"])
+    fields, findings = _check(
+        Coherence.total(parts),
+        results[0].attrs["segment_duration"],
+        "snr_ln_likelihood" in results[0],
+    )
     if missing := len(results) - len(parts):
         findings.append(
             Finding(f"{missing} of the results record no coherence, so were not checked for lines")
@@ -69,7 +74,7 @@ def check_combined_lines(results: Sequence[xr.Dataset]) -> _Checked:
     return fields, findings
 
 
-def _check(coherence: Coherence, duration: float) -> _Checked:
+def _check(coherence: Coherence, duration: float, with_bank: bool) -> _Checked:
     if not len(coherence.frequency):
         return {}, []
     lines: list[_Named] = []
@@ -92,7 +97,7 @@ def _check(coherence: Coherence, duration: float) -> _Checked:
         "notch_high": high,
         "notch_line": np.repeat(np.arange(len(lines)), [len(line.notches) for line in lines]),
     }
-    return fields, [_finding(lines)]
+    return fields, [_finding(lines, with_bank)]
 
 
 def _find(coherence: Coherence, duration: float, false_alarm: float) -> Iterator[_Named]:
@@ -122,11 +127,16 @@ def _find(coherence: Coherence, duration: float, false_alarm: float) -> Iterator
             yield _Named(f"{baseline} {name}", notches.clip(0).round(6), line.shift)
 
 
-def _finding(lines: Sequence[_Named]) -> Finding:
+def _finding(lines: Sequence[_Named], with_bank: bool) -> Finding:
     names = "; ".join(line.name for line in lines[:_MOST_NAMED])
     if len(lines) > _MOST_NAMED:
         names += f"; and {len(lines) - _MOST_NAMED} more"
     shift = sum(line.shift for line in lines)
+    if with_bank:
+        return Finding(
+            f"the detectors share coherent lines ({names}). They do not add up in matched filters, "
+            "which last seconds, but they do in ssc_point_estimate"
+        )
     if shift < _MATERIAL_SHIFT:
         return Finding(
             f"the detectors share coherent lines ({names}), which carry too little weight to "
@@ -135,7 +145,7 @@ def _finding(lines: Sequence[_Named]) -> Finding:
     return Finding(
         f"the detectors share coherent lines ({names}), which can move the cross-correlation by "
         f"about {shift:.1f} sigma: write their notch list with write_notches (--write-notches), "
-        "and compute the spectra again with it as notches (--notches)",
+        "and search again with it as notches (--notches, or select_spectra)",
         suspect=True,
     )
 

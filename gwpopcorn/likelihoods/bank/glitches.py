@@ -201,6 +201,6 @@ class GlitchRates:
         return cls(odds, float(unhidden), np.array(clear))
 
     def ln_factor(self, singles: Sequence[Singles], folds: NDArray[np.intp]) -> FloatArray:
-        """Return each segment's ln(kappa / G)."""
-        logs = [each.mixed(own, folds)[1] for each, own in zip(singles, self.odds, strict=True)]
+        """Return each segment's ln(kappa / G), for the `folds` of each (detector, segment)."""
+        logs = [each[1] for each in map(Singles.mixed, singles, self.odds, folds)]
         return np.log(self.unhidden) - np.sum(logs, axis=0)

@@ -18,7 +18,7 @@ from gwpopcorn.likelihoods.burst.amplitude_rule import Information
 from gwpopcorn.likelihoods.burst.kernel import LnRatios, Sources
 from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.intermittent import SegmentEvidence, ShapeValues, shape_nodes
-from gwpopcorn.likelihoods.mixture import ln_mixture
+from gwpopcorn.likelihoods.mixture import Evidence, ln_mixture
 from gwpopcorn.likelihoods.model import Bounds, Sums, Tabulator
 from gwpopcorn.likelihoods.templated import TemplatedModel
 from gwpopcorn.numerics.interpolation import Axis
@@ -49,10 +49,14 @@ class _Tabulator:
     averager: _Averager
     duty_cycle: FloatArray
     shape: tuple[int, ...]
+    ranks: FloatArray | None = None
 
     def __call__(self, batch: Batch) -> Sums:
         ln_b = self.averager(batch, ideal := np.zeros(len(batch))).signal
-        return {"ln_likelihood": ln_mixture(ideal, ln_b, self.duty_cycle).reshape(self.shape)}
+        sums = {"ln_likelihood": ln_mixture(ideal, ln_b, self.duty_cycle).reshape(self.shape)}
+        if self.ranks is not None:
+            sums["loudest"] = Evidence(ideal, ln_b).loudest(self.ranks)
+        return sums
 
 
 class BankModel(TemplatedModel):

@@ -126,6 +126,9 @@ class BankTerms:
 
     def __call__(self, sums: Sums) -> Terms:
         singles, folds = _singles(self.kinds, sums, self.segment_duration)
+        # In a time slide, each detector's segment has a time of its own.
+        times = sums.get("partner_start", sums["gps_start"][:, None]).T
+        folds = np.broadcast_to(_folds(times, self.segment_duration), (len(singles), len(folds)))
         epochs = np.maximum(np.searchsorted(self.starts, sums["gps_start"], "right") - 1, 0)
         ln_factor = sum(
             (epochs == epoch) * self.rates[epoch].ln_factor(singles, folds)
@@ -148,5 +151,8 @@ def _singles(
 ) -> tuple[list[Singles], NDArray[np.intp]]:
     present = (sums["observing"] > 0) & sums["bank_sensitivity"].any(axis=1, keepdims=True)
     ln_sum, snr = (np.moveaxis(sums[f"bank_single_{name}"], -1, 0) for name in ("ln_sum", "snr"))
-    folds = np.round(sums["gps_start"] / duration).astype(np.intp) % FOLDS
-    return list(map(kinds.singles, ln_sum, snr, present.T)), folds
+    return list(map(kinds.singles, ln_sum, snr, present.T)), _folds(sums["gps_start"], duration)
+
+
+def _folds(gps_start: FloatArray, duration: float) -> NDArray[np.intp]:
+    return np.round(gps_start / duration).astype(np.intp) % FOLDS

@@ -65,9 +65,11 @@ class Data:
         self.frequency = self.reader.values(spectra, "frequency", "frequency")
         self.gps_start = self.reader.values(spectra, "gps_start", "segment")
         self.n_averages = self.reader.n_averages(spectra.isel(segment=slice(1)))[0]
-        # Only what a search reads, which leaves out the injected truth.
+        # Only what a search reads, which leaves out the injected truth and the slides.
         names = [
-            name for name in spectra.data_vars if name in SPECTRA and "injected" not in str(name)
+            name
+            for name in spectra.data_vars
+            if name in SPECTRA and not str(name).startswith(("injected", "slide_"))
         ]
         if "bank_ln_sum" in names:
             names = [name for name in (*names, "gps_start") if name != "bank_ln_ratio"]

@@ -19,7 +19,11 @@ from gwpopcorn.strain.formats.text import text_contents
 from gwpopcorn.strain.lazy import LazySamples
 from gwpopcorn.strain.stretches import Stretch
 
-__all__ = ["open_strain_file", "unread_stretches"]
+__all__ = ["DamagedFileError", "open_strain_file", "unread_stretches"]
+
+
+class DamagedFileError(InputError):
+    """A file of strain cannot be decoded. The message starts with its name."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,6 @@ def open_strain_file(path: Path, rates: Rates) -> Iterator[Contents]:
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
+        raise DamagedFileError(
             f"{path} cannot be read as {kind} strain, and may be truncated or damaged ({error})"
         ) from error

@@ -5,6 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import check_inflation
 from gwpopcorn.strain.flags import unnamed_bits
@@ -18,6 +21,7 @@ _PIECE = 2**20  # samples read at once
 _GWOSC = ("Xstart", "Xspacing", "Xunits")
 _GWPY = ("x0", "dx", "xunit")
 _PYCBC = ("start_time", "delta_t", "")
+_DEFLATE, _FLETCHER = 1, 3  # HDF5's numbers for its filters
 _MASKS = {"DQ": "quality/simple/DQ", "INJ": "quality/injections/Inj"}
 
 
@@ -79,10 +83,40 @@ def _spans(
         return [StoredSeries(own.start, own.rate, len(own.values), own.values)]
 
     def pieces(first: int) -> SampleChunks:
-        for at in range(first, len(dataset), _PIECE):
-            yield at, dataset[at : at + _PIECE]
+        size = dataset.chunks[0] if _is_plainly_deflated(dataset) else 0
+        step = max(_PIECE // size, 1) * size if size else _PIECE
+        for at in range(first - first % (size or 1), len(dataset), step):
+            yield at, _inflated(dataset, at, step) if size else dataset[at : at + step]
 
     return [StoredSeries(start, rate, len(dataset), pieces)]
+
+
+def _is_plainly_deflated(dataset: Any) -> bool:
+    """Tell whether each chunk is a zlib stream of the samples, and at most a checksum after them."""
+    if dataset.is_virtual or not dataset.chunks:
+        return False
+    properties = dataset.id.get_create_plist()
+    filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
+    return filters in ([_DEFLATE], [_FLETCHER, _DEFLATE], [_DEFLATE, _FLETCHER])
+
+
+def _inflated(dataset: Any, first: int, count: int) -> NDArray[Any]:
+    """Return samples from the start of a chunk. libdeflate takes half the time of HDF5's zlib."""
+    import deflate
+
+    size, read, dtype = dataset.chunks[0], dataset.id.read_direct_chunk, dataset.dtype
+    values = np.empty(min(count, len(dataset) - first), dtype)
+    for at in range(0, len(values), size):
+        out = values[at : at + size]
+        try:
+            skipped, stream = read((first + at,))
+            # The stream's own checksum is verified, so HDF5's need not be.
+            samples = b"" if skipped else deflate.zlib_decompress(stream, size * dtype.itemsize + 4)
+            out[:] = np.frombuffer(samples, dtype, len(out))
+        except (deflate.DeflateError, RuntimeError, OSError, ValueError):
+            # A chunk that was never written or was left plain; or damage, which HDF5 will report.
+            out[:] = dataset[first + at : first + at + len(out)]
+    return values
 
 
 def _masks(path: Path, file: Any) -> list[Mask]:

@@ -1,0 +1,97 @@
+"""The ``run`` command."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gwpopcorn.cli import options, printing, running
+from gwpopcorn.cli.config import Config, merged
+from gwpopcorn.errors import InputError
+
+_TIME = "GPS or UTC, for part of the run."
+
+
+@options.takes_strain_flags(before="workers", without=("templates", "colocated"))
+def run(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(metavar="RUN", help="The observing run, such as O4a.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", help="The folder for the results, the report and the spectra."
+        ),
+    ],
+    more_files: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
+    detectors: Annotated[
+        str, typer.Option(help="Time counts when two or more of these observe.")
+    ] = "H1,L1",
+    start: Annotated[str | None, typer.Option(help=_TIME)] = None,
+    end: Annotated[str | None, typer.Option(help=_TIME)] = None,
+    host: Annotated[
+        str | None, typer.Option(help="The archive's address.", metavar="URL", show_default="GWOSC")
+    ] = None,
+    files: Annotated[
+        list[Path] | None,
+        typer.Option(
+            help="Use this strain on disk: files, folders, patterns or LAL caches.",
+            metavar="PATH...",
+        ),
+    ] = None,
+    resolved: Annotated[
+        Path | None,
+        typer.Option(help="Mergers to set aside.", show_default="the archive's catalogue"),
+    ] = None,
+    resolved_snr: Annotated[
+        float, typer.Option(help="The observed SNR above which that list is complete.")
+    ] = 9,
+    prior: options.Priors = None,
+    slides: Annotated[
+        int, typer.Option(help="Measure the background in this many time slides.", min=0)
+    ] = 5,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only print the live time and the costs.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
+    config: Config = None,
+    workers: running.Workers = None,
+    scheduler: running.Scheduler = None,
+    **strain_flags: Any,
+) -> None:
+    """Search a whole observing run with SSC, SSI and DSI, and write one report."""
+    from gwpopcorn.observing.run import carry_out
+
+    # A shell turns --files *.hdf5 into one flag and further arguments.
+    if more_files and not files:
+        raise InputError(
+            f"there is one run, so {more_files[0]} is not expected: did you mean --files?"
+        )
+    flags = {name: x for name, x in strain_flags.items() if x not in (None, (), [])}
+    settings = options.for_spectra(flags)
+    settings |= options.given(flags=flags.get("flags"), channels=flags.get("channel"))
+    settings["priors"] = options.priors(merged(context, "prior"))
+    given = {
+        name: context.params[name]
+        for name in ("name", "detectors", "start", "end", "host", "slides", "dry_run")
+    }
+    given |= {
+        "output": output,
+        "resolved": resolved,
+        "resolved_snr": resolved_snr,
+        "options": settings,
+        "progress": True,
+    }
+    given["files"] = options.find_inputs([*files, *(more_files or ())]) if files else None
+    say = printing.note if as_json else lambda text: print(text, flush=True)
+    if dry_run:
+        facts = carry_out(given, say)
+    else:
+        with running.resumable(), running.cluster(workers, scheduler, whole_run=True):
+            facts = carry_out(given, say)
+    headlines = facts.pop("headlines", {})
+    if as_json:
+        print(json.dumps(facts, indent=2))
+    elif not dry_run:
+        print(*(f"\n{method.upper()}: {text}" for method, text in headlines.items()), sep="\n")
+        print(f"\nWrote {output / 'report.html'}")

@@ -1,0 +1,56 @@
+"""Time slides by whole segments: which segment of each detector goes with which.
+
+Within a ring of segments, slide number s pairs the first detector's segment n with detector k's
+segment n - k s, in a circle.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.schema import ComplexArray
+
+__all__ = ["partners", "phase_codes", "ring_shifts"]
+
+_STEPS = 127 / 4  # in a code, for the root mean square of its bin
+
+
+@lru_cache(maxsize=256)
+def ring_shifts(length: int, n_detectors: int) -> tuple[int, ...]:
+    """Return the shifts that give every pair of detectors a new offset, which is not 0."""
+    shifts: list[int] = []
+    used: set[tuple[int, int]] = set()
+    for shift in range(1, length):
+        offsets = {(apart, apart * shift % length) for apart in range(1, n_detectors)}
+        if used.isdisjoint(offsets) and all(lag for _, lag in offsets):
+            used |= offsets
+            shifts.append(shift)
+    return tuple(shifts)
+
+
+def partners(ring: NDArray[np.intp], n_detectors: int, slide: int) -> NDArray[np.intp]:
+    """Return the entries of `ring` that go together, (row, detector), in `slide`, from 0.
+
+    A short ring goes through its shifts again, and one that has none gives no rows.
+    """
+    if not (shifts := ring_shifts(len(ring), n_detectors)):
+        return np.empty((0, n_detectors), np.intp)
+    delays = np.arange(n_detectors) * shifts[slide % len(shifts)]
+    return ring[(np.arange(len(ring))[:, None] - delays) % len(ring)]
+
+
+def phase_codes(fourier: ComplexArray, bins: Bins) -> NDArray[np.int8]:
+    """Return whitened transforms, (segment, detector, Fourier bin), in 8 bits for each part.
+
+    The codes are (segment, detector, bin, Re and Im of each Fourier bin in it). With the bins'
+    auto-powers they give the cross-power of any two segments, with 0.02% more variance.
+    """
+    size = int(bins.coarse_grain)
+    padded = np.zeros((*fourier.shape[:2], -(-fourier.shape[2] // size), 2 * size))
+    padded.reshape(*fourier.shape[:2], -1)[..., : 2 * fourier.shape[2]] = fourier.view(float)
+    parts = padded[:, :, bins.edges[:, 0] // size]
+    rms = np.sqrt(np.einsum("...k,...k->...", parts, parts) / size)
+    parts *= (_STEPS / np.where(rms > 0, rms, 1))[..., None]
+    return np.rint(parts, out=parts).clip(-127, 127, out=parts).astype(np.int8)

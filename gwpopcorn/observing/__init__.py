@@ -1,0 +1,1 @@
+"""A whole observing run: from the archive, through spectra, to three results and a report."""

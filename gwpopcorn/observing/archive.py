@@ -1,0 +1,194 @@
+"""What GWOSC holds of a run, through version 2 of its API and the ``gwosc`` client.
+
+The client's higher functions are avoided: ``run_segment`` ignores its host, and ``get_urls`` prefers
+the events' short files and raises at a gap.
+"""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import urljoin, urlsplit
+
+import numpy as np
+
+from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.io.catalogues import as_catalogue
+from gwpopcorn.io.segment_lists import union
+from gwpopcorn.observing.retries import Unavailable, persistently
+from gwpopcorn.schema import FloatArray
+
+__all__ = ["FILE_SECONDS", "Archive", "Events", "StrainFile", "span_in_name"]
+
+T = TypeVar("T")
+
+FILE_SECONDS = 4096
+_PAGE = 500  # rows
+_DOUBTFUL = re.compile("marginal|auxiliary|preliminary", re.IGNORECASE)  # in a catalogue's name
+_SAME_EVENT = 0.5  # s
+
+
+class StrainFile(NamedTuple):
+    """One detector's strain from GPS `start` to `end`, at a URL or a path."""
+
+    detector: str
+    start: float
+    end: float
+    address: str
+    remote: bool = False
+
+    @property
+    def name(self) -> str:
+        """What to call it, which is also safe as the name of a file."""
+        path = urlsplit(self.address).path if self.remote else self.address
+        name = re.sub(r"[^\w.+-]", "_", path.rpartition("/")[2]).lstrip(".")
+        named = self.detector in name and f"{self.start:.0f}" in name
+        return name if named or not self.remote else f"{self.detector}-{self.start:.0f}-{name}"
+
+
+class Events(NamedTuple):
+    """The confident `mergers`, as columns, and the times of listed hardware `injections`."""
+
+    mergers: dict[str, list[Any]]
+    injections: list[float]
+
+
+def span_in_name(name: str) -> tuple[float, float] | None:
+    """Return the GPS span of a file that is named like ``H-H1_X-1126068224-4096.hdf5``."""
+    if found := re.search(r"-(\d{9,10})-(\d+)\.[\w.]+$", name):
+        return float(found[1]), float(found[1]) + float(found[2])
+    return None
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The archive at `host`."""
+
+    host: str
+
+    @classmethod
+    def at(cls, host: str | None) -> "Archive":
+        """Return the archive at `host`, by default the client's, and forget its earlier replies."""
+        from gwosc.api import DEFAULT_URL, v2
+
+        archive = cls((host or DEFAULT_URL).rstrip("/"))
+        if urlsplit(archive.host).scheme not in ("http", "https"):
+            raise InputError(f"the host must start with http:// or https://, not be {host!r}")
+        for url in [url for url in v2.JSON_CACHE if url.startswith(archive.host)]:
+            del v2.JSON_CACHE[url]
+        return archive
+
+    def _ask(self, what: str, question: Callable[[Any], T]) -> T:
+        """Return the answer to a `question` to the client, which does not retry a lost connection."""
+        import requests
+        from gwosc.api import v2
+        from tenacity import RetryError
+
+        def attempt() -> T:
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Your request will need")
+                    return question(v2)
+            except requests.HTTPError as error:
+                raise Unavailable(str(error), lasting=True) from error
+            except (requests.RequestException, RetryError) as error:
+                raise Unavailable(f"{type(error).__name__}: {error}"[:300]) from error
+            except (KeyError, TypeError, ValueError) as error:
+                # The client keeps every reply that is JSON, and the last was not a sound one.
+                if v2.JSON_CACHE:
+                    v2.JSON_CACHE.popitem()
+                raise Unavailable(f"its reply is not understood: {error!r}") from error
+
+        try:
+            return persistently(attempt)
+        except Unavailable as failure:
+            raise InputError(f"cannot get {what} from {self.host} ({failure})") from failure
+
+    def span(self, run: str, detectors: Sequence[str]) -> tuple[float, float]:
+        """Return the GPS start and end of `run`."""
+
+        def question(api: Any) -> tuple[float, float, Any]:
+            found = api.fetch_json(f"{self.host}/api/v2/runs/{run}")
+            return float(found["gps_start"]), float(found["gps_end"]), found.get("detectors")
+
+        try:
+            start, end, observed = self._ask(f"the run {run}", question)
+        except InputError as error:
+            if getattr(error.__cause__, "lasting", False):
+                try:
+                    names = self._ask(
+                        "", lambda api: [x["name"] for x in api.fetch_runs(self.host)]
+                    )
+                except InputError:
+                    raise error from None
+                check_choice("run", run, names)
+            raise
+        for name in detectors if observed else ():
+            check_choice(f"detector of {run},", name, observed)
+        return start, end
+
+    def observing(self, detector: str, start: float, end: float) -> FloatArray:
+        """Return the GPS intervals in which `detector` has data."""
+        query = (f"{detector}_DATA", int(start), int(np.ceil(end)), self.host)
+
+        def question(api: Any) -> FloatArray:
+            return union(
+                [
+                    list(row.values())[:2] if "stop" not in row else [row["start"], row["stop"]]
+                    for row in api.fetch_segments(*query, pagesize=_PAGE)
+                ]
+            )
+
+        return np.clip(self._ask(f"the times of {detector}", question), start, end)
+
+    def files(
+        self, run: str, detector: str, start: float, end: float, khz: int
+    ) -> list[StrainFile]:
+        """Return the HDF5 files of `detector` that overlap the time from `start` to `end`."""
+
+        def question(api: Any) -> list[StrainFile]:
+            query = (run, detector, start - FILE_SECONDS, np.ceil(end), khz, self.host)
+            found = {}
+            for row in api.fetch_run_strain_files(*query, pagesize=_PAGE):
+                if (
+                    row["detector"] == detector
+                    and int(row["sample_rate_kHz"]) == khz
+                    and row["hdf5_url"]
+                ):
+                    first, url = float(row["gps_start"]), urljoin(self.host, row["hdf5_url"])
+                    last = (span_in_name(urlsplit(url).path) or (0, first + FILE_SECONDS))[1]
+                    found[first] = StrainFile(detector, first, last, url, remote=True)
+            return [file for file in found.values() if file.start < end and file.end > start]
+
+        return self._ask(f"the files of {detector}", question)
+
+    def events(self, start: float, end: float) -> Events:
+        """Return the events from `start` to `end`, each once, without the marginal triggers."""
+
+        def question(api: Any) -> list[dict[str, Any]]:
+            query = {
+                "segment": (int(start), int(np.ceil(end))),
+                "host": self.host,
+                "pagesize": _PAGE,
+            }
+            rows = api.fetch_event_versions(select={"include-default-parameters": "true"}, **query)
+            return [row for row in rows if start <= float(row["gps"]) <= end]
+
+        rows = self._ask("the catalogue", question)
+        injections = [float(row["gps"]) for row in rows if "inj" in str(row.get("name")).lower()]
+        rows = [
+            row
+            for row in rows
+            if not _DOUBTFUL.search(str(row.get("catalog"))) and float(row["gps"]) not in injections
+        ]
+        gps, snr = as_catalogue({"results": rows})
+        names = [
+            next(
+                str(row.get("name", ""))
+                for row in rows
+                if abs(float(row["gps"]) - time) < _SAME_EVENT
+            )
+            for time in gps
+        ]
+        return Events({"name": names, "gps": gps.tolist(), "snr": snr.tolist()}, injections)

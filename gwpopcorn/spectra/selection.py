@@ -1,0 +1,179 @@
+"""Vetoes, notches and a narrower band for spectra that are already made."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.conditioning.cuts import Cuts
+from gwpopcorn.errors import InputError, check_number, warn
+from gwpopcorn.io.concatenation import reconciled
+from gwpopcorn.io.segment_lists import as_notches, complement, union
+from gwpopcorn.schema import FloatArray, source_of
+from gwpopcorn.spectra.fine_sums import first_fourier_bins, whole_groups
+from gwpopcorn.units import accepts_units
+
+__all__ = ["NothingLeftError", "overlapping", "select_spectra"]
+
+
+class NothingLeftError(InputError):
+    """A selection leaves none of the segments."""
+
+
+def overlapping(starts: FloatArray, duration: float, intervals: FloatArray) -> NDArray[np.bool_]:
+    """Tell which segments overlap any of the sorted, disjoint `intervals`."""
+    first = np.searchsorted(intervals[:, 1], starts + 1e-6, "right")
+    return np.asarray(np.r_[intervals[:, 0], np.inf][first] < starts + duration - 1e-6)
+
+
+def _in_time(spectra: xr.Dataset, keep: Any, veto: Any) -> xr.Dataset:
+    detectors, starts = spectra["detector"].values.tolist(), spectra["gps_start"].values
+    duration, attrs = spectra.attrs["segment_duration"], {}
+    span, dropped = (starts.min(), starts.max() + duration), np.zeros(len(starts), bool)
+    for option, removed in Cuts.of(detectors, keep, veto, None, {}).removed.items():
+        earlier, record = json.loads(spectra.attrs.get(option, "{}")), {}
+        for name, intervals in removed.items():
+            observing = (
+                spectra["observing"].sel(detector=name).values if "observing" in spectra else True
+            )
+            dropped |= overlapping(starts, duration, intervals) & (np.asarray(observing) > 0)
+            if name in earlier:
+                before = union(earlier[name])
+                intervals = union(
+                    np.r_[intervals, complement(before) if option == "keep" else before]
+                )
+            own = np.clip(complement(intervals) if option == "keep" else intervals, *span)
+            record[name] = own[own[:, 0] < own[:, 1]].tolist()
+        attrs[option] = json.dumps(record)
+    if dropped.all():
+        raise NothingLeftError(f"keep and veto leave no segment of {source_of(spectra)}")
+    left = spectra.isel(segment=np.flatnonzero(~dropped)) if dropped.any() else spectra
+    return left.assign_attrs(attrs)
+
+
+def _without_lines(spectra: xr.Dataset, notched: NDArray[np.bool_]) -> xr.Dataset:
+    """Take the `notched` Fourier bins, (bin, Fourier bin in it), out of the mean cross-power.
+
+    A coherent line is steady, so the mean over a group of segments is all that must go.
+    """
+    # Late, because Numba is slow to import.
+    from gwpopcorn.spectra.fine_codes import remove_bins
+
+    dims = ("segment", "frequency", "baseline")
+    cross = np.array(spectra["cross_power"].transpose(*dims).values)
+    groups, codes = whole_groups(spectra, notched.shape[1])
+    counts = spectra["n_averages"].isel(segment=0, missing_dims="ignore").values.astype(float)
+    shifts, times, left = [], [], np.ones(len(cross), bool)
+    for rows in groups:
+        own, packed = cross[rows], codes[rows]
+        shift, lost = np.zeros(own.shape[1:], complex), np.zeros(len(counts))
+        if remove_bins(packed, own, counts, notched, shift, lost):
+            cross[rows], codes[rows], left[rows] = own, packed, False
+            shifts.append(shift)
+            times.append(spectra["gps_start"].values[rows].mean())
+            removed = lost
+    if not shifts:
+        return spectra.isel(frequency=~notched.any(axis=1))
+    # The few segments outside any whole group take the line of the nearest.
+    order = np.argsort(times)
+    nearest = np.interp(spectra["gps_start"].values[left], np.sort(times), np.arange(len(order)))
+    cross[left] -= np.array(shifts)[order[nearest.round().astype(int)]] * (cross[left] != 0)
+    auto = spectra["auto_power"].transpose("segment", "frequency", "detector").values
+    first, second = np.triu_indices(auto.shape[-1], 1)
+    most = np.sqrt(auto[..., first]) * np.sqrt(auto[..., second])
+    cross *= np.minimum(most / np.maximum(np.abs(cross), 1e-300), 1)
+    changed = {
+        "cross_power": (dims, cross, spectra["cross_power"].attrs),
+        "fine_cross_power": (dims, codes, spectra["fine_cross_power"].attrs),
+        "n_averages": spectra.variables["n_averages"] - xr.Variable("frequency", removed),
+    }
+    return spectra.assign(changed)
+
+
+def _notched(spectra: xr.Dataset, bands: FloatArray) -> xr.Dataset:
+    attrs = spectra.attrs
+    duration, width = attrs["segment_duration"], attrs["frequency_resolution"]
+    size, frequency = round(width * duration), spectra["frequency"].values
+    firsts = first_fourier_bins(spectra)
+    starts = np.round(frequency * duration - (size - 1) / 2) if firsts is None else firsts
+    every = Bins(
+        duration,
+        1 / duration,
+        (starts.max() + 2 * size + 1) / duration,
+        1,
+        tuple(map(tuple, bands)),
+    )
+    notched = every.notched[(starts[:, None] + np.arange(size) - 1).astype(int).clip(0)]
+    lost = notched.any(axis=1) if firsts is None else notched.mean(axis=1) > 0.5
+    spectra, notched = spectra.isel(frequency=~lost), notched[~lost]
+    if "slide_phases" in spectra:
+        kept = xr.Variable(
+            ("frequency", "slide_part"), np.repeat(~notched, 2, axis=1).astype(np.int8)
+        )
+        spectra = spectra.assign(slide_phases=spectra.variables["slide_phases"] * kept)
+    spectra = _without_lines(spectra, notched) if notched.any() else spectra
+    record = {
+        name: json.dumps(
+            union([*json.loads(attrs.get(name, "[]")), *bands.tolist()]).clip(max=1e6).tolist()
+        )
+        for name in ("notches", "later_notches")
+    }
+    return spectra.assign_attrs(record)
+
+
+@accepts_units
+def select_spectra(
+    spectra: xr.Dataset,
+    *,
+    keep: Any = None,
+    veto: Any = None,
+    notches: Any = None,
+    f_low: float | None = None,
+    f_high: float | None = None,
+) -> xr.Dataset:
+    """Apply further vetoes, notches or a narrower band to spectra, without their strain.
+
+    Parameters
+    ----------
+    spectra
+        From `compute_spectra` or `load`.
+    keep, veto
+        As for `compute_spectra`. A segment goes if any of its detectors loses part of it.
+    notches
+        As for `compute_spectra`. A bin goes if over half of it is notched. From the others the
+        notched frequencies' mean cross-power is taken out, which removes a coherent line.
+    f_low, f_high
+        The bins that lie wholly between these, in Hz, are kept.
+
+    Notes
+    -----
+    DSI's matched filters keep the band and the notches that they were made with.
+
+    Raises
+    ------
+    InputError
+        If a setting is invalid, or nothing is left.
+    """
+    selected, source = reconciled(spectra), source_of(spectra)
+    half = (selected.attrs["frequency_resolution"] - 1 / selected.attrs["segment_duration"]) / 2
+    for name, limit, sign in ("f_low", f_low, 1), ("f_high", f_high, -1):
+        if limit is not None:
+            check_number(name, limit, positive=True)
+            if sign * (limit - selected.attrs.get(name, limit)) < 0:
+                warn(
+                    f"{source} stops at {selected.attrs[name]:g} Hz, so {name}={limit:g} adds nothing"
+                )
+            selected = selected.isel(
+                frequency=sign * (selected["frequency"].values - limit) >= half - 1e-9
+            )
+    if notches is not None and selected.sizes["frequency"]:
+        selected = _notched(selected, as_notches(notches, "notches"))
+    if not selected.sizes["frequency"]:
+        raise InputError(f"the band and the notches leave no frequency of {source}")
+    if keep is not None or veto is not None:
+        selected = _in_time(selected, keep, veto)
+    selected.encoding["source"] = source
+    return selected
