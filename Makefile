@@ -18,6 +18,7 @@ benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/spectra_speed.py
 	$(BIN)/python benchmarks/bank_speed.py
+	$(BIN)/python benchmarks/run_speed.py
 	$(BIN)/python benchmarks/pygwb_speed.py
 	$(BIN)/python benchmarks/day_of_frames.py
 	$(BIN)/python benchmarks/scale.py

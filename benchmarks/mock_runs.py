@@ -17,10 +17,15 @@ from pycbc.types import FrequencySeries, TimeSeries
 from pycbc.waveform import get_fd_waveform
 
 import gwpopcorn as gp
+from gwpopcorn.analysis.search import defaults_of
+from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.noise_curves import named_curve
 from gwpopcorn.simulation.glitches import GLITCHES, GlitchKind
+from gwpopcorn.spectra.compute import compute_from_plan
+from gwpopcorn.spectra.plan import SpectraPlan
 
 PIECE = 4096  # segments
+NOISE_SLIDES = 2  # which triple the noise for a quarter more time
 GLITCHES["faint"] = GlitchKind(GLITCHES["blip"].shape, (3.5, 7))
 MESSY = {"drift": 0.05, "glitch_rate": 0.04, "glitch_kinds": sorted(GLITCHES)}
 PRECESSING = {"approximant": "IMRPhenomXPHM", "spin_in_plane": 0.2}
@@ -31,7 +36,7 @@ RUNS = {
     "fortnight": (74, {"merger_rate": 20, "seed": 1203, **MESSY}),
     # Half of these glitches are too faint to see one by one.
     "noise": (
-        74,
+        25,
         MESSY
         | {"merger_rate": 0, "seed": 1204, "glitch_rate": 0.1}
         | {"glitch_kinds": [*sorted(GLITCHES), *(f"faint {n}" for n in range(4))]},
@@ -70,7 +75,9 @@ def make(folder, run, index):
         [observed_snr(strain, row) for row in loud.itertuples()], loud.index, float
     )
     before = time.process_time()
-    spectra = gp.compute_spectra(strain, templates="bank")
+    plan = SpectraPlan.of(strain, defaults_of(gp.compute_spectra) | {"templates": "bank"})
+    plan = plan.for_slides(NOISE_SLIDES * (run == "noise"), phases=False)
+    spectra = compute_from_plan(plan, Runner(), None)[0]
     table["seconds"] = time.process_time() - before
     table.to_csv(folder / f"{run}-{index:03}.csv", index=False)
     gp.save(spectra, folder / f"{run}-{index:03}.nc")

@@ -7,6 +7,7 @@ files that ``GWPOPCORN_TEST_DATA`` names.
 import os
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,12 @@ from bilby.core.prior import LogUniform, Uniform
 from common import run_studies, shifted, stretches
 
 import gwpopcorn as gp
+from gwpopcorn.analysis.search import analyse
+from gwpopcorn.analysis.slid_spectra import slide_spectra
 from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.netcdf import load_spectra
+from gwpopcorn.likelihoods.data.dataset import add_up
+from gwpopcorn.parallel.runner import Runner
 
 POPULATION = gp.Cosmological()
 RATE = {"merger_rate": LogUniform(1, 2000)}
@@ -89,14 +94,18 @@ def ssi_limits():
 
 
 def noise():
-    """ln B of noise with glitches, half of them faint."""
-    spectra, mergers = next(_runs("noise"))
+    """ln B of noise with glitches, half of them faint: alone, and together with its time slides."""
+    spectra, _ = next(_runs("noise"))
     for threshold in (None, 12, 9):
-        result = _search(spectra, mergers, "dsi", threshold, None)
-        print(
-            f"{spectra.sizes['segment']} segments, threshold {threshold}: ln B = "
-            f"{float(result.ln_bayes_factor):.2f}, rate below {_row(result).upper:.2g}"
-        )
+        options = {"resolved": threshold and [], "resolved_snr": threshold}
+        found = analyse(spectra, {"method": "dsi", "population": POPULATION, **options})
+        slides = slide_spectra(found, spectra.sizes["slide"], Runner())
+        tables = [found.posterior.likelihood, *slides.tables]
+        each = [replace(found.posterior, likelihood=x).grid.ln_evidence for x in tables]
+        whole = replace(tables[0], sums=add_up(table.sums for table in tables))
+        ln_b = replace(found.posterior, likelihood=whole).grid.ln_evidence
+        count = sum(table.n_segments for table in tables)
+        print(f"threshold {threshold}: ln B = {np.round(each, 2)}; all {count}: {ln_b:.2f}")
 
 
 def fortnight():
