@@ -92,9 +92,8 @@ def watch(command, folder):
             strain = max(strain, len(list(folder.glob("work/strain/*/*"))))
         time.sleep(0.2)
     print(f"\n{sum(cpu.values()):.0f} CPU seconds; at most {strain} files of strain on the disk")
-    print(
-        f"peak GB: the client {memory.pop(process.pid):.2f}, a worker {max(memory.values(), default=0):.2f}"
-    )
+    client, worker = memory.pop(process.pid), max(memory.values(), default=0)
+    print(f"peak GB: the client {client:.2f}, a worker {worker:.2f}")
 
 
 if __name__ == "__main__":
@@ -111,6 +110,5 @@ if __name__ == "__main__":
                 os.killpg(process.pid, signal.SIGKILL)
         watch(command, folder / "run")
     print(f"the true rate is {RATE}, and the line is at {LINE} Hz")
-    print(
-        f"at most {archive.most_open} connections; a file was sent at most {max(archive.sent.values(), default=0)} times"
-    )
+    most = max(archive.sent.values(), default=0)
+    print(f"at most {archive.most_open} connections; a file was sent at most {most} times")

@@ -45,7 +45,7 @@ def main(folder):
                 1 if made else 3,
             )
             print(
-                f"{method} with {count} slides: {ratio:.1f} searches of {unit:.1f} s (target {target})"
+                f"{method} + {count} slides: {ratio:.1f} searches of {unit:.1f} s (target {target})"
             )
 
 

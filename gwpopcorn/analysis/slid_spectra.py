@@ -131,8 +131,8 @@ class _Slider:
         }
 
     def _slid(self, part: xr.Dataset) -> Iterator[Iterator[Batch]]:
-        codes = part.variables["slide_phases"].transpose("detector", "segment", "frequency", ...)
-        codes = np.ascontiguousarray(codes.values[list(self.reader.detectors)])
+        phases = part.variables["slide_phases"].transpose("detector", "segment", "frequency", ...)
+        codes = np.ascontiguousarray(phases.values[list(self.reader.detectors)])
         batches = list(self.reader.batches(part))
         whole = Batch.join(batches)
         filtered = {

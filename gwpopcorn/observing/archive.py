@@ -1,7 +1,7 @@
 """What GWOSC holds of a run, through version 2 of its API and the ``gwosc`` client.
 
-The client's higher functions are avoided: ``run_segment`` ignores its host, and ``get_urls`` prefers
-the events' short files and raises at a gap.
+The client's higher functions are avoided: ``run_segment`` ignores its host, and ``get_urls``
+prefers the events' short files and raises at a gap.
 """
 
 import re
@@ -80,7 +80,7 @@ class Archive:
         return archive
 
     def _ask(self, what: str, question: Callable[[Any], T]) -> T:
-        """Return the answer to a `question` to the client, which does not retry a lost connection."""
+        """Put a `question` to the client, which does not itself retry a lost connection."""
         import requests
         from gwosc.api import v2
         from tenacity import RetryError

@@ -71,7 +71,7 @@ def _transfer(url: str, partial: Path) -> None:
 
 
 def _check(path: Path, file: StrainFile) -> None:
-    """Raise `Unavailable` unless `path` has the header of `file`. Its samples are checked as they are read."""
+    """Raise `Unavailable` unless `path` has the header of `file`. Reading checks the samples."""
     import h5py
 
     try:

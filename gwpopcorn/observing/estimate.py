@@ -76,16 +76,18 @@ def describe_plan(
     transit = f", and {_gigabytes(file_bytes * len(plan['detectors']))} of strain for each worker"
     live, cpu = plan["seconds_coincident"], facts["cpu_seconds"]
     lines = [
-        f"{plan['run']}, {', '.join(plan['detectors'])}, from GPS {plan['start']:.14g} to {plan['end']:.14g}",
+        f"{plan['run']}, {', '.join(plan['detectors'])}, "
+        f"from GPS {plan['start']:.14g} to {plan['end']:.14g}",
         f"live time: {live:,.0f} s coincident ({live / 86400:.3g} days), before data-quality flags",
         f"download:  {len(remote):,} files, {_gigabytes(facts['download_bytes'])} at most"
         if remote
         else "download:  none",
-        f"disk:      {_gigabytes(facts['disk_bytes'])} of spectra{transit * bool(remote)}; {_gigabytes(shutil.disk_usage(existing).free)} is free",
+        f"disk:      {_gigabytes(facts['disk_bytes'])} of spectra{transit * bool(remote)}; "
+        f"{_gigabytes(shutil.disk_usage(existing).free)} is free",
         f"CPU time:  about {cpu / 3600:.2g} hours ({cpu:,.0f} s) on cores like this machine's",
     ]
     if len(left) < len(jobs):
         lines.append(
-            f"resuming:  {len(jobs) - len(left):,} of {len(jobs):,} jobs are done, and are not counted"
+            f"resuming:  {len(jobs) - len(left):,} of {len(jobs):,} jobs are done, and not counted"
         )
     return facts, "\n".join(lines)

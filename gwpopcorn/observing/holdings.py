@@ -67,7 +67,8 @@ class Holdings:
         )
         if start >= end:
             raise InputError(
-                f"start and end leave none of {given['name']}, which runs from GPS {first:.14g} to {last:.14g}"
+                f"start and end leave none of {given['name']}, "
+                f"which runs from GPS {first:.14g} to {last:.14g}"
             )
         if given["files"] is not None:
             observing = {
@@ -98,7 +99,8 @@ class Holdings:
 
     def events(self, resolved: Any) -> tuple[dict[str, Any], list[tuple[float, float]]]:
         """Return the `resolved` mergers, or else the archive's, and the vetoes of injections."""
-        span, injections = (self.jobs[0].start - _BEFORE, self.jobs[-1].end + _BEFORE), []
+        span = self.jobs[0].start - _BEFORE, self.jobs[-1].end + _BEFORE
+        injections: list[float] = []
         if resolved is None:
             mergers, injections = Archive.at(self.host).events(*span)
         else:

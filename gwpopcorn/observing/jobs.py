@@ -55,7 +55,7 @@ def seconds_within(intervals: FloatArray, start: float, end: float) -> float:
 
 
 def files_on_disk(paths: Any, channels: Any) -> list[StrainFile]:
-    """Describe strain files, from their names if those follow the convention, or else their headers."""
+    """Describe strain files: from their names if those are conventional, or else their headers."""
     files = []
     for given, entry in paths.items() if isinstance(paths, Mapping) else [("*", paths)]:
         for path in find_files(entry):
@@ -101,6 +101,6 @@ def plan_jobs(files: Sequence[StrainFile], live: FloatArray, start: float, end: 
 
 
 def unlisted(observing: FloatArray, files: Sequence[StrainFile], live: FloatArray) -> FloatArray:
-    """Return the part of one detector's `observing` time that is `live`, but in none of its files."""
+    """Return the part of a detector's `observing` time that is `live` but in none of its files."""
     lacking = coincident([observing, complement(union([(x.start, x.end) for x in files]))])
     return coincident([lacking, live])

@@ -90,9 +90,9 @@ def run(
     progress
         Print the costs first, and show a progress bar.
     **options
-        ``flags`` and ``channels`` of `read_strain`; the band, the noise and the data-quality options
-        of `compute_spectra`; and ``population``, ``priors``, ``f_ref``, ``hubble_constant`` and
-        ``resolution`` of `search`. The default population is `Cosmological`.
+        ``flags`` and ``channels`` of `read_strain`; the band, the noise and the data-quality
+        options of `compute_spectra`; and ``population``, ``priors``, ``f_ref``, ``hubble_constant``
+        and ``resolution`` of `search`. The default population is `Cosmological`.
 
     Returns
     -------
@@ -177,7 +177,8 @@ def carry_out(given: Mapping[str, Any], say: Any) -> dict[str, Any]:
             first = ", ".join(f"{name} ({cause})" for name, cause in list(missing.items())[:3])
             remarks.insert(
                 0,
-                f"{len(missing):,} file{'s are' if len(missing) > 1 else ' is'} missing, so that time was not searched: {first}{', …' * (len(missing) > 3)}. "
+                f"{len(missing):,} file{'s are' if len(missing) > 1 else ' is'} missing, so that "
+                f"time was not searched: {first}{', …' * (len(missing) > 3)}. "
                 "The same command will try again",
             )
         epochs = [plan_epochs(folder, ready, selection, x, given["slides"]) for x in each]
@@ -202,7 +203,8 @@ def _make_spectra(
 ) -> tuple[dict[str, str], list[str]]:
     """Return the files that are missing, with the cause, and an example of each kind of warning."""
     missing: dict[str, str] = {}
-    remarks, waiting, unreachable = {}, [], 0
+    remarks: dict[str, str] = {}
+    waiting, unreachable = [], 0
     advance(0, "Making spectra")
     for job, outcome in completed(worker, jobs, worker.folder.path):
         missing |= outcome.missing

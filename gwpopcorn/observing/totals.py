@@ -68,7 +68,7 @@ def total(
     epochs: Sequence[Epoch], attrs: Mapping[str, Any], warnings: Sequence[str] = ()
 ) -> xr.Dataset:
     """Return the result of `epochs`, which are done, with further `attrs` and `warnings`."""
-    done = [(epoch, extras) for epoch in epochs if (extras := epoch.extras)]
+    done = [(epoch, each) for epoch in epochs if (each := epoch.extras)]
     if not done:
         raise InputError(f"no segment of the spectra in {epochs[0].folder.path} is left to search")
     parts, extras = [load(epoch.file) for epoch, _ in done], [each for _, each in done]

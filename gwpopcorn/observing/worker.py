@@ -117,7 +117,8 @@ class Worker:
     def _spectra(self, job: Job, paths: Mapping[StrainFile, Path]) -> xr.Dataset | str:
         """Return the job's spectra, or why it has none."""
         names = sorted({file.detector for file in paths})
-        options = defaults_of(compute_spectra) | dict(self.options) | {"templates": "bank"}
+        options: dict[str, Any] = {**defaults_of(compute_spectra), **self.options}
+        options["templates"] = "bank"
         if any(file.start < job.start or file.end > job.end for file in paths):
             options["keep"] = [(job.start, job.end)]
         while True:
@@ -145,7 +146,7 @@ class Worker:
 
 
 def _widened(spectra: xr.Dataset, detectors: Sequence[str]) -> xr.Dataset:
-    """Return `spectra` with all the `detectors`, of which those that they lack are not observing."""
+    """Return `spectra` with all the `detectors`. Those that they lack are not observing."""
     if spectra.sizes["detector"] == len(detectors):
         return spectra
     if "observing" not in spectra:

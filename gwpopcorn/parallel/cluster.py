@@ -50,7 +50,8 @@ def local_client(workers: int) -> Iterator[Any]:
         try:
             yield client
         except BaseException:
-            # A worker would otherwise be given seconds to finish its task, and then be complained of.
+            # A worker would otherwise be given seconds to finish its task, and then be complained
+            # of.
             with _ignoring_interrupts():
                 logging.disable(logging.CRITICAL)
                 try:

@@ -70,14 +70,12 @@ def _live_time(results: Results) -> list[Content]:
     contents: list[Content] = []
     if (live := result.attrs.get("seconds_coincident")) is not None:
         used = result.attrs["n_segments"] * result.attrs["segment_duration"]
-        text = f"Of {live:,.0f} s of coincident time ({live / 86400:.3g} days), {used / live:.1%} was searched."
-        contents.append(
-            tag(
-                "p",
-                text,
-                f" The noise was fitted in {len(decoded(result.attrs['combined']))} epochs.",
-            )
+        epochs = len(decoded(result.attrs["combined"]))
+        text = (
+            f"Of {live:,.0f} s of coincident time ({live / 86400:.3g} days), {used / live:.1%} "
+            f"was searched. The noise was fitted in {epochs} epoch{'s' * (epochs > 1)}."
         )
+        contents.append(tag("p", text))
     if "stage_range" in result:
         contents.append(
             picture(
@@ -151,7 +149,8 @@ def _mergers(results: Results) -> list[Content]:
             ]
             contents.append(
                 note(
-                    "Masses are at the detector. Peaks above the threshold that only one detector shows are left out, unless they are catalogued."
+                    "Masses are at the detector. Peaks above the threshold that only one detector "
+                    "shows are left out, unless they are catalogued."
                 )
             )
     return contents

@@ -104,7 +104,7 @@ class SpectraPlan:
         )
 
     def for_slides(self, n_slides: int, phases: bool) -> "SpectraPlan":
-        """Return the plan whose spectra hold so many slides of a bank, and the `phases` for others."""
+        """Return the plan whose spectra hold so many of a bank's slides, and perhaps `phases`."""
         templates = self.templates and self.templates.with_slides(n_slides)
         return replace(self, templates=templates, keeps_phases=phases)
 

@@ -164,7 +164,8 @@ def select_spectra(
             check_number(name, limit, positive=True)
             if sign * (limit - selected.attrs.get(name, limit)) < 0:
                 warn(
-                    f"{source} stops at {selected.attrs[name]:g} Hz, so {name}={limit:g} adds nothing"
+                    f"{source} stops at {selected.attrs[name]:g} Hz, "
+                    f"so {name}={limit:g} adds nothing"
                 )
             selected = selected.isel(
                 frequency=sign * (selected["frequency"].values - limit) >= half - 1e-9

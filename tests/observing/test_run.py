@@ -119,7 +119,9 @@ def test_a_runs_result_is_that_of_a_plain_search(from_disk, strain_folder):
     ssc = from_disk[1]["ssc"]
     assert ssc.n_segments == plain.n_segments
     assert ssc.sigma == pytest.approx(plain.sigma.item(), rel=0.02)
-    assert ssc.point_estimate == pytest.approx(plain.point_estimate.item(), abs=0.3 * plain.sigma)
+    assert ssc.point_estimate == pytest.approx(
+        plain.point_estimate.item(), abs=0.3 * plain.sigma.item()
+    )
 
 
 def test_a_missing_file_and_later_time_are_fetched_by_the_next_run(archive, from_disk, tmp_path):

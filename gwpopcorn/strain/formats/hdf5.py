@@ -92,7 +92,7 @@ def _spans(
 
 
 def _is_plainly_deflated(dataset: Any) -> bool:
-    """Tell whether each chunk is a zlib stream of the samples, and at most a checksum after them."""
+    """Tell whether each chunk is a zlib stream of the samples, with at most a checksum after."""
     if dataset.is_virtual or not dataset.chunks:
         return False
     properties = dataset.id.get_create_plist()
