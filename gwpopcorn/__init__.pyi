@@ -9,6 +9,8 @@ from .errors import InputError as InputError
 from .errors import PopcornWarning as PopcornWarning
 from .inference.samples import sample_posterior as sample_posterior
 from .inference.samples import to_bilby as to_bilby
+from .io.cross_correlation import read_cross_correlation as read_cross_correlation
+from .io.cross_correlation import write_cross_correlation as write_cross_correlation
 from .io.netcdf import load as load
 from .io.netcdf import save as save
 from .likelihoods.dsi import DSILikelihood as DSILikelihood

@@ -17,6 +17,7 @@ from gwpopcorn.errors import InputError
 from gwpopcorn.parameters import PARAMETERS, Parameter
 
 __all__ = [
+    "CROSS_CORRELATION",
     "RESULT",
     "SCHEMA_VERSION",
     "SPECTRA",
@@ -24,12 +25,14 @@ __all__ = [
     "ComplexArray",
     "FloatArray",
     "Variable",
+    "as_loaded",
     "baseline_names",
     "build",
     "check_result",
     "check_spectra",
     "check_values",
     "check_version",
+    "is_cross_correlation",
     "is_result",
     "source_of",
 ]
@@ -158,6 +161,13 @@ SPECTRA_ATTRIBUTES = {
     "colocated": "1 for co-located, co-aligned detectors, 0 for the real sites",
 }
 
+CROSS_CORRELATION = _by_name(
+    Variable("estimate", ("baseline", "frequency"), "1", "C(f), the narrow-band estimate of Ω(f)"),
+    Variable("sigma", ("baseline", "frequency"), "1", "its standard deviation; inf in a notch"),
+    SPECTRA["baseline"],
+    SPECTRA["frequency"],
+)
+
 _SUMS = (
     Variable("table", ("stencil", "the nodes"), "1",
              "for `combine`: ln L over all of the priors, at a few noise levels"),
@@ -169,6 +179,8 @@ _SUMS = (
     Variable("table_noise_count", ("level",), "1", "for `combine`: the sum of M"),
     Variable("table_filtered", (), "1", "for `combine`: SSC's estimate over its variance"),
     Variable("table_precision", (), "1", "for `combine`: one over SSC's variance"),
+    Variable("table_by_baseline", ("table_baseline", "table_sum"), "1",
+             "for `combine`: each baseline's part of those two"),
 )
 
 RESULT = _by_name(
@@ -190,6 +202,7 @@ RESULT = _by_name(
     Variable("summary", ("parameter", "statistic"), "1",
              "median, lower and upper (central 90%), and upper_limit (95%)", required=True),
     Variable("samples", ("sample", "parameter"), "1", "with a sampler: equally weighted samples"),
+    Variable("sample_ln_likelihood", ("sample",), "1", "the ln likelihood ratio of each"),
     Variable("ln_noise_scale", ("detector", "the parameters"), "1",
              "full forms: mean ln of each inferred noise scale, at each point of the grid"),
     Variable("ln_noise_scale_sigma", ("detector",), "1", "its standard deviation at one point"),
@@ -289,7 +302,14 @@ RESULT = _by_name(
     Variable("p_value", (), "1", "time slides: chance of so large a `ln_bayes_factor` from noise"),
     Variable("loudest_p_value", (), "1", "time slides: chance of so loud a segment from noise"),
     Variable("point_estimate", (), "1", "SSC: the cross-correlation estimate of omega_gw"),
-    Variable("sigma", (), "1", "SSC: standard deviation of `point_estimate`"),
+    Variable("sigma", (), "1", "SSC: standard deviation of `point_estimate`, without calibration"),
+    Variable("cross_correlation", ("cross_baseline", "cross_frequency"), "1",
+             "SSC: C(f), the narrow-band estimate of Ω(f)"),
+    Variable("cross_correlation_sigma", ("cross_baseline", "cross_frequency"), "1",
+             "its standard deviation; inf where a baseline has no data"),
+    Variable("cross_frequency", ("cross_frequency",), "Hz", "its frequencies", coordinate=True),
+    *(Variable(name, (name,), "", "detector pair", "text", coordinate=True)
+      for name in ("cross_baseline", "table_baseline")),
     _GPS_START,
     *(variable for each in PARAMETERS.values() for variable in _coordinates(each)),
     SPECTRA["detector"],
@@ -341,6 +361,11 @@ def is_result(dataset: xr.Dataset) -> bool:
     return "ln_bayes_factor" in dataset.variables
 
 
+def is_cross_correlation(dataset: Any) -> bool:
+    """Tell the Dataset of `read_cross_correlation` from anything else."""
+    return isinstance(dataset, xr.Dataset) and CROSS_CORRELATION.keys() <= dataset.variables.keys()
+
+
 def check_version(dataset: xr.Dataset) -> None:
     """Raise `InputError` unless this release understands the layout of `dataset`."""
     version = dataset.attrs.get("schema_version")
@@ -382,6 +407,11 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
     source = source_of(spectra)
     if is_result(spectra):
         raise InputError(f"{source} holds the result of a search, not spectra")
+    if is_cross_correlation(spectra):
+        raise InputError(
+            f"{source} holds cross-correlation spectra that are summed over time: give them to "
+            "search with the method ssc, or to write_cross_correlation"
+        )
     for variable in SPECTRA.values():
         if variable.required and variable.name not in spectra.variables:
             raise InputError(f"{source} lacks the variable {variable.name!r}")
@@ -396,7 +426,7 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
     if spectra.attrs["colocated"] not in (0, 1):
         raise InputError(f"{source}: the attribute 'colocated' must be 0 or 1")
 
-    spectra = _restore_dimensions(spectra)
+    spectra = _restore_dimensions(as_loaded(spectra))
     for variable in SPECTRA.values():
         if variable.name in spectra.variables:
             _check_layout(variable, spectra[variable.name], source)
@@ -404,6 +434,15 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
         if spectra.sizes[dim] == 0:
             raise InputError(f"{source} is empty along {dim!r}")
     spectra.encoding["source"] = source
+    return spectra
+
+
+def as_loaded(spectra: xr.Dataset) -> xr.Dataset:
+    """Return spectra that plain xarray opened, with the complex numbers that it leaves as pairs."""
+    for name, array in spectra.data_vars.items():
+        if array.dtype.names == ("r", "i"):
+            values = array.data["r"] + 1j * array.data["i"]
+            spectra = spectra.assign({name: (array.dims, values, array.attrs)})
     return spectra
 
 

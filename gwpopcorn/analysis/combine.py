@@ -19,17 +19,18 @@ from gwpopcorn import schema
 from gwpopcorn.analysis.breakdown import combined_breakdown
 from gwpopcorn.analysis.diagnostics.lines import check_combined_lines
 from gwpopcorn.analysis.diagnostics.noise import combined_noise_fields
-from gwpopcorn.analysis.record import read_table, span_fields, table_fields
+from gwpopcorn.analysis.published import combine_published, combined_by_frequency
 from gwpopcorn.analysis.verdict import HINT, announce, failed_checks, with_verdict
 from gwpopcorn.errors import Finding, InputError
 from gwpopcorn.inference.posterior import Posterior, is_edge_warning
 from gwpopcorn.inference.priors import recorded_priors
+from gwpopcorn.inference.record import read_table, span_fields, table_fields
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.netcdf import load
 from gwpopcorn.likelihoods.data.dataset import add_up
 from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
-from gwpopcorn.likelihoods.table import LikelihoodTable
+from gwpopcorn.likelihoods.table import BASELINE, LikelihoodTable
 from gwpopcorn.numerics.interpolation import Axis, from_scale, to_scale
 
 __all__ = ["combine"]
@@ -91,6 +92,8 @@ def _add(likelihoods: Sequence[LikelihoodTable]) -> tuple[LikelihoodTable, list[
     sums = [
         dict(likelihood.resampled(axes, scale_points, count_axes)) for likelihood in likelihoods
     ]
+    if not all(likelihood.by_baseline for likelihood in likelihoods):  # as in format version 1
+        sums = [{k: x for k, x in each.items() if not k.startswith(BASELINE)} for each in sums]
     if not scale_points.free:  # then they are not used, and jobs may differ in their detectors
         for each in sums:
             each["noise_power"], each["noise_count"] = np.zeros((2, len(scale_points.centre)))
@@ -104,6 +107,7 @@ def _loudest(results: Sequence[xr.Dataset], total: LikelihoodTable) -> Likelihoo
     result = max(results, key=lambda each: float(each["segment_ln_likelihood"].max()))
     own = read_table(result, loudest=True)
     sums = dict(own.resampled(total.axes, total.scale_points, total.count_axes))
+    sums = {name: x for name, x in sums.items() if name in total.sums}
     if not total.scale_points.free:
         sums |= {name: total.sums[name] for name in ("noise_power", "noise_count")}
     return replace(total, sums=sums, n_segments=own.n_segments)
@@ -160,7 +164,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     Parameters
     ----------
     results
-        From `search` or `combine`, or their files.
+        From `search` or `combine`, or their files. SSC's may be of published spectra.
 
     Returns
     -------
@@ -189,6 +193,8 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     for result in loaded:
         schema.check_result(result)
     names = [result.encoding.get("source", f"result {i + 1}") for i, result in enumerate(loaded)]
+    if any("sources" in result.attrs for result in loaded):
+        return combine_published(loaded, names)
     likelihoods = [read_table(result) for result in loaded]
     attrs, about_settings = _attributes(loaded, names)
     _check_times(loaded, names)
@@ -207,7 +213,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
         fields["ln_bayes_factor_without_loudest"] = posterior.ln_evidence_without(loudest)
     fields |= combined_noise_fields(loaded) | combined_breakdown(loaded, posterior)
     coherence, about_lines = check_combined_lines(loaded)
-    fields |= coherence
+    fields |= coherence | combined_by_frequency(loaded)
     findings += about_lines
     shared = [name for name in _PER_SEGMENT if all(name in r.variables for r in loaded)]
     if len(shared) > 1:

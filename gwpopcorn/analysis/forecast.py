@@ -12,7 +12,7 @@ SSC's ln B rises with its estimate of omega_gw, so its median is ln B at the med
 lies below the mean where rare, loud bursts carry much of the energy.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from scipy.stats import qmc
 
 from gwpopcorn import schema
+from gwpopcorn.analysis.diagnostics.settings import crowding_findings
 from gwpopcorn.analysis.expectation import CrossCorrelation, Expectation, segments_needed
 from gwpopcorn.analysis.forecast_dsi import default_bank, expect_dsi
 from gwpopcorn.analysis.verdict import DETECTION
@@ -30,7 +31,7 @@ from gwpopcorn.inference.priors import choose_priors, model_bounds
 from gwpopcorn.likelihoods.burst.amplitude_rule import AmplitudeRule
 from gwpopcorn.likelihoods.data.batches import pairs_of
 from gwpopcorn.likelihoods.data.dataset import Data
-from gwpopcorn.likelihoods.defaults import AnyPopulation
+from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
 from gwpopcorn.likelihoods.forms import FORMS
 from gwpopcorn.likelihoods.resolved import LOWEST_RESOLVED_SNR
 from gwpopcorn.likelihoods.ssc import SSCModel
@@ -38,10 +39,11 @@ from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.physics.assumptions import overlap_findings
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.detectors import source_response
-from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.sites import as_site, geometry_attrs, network
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
 from gwpopcorn.physics.wishart import BurstSpectra
 from gwpopcorn.schema import ComplexArray, FloatArray
-from gwpopcorn.simulation.noise import detector_curves
+from gwpopcorn.simulation.noise import detector_curves, own_curves
 from gwpopcorn.units import accepts_units
 
 __all__ = ["forecast"]
@@ -49,7 +51,9 @@ __all__ = ["forecast"]
 _BURSTS = 2**13
 
 
-def _spectra(bins: Bins, noise: Mapping[str, FloatArray], colocated: bool, **fields: Any) -> Data:
+def _spectra(
+    bins: Bins, noise: Mapping[str, FloatArray], layout: Mapping[str, Any], **fields: Any
+) -> Data:
     """Return the spectra with these powers, or else one segment that only gives the noise."""
     psd, baselines = np.column_stack(list(noise.values())), schema.baseline_names(list(noise))
     empty = np.zeros((1, len(psd), len(baselines)), dtype=complex)
@@ -65,7 +69,7 @@ def _spectra(bins: Bins, noise: Mapping[str, FloatArray], colocated: bool, **fie
     attrs = {
         "segment_duration": bins.segment_duration,
         "frequency_resolution": bins.frequency_resolution,
-        "colocated": int(colocated),
+        **layout,
     }
     return Data(schema.build(schema.SPECTRA, fields, attrs), every_bin=True)
 
@@ -98,7 +102,7 @@ def _gains(data: Data, count: int, seed: int) -> tuple[ComplexArray, FloatArray]
         return np.ones((count, len(data.detectors)), complex), np.zeros(
             (count, len(data.detectors))
         )
-    return source_response(data.detectors, qmc.Sobol(4, seed=seed).random(count))
+    return source_response(data.sites, qmc.Sobol(4, seed=seed).random(count))
 
 
 def _catalogued(
@@ -156,6 +160,10 @@ def _expect_ssi(
             # Beyond the truth's reach, the bursts that were drawn cannot stand for a population.
             row += sign * (ln_m @ weights - xi[:, 0] * excess)
         jumps += sign * np.logaddexp(np.log1p(-duty_cycle), np.log(duty_cycle) + ln_b[-1])
+    # Towards far louder bursts, the mean ln L peaks once. A second rise is the Monte Carlo's error.
+    for column in table[np.searchsorted(axes[0].values, omega_burst) :].T:
+        past = column[int(np.argmax(np.r_[np.diff(column) < 0, True])) :]
+        np.minimum.accumulate(past, out=past)
     large = np.asarray(jumps) > 1
     return Expectation(model, priors, axes, table, np.asarray(jumps)[large], weights[large])
 
@@ -175,12 +183,14 @@ def _expect_ssc(
 
 @accepts_units
 def forecast(
-    noise: Mapping[str, Any],
+    noise: Mapping[str, Any] | Sequence[Any],
     population: AnyPopulation = None,
     *,
     merger_rate: float | None = None,
     duty_cycle: float | None = None,
     omega_burst: float | None = None,
+    alpha: float | None = None,
+    spectrum: TabulatedSpectrum | None = None,
     form: str = "robust",
     priors: Mapping[str, Any] | None = None,
     threshold: float = DETECTION,
@@ -198,12 +208,15 @@ def forecast(
     ----------
     noise
         For each detector, the name of one of bilby's or PyCBC's curves, a file, or a constant PSD.
+        A list of detectors' names or of bilby's ``Interferometer`` objects has their own curves.
     population
-        `Cosmological` by default.
+        `Cosmological` by default. See also `AmplitudeDistribution`.
     merger_rate
         For a cosmological population, the local rate in 1/Gpc^3/yr.
     duty_cycle, omega_burst
         The truth for any other population; `duty_cycle` may also stand in for `merger_rate`.
+    alpha, spectrum
+        The bursts' spectrum, as in `search`.
     form
         Of SSI: ``"robust"`` or ``"full"``.
     priors
@@ -231,14 +244,21 @@ def forecast(
     if merger_rate is not None and duty_cycle is not None:
         raise InputError("merger_rate and duty_cycle say the same thing: give only one")
     bins = Bins(segment_duration, f_low, f_high, coarse_grain)
-    if bins.n_averages.min() <= len(noise):
+    detectors = network(noise)
+    if len(detectors) < 2:
+        raise InputError(f"a forecast needs two detectors or more, not {list(detectors)}")
+    if bins.n_averages.min() <= len(detectors):
         raise InputError("a forecast needs more Fourier bins in every bin than there are detectors")
-    curves = detector_curves(noise, sorted(noise), f_low, f_high)
+    noise = noise if isinstance(noise, Mapping) else own_curves(noise, None)
+    curves = detector_curves(noise, list(detectors), f_low, f_high)
+    layout: dict[str, Any] = {"colocated": int(colocated)}
+    layout |= {} if colocated else geometry_attrs(map(as_site, detectors.values()))
     psds = {n: 1 / bins.average(1 / curve(bins.fine_frequencies)) for n, curve in curves.items()}
-    data = _spectra(bins, psds, colocated)
+    data = _spectra(bins, psds, layout)
     if resolved_snr is not None:
         check_number("resolved_snr", resolved_snr, LOWEST_RESOLVED_SNR)
-    model = SSIModel(data, form, PowerLaw(), population or Cosmological(), resolved_snr)
+    shape = choose_spectrum(data, alpha, F_REF, PLANCK_2018, spectrum)
+    model = SSIModel(data, form, shape, population or Cosmological(), resolved_snr)
     omega_burst = omega_burst or model.population.predicted_omega
     if merger_rate is not None and (rate := model.population.rate_per_duty_cycle):
         duty_cycle = merger_rate / rate
@@ -253,7 +273,7 @@ def forecast(
         )
 
     overlapping = overlap_findings(duty_cycle) if model.population.binaries else []
-    for finding in model.findings + overlapping:
+    for finding in model.findings + overlapping + crowding_findings(data):
         warn(finding.message)
 
     given = dict(priors or {})
@@ -267,18 +287,21 @@ def forecast(
             f"a forecast does not vary {', '.join(unused)}, so what is given for that has no effect"
         )
     power, probabilities, *sources = _draw_bursts(model, omega_burst, seed)
-    bursts = _spectra(bins, psds, colocated, **_observe(data, power, seed))
+    bursts = _spectra(bins, psds, layout, **_observe(data, power, seed))
     unresolved = bursts
     if resolved_snr is not None:  # a catalogued burst leaves no trace in the rest
         left = power * ~_catalogued(model, sources[0], sources[1], seed)[:, None]
-        unresolved = _spectra(bins, psds, colocated, **_observe(data, left, seed))
+        unresolved = _spectra(bins, psds, layout, **_observe(data, left, seed))
     expectations: dict[str, CrossCorrelation | Expectation] = {
         "ssc": _expect_ssc(ssc, ssc_priors, power, bursts, duty_cycle * probabilities),
         "ssi": _expect_ssi(
             model, ssi_priors, np.array([omega_burst, duty_cycle]), unresolved, probabilities
         ),
     }
-    if model.population.mergers and (bank := default_bank(bins, list(curves), colocated)):
+    chirps = model.population.mergers and is_inspiral(shape)
+    if chirps and (
+        bank := default_bank(bins, list(curves) if colocated else data.sites, colocated)
+    ):
         fine = np.array([curve(bins.fine_frequencies) for curve in curves.values()])
         truth = (omega_burst, duty_cycle)
         usual = SSIModel(data, form, model.spectrum, model.population)  # with DSI's default priors

@@ -21,6 +21,7 @@ from gwpopcorn.inference.priors import model_bounds
 from gwpopcorn.likelihoods.bank.segments import cut_on_x
 from gwpopcorn.likelihoods.bank.sources import MergerSources
 from gwpopcorn.likelihoods.ssi import SSIModel
+from gwpopcorn.physics.sites import Site
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.templates.bank import Bank
 from gwpopcorn.templates.network import loud_sources
@@ -35,7 +36,7 @@ _DIMENSIONS = 4.0  # in which a peak narrows as its SNR grows
 _MOST_GAIN = 12.0  # in ln L, from one merger: beyond that, two glitches explain it as well
 
 
-def default_bank(bins: Bins, detectors: Sequence[str], colocated: bool) -> Bank | None:
+def default_bank(bins: Bins, detectors: Sequence[Site | str], colocated: bool) -> Bank | None:
     """Return the bank, or None if it cannot filter such segments."""
     try:
         return Bank(TemplateSet.default(), bins, detectors, colocated)

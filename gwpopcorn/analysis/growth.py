@@ -8,8 +8,16 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.sampled_shape import needs_sampler
-from gwpopcorn.analysis.search import defaults_of, first_scale_points, search, set_up
+from gwpopcorn.analysis.search import (
+    defaults_of,
+    first_scale_points,
+    search,
+    set_up,
+    table_bounds,
+    with_defaults,
+)
 from gwpopcorn.errors import check_choice
+from gwpopcorn.inference.calibration import Calibration
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
 from gwpopcorn.likelihoods.data.dataset import Data, add_up
@@ -30,7 +38,7 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
     defaults = defaults_of(search, "sampler", "sampler_options")
     for name in options:
         check_choice("option", name, defaults)
-    return defaults | options
+    return with_defaults(options)
 
 
 @accepts_units
@@ -48,6 +56,11 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     model, priors = set_up(data, settings)
     needs_sampler(model, priors, None)
     bounds, resolution = model_bounds(model, priors), settings["resolution"]
+    calibration = Calibration.given(settings["calibration_error"], data.baselines)
+    tabulated, constants = (
+        table_bounds(model, bounds, calibration),
+        getattr(calibration, "attrs", {}),
+    )
     scale_points = first_scale_points(model, priors)
 
     edges = np.unique(np.linspace(0, data.n_segments, _STAGES + 1).round().astype(int))
@@ -55,9 +68,9 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     sums: dict[str, FloatArray] = {}
     for start, stop in steps(list(pairwise(edges)), "Summing the likelihood", settings["progress"]):
         stage = Data(data.spectra.isel(segment=slice(start, stop)), every_bin=True)
-        part = LikelihoodTable.compute(model, bounds, scale_points, resolution, runner, stage)
+        part = LikelihoodTable.compute(model, tabulated, scale_points, resolution, runner, stage)
         likelihood = replace(part, sums=(sums := add_up([sums, part.sums])), n_segments=int(stop))
-        values.append(Posterior(likelihood, priors, bounds, resolution).grid.ln_evidence)
+        values.append(Posterior(likelihood, priors, bounds, resolution, constants).grid.ln_evidence)
     return xr.DataArray(
         values,
         {"seconds_used": edges[1:] * data.segment_duration},

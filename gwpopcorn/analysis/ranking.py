@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logit
 
 from gwpopcorn.analysis.diagnostics.noise import ssc_scatter
+from gwpopcorn.analysis.published import by_frequency
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.burst.amplitude_rule import weighted_ln_mean
 from gwpopcorn.likelihoods.burst.reduced import ReducedKernel
@@ -19,6 +20,7 @@ from gwpopcorn.likelihoods.intermittent import IntermittentModel, SegmentEvidenc
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.parameters import shape_parameters
+from gwpopcorn.physics.spectrum import critical_power
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["rank_continuous", "rank_segments"]
@@ -55,16 +57,30 @@ class _Ranker:
         return np.array([ln_bayes_factor, probability, ln_likelihood])
 
 
-def _continuous_terms(kernel: ReducedKernel, omega_gw: float, batches: Iterator[Batch]) -> Arrays:
-    filtered, precision = np.hstack([kernel.filter(batch, np.zeros(1))[:, 0] for batch in batches])
-    return {"terms": omega_gw * (filtered - omega_gw * precision / 2)}
+def _continuous_terms(
+    kernel: ReducedKernel, background: float, omega_gw: float, batches: Iterator[Batch]
+) -> Arrays:
+    terms, by_bin = [], np.zeros((2, *kernel.overlap.shape))
+    for batch in batches:
+        filtered, precision = kernel.filter(batch, np.zeros(1))[:, 0]
+        terms.append(omega_gw * (filtered - omega_gw * precision / 2))
+        by_bin += kernel.by_bin(batch, background)
+    return {"terms": np.concatenate(terms, dtype=np.float32), "by_bin": by_bin}
 
 
-def rank_continuous(model: Model, posterior: Posterior, runner: Runner) -> dict[str, FloatArray]:
-    """Return what each segment adds to SSC's Gaussian ln L, at the median of omega_gw."""
-    work = partial(_continuous_terms, model.reduced_kernel, posterior.draws(1)["omega_gw"].item())
-    parts = model.data.map(work, "Ranking the segments", runner)
-    return {"segment_ln_likelihood": np.concatenate([p["terms"] for p in parts], dtype=np.float32)}
+def rank_continuous(
+    model: Model, posterior: Posterior, hubble_constant: float, runner: Runner
+) -> dict[str, FloatArray]:
+    """Return what each segment adds to SSC's ln L at its median, and the estimate by frequency."""
+    data, median = model.data, posterior.draws(1)["omega_gw"].item()
+    work = partial(_continuous_terms, model.reduced_kernel, model.background, median)
+    terms, sums = [], np.zeros(1)
+    for part in data.map(work, "Ranking the segments", runner):
+        terms.append(part["terms"])
+        sums = sums + part["by_bin"]
+    shape = model.spectrum.power(data.frequency) / critical_power(data.frequency, hubble_constant)
+    fields = by_frequency(sums, shape, data.baselines, data.frequency)
+    return fields | {"segment_ln_likelihood": np.concatenate(terms)}
 
 
 def rank_segments(

@@ -78,6 +78,7 @@ def sample_shape(
         progress,
     )
     samples = run.posterior.sample(min(len(run.posterior), _MOST_SAMPLES), random_state=0)
+    ln_likelihood = samples["log_likelihood"].to_numpy()
     samples = samples[list(given)].reset_index(drop=True)
     shapes = samples[[name for name in given if name in model.shape_domain]]
     assert population.mergers is not None
@@ -103,6 +104,7 @@ def sample_shape(
         "max_ln_likelihood_ratio": run.posterior["log_likelihood"].max(),
         "summary": samples.quantile(list(STATISTICS.values())).to_numpy().T,
         "samples": samples.to_numpy(),
+        "sample_ln_likelihood": ln_likelihood,
         "parameter": list(samples),
         "posterior": ((), 1.0),
         **rate_band(rates, factors),

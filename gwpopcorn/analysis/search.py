@@ -2,26 +2,25 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gwpopcorn import __version__, schema
+from gwpopcorn import schema
 from gwpopcorn.analysis.breakdown import bank_breakdown, rate_fields
 from gwpopcorn.analysis.diagnostics.lines import check_lines
 from gwpopcorn.analysis.diagnostics.noise import data_findings, noise_fields
 from gwpopcorn.analysis.diagnostics.settings import setting_findings
 from gwpopcorn.analysis.loudest import loudest_burst
+from gwpopcorn.analysis.published import search_published
 from gwpopcorn.analysis.ranking import rank_continuous, rank_segments
-from gwpopcorn.analysis.record import span_fields, table_fields
 from gwpopcorn.analysis.sampled_shape import needs_sampler, sample_shape
 from gwpopcorn.analysis.verdict import HINT, announce, with_verdict
 from gwpopcorn.errors import Finding, InputError, check_choice
+from gwpopcorn.inference.calibration import Calibration, scaled_parameter
 from gwpopcorn.inference.derived import ShapeFactors
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import (
@@ -31,6 +30,7 @@ from gwpopcorn.inference.priors import (
     model_bounds,
     with_fixed_shape,
 )
+from gwpopcorn.inference.record import span_fields, table_fields
 from gwpopcorn.inference.sampler import check_sampler, with_samples
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.likelihoods.bank.model import BankModel
@@ -40,7 +40,7 @@ from gwpopcorn.likelihoods.defaults import AnyPopulation, choose_spectrum
 from gwpopcorn.likelihoods.dsi import dsi_model
 from gwpopcorn.likelihoods.forms import Form
 from gwpopcorn.likelihoods.intermittent import IntermittentModel
-from gwpopcorn.likelihoods.model import Model
+from gwpopcorn.likelihoods.model import Bounds, Model
 from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
 from gwpopcorn.likelihoods.resolved import set_aside
 from gwpopcorn.likelihoods.ssc import SSCModel
@@ -48,7 +48,7 @@ from gwpopcorn.likelihoods.ssi import SSIModel
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.physics.cosmological import Cosmological
-from gwpopcorn.physics.descriptions import describe
+from gwpopcorn.physics.descriptions import describe, versions
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import accepts_units
@@ -62,10 +62,11 @@ __all__ = [
     "infer",
     "search",
     "set_up",
+    "table_bounds",
+    "with_defaults",
 ]
 
 MODELS: dict[str, Callable[..., Model]] = {"ssi": SSIModel, "ssc": SSCModel, "dsi": dsi_model}
-_LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
 _MOST_PASSES = 12
 
 
@@ -93,6 +94,7 @@ def search(
     continuous: bool = False,
     resolved: Any = None,
     resolved_snr: float | None = None,
+    calibration_error: float | Sequence[float] | None = None,
     sampler: str | None = None,
     sampler_options: Mapping[str, Any] | None = None,
     resolution: float = 1.0,
@@ -104,7 +106,7 @@ def search(
     Parameters
     ----------
     spectra
-        From `compute_spectra`, `simulate` or `load`.
+        From `compute_spectra`, `simulate` or `load`; for SSC, also from `read_cross_correlation`.
     method
         ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one, ``"dsi"`` for
         an intermittent one of chirps that match the spectra's templates.
@@ -141,6 +143,10 @@ def search(
         CSV or GWOSC's JSON. Their segments are left out, so ``ln_bayes_factor`` is the evidence for
         the other mergers, while the parameters are still those of the whole population. DSI also
         sets aside, and lists, the segments that its own filters put above the threshold.
+    calibration_error
+        The relative standard deviation of the scale of Ω, which is integrated out: one number, or
+        one for each baseline. SSC's baselines have independent errors. SSI and DSI give all the
+        largest.
     sampler
         A nested sampler of bilby's, such as ``"dynesty"``. It adds ``samples`` to the result, and
         gives its ``ln_bayes_factor`` and ``summary``. None is needed: the grid is more precise.
@@ -177,12 +183,21 @@ def search(
     >>> float(result.ln_bayes_factor) > 20
     True
     """
-    return analyse(spectra, locals()).result  # every argument, by name
+    given = with_defaults(locals())  # every argument, by name
+    if schema.is_cross_correlation(spectra):
+        return search_published(spectra, given)
+    return analyse(spectra, given).result
+
+
+def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all the options of `search`, with the method and the form in lower case."""
+    given = defaults_of(search) | {name: x for name, x in options.items() if name != "spectra"}
+    return given | {x: given[x].lower() for x in ("method", "form") if isinstance(given[x], str)}
 
 
 def analyse(spectra: xr.Dataset, options: Mapping[str, Any]) -> Analysis:
     """Search `spectra` with `options`, which are arguments of `search`."""
-    given = defaults_of(search) | {name: x for name, x in options.items() if name != "spectra"}
+    given = with_defaults(options)
     method, resolution, sampler = given["method"], given["resolution"], given["sampler"]
     sampling = (sampler, given["sampler_options"], given["progress"])
     if sampler is not None:
@@ -190,7 +205,13 @@ def analyse(spectra: xr.Dataset, options: Mapping[str, Any]) -> Analysis:
     unresolved = set_aside(spectra, given["resolved"], given["resolved_snr"], method)
     data, runner = unresolved.data, Runner(given["progress"], given["checkpoint"])
     model, chosen = set_up(data, given)
+    calibration = Calibration.given(given["calibration_error"], data.baselines)
     if needs_sampler(model, chosen, sampler):
+        if calibration:
+            raise InputError(
+                "calibration_error needs a search that the grid can hold: vary fewer of the "
+                "population's fields"
+            )
 
         def search_at(population: Any, priors: Mapping[str, Any]) -> Analysis:
             fixed = {"population": population, "priors": priors}
@@ -198,14 +219,14 @@ def analyse(spectra: xr.Dataset, options: Mapping[str, Any]) -> Analysis:
 
         result, fixed = sample_shape(model, chosen, search_at, *sampling)
         return replace(fixed, result=result)
-    posterior, findings = infer(model, chosen, resolution, runner)
+    posterior, findings = infer(model, chosen, resolution, runner, calibration)
 
     spans = span_fields(data.gps_start, data.gps_start + data.segment_duration)
     fields = {**posterior.fields(), **spans, "gps_start": data.gps_start}
     if isinstance(model, IntermittentModel):
         fields |= rank_segments(model, posterior, runner)
     else:
-        fields |= rank_continuous(model, posterior, runner)
+        fields |= rank_continuous(model, posterior, given["hubble_constant"], runner)
     burst = loudest_burst(fields["segment_ln_likelihood"], data.gps_start, data.segment_duration)
     loudest = posterior.likelihood.of_batches(list(data.batches_at(burst)))
     fields |= table_fields(posterior.likelihood, loudest)
@@ -243,7 +264,7 @@ def analyse(spectra: xr.Dataset, options: Mapping[str, Any]) -> Analysis:
         **posterior.constants,
         **unresolved.attrs,
         **announce([*map(Finding, posterior.edge_warnings()), *findings]),
-        "versions": _versions(),
+        "versions": versions(),
     }
     result = schema.build(schema.RESULT, fields, attrs)
     if sampler is not None:
@@ -285,8 +306,18 @@ def first_scale_points(model: Model, priors: Mapping[str, Any]) -> NoiseScalePoi
     return NoiseScalePoints.around_estimate(model.data, bounds)
 
 
+def table_bounds(model: Model, bounds: Bounds, calibration: Calibration | None) -> Bounds:
+    """Return where ln L is needed: within `bounds`, and as far as a calibration error reaches."""
+    top = model.domain[scaled_parameter(bounds)][1]
+    return calibration.widened(bounds, top) if calibration else bounds
+
+
 def infer(
-    model: Model, priors: Mapping[str, Any], resolution: float, runner: Runner
+    model: Model,
+    priors: Mapping[str, Any],
+    resolution: float,
+    runner: Runner,
+    calibration: Calibration | None = None,
 ) -> tuple[Posterior, list[Finding]]:
     """Return the posterior, going through the data again until it is accurate, and any doubts."""
     bounds = model_bounds(model, priors)
@@ -295,8 +326,10 @@ def infer(
     if "merger_rate_per_duty_cycle" in constants and model.population.mergers:
         shape = {name: ends for name, ends in bounds.items() if name in model.shape_domain}
         constants["shape_factors"] = ShapeFactors.measure(model.population.mergers, shape).to_json()
+    constants |= calibration.attrs if calibration else {}
+    tabulated = table_bounds(model, bounds, calibration)
     for _ in range(_MOST_PASSES):
-        likelihood = LikelihoodTable.compute(model, bounds, scale_points, steps, runner)
+        likelihood = LikelihoodTable.compute(model, tabulated, scale_points, steps, runner)
         posterior = Posterior(likelihood, priors, bounds, resolution, constants)
         shift = posterior.level_shift
         if np.any(np.abs(shift) > 2 * scale_points.step[scale_points.free]):
@@ -311,11 +344,6 @@ def infer(
             ]
     unsettled = "the noise levels did not settle, so the result is rough: check noise_power"
     return posterior, [Finding(unsettled, suspect=True)]
-
-
-@cache
-def _versions() -> str:
-    return json.dumps({"gwpopcorn": __version__} | {name: version(name) for name in _LIBRARIES})
 
 
 def _band(data: Data) -> FloatArray:

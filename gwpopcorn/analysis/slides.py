@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gwpopcorn.analysis.search import analyse, defaults_of, search
+from gwpopcorn.analysis.search import analyse, defaults_of, search, with_defaults
 from gwpopcorn.analysis.slid_spectra import slide_spectra, with_slides
 from gwpopcorn.analysis.slid_strain import rings_of, slide_strain
 from gwpopcorn.analysis.verdict import with_verdict
@@ -96,6 +96,7 @@ def _sort_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     defaults, others = defaults_of(compute_spectra, "progress"), defaults_of(search, "progress")
     for name in options:
         check_choice("option", name, [*defaults, *others])
+    options = {**options, "method": with_defaults(options)["method"]}
     return (
         {name: options.get(name, default) for name, default in defaults.items()},
         {name: value for name, value in options.items() if name in others},

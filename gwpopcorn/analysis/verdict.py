@@ -10,8 +10,9 @@ from scipy.stats import binom
 
 from gwpopcorn.analysis.loudest import count_bursts, loudest_time
 from gwpopcorn.errors import Finding, warn
+from gwpopcorn.inference.cumulatives import prior_cumulatives
 from gwpopcorn.inference.grid import quantiles
-from gwpopcorn.inference.posterior import is_edge_warning, prior_cumulatives
+from gwpopcorn.inference.posterior import is_edge_warning
 
 __all__ = [
     "DETECTION",

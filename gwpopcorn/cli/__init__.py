@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from gwpopcorn import __version__
-from gwpopcorn.cli import data, paper, results, run, search
+from gwpopcorn.cli import data, forecast, paper, results, run, search
 from gwpopcorn.errors import InputError, PopcornWarning
 
 __all__ = ["app", "main"]
@@ -30,6 +30,7 @@ for _command in (
     search.search,
     results.combine,
     results.report,
+    forecast.forecast,
     paper.reproduce,
 ):
     app.command()(_command)

@@ -4,6 +4,8 @@ import json
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from inspect import Signature, signature
 from pathlib import Path
@@ -14,6 +16,7 @@ import typer
 from gwpopcorn.cli.config import share_strain_flags
 from gwpopcorn.errors import InputError, check_choice
 
+_FRACTION = re.compile(r"\s*-?\d+/[1-9]\d*\s*")
 _TIMES = "[H1=]FILE|START/END"
 _spectra = partial(typer.Option, rich_help_panel="From strain to spectra", show_default=False)
 _quality = partial(typer.Option, rich_help_panel="Data quality")
@@ -28,7 +31,7 @@ _STRAIN_FLAGS: dict[str, tuple[Any, Any]] = {
     "noise": (
         list[str],
         _spectra(
-            help="local, stationary or white; or for each detector H1=FILE or H1=PSD.",
+            help="local, stationary or white; or a curve, such as H1=FILE, H1=Aplus or H1=PSD.",
             show_default="local",
         ),
     ),
@@ -125,8 +128,68 @@ def assignments(flag: str, entries: list[str] | None) -> dict[str, Any]:
         try:
             values[name.strip()] = json.loads(text)
         except ValueError:
-            values[name.strip()] = text
+            values[name.strip()] = number(text) if _FRACTION.fullmatch(text) else text
     return values
+
+
+def number(text: Any) -> float:
+    """Read a number, which may be a fraction such as 2/3."""
+    try:
+        return float(Fraction(text.strip())) if "/" in str(text) else float(text)
+    except (ValueError, ZeroDivisionError):
+        raise typer.BadParameter(f"{text!r} is not a number, or a fraction such as 2/3") from None
+
+
+Alpha = Annotated[
+    float | None,
+    typer.Option(
+        help="Index of the power law Omega(f).", show_default="2/3", parser=number, metavar="NUMBER"
+    ),
+]
+Spectrum = Annotated[
+    Path | None, typer.Option(help="A file of frequency and Omega, in place of the power law.")
+]
+Population = Annotated[
+    str | None,
+    typer.Option(help="uniform (in volume), cosmological, or a file of bursts' Omega and weight."),
+]
+OmegaMax = Annotated[
+    float | None,
+    typer.Option(help="Energy density of the nearest burst.", show_default="1e-3, for LIGO"),
+]
+CalibrationError = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="Relative error of Omega's scale: one, or each baseline's.", metavar="NUMBERS"
+    ),
+]
+
+
+def calibration_error(entries: list[str] | None) -> list[float] | None:
+    """Turn the entries of ``--calibration-error``, which may have commas, into numbers."""
+    try:
+        return [float(x) for entry in entries or () for x in re.split("[,/]", entry)] or None
+    except ValueError:
+        raise InputError(
+            f"--calibration-error takes numbers such as 0.15,0.12, not {entries}"
+        ) from None
+
+
+def population(kind: str | None, omega_max: float | None) -> Any:
+    """Turn ``--population`` and ``--omega-max`` into the argument `population`."""
+    import gwpopcorn as gp
+    from gwpopcorn.io.sources import as_amplitudes
+
+    if kind not in (None, "uniform", "cosmological") and re.search(r"[./]", kind):
+        own: Any = as_amplitudes(kind)
+        return own if omega_max is None else replace(own, omega_max=omega_max)
+    if kind is not None:
+        check_choice("population", kind := kind.lower(), ("uniform", "cosmological"))
+    if kind != "cosmological":
+        return kind if omega_max is None else gp.UniformInVolume(omega_max)
+    if omega_max is not None:
+        raise InputError("--omega-max applies to the uniform population, not the cosmological one")
+    return gp.Cosmological()
 
 
 Priors = Annotated[
@@ -163,7 +226,7 @@ def _interval(entry: str) -> Any:
 def _by_detector(entries: list[str]) -> dict[str, list[Any]]:
     lists: dict[str, list[Any]] = {}
     for entry in entries:
-        named = re.fullmatch(r"([A-Za-z]\w)=(.+)", entry)
+        named = re.fullmatch(r"([A-Za-z]\w{1,5})=(.+)", entry)
         detector, value = (named[1].upper(), named[2]) if named else ("*", entry)
         lists.setdefault(detector, []).append(_interval(value))
     return lists
@@ -175,7 +238,7 @@ def find_inputs(entries: list[Path]) -> dict[str, list[Path]]:
 
     found: dict[str, list[Path]] = {}
     for entry in entries:
-        named = None if os.path.lexists(entry) else re.fullmatch(r"(\w{1,3})=(.+)", str(entry))
+        named = None if os.path.lexists(entry) else re.fullmatch(r"(\w{1,6})=(.+)", str(entry))
         detector, name = (named[1].upper(), named[2]) if named else ("*", entry)
         # A run's folder, or a folder of spectra.
         saved = sorted(

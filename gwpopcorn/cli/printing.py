@@ -29,6 +29,8 @@ def _table(rows: list[list[str]], header: list[str]) -> Table:
 
 
 def _time_used(attrs: dict[Any, Any], n_segments: int) -> str:
+    if "sources" in attrs:
+        return f"published spectra, {attrs['band']}"
     duration = attrs["segment_duration"]
     text = f"{n_segments:,} segments of {duration:g} s ({n_segments * duration:,.10g} s)"
     dropped = json.loads(attrs.get("seconds_dropped", "{}"))
@@ -58,6 +60,24 @@ def print_frames(paths: list[Path], injections: "xr.Dataset", folder: Path) -> N
         flags += " --colocated" * injections.attrs["colocated"]
         flags += f" --noise white --omega-max {injections.attrs['omega_max']:.4g}"
     print(f"Search them with: gwpopcorn search {folder / '*.gwf'}{flags}")
+
+
+def _span(seconds: float) -> str:
+    from gwpopcorn.report.text import number
+
+    units = ((31_557_600, "years"), (86_400, "days"), (3600, "hours"), (60, "minutes"))
+    size, name = next((unit for unit in units if seconds >= 2 * unit[0]), (1, "s"))
+    return f"{number(seconds / size, 2)} {name}" if seconds < float("inf") else "never"
+
+
+def print_forecast(table: Any, threshold: float) -> None:
+    """Print the times of a forecast."""
+    rows = [
+        [x.Index.upper(), _span(x.seconds), _span(x.median_seconds)] for x in table.itertuples()
+    ]
+    print(f"Coincident time until ln B = {threshold:g}, in ideal noise:")
+    header = ["search", "for the mean ln B", "for half of all campaigns"]
+    Console(markup=False, highlight=False).print(_table(rows, header))
 
 
 def print_json(result: "xr.Dataset") -> None:

@@ -14,6 +14,28 @@ WriteNotches = Annotated[
         show_default="beside the output, if there are lines",
     ),
 ]
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output", "-o", help="Save the result in this .nc file, or its report in .html."
+    ),
+]
+_PAGES = (".html", ".htm")
+
+
+def check_output(path: Path | None) -> None:
+    """Refuse a name that suits neither a result nor its report."""
+    from gwpopcorn.io.netcdf import check_not_page
+
+    if path and path.suffix.lower() not in _PAGES:
+        check_not_page(path)
+
+
+def save_result(result: Any, path: Path) -> None:
+    """Write a result, or its report if `path` is named as a web page."""
+    import gwpopcorn as gp
+
+    (gp.write_report if path.suffix.lower() in _PAGES else gp.save)(result, path)
 
 
 def save_notches(result: Any, path: Path | None, output: Path | None, inputs: Any) -> None:
@@ -32,9 +54,7 @@ def save_notches(result: Any, path: Path | None, output: Path | None, inputs: An
 
 def combine(
     results: Annotated[list[Path], typer.Argument(help="Results of searches of different times.")],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Save the result in this netCDF file.")
-    ] = None,
+    output: Output = None,
     write_notches: WriteNotches = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
 ) -> None:
@@ -44,9 +64,10 @@ def combine(
 
     for path in filter(None, (output, write_notches)):
         check_writable(path, inputs=results)
+    check_output(output)
     result = gp.combine(results)
     if output:
-        gp.save(result, output)
+        save_result(result, output)
     save_notches(result, write_notches, output, results)
     (printing.print_json if as_json else printing.print_result)(result)
 

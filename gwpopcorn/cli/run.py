@@ -47,6 +47,7 @@ def run(
         float, typer.Option(help="The observed SNR above which that list is complete.")
     ] = 9,
     prior: options.Priors = None,
+    calibration_error: options.CalibrationError = None,
     slides: Annotated[
         int, typer.Option(help="Measure the background in this many time slides.", min=0)
     ] = 5,
@@ -71,6 +72,7 @@ def run(
     settings = options.for_spectra(flags)
     settings |= options.given(flags=flags.get("flags"), channels=flags.get("channel"))
     settings["priors"] = options.priors(merged(context, "prior"))
+    settings["calibration_error"] = options.calibration_error(calibration_error)
     given = {
         name: context.params[name]
         for name in ("name", "detectors", "start", "end", "host", "slides", "dry_run")

@@ -1,5 +1,6 @@
 """The ``search`` command."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,34 +8,24 @@ import typer
 
 from gwpopcorn.cli import options, printing, running
 from gwpopcorn.cli.config import Config, merged, record
-from gwpopcorn.cli.results import WriteNotches, save_notches
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.cli.results import Output, WriteNotches, check_output, save_notches, save_result
+from gwpopcorn.errors import InputError
 
 
-def _population(kind: str | None, omega_max: float | None) -> Any:
+def _search_published(files: list[Path], flags: dict[str, Any], settings: dict[str, Any]) -> Any:
+    """Search cross-correlation spectra, in the band that the `flags` leave."""
     import gwpopcorn as gp
+    from gwpopcorn.io.segment_lists import as_notches
 
-    if kind is not None:
-        check_choice("population", kind, ("uniform", "cosmological"))
-    if kind != "cosmological":
-        return kind if omega_max is None else gp.UniformInVolume(omega_max)
-    if omega_max is not None:
-        raise InputError("--omega-max applies to the uniform population, not the cosmological one")
-    return gp.Cosmological()
-
-
-def _spectrum(path: Path) -> Any:
-    import gwpopcorn as gp
-    from gwpopcorn.io.text_tables import read_table
-
-    rows = read_table(path).values
-    if rows.shape[1] != 2:
-        raise InputError(f"{path} must have two columns, frequency and Omega, not {rows.shape[1]}")
-    frequency, omega = rows[rows[:, 0].argsort()].T
-    try:
-        return gp.TabulatedSpectrum(frequency, omega)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    if others := flags.keys() - {"f_low", "f_high", "notches"}:
+        flag = min(others).replace("_", "-")
+        raise InputError(f"--{flag} has no use with the cross-correlation spectra in {files[0]}")
+    data = gp.read_cross_correlation(files)
+    frequency = data["frequency"]
+    kept = (frequency >= flags.get("f_low", 0)) & (frequency <= flags.get("f_high", math.inf))
+    for low, high in as_notches(options.for_spectra(flags).get("notches", []), "notches"):
+        kept &= (frequency < low) | (frequency > high)
+    return gp.search(data.isel(frequency=kept), **settings)
 
 
 def _search(
@@ -45,9 +36,12 @@ def _search(
 ) -> Any:
     """Search saved spectra, or strain by way of the `flags` that apply to it."""
     import gwpopcorn as gp
+    from gwpopcorn.io.cross_correlation import holds_cross_correlation
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_spectra
 
     files = [path for own in found.values() for path in own]
+    if any(map(holds_cross_correlation, files)):
+        return _search_published(files, flags | options.given(slides=slides), settings)
     saved_flags = [name for name in flags if name in options.FOR_SAVED_SPECTRA]
     folder = files[0].parent.parent
     whole_run = (folder / "settings.json").exists() and files == sorted(folder.glob("spectra/*.nc"))
@@ -91,12 +85,11 @@ def search(
     files: Annotated[
         list[Path],
         typer.Argument(
-            help="Spectra, a run's folder, or strain: [H1=]FILE, folders, patterns or LAL caches."
+            help="Spectra, published spectra, a run's folder, or strain: [H1=]FILE, folders, "
+            "patterns or lists of frames."
         ),
     ],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Save the result in this netCDF file.")
-    ] = None,
+    output: Output = None,
     method: Annotated[
         str, typer.Option(help="ssi (intermittent), ssc (continuous) or dsi (chirps).")
     ] = "ssi",
@@ -104,21 +97,11 @@ def search(
         str | None,
         typer.Option(help="robust, full or reduced.", show_default="robust for SSI, else reduced"),
     ] = None,
-    population: Annotated[
-        str | None,
-        typer.Option(help="uniform (in volume) or cosmological.", show_default="uniform"),
-    ] = None,
-    omega_max: Annotated[
-        float | None,
-        typer.Option(help="Energy density of the nearest burst.", show_default="1e-3, for LIGO"),
-    ] = None,
+    population: options.Population = None,
+    omega_max: options.OmegaMax = None,
     prior: options.Priors = None,
-    alpha: Annotated[
-        float | None, typer.Option(help="Index of the power law Omega(f).", show_default="2/3")
-    ] = None,
-    spectrum: Annotated[
-        Path | None, typer.Option(help="A file of frequency and Omega, in place of the power law.")
-    ] = None,
+    alpha: options.Alpha = None,
+    spectrum: options.Spectrum = None,
     continuous: Annotated[
         bool | None, typer.Option("--continuous", help="Also fit a continuous background.")
     ] = None,
@@ -128,6 +111,7 @@ def search(
     resolved_snr: Annotated[
         float | None, typer.Option(help="The observed SNR above which that list is complete.")
     ] = None,
+    calibration_error: options.CalibrationError = None,
     slides: Annotated[
         int | None, typer.Option(help="Measure the background in this many time slides.", min=1)
     ] = None,
@@ -144,6 +128,9 @@ def search(
         Path | None, typer.Option(help="Draw the posterior in this image file.")
     ] = None,
     write_notches: WriteNotches = None,
+    write_cross_correlation: Annotated[
+        Path | None, typer.Option(help="SSC: write frequency, C(f) and sigma(f) in this file.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
     config: Config = None,
     workers: running.Workers = None,
@@ -153,22 +140,31 @@ def search(
 ) -> None:
     """Search strain or spectra for a background."""
     import gwpopcorn as gp
+    from gwpopcorn.io.cross_correlation import holds_cross_correlation
     from gwpopcorn.io.files import check_writable
+    from gwpopcorn.io.sources import as_spectrum
 
     found = options.find_inputs(files)
     paths = [path for own in found.values() for path in own]
     inputs = options.input_files(strain_flags, paths, config, spectrum, resolved)
-    for path in filter(None, (output, plot, write_notches)):
+    for path in filter(None, (output, plot, write_notches, write_cross_correlation)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot write {plot}: a plot must be a .png, .pdf or .svg file")
+    check_output(output)
+    chosen: Any = context.get_parameter_source("method")
+    if chosen.name == "DEFAULT" and any(map(holds_cross_correlation, paths)):
+        method = "ssc"
+    if write_cross_correlation and method.lower() != "ssc":
+        raise InputError("--write-cross-correlation needs --method ssc")
     settings = options.given(
-        method=method,
+        method=method.lower(),
         form=form,
-        population=_population(population, omega_max),
+        population=options.population(population, omega_max),
         priors=options.priors(prior := merged(context, "prior")),
         alpha=alpha,
-        spectrum=spectrum and _spectrum(spectrum),
+        spectrum=spectrum and as_spectrum(spectrum),
+        calibration_error=options.calibration_error(calibration_error),
         continuous=continuous,
         resolved=resolved,
         resolved_snr=resolved_snr,
@@ -181,8 +177,10 @@ def search(
         with running.cluster(workers, scheduler, paths):
             result = _search(found, slides, for_strain, settings | {"checkpoint": folder})
         if output:
-            gp.save(record(context, result, prior=prior), output)
+            save_result(record(context, result, prior=prior, method=method), output)
     save_notches(result, write_notches, output, inputs)
+    if write_cross_correlation:
+        gp.write_cross_correlation(result, write_cross_correlation)
     if plot:
         from gwpopcorn.plots import plot_posterior
         from gwpopcorn.plots.style import save_figure

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gwpopcorn.errors import check_choice, warn
+from gwpopcorn.io.flag_files import read_flags
 from gwpopcorn.io.segment_lists import as_gates, as_segments, complement, union
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.stretches import NetworkStrain, Stretch, detector_prefix
@@ -116,10 +117,9 @@ def without(stretches: Sequence[Stretch], intervals: FloatArray) -> list[Stretch
 def _by_detector(
     option: str, given: Any, read: Callable[[Any, str], FloatArray], detectors: Sequence[str]
 ) -> dict[str, FloatArray]:
-    if not isinstance(given, Mapping):
-        given = {_EVERY_DETECTOR: given}
+    entries = given.items() if isinstance(given, Mapping) else [(_EVERY_DETECTOR, given)]
     removed: dict[str, FloatArray] = {name: np.empty((0, 2)) for name in detectors}
-    for key, entry in given.items():
+    for key, entry in (pair for k, x in entries for pair in _apart(k, x, detectors)):
         whose = detector_prefix(key)
         if whose == _EVERY_DETECTOR:
             _warn_if_named(option, entry, detectors)
@@ -129,6 +129,23 @@ def _by_detector(
         for name in detectors if whose == _EVERY_DETECTOR else [whose]:
             removed[name] = union(np.concatenate([removed[name], intervals]))
     return removed
+
+
+def _apart(key: str, entry: Any, detectors: Sequence[str]) -> list[tuple[str, Any]]:
+    """Return an entry of an option. A file with several detectors' flags gives each its own."""
+    items = entry if isinstance(entry, list) else [entry]
+    files = [x for x in items if isinstance(x, str | os.PathLike) and os.path.isfile(x)]
+    own: dict[str, list[Any]] = {}
+    for path in files:
+        flags = read_flags(path) or {}
+        if len({detector_prefix(name) for name in flags if ":" in name}) > 1:
+            items = [x for x in items if x is not path]
+            for name, active in flags.items():
+                own.setdefault(detector_prefix(name), []).append(active)
+    if not own:
+        return [(key, entry)]
+    wanted = detectors if key == _EVERY_DETECTOR else [detector_prefix(key)]
+    return [(name, [*items, *own.get(name, ())]) for name in wanted if items or name in own]
 
 
 def _warn_if_named(option: str, entry: Any, detectors: Sequence[str]) -> None:

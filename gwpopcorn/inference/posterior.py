@@ -1,36 +1,30 @@
 """From a likelihood's table and the priors to the posterior, its summary and its warnings."""
 
-import json
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from bilby.core.prior import Prior
-from scipy.integrate import cumulative_trapezoid
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
-from gwpopcorn.inference.derived import ShapeFactors, with_true_values
+from gwpopcorn.inference.calibration import Calibration, scaled_parameter
+from gwpopcorn.inference.cumulatives import Cumulatives, cumulatives
+from gwpopcorn.inference.derived import ShapeFactors
 from gwpopcorn.inference.grid import Grid, GridAxis, adapt_grid, quantiles
 from gwpopcorn.inference.noise_levels import Marginal
-from gwpopcorn.inference.priors import FromRate, as_given, recorded_priors
+from gwpopcorn.inference.priors import FromRate, as_given
 from gwpopcorn.likelihoods.model import Bounds
 from gwpopcorn.likelihoods.table import LikelihoodTable
 from gwpopcorn.numerics.interpolation import ORDER
 from gwpopcorn.parameters import NOISE_SCALE, parameter_named
-from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["STATISTICS", "Posterior", "derived_parameters", "is_edge_warning", "prior_cumulatives"]
+__all__ = ["STATISTICS", "Posterior", "is_edge_warning"]
 
 STATISTICS = {"median": 0.5, "lower": 0.05, "upper": 0.95, "upper_limit": 0.95}
 
-Cumulatives = dict[str, tuple[FloatArray, FloatArray]]
-"""For each parameter, increasing values and the probability below each."""
-
-_PRIOR_POINTS, _SHAPE_POINTS = 513, 65
 # A posterior leans on an edge if the tenth of it nearest the edge lies within this much of the
 # prior (a flat posterior has 0.1), and within this fraction of what its nearest half takes up.
 _NEAR_EDGE, _NO_PEAK = 0.065, 0.45
@@ -46,83 +40,6 @@ def is_edge_warning(message: str) -> bool:
     return _LEANS in message
 
 
-def derived_parameters(
-    constants: Mapping[Any, Any],
-) -> dict[str, tuple[str, Callable[[FloatArray], FloatArray]]]:
-    """Return what follows from a model's `constants`, each monotonic in one parameter."""
-    derived: dict[str, tuple[str, Callable[[FloatArray], FloatArray]]] = {}
-    if "r_min" in constants:
-        shell = UniformInVolume(constants["omega_max"])
-        derived["r_max"] = "omega_burst", lambda omega: constants["r_min"] * shell.depth(omega)
-    if "merger_rate_per_duty_cycle" in constants:
-        derived["merger_rate"] = (
-            "duty_cycle",
-            lambda xi: constants["merger_rate_per_duty_cycle"] * xi,
-        )
-    return derived
-
-
-def _cumulatives(grid: Grid, constants: Mapping[Any, Any]) -> Cumulatives:
-    """Return the distribution on `grid` of each of its parameters, and of those that follow."""
-    names = [span.name for span in grid.spans]
-    curves = {name: grid.cumulative(names.index(name)) for name in reversed(names)}
-    if "duty_cycle" in names:
-        curves["omega_gw"] = grid.product(names.index("omega_burst"), names.index("duty_cycle"))
-    for name, (parent, function) in derived_parameters(constants).items():
-        values, below = function(curves[parent][0]), curves[parent][1]
-        falls = values[0] > values[-1]
-        curves[name] = (values[::-1], 1 - below[::-1]) if falls else (values, below)
-    if (factors := ShapeFactors.of(constants)) and factors.nodes:
-        curves |= _over_shapes(grid, factors)
-    return curves
-
-
-def _over_shapes(grid: Grid, factors: ShapeFactors) -> Cumulatives:
-    """Return the distributions of the duty cycle and the energy densities, if the shape varies."""
-    names = [span.name for span in grid.spans]
-    axes = [names.index(name) for name in (*factors.nodes, "duty_cycle")]
-    *shapes, rate = (grid.spans[axis] for axis in axes)
-    mass = np.moveaxis(grid.mass, axes, range(len(axes)))
-    mass = mass.sum(axis=tuple(range(len(axes), len(names)))).reshape(-1, rate.size)
-    points = np.meshgrid(*(span.values for span in shapes), indexing="ij")
-    unit = {"duty_cycle": 1, "omega_burst": grid.spans[names.index("omega_burst")].low}
-    at_points = factors.at({s.name: x.ravel() for s, x in zip(shapes, points, strict=True)})
-    curves = {}
-    for name, scale in with_true_values(unit, at_points).items():
-        values = np.outer(scale, np.ones(rate.size) if name == "omega_burst" else rate.values)
-        likely = values[mass > 1e-9 * mass.max()]
-        edges = np.geomspace(likely.min() * (1 - 1e-9), likely.max() * (1 + 1e-9), 129)
-        below = np.r_[0, np.histogram(values, edges, weights=mass)[0].cumsum()]
-        if name != "omega_burst" and rate.size > 1:  # where that would be jagged
-            rows = cumulative_trapezoid(mass / rate.widths, rate.values, initial=0)
-            below = sum(np.interp(edges, own, row) for own, row in zip(values, rows, strict=True))
-        curves[name] = edges, below / below[-1]
-    return curves
-
-
-def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
-    """Return the prior distribution of each signal parameter of a result, derived ones included."""
-    priors, shape = recorded_priors(result.attrs), ShapeFactors.of(result.attrs)
-    joint = ("omega_burst", "duty_cycle", *(shape.nodes if shape else ()))
-    spans = [
-        GridAxis(
-            name,
-            priors[name],
-            low,
-            high,
-            1 if low == high else _SHAPE_POINTS if name in joint[2:] else _PRIOR_POINTS,
-        )
-        for name, (low, high) in json.loads(result.attrs["bounds"]).items()
-    ]
-    curves: Cumulatives = {}
-    # The priors are independent, so only the factors of omega_gw need a joint grid.
-    factors = [span for span in spans if span.name in joint]
-    for group in filter(None, [factors, *([span] for span in spans if span not in factors)]):
-        grid = Grid(tuple(group), np.zeros([span.size for span in group]))
-        curves |= _cumulatives(grid, result.attrs if group is factors else {})
-    return curves
-
-
 @dataclass(frozen=True)
 class Posterior:
     """The posterior of a `LikelihoodTable`.
@@ -134,7 +51,7 @@ class Posterior:
     bounds
         The range of each signal parameter.
     constants
-        Those of `derived_parameters`.
+        Those of `derived_parameters`, and any ``calibration_error``.
     """
 
     likelihood: LikelihoodTable
@@ -153,16 +70,84 @@ class Posterior:
         each = list(zip(sums["noise_power"], sums["noise_count"], priors, strict=True))
         return Marginal.compute(self.likelihood.scale_points, table, each, tilt)
 
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        """The uncertainty in the scale of Ω, if any."""
+        return Calibration.of(self.constants)
+
+    @property
+    def _scaled(self) -> int:
+        """The axis that a calibration error scales."""
+        names = [axis.name for axis in self.likelihood.axes]
+        return names.index(scaled_parameter(names))
+
+    @cached_property
+    def measured(self) -> "Posterior":
+        """The posterior of what the detectors measure, in which a common factor λ is left."""
+        axis = self.likelihood.axes[self._scaled]
+        # SSC's parabola, on a linear axis, has a factor for each baseline.
+        if not self.calibration or axis.scale == "linear" or self.bounds[axis.name][1] == 0:
+            return self
+        priors = {**self.priors, axis.name: self.calibration.measured_prior(self.priors[axis.name])}
+        bounds = self.calibration.widened(self.bounds, axis.values[-1])
+        return Posterior(self.likelihood, priors, bounds, self.resolution)
+
+    def _calibrated(self, values: list[FloatArray], order: int) -> tuple[list[FloatArray], Any]:
+        """Return the points that `measured` is summed over, and what averages a table on them."""
+        assert self.calibration is not None
+        index, span = self._scaled, self.measured.grid.spans[self._scaled]
+        points = [*values[:index], span.values, *values[index + 1 :]]
+        ln_measured = self.measured._ln_likelihood(points, self._tilt, order)
+        peak = ln_measured.max(axis=index, keepdims=True)
+        closed = np.equal((span.low, span.high), self.measured.bounds[span.name])
+        weights = self.calibration.weights(values[index], span.values, closed.tolist())
+
+        def summed(factor: FloatArray | float) -> FloatArray:
+            total = np.tensordot(np.exp(ln_measured - peak) * factor, weights, (index, 1))
+            return np.moveaxis(total, -1, index)
+
+        total = np.maximum(summed(1), 1e-300)
+        return points, lambda x: peak + np.log(total) if x is None else summed(x) / total
+
     def _ln_likelihood(
         self, values: list[FloatArray], tilt: FloatArray, order: int = ORDER
     ) -> FloatArray:
+        if self.measured is not self:
+            return np.asarray(self._calibrated(values, order)[1](None))
+        if self.calibration and self.likelihood.axes[0].scale == "linear" and len(values) == 1:
+            return self.calibration.ln_gaussian(values[0], self.likelihood.by_baseline)
         table = self.likelihood.at(values, order)
         return self._marginal(table, tilt).ln_likelihood if len(tilt) else table[0]
 
+    def ln_likelihood(self, parameters: Mapping[str, float]) -> float:
+        """Return ln L at one point, which has any noise scales."""
+        parameters, table = dict(parameters), self.likelihood
+        if "merger_rate" in parameters:
+            rate = self.constants["merger_rate_per_duty_cycle"]
+            parameters["duty_cycle"] = parameters["merger_rate"] / rate
+        if ShapeFactors.of(self.constants) and np.ptp(self.bounds["omega_burst"]) == 0:
+            parameters["omega_burst"] = self.bounds["omega_burst"][0]  # which a shape would move
+        scales = np.array([parameters[self.noise_names[m]] for m in table.scale_points.free])
+        if not self.calibration:
+            return table.ln_likelihood(parameters, scales)
+        values = [np.array([parameters[axis.name]]) for axis in table.axes]
+        if not len(scales):
+            return float(self._ln_likelihood(values, self._tilt).item())
+        points, _ = self._calibrated(values, ORDER)
+        nodes, name = points[self._scaled][::2], table.axes[self._scaled].name
+        ln_measured = [table.ln_likelihood(parameters | {name: x}, scales) for x in nodes]
+        weights = self.calibration.weights(values[self._scaled], nodes, (False, False))[0]
+        return float(logsumexp(ln_measured, b=np.maximum(weights, 1e-300)))
+
     def _adapt(self, tilt: FloatArray, resolution: float) -> Grid:
+        bounds = dict(self.bounds)
+        if self.calibration and self.measured is not self:
+            factor, name = self.calibration.factor, self.likelihood.axes[self._scaled].name
+            bounds = {span.name: (span.low, span.high) for span in self.measured.grid.spans}
+            reach = np.divide(bounds[name], (factor.maximum, factor.minimum))
+            bounds[name] = tuple(np.clip(reach, *self.bounds[name]))
         spans = [
-            GridAxis(a.name, self.priors[a.name], *self.bounds[a.name])
-            for a in self.likelihood.axes
+            GridAxis(a.name, self.priors[a.name], *bounds[a.name]) for a in self.likelihood.axes
         ]
         return adapt_grid(lambda values: self._ln_likelihood(values, tilt), spans, resolution)
 
@@ -173,6 +158,8 @@ class Posterior:
         tilt = np.zeros(len(scale_points.free))
         if not scale_points.free:
             return tilt
+        if self.measured is not self:
+            return self.measured._tilt
         grid = self._adapt(tilt, 0.5)
         peak = np.unravel_index(grid.mass.argmax(), grid.mass.shape)
         table = self.likelihood.at([s.values[[i]] for s, i in zip(grid.spans, peak, strict=True)])
@@ -193,8 +180,13 @@ class Posterior:
     @cached_property
     def levels(self) -> Marginal:
         """The free noise levels at each point of the grid."""
-        table = self.likelihood.at([span.values for span in self.grid.spans])
-        return self._marginal(table, self._tilt)
+        values = [span.values for span in self.grid.spans]
+        if self.measured is self:
+            return self._marginal(self.likelihood.at(values), self._tilt)
+        points, mean = self._calibrated(values, ORDER)
+        levels = self._marginal(self.likelihood.at(points), self._tilt)
+        shift, sigma = (np.array(list(map(mean, x))) for x in (levels.shift, levels.sigma))
+        return Marginal(mean(None), levels.profile, shift, sigma)
 
     @property
     def level_shift(self) -> FloatArray:
@@ -219,13 +211,15 @@ class Posterior:
         """Return ln B of the data less a `part` of them."""
         if part.n_segments == self.likelihood.n_segments:
             return 0.0
-        rest = Posterior(
-            self.likelihood.without(part), self.priors, self.bounds, self.resolution / 2
+        rest = replace(
+            self, likelihood=self.likelihood.without(part), resolution=self.resolution / 2
         )
         return rest.grid.ln_evidence
 
     def draws(self, count: int) -> dict[str, FloatArray]:
-        """Return `count` points of the grid that stand for the posterior, with no randomness."""
+        """Return `count` points of the grid that stand for `measured`, with no randomness."""
+        if self.measured is not self:
+            return self.measured.draws(count)
         total = self.grid.mass.cumsum()
         flat = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
         points = np.unravel_index(flat, self.grid.mass.shape)
@@ -233,7 +227,7 @@ class Posterior:
 
     def _cumulatives(self) -> Cumulatives:
         grid, scale_points = self.grid, self.likelihood.scale_points
-        curves = _cumulatives(grid, self.constants)
+        curves = cumulatives(grid, self.constants)
         chosen = np.searchsorted(grid.mass.cumsum(), (np.arange(500) + 0.5) / 500)
         for detector, name in enumerate(self.noise_names):
             if detector not in scale_points.free:

@@ -24,6 +24,7 @@ __all__ = [
     "as_given",
     "bounds_of",
     "choose_priors",
+    "continuous_prior",
     "describe_priors",
     "model_bounds",
     "named",
@@ -49,7 +50,7 @@ class UniformRadius(Prior):
     ) -> None:
         self.omega_max, self.depth = omega_max, depth
         self._shell = UniformInVolume(omega_max)
-        super().__init__(name, latex_label, None, self._shell.mean_omega(depth), omega_max)
+        super().__init__(name, latex_label, None, float(self._shell.mean_omega(depth)), omega_max)
 
     def rescale(self, val: ArrayLike) -> FloatArray | float:
         """Map a uniform number to `omega_burst`."""
@@ -247,6 +248,12 @@ def choose_priors(
     return priors
 
 
+def continuous_prior(given: Mapping[str, Any] | None, top: float) -> Prior:
+    """Return the prior on `omega_gw` among those `given`, or one that is uniform up to `top`."""
+    _check_density(prior := (given or {}).get("omega_gw", Uniform(0, top)), "omega_gw")
+    return named(prior_from(prior, "omega_gw"), "omega_gw")
+
+
 def named(prior: Prior, name: str) -> Prior:
     """Return a copy of `prior` with a name and a label for bilby's plots, if it has none."""
     prior = copy(prior)
@@ -359,7 +366,9 @@ def prior_from(description: Any, name: str) -> Prior:
     arguments = dict(description)
     check_choice(f"kind of prior on {name}", kind := arguments.pop("kind"), _kinds())
     try:
-        numbers = {key: np.asarray(value, dtype=float)[()] for key, value in arguments.items()}
+        arrays = {key: np.asarray(value, dtype=float) for key, value in arguments.items()}
+        # Plain numbers, since bilby cannot read NumPy's back from a prior file.
+        numbers = {key: x if x.ndim else x.item() for key, x in arrays.items()}
         return _kinds()[kind](**numbers)
     except (TypeError, ValueError) as error:
         raise InputError(f"the {kind} prior on {name} is not valid: {error}") from error

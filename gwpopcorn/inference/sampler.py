@@ -44,7 +44,7 @@ class _Tabulated(bilby.Likelihood):
         return 0.0
 
     def log_likelihood(self, parameters: Any = None) -> float:
-        likelihood, bounds = self._posterior.likelihood, self._posterior.bounds
+        bounds = self._posterior.bounds
         if "merger_rate" in parameters:
             per_duty_cycle = self._posterior.constants["merger_rate_per_duty_cycle"]
             parameters = {**parameters, "duty_cycle": parameters["merger_rate"] / per_duty_cycle}
@@ -52,9 +52,9 @@ class _Tabulated(bilby.Likelihood):
             # Between zero and a positive lower bound the table has levelled off, and still holds.
             if not min(low, 0) <= parameters[name] <= high:
                 return -np.inf
-        names = self._posterior.noise_names
-        scales = np.array([parameters[names[m]] for m in likelihood.scale_points.free])
-        return likelihood.ln_likelihood(parameters, scales) if (scales > 0).all() else -np.inf
+        if any(parameters[name] <= 0 for name in self._posterior.noise_names):
+            return -np.inf
+        return self._posterior.ln_likelihood(parameters)
 
 
 @contextlib.contextmanager
@@ -137,6 +137,7 @@ def with_samples(
         "grid_ln_bayes_factor": float(result["ln_bayes_factor"]),
         "summary": np.quantile(samples, list(STATISTICS.values()), axis=0).T,
         "samples": samples,
+        "sample_ln_likelihood": run.posterior["log_likelihood"].to_numpy(),
     }
     sampled = schema.build(schema.RESULT, fields, {})
     return result.assign(sampled.data_vars).assign_attrs(sampler=sampler)

@@ -10,9 +10,12 @@ from bilby.core.result import Result
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError
+from gwpopcorn.inference.cumulatives import derived_parameters
 from gwpopcorn.inference.derived import ShapeFactors, with_true_values
-from gwpopcorn.inference.posterior import derived_parameters
+from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import named, prior_from, recorded_priors
+from gwpopcorn.inference.record import read_table
+from gwpopcorn.schema import FloatArray
 
 __all__ = ["add_derived", "injected_values", "sample_posterior", "to_bilby"]
 
@@ -57,8 +60,17 @@ def sample_posterior(
     Returns
     -------
     pandas.DataFrame
-        One column for each parameter in the result's ``summary``.
+        One column for each parameter in the result's ``summary``. corner refuses a constant
+        column, so the last two values of a fixed parameter differ from it in the twelfth digit.
     """
+    samples = _draw(result, n_samples, seed)
+    for name in samples.columns[samples.nunique() == 1] if n_samples > 2 else ():
+        nudge = 1e-12 * (abs(samples[name].iloc[0]) or 1)
+        samples.loc[n_samples - 2 :, name] += [-nudge, nudge]
+    return samples
+
+
+def _draw(result: xr.Dataset, n_samples: int, seed: int | None) -> pd.DataFrame:
     schema.check_result(result)
     if n_samples < 1:
         raise InputError(f"n_samples must be 1 or more, not {n_samples}")
@@ -95,6 +107,17 @@ def injected_values(result: xr.Dataset) -> dict[str, float]:
     }
 
 
+def _ln_likelihood(result: xr.Dataset, samples: pd.DataFrame) -> FloatArray:
+    """Return the ln likelihood ratio of each sample."""
+    if "sample_ln_likelihood" in result:
+        return result["sample_ln_likelihood"].values
+    bounds = json.loads(result.attrs["bounds"])
+    posterior = Posterior(
+        read_table(result), recorded_priors(result.attrs), bounds, 1, result.attrs
+    )
+    return np.array([posterior.ln_likelihood(row) for row in samples.to_dict("records")])
+
+
 def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None) -> Result:
     """Return a result as a `bilby.result.Result`, for bilby's plots and tools.
 
@@ -107,13 +130,16 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
 
     Notes
     -----
-    Evidences are relative to noise alone, so ``log_noise_evidence`` is 0.
+    Evidences are relative to noise alone, so ``log_noise_evidence`` is 0, and the column
+    ``log_likelihood`` is a ratio too.
     """
     schema.check_result(result)
-    samples = _sampled(result) if "samples" in result else sample_posterior(result, n_samples, seed)
+    samples = _sampled(result) if "samples" in result else _draw(result, n_samples, seed)
     described = json.loads(result.attrs["priors"])
     priors = PriorDict({n: named(prior_from(each, n), n) for n, each in described.items()})
     free = [name for name in samples if name in priors and not priors[name].is_fixed]
+    ln_prior = sum((priors[name].ln_prob(samples[name].to_numpy()) for name in free), 0.0)
+    samples = samples.assign(log_likelihood=_ln_likelihood(result, samples), log_prior=ln_prior)
     truth = injected_values(result)
     if truth:
         truth |= {name: 1.0 for name in priors if name.startswith("noise_scale")}

@@ -3,14 +3,19 @@
 import csv
 import json
 import os
+import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.files import check_readable
+from gwpopcorn.io.formats import format_of, unread_format
 from gwpopcorn.io.text_tables import Text
 from gwpopcorn.schema import FloatArray
+from gwpopcorn.units import gps_time
 
 __all__ = ["Catalogue", "as_catalogue"]
 
@@ -33,18 +38,33 @@ def as_catalogue(given: Any) -> Catalogue:
 
     An event that is listed more than once counts once, as its highest version that has an SNR.
     """
+    source = "resolved"
     if isinstance(given, str | os.PathLike):
-        return _from_rows(_read(Text.read(given)), str(given))
+        if (kind := format_of(path := check_readable(given))) == "text":
+            return _from_rows(_read(Text.read(given)), str(given))
+        given, source = _read_table(path, kind), str(path)
     if isinstance(given, Mapping) and given.keys() & {"events", "results"}:
         return _from_rows(_gwosc_rows(given, "resolved"), "resolved")
     names = given if isinstance(given, Mapping) else getattr(given, "columns", None)
     if names is not None:
         columns = [list(given[name]) for name in names]
         rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-        return _from_rows(rows, "resolved")
-    if np.ndim(times := np.atleast_1d(np.asarray(given, dtype=object))) > 1:
-        raise InputError("resolved takes one GPS time for each merger, not intervals")
-    return _from_rows([{"gps": time} for time in times], "resolved")
+        return _from_rows(rows, source)
+    if np.ndim(times := np.atleast_1d(np.asarray(getattr(given, "gps", given), dtype=object))) > 1:
+        raise InputError(f"{source} must have one GPS time for each merger, not intervals")
+    return _from_rows([{"gps": time} for time in times], source)
+
+
+def _read_table(path: Path, kind: str) -> Any:
+    """Return the times in a NumPy file, or a table that gwpy's ``EventTable`` wrote."""
+    if kind not in ("a NumPy array", "HDF5", "FITS"):
+        raise unread_format(path, kind, "text, CSV, JSON, .npy, or a table in HDF5 or FITS")
+    from gwpy.table import EventTable
+
+    try:
+        return np.load(path) if "NumPy" in kind else EventTable.read(path, format=kind.lower())
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is {kind}, but cannot be read as one table ({error})") from error
 
 
 def _read(text: Text) -> list[Mapping[str, Any]]:
@@ -65,6 +85,8 @@ def _read(text: Text) -> list[Mapping[str, Any]]:
                 return _csv_rows(header, csv.reader(body, **style), str(text.path))
         if not line.lstrip().startswith("#"):
             break
+    if re.fullmatch(r",(0|\w*)\s*", lines[0]):  # a Series of pandas's, with its index
+        text = Text(text.path, re.sub(r"(?m)^\d+,|\A.*", "", text.content))
     times: list[Mapping[str, Any]] = []
     for number, line in enumerate(text.content.split("\n"), 1):
         entry = line.partition("#")[0].strip().rstrip(",;").strip('"')
@@ -112,7 +134,7 @@ def _number(row: Mapping[str, Any], names: tuple[str, ...], where: str) -> float
         if value is None or np.ma.is_masked(value) or str(value).strip() in ("", "--", "None"):
             continue
         try:
-            return float(getattr(value, "value", value))
+            return gps_time(value) if names == _TIME else float(getattr(value, "value", value))
         except (TypeError, ValueError):
             raise InputError(f"{where}: its {name} is {value!r}, which is not a number") from None
     return np.nan

@@ -10,10 +10,13 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends import NetCDF4DataStore
 
+# Private to xarray, but the only way to keep out its threads: tests/test_libraries.py guards it.
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import file_stamp
 
-__all__ = ["ONE_READER", "left_in_file"]
+__all__ = ["NETCDF4_PYTHON_LOCK", "ONE_READER", "left_in_file"]
 
 # The netCDF library can crash when a file with strings is open twice over. `save` writes none, but
 # xarray does, and such a file is closed after each read.

@@ -1,13 +1,14 @@
 """Spectra and results as netCDF4 files."""
 
 import math
+import os
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
+from xarray.backends import NetCDF4DataStore
 
 from gwpopcorn import schema
 from gwpopcorn.errors import InputError, check_number, warn
@@ -19,11 +20,20 @@ from gwpopcorn.io.files import (
     check_inflation,
     check_readable,
 )
+from gwpopcorn.io.formats import format_of, unread_format
 from gwpopcorn.io.joining import join_attributes
-from gwpopcorn.io.lazy_spectra import ONE_READER, left_in_file
+from gwpopcorn.io.lazy_spectra import NETCDF4_PYTHON_LOCK, ONE_READER, left_in_file
 from gwpopcorn.io.streaming import append_segments, computed_pieces, streamed_names
 
-__all__ = ["is_gwpopcorn_file", "load", "load_lazily", "load_spectra", "save", "save_pieces"]
+__all__ = [
+    "check_not_page",
+    "is_gwpopcorn_file",
+    "load",
+    "load_lazily",
+    "load_spectra",
+    "save",
+    "save_pieces",
+]
 
 # Variables that the spectra of all files must have, if any do: DSI needs them in every segment.
 _FILTERED = ("template_overlap", "template_norm", "bank_ln_ratio", "bank_ln_sum")
@@ -47,13 +57,23 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     """
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes a Dataset and then a path, not a {type(dataset).__name__}")
-    _validate(dataset)
+    check_not_page(path)
+    _validate(dataset := schema.as_loaded(dataset))
     names = [] if schema.is_result(dataset) else streamed_names(dataset)
     rest = dataset.drop_vars(names).compute()
     lazy = xr.Dataset({name: dataset.variables[name] for name in names})
     if dataset.__dask_graph__() and not schema.is_result(dataset):
         _check_values(rest, schema.source_of(dataset))
     save_pieces(rest, computed_pieces(lazy) if names else None, path, schema.source_of(dataset))
+
+
+def check_not_page(path: PathLike) -> None:
+    """Raise `InputError` if `path` is named as a web page or a picture."""
+    if (suffix := Path(path).suffix.lower()) in (".html", ".htm", ".png", ".pdf", ".svg"):
+        raise InputError(
+            f"cannot write {path}: this is a netCDF file, so end its name in .nc and not {suffix}. "
+            "The report command, or write_report, makes a web page of a result"
+        )
 
 
 def _labels(dataset: xr.Dataset) -> list[Hashable]:
@@ -95,13 +115,13 @@ def save_pieces(
             raise InputError(f"cannot write {path}: {error}. Is the disk full?") from error
 
 
-def load(path: PathLike, chunks: int | None = None) -> xr.Dataset:
+def load(path: PathLike | Sequence[PathLike], chunks: int | None = None) -> xr.Dataset:
     """Read spectra or a result.
 
     Parameters
     ----------
     path
-        A file written by `save`.
+        A file written by `save`, or a list of files of spectra, which are joined.
     chunks
         Leave spectra in the file, as a lazy Dataset with this many segments in a chunk. By default
         that is done only for a file over 1 GiB. Lazy values are checked as a search reads them.
@@ -113,6 +133,10 @@ def load(path: PathLike, chunks: int | None = None) -> xr.Dataset:
     """
     if chunks is not None:
         check_number("chunks", chunks, 1, whole=True)
+    if not isinstance(path, str | os.PathLike):
+        if len(paths := list(path)) != 1:
+            return load_spectra(paths, chunks)
+        [path] = paths
     path = check_readable(path)
     return _load(path, chunks is not None or path.stat().st_size > LARGEST_IN_MEMORY, chunks)
 
@@ -125,6 +149,8 @@ def load_lazily(path: PathLike) -> xr.Dataset:
 def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
     import netCDF4
 
+    if (kind := format_of(path)) not in ("HDF5", "classic netCDF", "text"):
+        raise unread_format(path, kind, "a netCDF file of spectra or a result")
     try:
         # Not through xarray, which reads the coordinates as it opens a file.
         with ONE_READER, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
@@ -174,14 +200,19 @@ def _predates_labels(dataset: xr.Dataset) -> bool:
     return whole and ("simulation" in attrs or "autogate" in attrs)
 
 
-def load_spectra(paths: Sequence[PathLike]) -> xr.Dataset:
+def load_spectra(paths: Sequence[PathLike], chunks: int | None = None) -> xr.Dataset:
     """Read spectra from one file, or from several with the same settings and different times.
 
     They are lazy if the files together pass 1 GiB. Attributes are joined by their declared rules.
     """
     files, names = [check_readable(path) for path in paths], [str(path) for path in paths]
-    lazy = sum(file.stat().st_size for file in files) > LARGEST_IN_MEMORY
-    parts = [reconciled(_load(file, lazy)) for file in files]
+    if not files:
+        raise InputError("no files of spectra were given")
+    lazy = chunks is not None or sum(file.stat().st_size for file in files) > LARGEST_IN_MEMORY
+    parts = [_load(file, lazy, chunks) for file in files]
+    if len(parts) > 1 and all(map(schema.is_result, parts)):
+        raise InputError(f"{names[0]} holds the result of a search, not spectra: use combine")
+    parts = list(map(reconciled, parts))
     if len(parts) == 1:
         return parts[0]
     first, sizes = parts[0], [part.sizes["segment"] for part in parts]

@@ -1,4 +1,4 @@
-"""Known noise curves, from numbers, arrays, gwpy series or two-column files."""
+"""Known noise curves, from numbers, arrays, series, names or files."""
 
 import math
 import os
@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from gwpopcorn.errors import InputError
-from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.curve_files import read_curve
+from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.formats import format_of
 from gwpopcorn.io.text_tables import read_table
+from gwpopcorn.physics.noise_curves import curve_names, named_curve
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import plain
 
-__all__ = ["NoiseCurve", "noise_curve"]
+__all__ = ["NoiseCurve", "is_curve", "noise_curve"]
 
 # Detectors have an ASD within a few decades of 1e-23 /sqrt(Hz), and a PSD of its square.
 _LARGEST_PSD = 1e-30
@@ -39,6 +42,19 @@ class NoiseCurve:
         return np.exp(np.interp(frequencies, self.frequencies, np.log(self.psd)))
 
 
+def _is_name(given: Any) -> bool:
+    return (
+        isinstance(given, str) and given.replace("_", "").isalnum() and not os.path.lexists(given)
+    )
+
+
+def is_curve(text: str) -> bool:
+    """Tell a curve's file or name from the name of a way to estimate the noise."""
+    if text in ("local", "stationary", "white"):
+        return False
+    return not _is_name(text) or text in curve_names()
+
+
 def noise_curve(
     given: Any, detector: str, f_min: float, f_max: float, kind: str | None = None
 ) -> float | NoiseCurve:
@@ -48,7 +64,7 @@ def noise_curve(
     ----------
     given
         A constant PSD, a gwpy or PyCBC ``FrequencySeries``, a bilby ``PowerSpectralDensity``,
-        a pair of arrays (frequencies, PSD), or a two-column file of frequency and ASD or PSD.
+        a pair of arrays (frequencies, PSD), a published curve's name, or a file of an ASD or PSD.
     kind
         ``"asd"`` or ``"psd"``. By default a file's values decide, or else the unit.
 
@@ -58,8 +74,22 @@ def noise_curve(
         If it is none of these, or is not positive throughout the band.
     """
     source = f"the noise of {detector}"
+    if _is_name(given):
+        return _covering(*named_curve(given), f"the curve {given}", f_min, f_max)
     if isinstance(given, str | os.PathLike):
-        frequencies, values, found = _read(given, f_min, f_max, kind)
+        path = check_readable(given)
+        if (layout := format_of(path)) == "text":
+            (frequencies, values), stated = _read_text(given, f_min, f_max), None
+        else:
+            (frequencies, values), stated = _plain_numbers(
+                read_curve(path, layout, detector), str(given)
+            )
+        if np.iscomplexobj(values):
+            raise InputError(f"{given} holds complex values, so it is not a noise curve")
+        if kind and stated and kind != stated:
+            raise InputError(f"{given} is {_ARTICLES[stated]}, but was given as {_ARTICLES[kind]}")
+        kind, values = kind or stated, np.asarray(values, float)
+        found = kind or _kind_by_size(given, frequencies, values, f_min, f_max)
         psd = values * np.abs(values) if found == "asd" else values
         remark = "" if kind else f"{given} was read as {_ARTICLES[found]}, going by its values"
         return replace(_covering(frequencies, psd, str(given), f_min, f_max), remark=remark)
@@ -75,6 +105,7 @@ def noise_curve(
         if not 0 < table < np.inf:
             raise InputError(f"{source} must be a positive PSD, not {given!r}")
         return float(table) ** 2 if kind == "asd" else float(table)
+    table = table.T if table.shape[1:] == (2,) and len(table) > 2 else table
     if table.ndim != 2 or len(table) != 2:
         raise InputError(
             f"{source} must be a constant PSD, a gwpy FrequencySeries, a pair of arrays "
@@ -93,6 +124,10 @@ def _plain_numbers(given: Any, source: str) -> tuple[Any, str | None]:
         return (given.frequency_array, given.psd_array), "psd"
     if hasattr(type(given), "sample_frequencies"):
         return (given.sample_frequencies.numpy(), given.numpy()), None
+    if hasattr(given, "deltaF"):  # LAL's
+        return (given.f0 + given.deltaF * np.arange(given.data.length), given.data.data), None
+    if hasattr(given, "iloc") and (given.ndim == 1 or given.shape[1] == 1):  # pandas's
+        return (given.index.to_numpy(), given.to_numpy().ravel()), None
     if hasattr(given, "frequencies") and hasattr(given, "unit"):
         given = (given.frequencies, given)
     if isinstance(given, list | tuple) and len(given) == 2:
@@ -115,9 +150,7 @@ def _without_unit(values: Any, source: str) -> tuple[Any, str | None]:
     raise InputError(f"{source} is in {values.unit}, not in 1/Hz or 1/sqrt(Hz)")
 
 
-def _read(
-    path: PathLike, f_min: float, f_max: float, kind: str | None
-) -> tuple[FloatArray, FloatArray, str]:
+def _read_text(path: PathLike, f_min: float, f_max: float) -> tuple[FloatArray, FloatArray]:
     table = read_table(path)
     if not table.lines:
         raise InputError(f"{path} holds only comments")
@@ -139,8 +172,12 @@ def _read(
         repeated & (frequencies >= f_min) & (frequencies <= f_max),
         "an earlier line gives this frequency a different value",
     )
-    if kind:
-        return frequencies, values, kind
+    return frequencies, values
+
+
+def _kind_by_size(
+    path: PathLike, frequencies: FloatArray, values: FloatArray, f_min: float, f_max: float
+) -> str:
     usable = np.isfinite(values) & (values > 0)
     in_band = values[usable & (frequencies >= f_min) & (frequencies <= f_max)]
     typical = np.median(in_band if in_band.size else values[usable]) if usable.any() else 0
@@ -150,7 +187,7 @@ def _read(
             f"neither the ASD nor the PSD of a detector. "
             f"To use it, set noise_kind (--noise-kind)."
         )
-    return frequencies, values, "asd" if typical > _LARGEST_PSD else "psd"
+    return "asd" if typical > _LARGEST_PSD else "psd"
 
 
 def _covering(

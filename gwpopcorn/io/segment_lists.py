@@ -10,6 +10,7 @@ import numpy as np
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.flag_files import read_flags
 from gwpopcorn.io.text_tables import Table, Text, parse_table
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.units import gps_time
@@ -19,6 +20,7 @@ __all__ = [
     "as_notches",
     "as_segments",
     "complement",
+    "is_mistyped_interval",
     "read_gates",
     "read_notches",
     "read_segments",
@@ -32,6 +34,7 @@ _DURATION_TOLERANCE = 0.011
 _WIDEST_GATE = 1000
 _MATLAB_KEY = re.compile(r"(freqsToRemove|nBinsToRemove|deltaF)\b[ =:]*(.*)")
 _TIME = re.compile(r"\d{9,10}(\.\d*)?|\d{4}-\d+-\d+([T ][\d:.+Z -]*(UTC)?)?")
+_INTERVAL = re.compile(r"(?=.*\d)[\d\s.:,;/eE+TZ\[\]()–-]+")
 
 _Refuse = Callable[[np.ndarray, str], None]
 
@@ -80,8 +83,8 @@ def read_notches(path: PathLike) -> FloatArray:
 def read_segments(path: PathLike) -> FloatArray:
     """Read the GPS intervals of a segment list.
 
-    The layouts are ``start end``, ``start end duration``, ``index start end duration`` and GWOSC's
-    timeline JSON.
+    The layouts are ``start end``, ``start end duration``, ``index start end duration``, GWOSC's
+    timeline JSON, and gwpy's files of flags, whose active times count.
 
     Raises
     ------
@@ -119,6 +122,22 @@ def as_gates(given: Any, name: str) -> FloatArray:
     return _gather(given, name, "s", read_gates, _gates)
 
 
+def is_mistyped_interval(given: Any) -> bool:
+    """Tell text that names no file, and looks like two numbers or dates."""
+    looks = isinstance(given, str) and _INTERVAL.fullmatch(
+        given.replace("Hz", "").replace("to", " ")
+    )
+    return bool(looks) and not os.path.lexists(given)
+
+
+def _columns(table: Any) -> list[Any]:
+    """Return the two columns that a table names as its limits, or else all."""
+    names = {str(name).lower(): name for name in table.columns}
+    pairs = [("start", "end"), ("start", "stop"), ("gps_start", "gps_end"), ("low", "high")]
+    limits = next((pair for pair in pairs if names.keys() >= set(pair)), names)
+    return [names[name] for name in limits]
+
+
 def _gather(
     given: Any,
     name: str,
@@ -127,8 +146,16 @@ def _gather(
     interpret: Callable[[FloatArray, _Refuse], FloatArray],
 ) -> FloatArray:
     if isinstance(given, str | os.PathLike):
+        if is_mistyped_interval(given):
+            examples = "59.5:60.5" if unit == "Hz" else "START:END in GPS time, or START/END in UTC"
+            raise InputError(
+                f"{name}: {given!r} is not an interval. Give a pair of numbers, which on the "
+                f"command line is {examples}"
+            )
         return read(given)
     given = getattr(given, "active", given)
+    if hasattr(given, "columns"):  # a table of pandas's or astropy's
+        given = list(zip(*(given[column] for column in _columns(given)), strict=True))
     if not isinstance(given, Iterable) or isinstance(given, bytes) or not getattr(given, "ndim", 1):
         raise InputError(f"{name} must be a file or a list of pairs, not {given!r}")
     items = list(given)
@@ -163,7 +190,7 @@ def _is_nested(item: Any) -> bool:
     """Tell a whole list of intervals from one interval or one number."""
     if isinstance(item, str) and _TIME.fullmatch(item):
         return False
-    if isinstance(item, str | os.PathLike) or hasattr(item, "active"):
+    if isinstance(item, str | os.PathLike) or hasattr(item, "active") or hasattr(item, "columns"):
         return True
     return _is_row(item) and (not len(item) or _is_row(item[0]))
 
@@ -171,6 +198,8 @@ def _is_nested(item: Any) -> bool:
 def _read_times(
     path: PathLike, interpret: Callable[[FloatArray, _Refuse], FloatArray]
 ) -> FloatArray:
+    if (flags := read_flags(path)) is not None:
+        return as_segments(list(flags.values()), str(path))
     text = Text.read(path)
     if re.match(r"\s*(\{|\[\s*[\[\]])", text.content):
         return _timeline(text)

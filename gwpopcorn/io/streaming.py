@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gwpopcorn import schema
+from gwpopcorn.io.lazy_spectra import NETCDF4_PYTHON_LOCK
 from gwpopcorn.parallel.runner import loaded_parts
 
 __all__ = ["append_segments", "computed_pieces", "streamed_names"]

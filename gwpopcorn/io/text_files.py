@@ -12,6 +12,7 @@ from typing import Any
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, check_readable
+from gwpopcorn.io.formats import format_of, unread_format
 
 __all__ = ["LONGEST_LINE", "first_lines", "line_batches", "read_text"]
 
@@ -38,7 +39,9 @@ def read_text(path: PathLike) -> str:
     InputError
         If it is missing, empty, damaged, not text, or holds more than 64 MiB.
     """
-    with _open_text(path := check_readable(path)) as file:
+    if (kind := format_of(path := check_readable(path))) != "text":
+        raise unread_format(path, kind, "a text file")
+    with _open_text(path) as file:
         content = file.read(_MOST_CHARACTERS + 1)
     if len(content) > _MOST_CHARACTERS:
         raise InputError(f"{path} holds more than {_MOST_CHARACTERS >> 20} MiB, the limit for text")

@@ -16,7 +16,7 @@ from gwpopcorn.io.files import PathLike, expanded
 from gwpopcorn.io.text_files import LONGEST_LINE, read_text
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["SPOILT_ROW", "Table", "Text", "parse_table", "read_table"]
+__all__ = ["INDEX_HEADER", "SPOILT_ROW", "Table", "Text", "parse_table", "read_table"]
 
 _COMMENT = re.compile(r"[#%]|//")
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
@@ -27,6 +27,8 @@ SPOILT_ROW = re.compile(
     | (?: [a-z~<>]+ \s [\d.]+ | - )? "?[,;][\s"]* [-+]?\d[\d.e+-]* "? \s* (?: [,;] | $ ) )""",
     re.IGNORECASE | re.VERBOSE,
 )
+# The first line of pandas's CSV with its index, whose column has no name.
+INDEX_HEADER = re.compile(r"""(""|''|)[,;\t](0([,;\t]1([,;\t]2([,;\t]3)?)?)?|"?[A-Za-z_].*)\s*""")
 _QUOTES_AND_BRACKETS = str.maketrans("\"'[]()−", "      -")
 # A comma with no space beside it may be a decimal comma, so it is tried as a separator last.
 _SEPARATOR = re.compile(r" ?[;|] ?| ?, | ,| ")
@@ -97,6 +99,12 @@ def parse_table(text: Text, *, labelled: bool = False) -> Table:
     InputError
         If a line below the header is not a row like the others, or its commas are ambiguous.
     """
+    title, _, below = text.content.partition("\n")
+    if INDEX_HEADER.fullmatch(title) and _is_indexed(title, below):
+        # A Series has its own index, such as the frequency. That of a table only counts its rows.
+        if len(re.findall("[,;\t]", title)) > 1:
+            below = re.sub(r"(?m)^\d+[,;\t]", "", below)
+        text = Text(text.path, f"{title if _OTHER_UNIT.search(title) else ''}\n{below}")
     rows: list[list[str]] = []
     lines: list[int] = []
     described: list[bool] = []
@@ -130,12 +138,19 @@ def parse_table(text: Text, *, labelled: bool = False) -> Table:
     _check_commas(text, rows, styles)
     # A description may begin with a number, as "60 Hz mains" does.
     width = min(map(len, rows))
+    width = 2 if labelled and all(described) else width
     for row, number, has_words in zip(rows, lines, described, strict=True):
         if len(row) != width and not has_words:
             other = next(n for r, n in zip(rows, lines, strict=True) if len(r) == width)
             raise text.error(number, f"it has {len(row)} numbers, but line {other} has {width}")
     fields = " ".join([field for row in rows for field in row[:width]]).translate(_TO_PYTHON)
     return Table(text, np.array([float(x) for x in fields.split()]).reshape(-1, width), lines)
+
+
+def _is_indexed(title: str, below: str) -> bool:
+    """Tell whether the first row has a field for the header's empty one, and each of the others."""
+    separator = re.findall("[,;\t]", title)[0]
+    return below[:1000].partition("\n")[0].count(separator) == title.count(separator)
 
 
 def _split(line: str) -> tuple[list[str], list[str], str]:

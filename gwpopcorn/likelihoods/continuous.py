@@ -33,11 +33,14 @@ class Continuous:
     ----------
     evidence
         What counts: the cross-powers, the auto-powers as well, or the former given the latter.
+    response
+        Each detector's overlap with itself: 1, or 3/4 in a triangle.
     """
 
     unit_psd: FloatArray
     overlap: FloatArray
     evidence: Literal["cross", "both", "conditional"]
+    response: FloatArray | float = 1.0
 
     def ln_ratio(self, batch: Batch, omega: FloatArray) -> FloatArray:
         """Return its ln likelihood ratio, (omega, segment)."""
@@ -47,6 +50,7 @@ class Continuous:
         score = 2 * m @ (signal * batch.cross.real).sum(axis=0)
         information = 2 * m @ (signal**2).sum(axis=0)
         if self.evidence == "both":
+            gain = gain * np.reshape(self.response, (-1, 1, 1))
             score += m @ (gain * (batch.auto - 1)).sum(axis=0)
             information += m @ (gain**2).sum(axis=0)
         if self.evidence == "conditional":

@@ -1,11 +1,12 @@
 """The spectrum and the population of a search: those asked for, or those that suit the data."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from gwpopcorn.errors import InputError, warn
+from gwpopcorn.io.sources import as_spectrum
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.populations import (
@@ -24,25 +25,26 @@ from gwpopcorn.physics.spectrum import (
     White,
 )
 
-__all__ = ["AnyPopulation", "choose_population", "choose_spectrum"]
+__all__ = [
+    "LIGO_OMEGA_MAX",
+    "AnyPopulation",
+    "choose_population",
+    "choose_spectrum",
+    "spectral_shape",
+]
 
 LIGO_OMEGA_MAX = 1e-3  # two 30 solar-mass black holes at 80 Mpc, in a 4 s segment
 
 AnyPopulation = Population | Cosmological | BinnedPopulation | Literal["uniform"] | None
 
 
-def choose_spectrum(
-    data: Data,
-    alpha: float | None,
-    f_ref: float,
-    hubble_constant: float,
-    table: TabulatedSpectrum | None = None,
+def spectral_shape(
+    alpha: float | None, f_ref: float, hubble_constant: float, table: Any = None
 ) -> Spectrum:
-    """Return the spectrum asked for; by default an inspiral's, or flat for white simulations."""
+    """Return the spectrum asked for, by default an inspiral's."""
     power_law = PowerLaw(2 / 3 if alpha is None else alpha, f_ref, hubble_constant)
     if table is not None:
-        if not isinstance(table, TabulatedSpectrum):
-            raise InputError(f"spectrum must be a TabulatedSpectrum, not a {type(table).__name__}")
+        table = as_spectrum(table)
         if alpha is not None:
             raise InputError("a tabulated spectrum takes the place of alpha: give only one")
         for name, usual in (("f_ref", F_REF), ("hubble_constant", PLANCK_2018)):
@@ -52,14 +54,26 @@ def choose_spectrum(
                     f"{used:g}: give {name} to the search"
                 )
         return replace(table, f_ref=f_ref, hubble_constant=hubble_constant)
-    if alpha is None and data.spectra.attrs.get("burst_spectrum") == "white":
+    return power_law
+
+
+def choose_spectrum(
+    data: Data,
+    alpha: float | None,
+    f_ref: float,
+    hubble_constant: float,
+    table: TabulatedSpectrum | None = None,
+) -> Spectrum:
+    """Return `spectral_shape`, whose default for white simulations is flat."""
+    shape = spectral_shape(alpha, f_ref, hubble_constant, table)
+    if alpha is None and table is None and data.spectra.attrs.get("burst_spectrum") == "white":
         if (f_ref, hubble_constant) != (F_REF, PLANCK_2018):
             warn(
                 "f_ref and hubble_constant have no effect on white bursts, whose amplitude is a "
                 "variance: give alpha to search for an energy density"
             )
         return White(float(data.spectra.attrs["frequency_resolution"]))
-    return power_law
+    return shape
 
 
 def choose_population(

@@ -31,7 +31,7 @@ def gaussian_burst(model: "Model", unit_psd: FloatArray, typical_psd: FloatArray
     if data.colocated:
         return ColocatedKernel(unit_psd, typical_q, data.n_averages, conditional)
     weights = typical_psd * data.typical_inverse_noise * np.sqrt(data.n_averages)
-    grid = sky_grid(data.detectors, data.frequency, weights)
+    grid = sky_grid(data.sites, data.frequency, weights)
     return SkyKernel(grid, unit_psd, data.frequency, typical_q, data.n_averages, conditional)
 
 

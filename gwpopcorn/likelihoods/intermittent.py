@@ -27,6 +27,7 @@ from gwpopcorn.likelihoods.robust.glitches import NoiseModel
 from gwpopcorn.likelihoods.robust.tempering import tempered
 from gwpopcorn.numerics.interpolation import ORDER, Axis
 from gwpopcorn.parameters import PARAMETERS, shape_parameters
+from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["IntermittentModel", "SegmentEvidence", "ShapeValues", "shape_nodes"]
@@ -181,7 +182,8 @@ class IntermittentModel(Model):
         # A measured PSD has the background in it already.
         measured = self.data.spectra.attrs.get("noise_estimate") in ("local", "stationary")
         both = self.form.fits_noise_scales and not measured
-        return Continuous(self.unit_psd, overlap, "both" if both else "cross")
+        own = [] if self.data.colocated else [overlap_reduction((x, x), 0) for x in self.data.sites]
+        return Continuous(self.unit_psd, overlap, "both" if both else "cross", np.array(own or 1.0))
 
     def information(self, values: Mapping[str, FloatArray]) -> Information:
         """Return the largest Fisher information at the ends of the shape parameters' ranges."""

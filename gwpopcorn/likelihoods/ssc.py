@@ -22,6 +22,7 @@ from gwpopcorn.likelihoods.data.batches import Batch
 from gwpopcorn.likelihoods.data.dataset import Data, add_up
 from gwpopcorn.likelihoods.defaults import choose_spectrum
 from gwpopcorn.likelihoods.model import Bounds, Model, Tabulator
+from gwpopcorn.likelihoods.table import BASELINE
 from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
@@ -35,10 +36,15 @@ class _Reduced:
     kernel: ReducedKernel
     background: float
     omega_gw: FloatArray
+    baselines: list[str]
 
     def __call__(self, batch: Batch) -> dict[str, FloatArray]:
-        filtered, precision = self.kernel.filter(batch, np.array([self.background]))[:, 0]
+        each = self.kernel.by_baseline(batch, np.array([self.background]))[:, :, 0]
+        filtered, precision = each.sum(axis=0)
         return {
+            **{
+                BASELINE + name: x.sum(axis=1) for name, x in zip(self.baselines, each, strict=True)
+            },
             "ln_likelihood": self.omega_gw * (filtered.sum() - self.omega_gw * precision.sum() / 2),
             "filtered": filtered.sum(),
             "precision": precision.sum(),
@@ -96,7 +102,9 @@ class SSCModel(Model):
 
     def tabulator(self, axes: tuple[Axis, ...], resolution: float) -> Tabulator:
         """Return the function that gives a batch's ln likelihood ratio on `axes`."""
-        standard = _Reduced(self.reduced_kernel, self.background, axes[0].values)
+        standard = _Reduced(
+            self.reduced_kernel, self.background, axes[0].values, self.data.baselines
+        )
         if self.form.cross_power_only:
             return standard
         kernel = ColocatedKernel(self.unit_psd, self.typical_gain.sum(axis=0), self.data.n_averages)

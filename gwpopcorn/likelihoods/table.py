@@ -30,7 +30,10 @@ from gwpopcorn.parallel.runner import Arrays, Runner
 from gwpopcorn.parameters import parameter_named
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["LikelihoodTable", "assemble"]
+__all__ = ["BASELINE", "LikelihoodTable", "assemble"]
+
+BASELINE = "baseline "
+"""With a baseline's name, the key of its own ``filtered`` and ``precision`` among SSC's sums."""
 
 # ln L falls by this times the squared fraction by which the amplitude between bursts passes the
 # table. There the duty cycle is near 1, and bursts and a continuous background are the same thing.
@@ -141,6 +144,12 @@ class LikelihoodTable:
         return replace(
             self, sums={**self.sums, **sums}, n_segments=self.n_segments - part.n_segments
         )
+
+    @property
+    def by_baseline(self) -> dict[str, FloatArray]:
+        """Each baseline's ``filtered`` and ``precision``, if this is SSC's table."""
+        own = {name: x for name, x in self.sums.items() if name.startswith(BASELINE)}
+        return {name.removeprefix(BASELINE): x for name, x in own.items()}
 
     @cached_property
     def _count(self) -> BurstCount | None:

@@ -15,6 +15,7 @@ import xarray as xr
 from gwpopcorn import schema
 from gwpopcorn.analysis.diagnostics.lines import write_notches
 from gwpopcorn.errors import InputError, warn
+from gwpopcorn.inference.calibration import Calibration
 from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.files import PathLike, atomic_write, expanded
 from gwpopcorn.io.netcdf import load, save
@@ -91,8 +92,9 @@ def run(
         Print the costs first, and show a progress bar.
     **options
         ``flags`` and ``channels`` of `read_strain`; the band, the noise and the data-quality
-        options of `compute_spectra`; and ``population``, ``priors``, ``f_ref``, ``hubble_constant``
-        and ``resolution`` of `search`. The default population is `Cosmological`.
+        options of `compute_spectra`; and ``population``, ``priors``, ``calibration_error``,
+        ``f_ref``, ``hubble_constant`` and ``resolution`` of `search`. The default population is
+        `Cosmological`.
 
     Returns
     -------
@@ -149,6 +151,7 @@ def carry_out(given: Mapping[str, Any], say: Any) -> dict[str, Any]:
     mergers, injections = holdings.events(given["resolved"])
     each = searches(options, mergers, given["resolved_snr"])
     check_searches(each)
+    Calibration.given(options.get("calibration_error"), schema.baseline_names(detectors))
     span = np.array([[holdings.start, holdings.end]])
     selection["keep"] = {
         x: coincident([span, selection.get("keep", {}).get(x, span)]) for x in detectors

@@ -37,7 +37,14 @@ FOR_SPECTRA = (
     "gates",
 )
 _FOR_READING = ("flags", "channels")
-_FOR_SEARCH = ("population", "priors", "f_ref", "hubble_constant", "resolution")
+_FOR_SEARCH = (
+    "population",
+    "priors",
+    "f_ref",
+    "hubble_constant",
+    "calibration_error",
+    "resolution",
+)
 
 
 def times(detectors: Sequence[str], options: Mapping[str, Any], *names: str) -> dict[str, Any]:

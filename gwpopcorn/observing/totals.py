@@ -10,12 +10,12 @@ import xarray as xr
 
 from gwpopcorn import schema
 from gwpopcorn.analysis.combine import combine
-from gwpopcorn.analysis.record import read_table
 from gwpopcorn.analysis.slid_spectra import Slides, with_slides
 from gwpopcorn.analysis.verdict import with_verdict
 from gwpopcorn.errors import InputError, quietly
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import recorded_priors
+from gwpopcorn.inference.record import read_table
 from gwpopcorn.io.netcdf import load
 from gwpopcorn.likelihoods.data.dataset import add_up
 from gwpopcorn.likelihoods.table import LikelihoodTable

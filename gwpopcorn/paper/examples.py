@@ -44,7 +44,7 @@ def white_bursts(size: Size, seed: int) -> xr.Dataset:
             "strain_range": (("part", "end", "time"), ranges),
             "burst_variance": ("burst", injections["omega"].values),
             "expected_density": ("variance", 1.5 * variance**-2.5 / (low**-1.5 - high**-1.5)),
-            "expected_mean": scenario.omega_burst,
+            "expected_mean": scenario.mean_omega,
         },
         coords={
             "part": ["noise and bursts", "bursts"],
@@ -81,8 +81,8 @@ def chirps(size: Size, seed: int) -> xr.Dataset:
     frequency = scenario.band.frequency
     parts = _noise_and_signal(scenario, 0)
     measured = [scenario.measure(part)["auto_power"].mean(axis=(0, 2)) for part in parts]
-    signal = scenario.band.average(scenario.spectrum.power(scenario.band.fine_frequencies))
-    expected = [np.full_like(frequency, scenario.noise_power), scenario.omega_burst * signal]
+    signal = scenario.band.average(scenario.shape.power(scenario.band.fine_frequencies))
+    expected = [np.full_like(frequency, scenario.noise_power), scenario.mean_omega * signal]
     chirp = AnalyticChirp(scenario.mass, scenario.mass)
     # The waveform diverges at the merger, so it is shown only while in the band.
     start, stop = (-chirp.time_to_merger(f) for f in (scenario.f_low, scenario.f_high))

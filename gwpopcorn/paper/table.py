@@ -34,28 +34,28 @@ def _snrs(scenario: Toy, kind: str, snr: float, paper: tuple[float, float]) -> R
 def _white() -> Rows:
     scenario, r_ref, printed_noise = WhiteBursts(seed=0), 1, 0.691
     # The noise is set by the SNR, so the SNR is worked out from the paper's noise instead of ours.
-    snr = np.sqrt(scenario.segment_samples) * scenario.omega_burst / printed_noise
+    snr = np.sqrt(scenario.segment_samples) * scenario.mean_omega / printed_noise
     reference = scenario.omega_max * (scenario.r_min / r_ref) ** 2
     noise = scenario.noise_power * scenario.sample_rate / 2
     return [
         *_shared(scenario),
         ("r_ref", "setting", 1, r_ref),
         ("reference_variance", "setting", 1, reference),
-        ("burst_variance", "derived", 0.0769, scenario.omega_burst),
+        ("burst_variance", "derived", 0.0769, scenario.mean_omega),
         ("noise_variance", "derived", printed_noise, noise),
         *_snrs(scenario, "", snr, (5.04, 3)),
     ]
 
 
 def _coloured(scenario: StochasticBursts | Chirps, kind: str) -> Rows:
-    snr = stochastic_snr(scenario.omega_burst, scenario.noise_power)
+    snr = stochastic_snr(scenario.mean_omega, scenario.noise_power)
     return [
         *_shared(scenario),
         ("segment_duration", "setting", 4, scenario.segment_duration),
         ("f_low", "setting", 20, scenario.f_low),
         ("f_high", "setting", 256, scenario.f_high),
         ("omega_ref", kind, 2.61, scenario.nearest_omega),
-        ("omega_burst", "derived", 0.803, scenario.omega_burst),
+        ("omega_burst", "derived", 0.803, scenario.mean_omega),
         *_snrs(scenario, "", snr, (5.04, 3)),
     ]
 
@@ -63,7 +63,7 @@ def _coloured(scenario: StochasticBursts | Chirps, kind: str) -> Rows:
 def table() -> pd.DataFrame:
     """Return each entry of Table I as printed (``paper``) and as simulated here (``ours``)."""
     bursts, chirps = StochasticBursts(seed=0), Chirps(seed=0)
-    matched = matched_filter_snr(chirps.omega_burst, chirps.noise_power)
+    matched = matched_filter_snr(chirps.mean_omega, chirps.noise_power)
     scenarios = {
         "white-bursts": _white(),
         "stochastic-bursts": [*_coloured(bursts, "setting"), ("r_ref", "setting", 2, bursts.r_min)],

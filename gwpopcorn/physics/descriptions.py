@@ -8,14 +8,19 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, is_dataclass
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from gwpopcorn import __version__
 from gwpopcorn.physics.populations import Population
 from gwpopcorn.physics.waveforms import Waveform
 
-__all__ = ["describe", "describe_bank", "describe_waveform"]
+__all__ = ["describe", "describe_bank", "describe_waveform", "versions"]
+
+_LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
 
 _MEANS = np.array([1e-4, 1e-2, 0.1, 0.5])  # of omega_max: where a population is probed
 _POINTS = 513  # in ln omega, for its moments
@@ -76,3 +81,9 @@ def describe_bank(waveforms: Sequence[Waveform], weights: Any) -> dict[str, str]
         "template": f"[{', '.join(map(describe_waveform, waveforms))}]",
         "template_weights": json.dumps([float(f"{x:.6g}") for x in weights / np.sum(weights)]),
     }
+
+
+@cache
+def versions() -> str:
+    """Return the versions of gwpopcorn and its libraries, as JSON."""
+    return json.dumps({"gwpopcorn": __version__} | {name: version(name) for name in _LIBRARIES})

@@ -1,62 +1,29 @@
-"""How real detectors respond to a source, with their geometry from LAL and bilby."""
+"""How real detectors respond to a source."""
 
 from collections.abc import Sequence
-from functools import cache
+from typing import Any
 
 import numpy as np
 from astropy.constants import c
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError
+from gwpopcorn.physics.sites import Site, as_site
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.units import accepts_units
 
 __all__ = ["antenna_pattern", "overlap_reduction", "source_response"]
 
 
-_FROM_LAL = ("H1", "H2", "L1", "V1", "K1", "G1", "I1", "E1", "E2", "E3")
-# LIGO-India at Aundha. To LAL, A1 is the ALLEGRO bar in Louisiana.
-_FROM_BILBY = ("A1",)
-# The rest of LAL's prefixes. Several are in use for other things, such as C1 for Cosmic Explorer.
-_NOT_OBSERVATORIES = {
-    "B1": "the NIOBE bar",
-    "N1": "the Nautilus bar",
-    "O1": "the AURIGA bar",
-    "X1": "the EXPLORER bar",
-    "C1": "Caltech's 40 m prototype",
-    "T1": "the TAMA 300 prototype",
-    "U1": "the ACIGA prototype",
-    "V0": "Virgo's central test interferometer",
-    "E0": "the Einstein Telescope's null stream",
-}
-
-
-@cache
-def _geometry(detector: str) -> tuple[FloatArray, FloatArray]:
-    """Return the response tensor, and the position in light-seconds, in Earth-fixed axes."""
-    known = sorted((*_FROM_LAL, *_FROM_BILBY))
-    if detector in _NOT_OBSERVATORIES:
-        raise InputError(
-            f"the detector {detector!r} is {_NOT_OBSERVATORIES[detector]} in LAL, not an "
-            f"observatory that can be searched. Choose from: {', '.join(known)}."
-        )
-    check_choice("detector", detector, known)
-    if detector in _FROM_BILBY:
-        from bilby.gw.detector import get_empty_interferometer
-
-        site = get_empty_interferometer(detector)
-        tensor, position = site.detector_tensor, site.vertex
-    else:
-        import lal
-
-        site = lal.cached_detector_by_prefix[detector]
-        tensor, position = site.response, site.location
-    return np.array(tensor, dtype=float), np.array(position) / c.value
+def _geometry(detector: Site | str) -> tuple[FloatArray, FloatArray]:
+    """Return the response tensor, and the position in light-seconds."""
+    site = as_site(detector)
+    return np.reshape(site.tensor, (3, 3)), np.divide(site.position, c.value)
 
 
 def antenna_pattern(
-    detector: str, longitude: FloatArray, latitude: FloatArray, polarisation: FloatArray
+    detector: Site | str, longitude: FloatArray, latitude: FloatArray, polarisation: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return F+, Fx and the arrival time at `detector` less that at the Earth's centre, in s.
 
@@ -74,13 +41,14 @@ def antenna_pattern(
 
 
 def source_response(
-    detectors: Sequence[str], uniforms: FloatArray
+    detectors: Sequence[Site | str], uniforms: FloatArray
 ) -> tuple[ComplexArray, FloatArray]:
     """Return the complex gains and the delays, (source, detector), of isotropic binaries.
 
     Each row of `uniforms` holds four numbers in [0, 1) that set a source's direction,
     polarisation and inclination. A detector records ``gain * exp(-2 pi i f delay)`` times the
-    burst. Over sources, ``|gain|^2`` averages to 1.
+    burst. Over sources, ``|gain|^2`` averages to 1 for arms at a right angle, and 3/4 in a
+    triangle.
     """
     longitude, polarisation = 2 * np.pi * uniforms[:, 0], np.pi * uniforms[:, 2]
     latitude, cos_inclination = np.arcsin(2 * uniforms[:, 1] - 1), 2 * uniforms[:, 3] - 1
@@ -92,13 +60,13 @@ def source_response(
 
 
 @accepts_units
-def overlap_reduction(baseline: str, frequency: ArrayLike) -> FloatArray:
+def overlap_reduction(baseline: str | Sequence[Any], frequency: ArrayLike) -> FloatArray:
     """Return the overlap reduction function of a pair of detectors.
 
     Parameters
     ----------
     baseline
-        The pair, such as ``"H1-L1"``.
+        The pair, such as ``"H1-L1"`` or ``"ET1-ET2"``, or two bilby ``Interferometer`` objects.
     frequency
         In Hz.
 
@@ -107,8 +75,10 @@ def overlap_reduction(baseline: str, frequency: ArrayLike) -> FloatArray:
     >>> overlap_reduction("H1-L1", [0, 50]).round(2)
     array([-0.89, -0.2 ])
     """
-    first, _, second = baseline.partition("-")
-    (d1, x1), (d2, x2) = _geometry(first), _geometry(second)
+    pair = baseline.partition("-")[::2] if isinstance(baseline, str) else baseline
+    if len(pair) != 2:
+        raise InputError(f"a baseline has two detectors, not {len(pair)}")
+    (d1, x1), (d2, x2) = map(_geometry, pair)
     distance = np.linalg.norm(x2 - x1)
     s = (x2 - x1) / distance if distance > 0 else np.zeros(3)
     # The closed form of Allen and Romano (1999), with a floor that makes j_n(x) / x^n finite.

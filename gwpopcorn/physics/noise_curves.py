@@ -9,15 +9,20 @@ import numpy as np
 from gwpopcorn.errors import check_choice
 from gwpopcorn.schema import FloatArray
 
-__all__ = ["O4_CURVES", "named_curve"]
+__all__ = ["USUAL_CURVES", "curve_names", "named_curve"]
 
-O4_CURVES = {
+USUAL_CURVES = {
     "H1": "aLIGO_O4_high",
     "L1": "aLIGO_O4_high",
     "V1": "AdVO4T1800545",
     "K1": "KAGRA25MpcT1800545",
+    "A1": "Aplus",
+    "CE": "CE",
+    "GEO600": "GEO600_S6e",
+    "NEMO": "NEMO",
+    **dict.fromkeys(("ET1", "ET2", "ET3"), "ET_D"),
 }
-"""The projected sensitivity of each detector in the fourth observing run."""
+"""Each detector's projected sensitivity in the fourth observing run, or else bilby's for it."""
 
 # Where PyCBC's models are tabulated, in Hz.
 _LOWEST, _HIGHEST, _STEP = 3.0, 8192.0, 0.125
@@ -30,6 +35,13 @@ def _bilby_files() -> dict[str, Path]:
         return {}
     files = sorted(Path(spec.origin).parent.glob("gw/detector/noise_curves/*_[ap]sd.txt"))
     return {path.stem[: -len("_asd")]: path for path in files}
+
+
+def curve_names() -> list[str]:
+    """Return the names that `named_curve` takes."""
+    from pycbc.psd import analytical
+
+    return [*_bilby_files(), *analytical.get_lalsim_psd_list()]
 
 
 @cache
@@ -54,7 +66,7 @@ def named_curve(name: str) -> tuple[FloatArray, FloatArray]:
     else:
         from pycbc.psd import analytical
 
-        check_choice("noise curve", name, [*files, *analytical.get_lalsim_psd_list()])
+        check_choice("noise curve", name, curve_names())
         series = analytical.from_string(name, round(_HIGHEST / _STEP) + 2, _STEP, _LOWEST)
         frequency, psd = series.sample_frequencies.numpy(), series.numpy()
     usable = np.isfinite(psd) & (psd > 0)

@@ -5,7 +5,6 @@ waveform by t multiplies it by ``exp(-2 pi i f t)``.
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -13,7 +12,8 @@ from astropy import constants, units
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.errors import InputError
+from gwpopcorn.physics.approximants import check_approximant, generate
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.units import accepts_units, convert_fields
 
@@ -114,14 +114,6 @@ class AnalyticChirp(_Binary):
         return size * np.array([(1 + cosine**2) / 2 * np.cos(angle), cosine * np.sin(angle)])
 
 
-@cache
-def _check_approximant(name: str) -> None:
-    from pycbc import waveform
-
-    names = {*waveform.fd_approximants(), *waveform.td_approximants()}
-    check_choice("approximant", name, sorted(names))
-
-
 @dataclass(frozen=True)
 class PyCBCWaveform(_Binary):
     """A waveform from PyCBC, with inspiral, merger and ringdown if the approximant has them.
@@ -146,28 +138,22 @@ class PyCBCWaveform(_Binary):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_approximant(self.approximant)
+        check_approximant(self.approximant)
 
     def _generate(
         self, domain: str, distance: float, inclination: float, phase: float, **grid: float
     ) -> Any:
-        from pycbc import waveform
-
-        try:
-            return getattr(waveform, f"get_{domain}_waveform")(
-                approximant=self.approximant,
-                mass1=self.mass_1,
-                mass2=self.mass_2,
-                spin1z=self.spin_1,
-                spin2z=self.spin_2,
-                distance=distance,
-                inclination=inclination,
-                coa_phase=phase / 2,  # PyCBC's is the orbit's phase, which is half the wave's
-                f_ref=max(20.0, grid["f_lower"]),
-                **grid,
-            )
-        except (RuntimeError, ValueError) as error:
-            raise InputError(f"PyCBC cannot make {self!r}: {error}") from error
+        source = {
+            "mass1": self.mass_1,
+            "mass2": self.mass_2,
+            "spin1z": self.spin_1,
+            "spin2z": self.spin_2,
+            "distance": distance,
+            "inclination": inclination,
+            "coa_phase": phase / 2,  # PyCBC's is the orbit's phase, which is half the wave's
+            "f_ref": max(20.0, grid["f_lower"]),
+        }
+        return generate(self.approximant, domain, source | grid)
 
     @accepts_units
     def frequency_domain(

@@ -13,7 +13,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.errors import InputError, check_choice
-from gwpopcorn.inference.posterior import prior_cumulatives
+from gwpopcorn.inference.cumulatives import prior_cumulatives
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.parameters import PARAMETERS
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled

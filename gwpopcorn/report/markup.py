@@ -1,12 +1,14 @@
 """The pieces of a page. It is built as a tree, so that no string can become markup."""
 
+import re
 from base64 import b64encode
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from xml.etree.ElementTree import Element, tostring
 
 from matplotlib.figure import Figure
 
 from gwpopcorn.plots.style import png
+from gwpopcorn.report.text import number
 
 __all__ = ["Content", "Element", "document", "note", "picture", "table", "tag"]
 
@@ -33,23 +35,69 @@ th, td { padding: 0.3rem 0.5rem; border-bottom: 1px solid #e4e8ec; text-align: r
   vertical-align: top; overflow-wrap: normal; }
 th { vertical-align: bottom; }
 th:first-child, td:first-child { text-align: left; }
+.whole { white-space: nowrap; }
+.figure { overflow-x: auto; }
 .pairs { table-layout: fixed; }
 .pairs td { text-align: left; overflow-wrap: anywhere; }
 .pairs td:first-child { width: 36%; color: #57606a; }
 @media (max-width: 30rem) {
   h1 { font-size: 1.1rem; }
+  .figure img { max-width: none; width: var(--least); }
   table { font-size: 0.78rem; }
   th, td { padding: 0.3rem 0.25rem; }
   .pairs td:first-child { width: 45%; }
 }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# Text that is shown as it is: what a user may copy, and what is not prose.
+_VERBATIM = ("style", "title", "pre", "code")
+_LEAST_SCALE = 0.72  # of a figure's size, below which a phone scrolls it and does not shrink it
+_SYMBOL = r"\b(?P<symbol>[Ωξ])_(?P<index>[a-z]+)"
+_NUMBER = (
+    r"(?<![\w./-])(?P<number>[-−]?\d[\d,]*(?:\.\d+)?(?P<power>e[-+]\d+)?"
+    r"(?:\xa0×\xa010[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)?)(?![\w/]|\.\w)"
+)
+_TYPESET = re.compile(f"{_SYMBOL}|{_NUMBER}")
+
+
+def _typeset(text: str) -> Iterator[Content]:
+    """Yield `text` with subscripts, powers of ten and minus signs, and with each number whole."""
+    position = 0
+    for match in _TYPESET.finditer(text):
+        if match["symbol"]:
+            yield from (
+                text[position : match.start()] + match["symbol"],
+                _raw("sub", match["index"]),
+            )
+        elif match["power"] or len(match[0]) > 6 or match[0].startswith("-"):
+            digits = len(re.sub(r"\D", "", match[0].partition("e")[0]))
+            shown = (
+                number(float(match[0].replace(",", "").replace("−", "-")), digits)
+                if match["power"]
+                else match[0].replace("-", "−")
+            )
+            yield from (text[position : match.start()], _raw("span", shown, "whole"))
+        else:
+            continue
+        position = match.end()
+    yield text[position:]
+
+
+def _raw(kind: str, text: str, style: str = "") -> Element:
+    element = Element(kind, {"class": style} if style else {})
+    element.text = text
+    return element
 
 
 def tag(kind: str, /, *contents: Content, **attributes: str) -> Element:
     """Return an element. Write the attribute ``class`` as ``class_``, and ``-`` as ``_``."""
     element = Element(kind, {k.rstrip("_").replace("_", "-"): v for k, v in attributes.items()})
-    for content in contents:
+    pieces = (
+        piece
+        for each in contents
+        for piece in (_typeset(each) if isinstance(each, str) and kind not in _VERBATIM else [each])
+    )
+    for content in pieces:
         if isinstance(content, Element):
             element.append(content)
         elif len(element):
@@ -76,7 +124,9 @@ def picture(figure: Figure, description: str) -> Element:
     """Return `figure` as an image that is stored in the page."""
     source = "data:image/png;base64," + b64encode(png(figure, dpi=150)).decode()
     width, height = (f"{100 * inches:.0f}" for inches in figure.get_size_inches())
-    return tag("img", src=source, alt=description, width=width, height=height)
+    least = f"--least: max(100%, {_LEAST_SCALE * float(width):.0f}px)"
+    image = tag("img", src=source, alt=description, width=width, height=height, style=least)
+    return tag("div", image, class_="figure")
 
 
 def document(title: str, contents: Iterable[Content]) -> bytes:

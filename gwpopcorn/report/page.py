@@ -35,7 +35,8 @@ _SECTIONS = {
 def _page(result: xr.Dataset) -> bytes:
     attrs = result.attrs
     title = f"{search_name(attrs)} on {attrs['detectors'].replace(',', ', ')}"
-    about: list[Content] = [f"{title}, {attrs['band']}, {attrs['n_segments']:,} segments."]
+    data = "published spectra" if "sources" in attrs else f"{attrs['n_segments']:,} segments"
+    about: list[Content] = [f"{title}, {attrs['band']}, {data}."]
     about.append(f" {spelled_out(attrs['method'])}")
     if "simulation" in attrs:
         about.append(" The data are simulated.")

@@ -43,7 +43,10 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     rows, header = parameter_table(result)
     rows = [[parameter_named(name).label, *cells] for name, *cells in rows]
     contents.append(table(rows, header))
-    remarks = [f"Energy densities are at {result.attrs['f_ref']:g} Hz."]
+    remarks = [
+        f"Energy densities are at {result.attrs['f_ref']:g} Hz.",
+        "The top of an interval is also the 95% upper limit.",
+    ]
     for prefix in ("", "ssc_"):
         if f"{prefix}sigma" in result:
             estimate, sigma = (float(result[prefix + name]) for name in ("point_estimate", "sigma"))
@@ -141,6 +144,8 @@ def slides(result: xr.Dataset) -> list[Content]:
 def time_used(result: xr.Dataset) -> list[Content]:
     """Return the time that was searched, and the time that was dropped with the reasons."""
     attrs = result.attrs
+    if "sources" in attrs:
+        return []
     used = attrs["n_segments"] * attrs["segment_duration"]
     text = f"{attrs['n_segments']:,} segments of {attrs['segment_duration']:g} s were searched"
     if "span_start" in result:

@@ -54,16 +54,12 @@ def parameter_table(result: xr.Dataset) -> tuple[list[list[str]], list[str]]:
     """Return a row for each parameter, which starts with its name, and the header."""
     truth, rows = injected_values(result), []
     for name, value in digest(result)["parameters"].items():
-        digits = ".6g" if name.startswith("noise_scale") else ".3g"
-        median, lower, upper, limit = (
-            f"{value[key]:{digits}}" for key in ("median", "lower", "upper", "upper_limit")
-        )
-        spread = (
-            [f"{lower} to {upper}", limit] if value["lower"] < value["upper"] else ["fixed", ""]
-        )
-        injected = [f"{truth[name]:{digits}}" if name in truth else ""] if truth else []
-        rows.append([name, *injected, median, *spread])
-    header = ["parameter", *["injected"] * bool(truth), "median", "90% interval", "95% upper limit"]
+        digits = 6 if name.startswith("noise_scale") else 3
+        median, lower, upper = (number(value[key], digits) for key in ("median", "lower", "upper"))
+        spread = f"{lower} to {upper}" if value["lower"] < value["upper"] else "fixed"
+        injected = [number(truth[name], digits) if name in truth else ""] if truth else []
+        rows.append([name, *injected, median, spread])
+    header = ["parameter", *["injected"] * bool(truth), "median", "90% interval"]
     return rows, header
 
 

@@ -21,7 +21,6 @@ from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import Finding, check_number
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
-from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.energy import mean_omega_seconds
 from gwpopcorn.physics.snr import stochastic_snr
 from gwpopcorn.schema import FloatArray
@@ -57,6 +56,7 @@ class BinaryBlackHoles(Scenario):
     coarse_grain: int = 16
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "noise_curve", noise.own_curves(self.detectors, self.noise_curve))
         super().__post_init__()
         check_number("drift_time", self.drift_time, positive=True)
         if self.segment_snr is not None:
@@ -65,9 +65,7 @@ class BinaryBlackHoles(Scenario):
         self._check_nyquist(self.band.f_high)
         object.__setattr__(self, "lines", noise.as_lines(self.lines, self.sample_rate / 2))
         # Bad detectors, populations and curves are refused now, and not part of the way through.
-        for baseline in schema.baseline_names(self.detectors):
-            overlap_reduction(baseline, 0)
-        _ = self._arrivals, self._curves
+        _ = self.sites, self._arrivals, self._curves
 
     def findings(self) -> list[Finding]:
         """Say in what ways the mergers break the assumptions of the searches."""
@@ -151,7 +149,7 @@ class BinaryBlackHoles(Scenario):
 
     def _foreground_power(self, frequency: FloatArray) -> FloatArray:
         held = np.maximum(frequency, self.f_low / 2)
-        return self.foreground * noise.foreground_power(self.detectors, held)
+        return self.foreground * noise.foreground_power(self.sites, held)
 
     def _level(self, time: FloatArray) -> FloatArray:
         """Return the drift's factor on the PSD, (detector, time), at increasing GPS times."""
@@ -191,7 +189,7 @@ class BinaryBlackHoles(Scenario):
         self, mergers: Mergers, segments: range, gain: Curve | None = None
     ) -> Iterator[Transient]:
         wanted = range(segments.start * self.segment_samples, segments.stop * self.segment_samples)
-        grid = (self.detectors, 0, self.sample_rate, wanted)
+        grid = (self.sites, 0, self.sample_rate, wanted)
         return chain(self._signals.transients(mergers, *grid, gain), self._glitches(segments, gain))
 
     @cached_property
@@ -230,8 +228,10 @@ class BinaryBlackHoles(Scenario):
     def injections(self, start: int, stop: int) -> xr.Dataset:
         """Return the mergers in the segments from `start` up to `stop`, along ``injection``."""
         mergers = self._arrivals.between(*self._span(start, stop))
-        curves = {name: partial(self._psd, name) for name in self.detectors}
-        snr = dict(zip(curves, self._signals.snr(mergers, curves, self.f_high).T, strict=True))
+        curves = {site: partial(self._psd, site.name) for site in self.sites}
+        snr = dict(
+            zip(self.detectors, self._signals.snr(mergers, curves, self.f_high).T, strict=True)
+        )
         return self._signals.table(mergers, snr, self.segment_duration)
 
     @cached_property
@@ -300,5 +300,6 @@ class BinaryBlackHoles(Scenario):
             "colocated": 0,
             "noise_estimate": "known",
             "binary_population": population.to_json(),
+            **self.site_attrs,
         }
         return schema.build(schema.SPECTRA, variables, attrs)

@@ -1,5 +1,6 @@
 """The paper's coloured signals: stochastic bursts (Sec. IV B), and chirps (Sec. IV C)."""
 
+import json
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -10,9 +11,11 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.errors import check_number
+from gwpopcorn.errors import InputError, check_number
+from gwpopcorn.io.sources import as_amplitudes, as_spectrum
+from gwpopcorn.physics.descriptions import describe
 from gwpopcorn.physics.snr import noise_for_snr
-from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.spectrum import PowerLaw, Spectrum
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.physics.wishart import complex_normal, wishart
 from gwpopcorn.schema import ComplexArray, FloatArray
@@ -20,6 +23,8 @@ from gwpopcorn.simulation.toy import Fields, Schedule, Toy
 from gwpopcorn.templates.known_chirp import KnownChirp
 
 __all__ = ["Chirps", "StochasticBursts"]
+
+_STEPS = 4096  # in ln omega, over which a population's density is summed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,15 +48,15 @@ class _Coloured(Toy):
         return KnownChirp(AnalyticChirp(self.mass, self.mass), self.band)
 
     @property
-    def spectrum(self) -> PowerLaw:
+    def shape(self) -> Spectrum:
         return PowerLaw()
 
     @cached_property
     def noise_power(self) -> float:
         return noise_for_snr(
             self.segment_snr,
-            self.omega_burst,
-            spectrum=self.spectrum,
+            self.mean_omega,
+            spectrum=self.shape,
             segment_duration=self.segment_duration,
             f_low=self.f_low,
             f_high=self.f_high,
@@ -113,29 +118,73 @@ class _Coloured(Toy):
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticBursts(_Coloured):
-    """Gaussian bursts with Omega(f) proportional to f^alpha, of `omega_max` at `r_min`."""
+    """Gaussian bursts with Omega(f) proportional to f^alpha, of `omega_max` at `r_min`.
+
+    A `spectrum` replaces the power law. A `population` replaces the shell, and has the mean
+    `omega_burst`.
+    """
 
     omega_max: float = 2.61
     alpha: float = 2 / 3
+    spectrum: Any = None
+    population: Any = None
+    omega_burst: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("omega_max", self.omega_max, positive=True)
         check_number("alpha", self.alpha, -20, 20)
+        if self.spectrum is not None:
+            self._refuse_beside("spectrum", "alpha")
+            object.__setattr__(self, "spectrum", as_spectrum(self.spectrum))
+            self.shape.power(self.band.fine_frequencies)  # which it must cover
+        if (self.population is None) != (self.omega_burst is None):
+            raise InputError("population and its mean, omega_burst, must be given together")
+        if self.population is not None:
+            self._refuse_beside("population", "omega_max", "r_min", "r_max")
+            object.__setattr__(self, "population", as_amplitudes(self.population))
+            check_number("omega_burst", self.omega_burst, 0, self.nearest_omega, positive=True)
+
+    def _refuse_beside(self, option: str, *others: str) -> None:
+        for name in others:
+            if getattr(self, name) != getattr(type(self), name):
+                raise InputError(f"{option} takes the place of {name}: give only one")
 
     @property
-    def spectrum(self) -> PowerLaw:
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make this simulation again."""
+        own = {name: x for name in ("spectrum", "population") if (x := getattr(self, name))}
+        return super().settings | {name: json.loads(describe(x)) for name, x in own.items()}
+
+    @property
+    def shape(self) -> Spectrum:
         """The bursts' spectral shape."""
-        return PowerLaw(self.alpha)
+        return self.spectrum or PowerLaw(self.alpha)
 
     @property
     def nearest_omega(self) -> float:
-        """The energy density of a burst at `r_min`."""
-        return self.omega_max
+        """The energy density of a burst at `r_min`, or the population's largest mean."""
+        return float(self.population.omega_max) if self.population else self.omega_max
+
+    @property
+    def mean_omega(self) -> float:
+        """The mean amplitude of a burst."""
+        return self.omega_burst or super().mean_omega
+
+    def _amplitudes(self, rng: np.random.Generator, count: int) -> tuple[FloatArray, FloatArray]:
+        if self.population is None:
+            return super()._amplitudes(rng, count)
+        mean = np.array([self.mean_omega])
+        low, high = (np.ravel(end)[0] for end in self.population.support(mean))
+        edges = np.linspace(np.log(max(low, 1e-12 * high)), np.log(high), _STEPS + 1)
+        density = self.population.density(np.exp((edges[1:] + edges[:-1]) / 2), mean)
+        below = np.r_[0, np.broadcast_to(density, _STEPS).cumsum()]
+        omega = np.exp(np.interp(rng.random(count), below / below[-1], edges))
+        return omega, self.r_min * np.sqrt(self.nearest_omega / omega)
 
     def bursts(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Return bursts of energy density 1, (burst, sample)."""
-        power = self.spectrum.power(self.band.fine_frequencies)
+        power = self.shape.power(self.band.fine_frequencies)
         noise = complex_normal(rng, (count, len(power)))
         return self._samples(noise * np.sqrt(power * self.segment_duration / 2))
 
@@ -146,7 +195,7 @@ class Chirps(_Coloured):
 
     @cached_property
     def _omega_at_1_mpc(self) -> float:
-        return self.template.omega(self.spectrum)
+        return self.template.omega(self.shape)
 
     @property
     def nearest_omega(self) -> float:

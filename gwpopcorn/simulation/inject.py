@@ -14,11 +14,19 @@ from gwpopcorn.errors import InputError, warn
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.sites import Site, recorded_sites
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, chosen_population
 from gwpopcorn.simulation.noise import detector_curves
 from gwpopcorn.simulation.signals import Signals, add_to
-from gwpopcorn.strain.stretches import Stretch, as_stretches, detector_prefix
+from gwpopcorn.strain.read import Strain
+from gwpopcorn.strain.stretches import (
+    Stretch,
+    as_stretches,
+    by_detector,
+    detector_prefix,
+    geometry_of,
+)
 from gwpopcorn.units import accepts_units
 
 __all__ = ["inject"]
@@ -75,11 +83,9 @@ def inject(
     InputError
         If the strain, the table or an option is not valid.
     """
-    if not isinstance(strain, Mapping):
-        raise InputError(
-            f"strain must map detector names to series, not be a {type(strain).__name__}"
-        )
-    stretches = as_stretches(strain)
+    strain = by_detector(strain)
+    stretches, geometry = as_stretches(strain), geometry_of(strain)
+    sites = dict(zip(stretches, recorded_sites(stretches, geometry), strict=True))
     Bins(segment_duration, f_low, f_high, 1)  # checks the three numbers
     if not stretches:
         raise InputError("the strain holds no detectors")
@@ -117,19 +123,21 @@ def inject(
     if arrivals is not None:
         for finding in arrivals.findings(Bins(segment_duration, f_low, f_high, 1), curves):
             warn(finding.message)
+    optimal = signals.snr(listed, {sites[name]: x for name, x in curves.items()}, f_high)
     snr = {
         name: np.where(_within(_spans(stretches[name]), listed.gps_time), column, 0)
-        for name, column in zip(curves, signals.snr(listed, curves, f_high).T, strict=True)
+        for name, column in zip(curves, optimal.T, strict=True)
     }
     table = signals.table(listed, snr, segment_duration)
     attrs["injected_omega_gw"] = float(
         table["omega"].sum() * segment_duration / np.diff(spans).sum()
     )
 
-    injected = {}
+    injected = Strain()
+    injected.geometry = geometry.get("geometry")
     for key, entry in strain.items():
         detector = detector_prefix(key)
-        values = [_with_signals(s, detector, signals, mergers) for s in stretches[detector]]
+        values = [_with_signals(s, sites[detector], signals, mergers) for s in stretches[detector]]
         injected[key] = _like(entry, stretches[detector], values)
     return injected, table.assign_attrs(attrs)
 
@@ -144,7 +152,7 @@ def _within(spans: FloatArray, time: FloatArray) -> np.ndarray:
 
 
 def _with_signals(
-    stretch: Stretch, detector: str, signals: Signals, mergers: Mergers
+    stretch: Stretch, detector: Site, signals: Signals, mergers: Mergers
 ) -> FloatArray:
     values = stretch.values.astype(float)
     grid = (stretch.start, stretch.rate, range(len(values)))

@@ -1,6 +1,5 @@
 """Coloured Gaussian noise at any GPS time: its PSD, its samples, and the drift of its PSD."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -11,7 +10,8 @@ from scipy import fft
 from gwpopcorn.errors import InputError, check_choice
 from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
 from gwpopcorn.physics.detectors import overlap_reduction
-from gwpopcorn.physics.noise_curves import O4_CURVES, named_curve
+from gwpopcorn.physics.noise_curves import USUAL_CURVES
+from gwpopcorn.physics.sites import Site, network
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.scenario import random_stream
@@ -24,6 +24,7 @@ __all__ = [
     "drift_level",
     "foreground_power",
     "line_factor",
+    "own_curves",
 ]
 
 _PIECE_SECONDS = 64  # gives 1/64 Hz, which resolves a line of _LINE_WIDTH
@@ -33,21 +34,30 @@ _LINE_HEIGHT = 30.0  # in ASD, over the curve
 _KNOTS = 1024  # values of the drift that share a random stream
 
 
+def own_curves(detectors: Any, given: Any) -> Any:
+    """Return the curves `given`, with its own for each bilby ``Interferometer`` that has none."""
+    own = {
+        name: each.power_spectral_density
+        for name, each in network(detectors).items()
+        if not isinstance(each, str)
+    }
+    return {**own, **(given or {})} if own and isinstance(given, Mapping | None) else given
+
+
 def detector_curves(
     given: Any, detectors: Sequence[str], f_low: float, f_high: float
 ) -> dict[str, NoiseCurve]:
-    """Return each detector's curve, from one for all or a mapping. The default is that of O4."""
+    """Return each detector's curve, from one for all or a mapping."""
     if not isinstance(given, Mapping):
         given = dict.fromkeys(detectors, given)
+    given = {name: entry for key, entry in given.items() for name in network([key])}
     for detector in given:
-        check_choice("detector of noise_curve", detector, {*O4_CURVES, *detectors})
+        check_choice("detector of noise_curve", detector, {*USUAL_CURVES, *detectors})
     curves = {}
     for detector in detectors:
-        entry = O4_CURVES.get(detector) if given.get(detector) is None else given[detector]
+        entry = USUAL_CURVES.get(detector) if given.get(detector) is None else given[detector]
         if entry is None:
             raise InputError(f"{detector} has no default noise: give it a noise_curve")
-        if isinstance(entry, str) and entry.replace("_", "").isalnum():
-            entry = entry if os.path.isfile(entry) else named_curve(entry)
         curve = noise_curve(entry, detector, f_low, f_high)
         if not isinstance(curve, NoiseCurve):
             curve = NoiseCurve(np.array([f_low, f_high]), np.full(2, curve))
@@ -84,13 +94,13 @@ def line_factor(lines: Sequence[tuple[float, float]], frequency: FloatArray) -> 
     return factor
 
 
-def foreground_power(detectors: Sequence[str], frequency: FloatArray) -> FloatArray:
+def foreground_power(detectors: Sequence[Site], frequency: FloatArray) -> FloatArray:
     """Return the cross-spectra γ_ij(f) H(f), (detector, detector, frequency), of Ω(25 Hz) = 1."""
     overlap = np.empty((len(detectors), len(detectors), len(frequency)))
     for i, first in enumerate(detectors):
-        overlap[i, i] = overlap_reduction(f"{first}-{first}", frequency)
+        overlap[i, i] = overlap_reduction((first, first), frequency)
     for (i, first), (j, second) in combinations(enumerate(detectors), 2):
-        overlap[i, j] = overlap[j, i] = overlap_reduction(f"{first}-{second}", frequency)
+        overlap[i, j] = overlap[j, i] = overlap_reduction((first, second), frequency)
     return overlap * PowerLaw().power(frequency)
 
 

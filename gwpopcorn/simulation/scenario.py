@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.errors import Finding, InputError, check_choice, check_number
+from gwpopcorn.physics.sites import Site, as_site, geometry_attrs, network, recorded_sites
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.simulation.glitches import GLITCHES
 
@@ -40,6 +41,7 @@ class Scenario(ABC):
     segment_duration: float = 4.0
     sample_rate: float = 512.0
     detectors: tuple[str, ...] = ("H1", "L1")
+    geometry: str | None = None
     drift: float = 0.0
     glitch_rate: float = 0.0
     glitch_kinds: tuple[str, ...] = ("blip",)
@@ -51,13 +53,17 @@ class Scenario(ABC):
         check_number("drift", self.drift, 0, 1)
         check_number("segment_duration", self.segment_duration, positive=True)
         check_number("sample_rate", self.sample_rate, positive=True)
-        for name in ("detectors", "glitch_kinds"):
-            value = getattr(self, name)
-            names = value.split(",") if isinstance(value, str) else value
-            names = list(names) if isinstance(names, Iterable) else [names]
-            if not all(isinstance(each, str) for each in names):
-                raise InputError(f"{name} must be a list of names, not {value!r}")
-            object.__setattr__(self, name, tuple(sorted(set(names))))
+        kinds: Any = self.glitch_kinds
+        names = kinds.split(",") if isinstance(kinds, str) else kinds
+        names = list(names) if isinstance(names, Iterable) else [names]
+        if not all(isinstance(each, str) for each in names):
+            raise InputError(f"glitch_kinds must be a list of names, not {kinds!r}")
+        object.__setattr__(self, "glitch_kinds", tuple(sorted(set(names))))
+        detectors = network(self.detectors)
+        object.__setattr__(self, "detectors", tuple(detectors))
+        if self.geometry is None and not getattr(self, "colocated", False):
+            recorded = geometry_attrs(map(as_site, detectors.values()))
+            object.__setattr__(self, "geometry", recorded.get("geometry"))
         if len(self.detectors) < 2:
             raise InputError(f"a simulation needs two detectors or more, not {self.detectors}")
         if self.glitch_rate and not self.glitch_kinds:
@@ -88,6 +94,16 @@ class Scenario(ABC):
     def stream(self, purpose: str, *index: int) -> np.random.Generator:
         """Return the random numbers for one purpose in one stretch of the run."""
         return random_stream(self.seed, purpose, *index)
+
+    @property
+    def site_attrs(self) -> dict[str, str]:
+        """What the spectra record of the detectors' geometry."""
+        return {"geometry": self.geometry} if self.geometry else {}
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """The geometry of each detector."""
+        return recorded_sites(self.detectors, self.site_attrs)
 
     @property
     def segment_samples(self) -> int:

@@ -12,6 +12,7 @@ from scipy import fft
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import antenna_pattern
 from gwpopcorn.physics.energy import has_higher_modes
+from gwpopcorn.physics.sites import Site
 from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.simulation.mergers import Arrivals, Mergers
@@ -98,7 +99,7 @@ class Signals:
     def transients(
         self,
         mergers: Mergers,
-        detectors: Sequence[str],
+        detectors: Sequence[Site | str],
         origin: float,
         rate: float,
         wanted: range,
@@ -141,7 +142,7 @@ class Signals:
                 band *= gain(frequency)
             yield end - size, fft.irfft(fourier, size)
 
-    def snr(self, mergers: Mergers, noise: Mapping[str, Curve], f_high: float) -> FloatArray:
+    def snr(self, mergers: Mergers, noise: Mapping[Any, Curve], f_high: float) -> FloatArray:
         """Return the optimal SNR, √(4 ∫ |h|² / PSD df) over the band, (merger, detector)."""
         bins = range(max(round(self.f_low / _SNR_STEP), 1), math.ceil(f_high / _SNR_STEP) + 1)
         # The power of a signal is smooth, but the noise has lines, so it is sampled more finely.
@@ -169,7 +170,7 @@ class Signals:
         )
 
 
-def _response(mergers: Mergers, detectors: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+def _response(mergers: Mergers, detectors: Sequence[Site | str]) -> tuple[FloatArray, FloatArray]:
     """Return F+ and Fx, (merger, detector, 2), and the delays, as the Earth stands at merger."""
     import lal
 

@@ -78,6 +78,7 @@ def _series(scenario: Scenario, start: int, stop: int) -> "TimeSeriesDict":
 
     t0 = scenario.gps_start + start * scenario.segment_duration
     series = TimeSeriesDict()
+    series.geometry = scenario.geometry  # for compute_spectra
     for detector, samples in zip(scenario.detectors, scenario.strain(start, stop), strict=True):
         name = f"{detector}:SIM-STRAIN"
         series[detector] = TimeSeries(

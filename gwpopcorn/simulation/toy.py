@@ -98,23 +98,28 @@ class Toy(Scenario):
         """Return the per-segment variables of strain, (segment, detector, sample)."""
 
     @property
-    def omega_burst(self) -> float:
+    def mean_omega(self) -> float:
         """The mean amplitude of a burst."""
         return float(UniformInVolume(self.nearest_omega).mean_omega(self.r_max / self.r_min))
 
     @property
     def truth(self) -> dict[str, float]:
         """The injected values of the searches' parameters."""
-        xi, omega = self.duty_cycle, self.omega_burst
+        xi, omega = self.duty_cycle, self.mean_omega
         return {"duty_cycle": xi, "omega_burst": omega, "omega_gw": xi * omega}
+
+    def _amplitudes(self, rng: np.random.Generator, count: int) -> tuple[FloatArray, FloatArray]:
+        """Draw bursts' energy densities and distances."""
+        distance = np.cbrt(rng.uniform(self.r_min**3, self.r_max**3, count))
+        return self.nearest_omega * (self.r_min / distance) ** 2, distance
 
     def _schedule(self, chunk: int) -> Schedule:
         rng, shape = self.stream("plan", chunk), (_CHUNK, len(self.detectors))
         present = rng.random(_CHUNK) < self.duty_cycle
-        distance = np.cbrt(rng.uniform(self.r_min**3, self.r_max**3, _CHUNK))
+        omega, distance = self._amplitudes(rng, _CHUNK)
         return Schedule(
             chunk=chunk,
-            omega=present * self.nearest_omega * (self.r_min / distance) ** 2,
+            omega=present * omega,
             distance=distance,
             orientation=rng.random((_CHUNK, 4)),
             level=np.exp(self.drift * rng.standard_normal(shape) - self.drift**2 / 2),
@@ -145,7 +150,7 @@ class Toy(Scenario):
         bursts = self.bursts(self.stream("bursts", schedule.chunk), present.sum())
         bursts = (np.sqrt(omega[present])[:, None] * bursts)[:, None]
         if not self.colocated and present.any():
-            gain, delay = source_response(self.detectors, schedule.orientation[chosen][present])
+            gain, delay = source_response(self.sites, schedule.orientation[chosen][present])
             frequency = fft.rfftfreq(shape[-1], 1 / self.sample_rate)
             response = gain[..., None] * np.exp(-2j * np.pi * frequency * delay[..., None])
             bursts = fft.irfft(fft.rfft(bursts) * response, shape[-1])
@@ -213,6 +218,7 @@ class Toy(Scenario):
             "colocated": int(self.colocated),
             "noise_estimate": "known",
             "omega_max": self.nearest_omega,
+            **self.site_attrs,
             **self.attrs,
         }
         fields |= {**self.constants, "gps_start": self._gps(start, stop)}

@@ -37,7 +37,7 @@ class WhiteBursts(Toy):
     @property
     def noise_power(self) -> float:
         """The noise PSD in 1/Hz, from segment_snr = √N ⟨σ_b²⟩ / σ_n² for N samples."""
-        variance = np.sqrt(self.segment_samples) * self.omega_burst / self.segment_snr
+        variance = np.sqrt(self.segment_samples) * self.mean_omega / self.segment_snr
         return variance / (self.sample_rate / 2)
 
     @cached_property

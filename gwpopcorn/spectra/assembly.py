@@ -18,7 +18,7 @@ from gwpopcorn.conditioning.psd import fewest_segments, has_local_noise
 from gwpopcorn.conditioning.segment_grid import own_segments, recorded_segments, unrecorded_seconds
 from gwpopcorn.io.concatenation import labelled
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
-from gwpopcorn.io.netcdf import load_lazily, save_pieces
+from gwpopcorn.io.netcdf import check_not_page, load_lazily, save_pieces
 from gwpopcorn.parallel.runner import Runner
 from gwpopcorn.parallel.scratch import Scratch
 from gwpopcorn.spectra.accounting import AUTOGATED, NoCommonDataError, account
@@ -36,6 +36,7 @@ _SOURCE = "the spectra of this strain"
 def assemble(plan: SpectraPlan, runner: Runner, output: PathLike | None = None) -> xr.Dataset:
     """Return the spectra that `plan` describes: lazy if they are large or have an `output`."""
     path = None if output is None else check_writable(output, plan.inputs)
+    check_not_page(path or "")
     checkpoint = None if runner.checkpoint is None else make_folder(runner.checkpoint)
     numbers, recorded = _common_segments(plan)
     n = len(plan.strain)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -17,10 +18,11 @@ from gwpopcorn.conditioning.probes import NoiseBins, Probes, empty_bands, probe_
 from gwpopcorn.conditioning.screening import SampleChecks
 from gwpopcorn.conditioning.stop_bands import Band, describe, merged
 from gwpopcorn.errors import InputError, check_choice, warn
-from gwpopcorn.io.noise_curves import NoiseCurve, noise_curve
+from gwpopcorn.io.noise_curves import NoiseCurve, is_curve, noise_curve
 from gwpopcorn.io.segment_lists import as_notches
+from gwpopcorn.physics.sites import recorded_sites
 from gwpopcorn.strain.read import LazyStrain
-from gwpopcorn.strain.stretches import NetworkStrain, as_stretches, detector_name
+from gwpopcorn.strain.stretches import NetworkStrain, as_stretches, geometry_of
 from gwpopcorn.templates.known_chirp import Templates, as_templates
 
 __all__ = ["SpectraPlan"]
@@ -79,12 +81,13 @@ class SpectraPlan:
         stretches = strain.stretches if isinstance(strain, LazyStrain) else as_stretches(strain)
         _check_strain(stretches, bins)
         # Co-located detectors need no geometry, and so may have any name.
-        detectors = list(stretches if colocated else map(detector_name, stretches))
+        detectors, geometry = list(stretches), {} if colocated else geometry_of(strain)
         estimate, known = _noise_choice(given.noise, given.noise_kind, detectors, bins)
         curves = _whitening_curves(estimate, known, detectors)
         templates = given.templates
         if templates is not None:
-            templates = as_templates(templates, bins, detectors, colocated)
+            sites = detectors if colocated else recorded_sites(detectors, geometry)
+            templates = as_templates(templates, bins, sites, colocated)
         cuts = Cuts.of(
             detectors, given.keep, given.veto, given.gates, getattr(strain, "flagged", {})
         )
@@ -99,7 +102,7 @@ class SpectraPlan:
             templates=templates,
             cuts=cuts,
             autogate=_autogate_snr(given.autogate, whitened=curves is not None),
-            notes=strain.attrs if isinstance(strain, LazyStrain) else {},
+            notes=geometry | (strain.attrs if isinstance(strain, LazyStrain) else {}),
             probe_times=probe_times(cuts.apply(stretches), bins.segment_duration),
         )
 
@@ -155,7 +158,7 @@ class SpectraPlan:
             getattr(self.templates, "n_slides", 0),
         )
         screen = replace(self.screen, probes=None)  # they can stop a block, but not change it
-        settings = (self.autogate, self.colocated, self.keeps_phases)
+        settings = (self.autogate, self.colocated, self.keeps_phases, self.notes.get("geometry"))
         return repr(self.bins), self.curves, *settings, templates, screen
 
     @property
@@ -219,6 +222,8 @@ def _noise_choice(
 ) -> tuple[str, _Known]:
     if kind is not None:
         check_choice("noise_kind", kind := str(kind).lower(), ("asd", "psd"))
+    if isinstance(noise, os.PathLike) or (isinstance(noise, str) and is_curve(noise)):
+        noise = dict.fromkeys(detectors, noise)
     if isinstance(noise, str):
         if kind:
             raise InputError(f"noise_kind applies to known noise, not to {noise!r}")

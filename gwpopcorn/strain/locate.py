@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import PathLike, check_readable, expanded
@@ -20,6 +20,8 @@ _TEXT = (".txt", ".dat", ".csv", ".txt.gz", ".dat.gz", ".csv.gz")
 _ENTRY = re.compile(
     r"[\s\"]*[A-Za-z-][^\s,;\"]*[\s,;\"]+[^\s,;\"]+(?:[\s,;\"]+(?:[\d.]+|-)){2}[\s,;\"]+(.*)"
 )
+# Virgo's FFL puts the file first. gwpy also writes lists of the files alone.
+_FILE_FIRST = re.compile(r"\s*([^#\s].*?\.(?:gwf|h5|hdf5?))(?:\s+[\d.]+){0,4}\s*", re.IGNORECASE)
 _ADDRESS = re.compile(r"(\w+):(?://([^/]*))?(.*)")
 
 
@@ -34,6 +36,9 @@ def find_files(given: PathLike | Iterable[PathLike]) -> list[Path]:
     entries = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     files: list[Path] = []
     for entry in entries:
+        entry = getattr(entry, "url", entry)  # of LAL's CacheEntry
+        if isinstance(entry, str) and entry.startswith("file:"):
+            entry = unquote(urlsplit(entry).path)
         if not isinstance(entry, str | os.PathLike):
             raise InputError(f"strain files are given by name, not as a {type(entry).__name__}")
         for path in _matches(expanded(entry)):
@@ -66,13 +71,17 @@ def _in_folder(folder: Path) -> list[Path]:
     return found
 
 
+def _entry(line: str) -> re.Match[str] | None:
+    return _ENTRY.fullmatch(line) or _FILE_FIRST.fullmatch(line)
+
+
 def _is_cache(path: Path) -> bool:
-    if path.suffix.lower() in (".lcf", ".cache"):
+    if path.suffix.lower() in (".lcf", ".cache", ".ffl"):
         return True
     if path.suffix.lower() in (*_BINARY, ".nc"):
         return False
     try:
-        entries = [_ENTRY.fullmatch(line[:1000]) for line in first_lines(path)[:20]]
+        entries = [_entry(line[:1000]) for line in first_lines(path)[:20]]
     except InputError:
         return False
     return any(
@@ -87,7 +96,7 @@ def _in_cache(path: Path) -> list[Path]:
     for number, line in enumerate(text.content.split("\n"), 1):
         if not line.strip().strip(",;") or line.lstrip().startswith("#"):
             continue
-        if not (entry := _ENTRY.fullmatch(line)):
+        if not (entry := _entry(line)):
             if not files and "/" not in line and not line.strip().lower().endswith(_BINARY):
                 continue  # a title or a header
             raise text.error(number, "an entry is 'observatory description start duration file'")

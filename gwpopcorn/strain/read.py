@@ -12,13 +12,14 @@ import numpy as np
 from gwpopcorn.errors import InputError, warn
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike
 from gwpopcorn.io.segment_lists import union
+from gwpopcorn.physics.sites import NAMES
 from gwpopcorn.progress import steps
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.flags import failing_times, flag_names
 from gwpopcorn.strain.formats.detect import open_strain_file, unread_stretches
 from gwpopcorn.strain.formats.gwf import Rates
 from gwpopcorn.strain.locate import find_files
-from gwpopcorn.strain.stretches import DETECTORS, Stretch, detector_name, join
+from gwpopcorn.strain.stretches import Stretch, detector_name, join
 
 __all__ = ["LazyStrain", "Strain", "read_strain"]
 
@@ -26,13 +27,14 @@ _Paths = PathLike | Iterable[PathLike]
 
 _FLAG_CHANNEL = re.compile(r"MASK|STATE|FLAG|VETO|(?<![A-Z])(DQ|ODC)(?![A-Z])", re.IGNORECASE)
 _STRAIN_CHANNEL = re.compile(r"STRAIN|HOFT|:h_\d+Hz", re.IGNORECASE)
-_DETECTOR = re.compile(rf"(?<![A-Z0-9])({'|'.join(DETECTORS)})(?![A-Z0-9])")
+_DETECTOR = re.compile(rf"(?<![A-Z0-9])({'|'.join(NAMES)})(?![A-Z0-9])")
 
 
 class Strain(dict[str, Any]):
     """A dict of each detector's strain, with its `inputs` and the GPS intervals `flagged`."""
 
     inputs: tuple[str, ...] = ()
+    geometry: str | None = None
     flagged: Mapping[str, FloatArray] = MappingProxyType({})
 
 
@@ -215,12 +217,12 @@ def _choose(
 
 def _detectors_in(name: str) -> set[str]:
     found = set(_DETECTOR.findall(name))
-    # Beside another detector's name, A1 is far likelier a label than LIGO-India.
-    return found - {"A1"} or found
+    # Beside an observatory's name, A1 or E1 is far likelier a label than a detector of the future.
+    return {x for x in found if x[0] in "HLVKGI"} or found
 
 
 def _channel_detector(channel: str) -> str | None:
-    if prefix := re.match(r"([A-Z]\d):", channel.upper()):
+    if prefix := re.match(rf"([A-Z]\d|{'|'.join(NAMES)}):", channel.upper()):
         return prefix[1]
     found = _detectors_in(channel.upper())
     return found.pop() if len(found) == 1 else None

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from gwpopcorn.errors import InputError, check_choice
+from gwpopcorn.physics.sites import NAMES, as_site, geometry_attrs, network, recorded_sites
 from gwpopcorn.strain.lazy import LazySamples
 
 __all__ = [
-    "DETECTORS",
     "TIME_TOLERANCE",
     "NetworkStrain",
     "Stretch",
     "as_stretches",
+    "by_detector",
     "detector_name",
     "detector_prefix",
+    "geometry_of",
     "join",
     "sample_rate",
 ]
-
-DETECTORS = ("H1", "H2", "L1", "V1", "K1", "G1", "I1", "A1")
 
 # A GPS time in double precision is good to 0.24 microseconds, and a difference to twice that.
 TIME_TOLERANCE = 5e-7
@@ -97,7 +97,7 @@ def detector_name(given: object) -> str:
     """Return a name such as H1 in capitals, or raise `InputError` with the nearest one."""
     name = str(given).strip().upper()
     if not re.fullmatch(r"[A-Z]\d", name):
-        check_choice("detector", name, DETECTORS)
+        check_choice("detector", name, NAMES)
     return name
 
 
@@ -114,19 +114,40 @@ def sample_rate(start: float, step: float, source: str) -> float:
     return float(f"{1 / step:.14g}")
 
 
-def as_stretches(strain: Any) -> dict[str, list[Stretch]]:
-    """Turn each detector's series, or list of them, into stretches in order of time."""
+def by_detector(strain: Any) -> Mapping[str, Any]:
+    """Return `strain`, or a list of bilby's ``Interferometer`` objects, as a mapping."""
     if isinstance(strain, list) and strain and all(hasattr(x, "strain_data") for x in strain):
-        strain = {interferometer.name: interferometer for interferometer in strain}
+        return network(strain)
     if not isinstance(strain, Mapping):
         raise InputError(
             f"strain must map detector names to gwpy TimeSeries, as read_strain returns, "
             f"not be a {type(strain).__name__}"
         )
+    return strain
+
+
+def geometry_of(strain: Any) -> dict[str, str]:
+    """Return the attribute that records the sites of `strain`, where their names are not enough."""
+    strain, sites = by_detector(strain), []
+    carried = {"geometry": getattr(strain, "geometry", None)}
+    for key in strain:
+        # Indexing lazy strain would read it.
+        entry, name = strain[key] if isinstance(strain, dict) else None, detector_prefix(key)
+        entry = entry[0] if isinstance(entry, list | tuple) and entry else entry
+        if hasattr(entry, "detector_tensor"):
+            sites.append(as_site(entry, name))
+        elif f'"{name}"' in (carried["geometry"] or "") or detector_name(name) in NAMES:
+            sites += recorded_sites([name], carried)
+    return geometry_attrs(sites)
+
+
+def as_stretches(strain: Any) -> dict[str, list[Stretch]]:
+    """Turn each detector's series, or list of them, into stretches in order of time."""
+    strain = by_detector(strain)
     stretches: dict[str, list[Stretch]] = {}
     for key, entry in strain.items():
         detector = detector_prefix(key)
-        if not detector.isalnum():
+        if not re.fullmatch(r"\w[\w+-]*", detector):
             raise InputError(f"{key!r} is not a detector name, such as 'H1'")
         if detector in stretches:
             raise InputError(f"the strain has more than one entry for {detector}")

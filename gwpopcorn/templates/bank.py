@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.slides import partners
 from gwpopcorn.errors import InputError
+from gwpopcorn.physics.sites import Site
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.templates.levels import noise_levels, segment_moments
 from gwpopcorn.templates.network import Network, interpolation
@@ -83,7 +84,7 @@ class Bank:
 
     templates: TemplateSet
     bins: Bins
-    detectors: Sequence[str]
+    detectors: Sequence[Site | str]
     colocated: bool
     n_slides: int = 0
 
@@ -97,7 +98,8 @@ class Bank:
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the templates."""
-        return self.templates.attrs | {"bank_detectors": json.dumps(sorted(self.detectors))}
+        names = sorted(x if isinstance(x, str) else x.name for x in self.detectors)
+        return self.templates.attrs | {"bank_detectors": json.dumps(names)}
 
     @property
     def stream(self) -> Stream:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.errors import InputError
 from gwpopcorn.physics.descriptions import describe_waveform
+from gwpopcorn.physics.sites import Site
 from gwpopcorn.physics.spectrum import Spectrum
 from gwpopcorn.physics.waveforms import Waveform
 from gwpopcorn.schema import ComplexArray, FloatArray
@@ -123,7 +124,7 @@ class KnownChirp:
 
 
 def as_templates(
-    templates: object, bins: Bins, detectors: Sequence[str], colocated: bool
+    templates: object, bins: Bins, detectors: Sequence[Site | str], colocated: bool
 ) -> Templates:
     """Return the matched filters that the argument `templates` of `compute_spectra` stands for."""
     if isinstance(templates, Waveform):

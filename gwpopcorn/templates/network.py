@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.stats import qmc
 
 from gwpopcorn.physics.detectors import source_response
+from gwpopcorn.physics.sites import Site
 from gwpopcorn.schema import ComplexArray, FloatArray
 from gwpopcorn.templates.peaks import FINE, TAPS
 from gwpopcorn.templates.stream import Series, Stream
@@ -21,7 +22,7 @@ _CONDITIONING = 1e-4
 
 @lru_cache(maxsize=16)
 def loud_sources(
-    detectors: tuple[str, ...], colocated: bool
+    detectors: tuple[Site | str, ...], colocated: bool
 ) -> tuple[ComplexArray, FloatArray, FloatArray]:
     """Return the gains and delays, (source, detector), and weights of isotropic binaries.
 
@@ -65,7 +66,7 @@ class Network:
     @classmethod
     def of(
         cls,
-        detectors: Sequence[str],
+        detectors: Sequence[Site | str],
         colocated: bool,
         stream: Stream,
         sigma: FloatArray,

@@ -105,11 +105,13 @@ def test_a_slide_from_the_same_pass_is_the_search_of_shifted_strain(coloured, me
     # Predicted past its edges, the join would otherwise be a glitch.
     veto = {"L1": [(GPS + 240, GPS + 256)]}
     result = time_slides(coloured[1], 4, method=method, templates=templates, veto=veto)
-    direct = gp.search(gp.compute_spectra(coloured[0], templates=templates), method)
+    # These are the segments in which that slide brings the two detectors back together.
+    together = gp.compute_spectra(coloured[0], templates=templates).isel(segment=slice(3, 60))
+    direct = gp.search(together, method)
     assert result.slide_shift.values.tolist() == [4, 8, 12, 16]
     assert (result.slide_n_segments == result.n_segments).all()
     assert result.slide_ln_bayes_factor.argmax("slide") == 2
-    # The direct search has four more segments, and another estimate of the noise.
+    # The direct search has three fewer segments, and another estimate of the noise.
     assert result.slide_ln_bayes_factor[2] == pytest.approx(
         direct.ln_bayes_factor.item(), rel=0.15, abs=1.5
     )

@@ -10,7 +10,7 @@ from bilby.core.prior import Uniform
 import gwpopcorn as gp
 from gwpopcorn.analysis.summary import digest
 from gwpopcorn.analysis.verdict import headline, verdict_of
-from gwpopcorn.inference.posterior import prior_cumulatives
+from gwpopcorn.inference.cumulatives import prior_cumulatives
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 

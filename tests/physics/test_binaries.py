@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 from gwpopcorn import InputError
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
-from gwpopcorn.physics.noise_curves import O4_CURVES, named_curve
+from gwpopcorn.physics.noise_curves import USUAL_CURVES, named_curve
 
 
 def test_masses_follow_the_power_law_and_peak():
@@ -67,6 +67,6 @@ def test_a_bad_field_is_named(fields):
         as_binary_population(fields)
 
 
-@pytest.mark.parametrize("name", sorted({*O4_CURVES.values(), "aLIGOZeroDetHighPower", "AdV"}))
+@pytest.mark.parametrize("name", sorted({*USUAL_CURVES.values(), "aLIGOZeroDetHighPower", "AdV"}))
 def test_named_curves_are_psds_of_detectors(name):
     assert 2e-24 < np.sqrt(np.interp(150, *named_curve(name))) < 3e-23

@@ -35,7 +35,7 @@ def test_a_later_notch_removes_a_line_as_an_earlier_one_does(strain, spectra, tm
     found, expected = (gp.search(each, "ssc") for each in (later, earlier))
     assert before.point_estimate - expected.point_estimate > 4 * expected.sigma
     assert found.point_estimate == pytest.approx(
-        expected.point_estimate.item(), abs=0.15 * expected.sigma
+        expected.point_estimate.item(), abs=0.15 * expected.sigma.item()
     )
     assert found.sigma == pytest.approx(expected.sigma.item(), rel=0.03)
     assert found.coherence_width.min() == 0.25  # the check at full resolution still runs

@@ -7,12 +7,35 @@ from typing import Any
 from gwpopcorn.errors import Finding
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihoods.bank.model import BankModel
+from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.likelihoods.ssi import ONE_SPECTRUM
 from gwpopcorn.parameters import shape_parameters
 from gwpopcorn.physics.assumptions import overlap_findings
+from gwpopcorn.physics.energy import inspiral_range
 
-__all__ = ["setting_findings"]
+__all__ = ["crowding_findings", "setting_findings"]
+
+_THIRD_GENERATION = 1000.0  # Mpc of range for neutron stars; A+ has 350
+_TODAYS_WALL = 15.0  # Hz
+
+
+def crowding_findings(data: Data) -> list[Finding]:
+    """Say if the detectors see so far that some merger is in their band at all times."""
+    future = "geometry" in data.spectra.attrs or any(x.startswith("E") for x in data.detectors)
+    if data.colocated or not (future or data.frequency.min() < _TODAYS_WALL):
+        return []
+    widths = data.n_averages / data.segment_duration
+    reach = inspiral_range(data.frequency, data.typical_inverse_noise * widths).max()
+    if reach < _THIRD_GENERATION:
+        return []
+    message = (
+        "these detectors see neutron stars across much of the universe, for minutes to hours "
+        "each, so real mergers overlap in their band. That strains the model of SSI and DSI, "
+        "which is one short burst at a time: fit a continuous background beside the bursts "
+        "(continuous=True), and compare with SSC"
+    )
+    return [Finding(message)]
 
 
 def setting_findings(
@@ -40,12 +63,16 @@ def setting_findings(
             "population has no effect on SSC once the range of omega_gw is given, since all it "
             "sets is the default for that"
         )
+    if "calibration_error" in posterior.constants and "omega_continuous" in posterior.priors:
+        messages.append("calibration_error applies to the bursts, and not to omega_continuous")
     if withheld := json.loads(model.data.spectra.attrs.get("withheld", "[]")):
         messages.append(
             f"{model.data.source} was joined from several parts, so the result leaves out what was "
             f"recorded for only some of them: {', '.join(withheld)}. No likelihood depends on these"
         )
     findings = [*model.findings, *map(Finding, messages)]
+    if "duty_cycle" in model.domain:
+        findings += crowding_findings(model.data)
     # To a bank, only the few mergers that pass its thresholds could overlap.
     if (
         model.population.binaries

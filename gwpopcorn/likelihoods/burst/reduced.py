@@ -71,16 +71,31 @@ class ReducedKernel(SmoothKernel):
             2 * self.n_averages
         )
 
-    def filter(self, batch: Batch, omega: FloatArray) -> FloatArray:
-        """Return estimate / var and 1 / var, each (omega, segment)."""
+    def by_baseline(self, batch: Batch, omega: FloatArray) -> FloatArray:
+        """Return estimate / var and 1 / var, as (baseline, 2, omega, segment)."""
         gain = self.unit_psd[:, None] * batch.inverse_noise
-        sums = np.zeros((2, len(omega), len(batch)))
+        sums = np.zeros((len(self.overlap), 2, len(omega), len(batch)))
         for b, (first, second) in enumerate(pairs_of(len(gain))):
             cross = np.ascontiguousarray(batch.cross[b].real)
             _add_filtered(
-                sums, gain[first], gain[second], cross, self.overlap[b], batch.n_averages, omega
+                sums[b], gain[first], gain[second], cross, self.overlap[b], batch.n_averages, omega
             )
         return sums
+
+    def filter(self, batch: Batch, omega: FloatArray) -> FloatArray:
+        """Return the sum of those over the baselines."""
+        sums = self.by_baseline(batch, omega)
+        return sums[0] if len(sums) == 1 else sums.sum(axis=0)
+
+    def by_bin(self, batch: Batch, omega: float) -> FloatArray:
+        """Return the same, summed over the segments instead: (2, baseline, frequency)."""
+        gain = self.unit_psd[:, None] * batch.inverse_noise
+        first, second = pairs_of(len(gain)).T
+        signal = weighted = np.sqrt(gain[first] * gain[second])
+        if omega:
+            weighted = signal / ((1 + omega * gain[first]) * (1 + omega * gain[second]))
+        sums = [np.einsum("bfs,bfs->bf", weighted, x) for x in (batch.cross.real, signal)]
+        return 2 * batch.n_averages * np.array([self.overlap, self.overlap**2]) * sums
 
     def ln_noise(self, batch: Batch, background: float = 0.0) -> float:
         """Return the batch's noise likelihood, with `background` added to the filter's noise."""

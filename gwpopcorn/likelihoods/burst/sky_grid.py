@@ -6,6 +6,7 @@ split until the network could barely tell its members apart.
 """
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -15,6 +16,7 @@ from scipy.stats import qmc
 
 from gwpopcorn.likelihoods.data.batches import pairs_of
 from gwpopcorn.physics.detectors import source_response
+from gwpopcorn.physics.sites import Site
 from gwpopcorn.schema import FloatArray
 
 __all__ = ["LOUDNESS_GROUPS", "SkyGrid", "sky_grid"]
@@ -75,7 +77,7 @@ def _split(
     return [[cell[3] for cell in heap if cell[2] == parent] for parent in range(len(cells))]
 
 
-def sky_grid(detectors: list[str], frequency: FloatArray, gain: FloatArray) -> SkyGrid:
+def sky_grid(detectors: Sequence[Site], frequency: FloatArray, gain: FloatArray) -> SkyGrid:
     """Return the grid for a network whose H / N, (detector, frequency), is `gain`."""
     first, second = pairs_of(len(detectors)).T
     information = (gain / gain.max())[first] * (gain / gain.max())[second]
@@ -97,7 +99,7 @@ def sky_grid(detectors: list[str], frequency: FloatArray, gain: FloatArray) -> S
 
 @lru_cache(maxsize=16)
 def _build(
-    detectors: tuple[str, ...],
+    detectors: tuple[Site, ...],
     detector_weights: tuple[float, ...],
     centre: float,
     width: float,

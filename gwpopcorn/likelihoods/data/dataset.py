@@ -19,6 +19,7 @@ from gwpopcorn.likelihoods.data.empty_bins import empty_bins
 from gwpopcorn.parallel.runner import Arrays, Runner, loaded_parts
 from gwpopcorn.physics.detectors import overlap_reduction
 from gwpopcorn.physics.populations import BinnedNoise
+from gwpopcorn.physics.sites import Site, recorded_sites
 from gwpopcorn.physics.spectrum import Spectrum, bin_average
 from gwpopcorn.schema import SPECTRA, FloatArray, baseline_names, source_of
 
@@ -133,6 +134,11 @@ class Data:
             places.append((baselines.index(label), swapped))
         return BatchReader(self.source, tuple(map(names.index, self.detectors)), tuple(places))
 
+    @cached_property
+    def sites(self) -> tuple[Site, ...]:
+        """The geometry of each detector, if they are not co-located."""
+        return recorded_sites(self.detectors, self.spectra.attrs)
+
     def binned(self, spectrum: Spectrum) -> FloatArray:
         """Return H(f), the signal's PSD per unit energy density, averaged over each bin."""
         return self.bin_average(spectrum.power)
@@ -146,11 +152,13 @@ class Data:
         if self.colocated:
             return np.ones((len(self.baselines), len(self.frequency)))
 
-        def cross_power(baseline: str) -> FloatArray:
+        def cross_power(baseline: tuple[Site, Site]) -> FloatArray:
             return self.bin_average(lambda f: overlap_reduction(baseline, f) * spectrum.power(f))
 
         power = self.binned(spectrum)
-        return np.array([cross_power(name) for name in self.baselines]) / np.where(power, power, 1)
+        return np.array(list(map(cross_power, combinations(self.sites, 2)))) / np.where(
+            power, power, 1
+        )
 
     def _part(self, segments: slice) -> xr.Dataset:
         return self._arrays.isel(segment=segments)

@@ -131,7 +131,7 @@ def _sources(data: Data, count: int) -> tuple[ComplexArray, FloatArray]:
     if data.colocated:
         ones = np.ones((count, len(data.detectors)))
         return ones.astype(complex), 0 * ones
-    return source_response(data.detectors, qmc.Sobol(4, seed=0).random(count))
+    return source_response(data.sites, qmc.Sobol(4, seed=0).random(count))
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import check_readable, file_stamp
+from gwpopcorn.io.formats import format_of, unread_format
 from gwpopcorn.strain.formats.gwf import Rates, frame_contents
 from gwpopcorn.strain.formats.hdf5 import hdf5_contents
 from gwpopcorn.strain.formats.header import Contents, check_claim
-from gwpopcorn.strain.formats.text import text_contents
+from gwpopcorn.strain.formats.text import FORMATS, array_contents, text_contents
 from gwpopcorn.strain.lazy import LazySamples
 from gwpopcorn.strain.stretches import Stretch
 
@@ -83,14 +84,16 @@ def open_strain_file(path: Path, rates: Rates) -> Iterator[Contents]:
     """
     import h5py
 
-    with path.open("rb") as file:
-        kind = "GWF" if file.read(4) == b"IGWD" else "HDF5" if h5py.is_hdf5(path) else "text"
+    if (kind := format_of(path)) not in ("GWF", "HDF5", "text", "a NumPy array"):
+        raise unread_format(path, kind, FORMATS)
     try:
         if kind == "HDF5":
             with h5py.File(path, "r") as file:
                 yield hdf5_contents(path, file)
+        elif kind == "GWF":
+            yield frame_contents(path, rates)
         else:
-            yield frame_contents(path, rates) if kind == "GWF" else text_contents(path)
+            yield text_contents(path) if kind == "text" else array_contents(path)
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:

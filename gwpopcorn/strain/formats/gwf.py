@@ -201,7 +201,9 @@ def _damaged(path: Path, channel: str, error: Exception) -> InputError:
 
 def _pieces(path: Path, channel: str, run: list[_Frame], rate: float, first: int) -> SampleChunks:
     size, position = max(_length(run[:1], rate), 1), 0
-    count = 1 if size >= _LARGE_FRAME else _PIECE // size
+    # gwpy can lose a sample of a frame whose end is rounded to the nanosecond.
+    whole = all(float(end - start) % 1 == 0 for start, end, _ in run)
+    count = _PIECE // size if whole and size < _LARGE_FRAME else 1
     for index in range(0, len(run), count):
         frames = run[index : index + count]
         start, length = float(frames[0][0]), _length(frames, rate)

@@ -1,5 +1,6 @@
 """Strain in HDF5, as GWOSC, gwpy and PyCBC write it."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.io.files import check_inflation
+from gwpopcorn.io.formats import unread_format
 from gwpopcorn.strain.flags import unnamed_bits
 from gwpopcorn.strain.formats.header import Contents, Mask, SampleChunks, StoredSeries, check_claim
 from gwpopcorn.strain.stretches import Stretch, sample_rate
@@ -37,7 +39,7 @@ def hdf5_contents(path: Path, file: Any) -> Contents:
         spans = _spans(path, file["strain/Strain"], _GWOSC, read)
         return Contents([f"{prefix}Strain"], lambda _: spans, lambda _: _masks(path, file))
 
-    datasets = {}
+    datasets: dict[str, list[tuple[str, tuple[str, str, str]]]] = {}
 
     def collect(location: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or item.ndim != 1:
@@ -46,17 +48,34 @@ def hdf5_contents(path: Path, file: Any) -> Contents:
         for keys in (_GWPY, _PYCBC):
             if set(keys[:2]) <= set(item.attrs):
                 channel = _text(item.attrs.get("channel", item.attrs.get("name", "")))
-                by_channel = ":" in channel and ":" not in location and channel not in datasets
-                datasets[channel if by_channel else location] = location, keys
+                group, _, leaf = location.rpartition("/")
+                name = channel if ":" in channel and ":" not in location else location
+                # A dataset for each stretch is named by its start.
+                if group and re.fullmatch(r"\d{9,10}(\.\d*)?", leaf):
+                    name = channel if ":" in channel else group
+                elif any(_overlap(item, file[other], keys) for other, _ in datasets.get(name, ())):
+                    name = location
+                datasets.setdefault(name, []).append((location, keys))
                 return
 
     def describe(name: str) -> list[StoredSeries]:
-        location, keys = datasets[name]
-        read = partial(_through_gwpy, file, path=location, format="hdf5")
-        return _spans(path, file[location], keys, read)
+        spans = []
+        for location, keys in datasets[name]:
+            read = partial(_through_gwpy, file, path=location, format="hdf5")
+            spans += _spans(path, file[location], keys, read)
+        return spans
 
     file.visititems(collect)
+    if not datasets and any("pandas_type" in item.attrs for item in file.values()):
+        raise unread_format(path, "a pandas store", "its times and strain as CSV")
     return Contents(list(datasets), describe)
+
+
+def _overlap(one: Any, other: Any, keys: tuple[str, str, str]) -> bool:
+    """Tell whether two series share any time, and so are not stretches of one channel."""
+    starts = np.array([x.attrs.get(keys[0], np.nan) for x in (one, other)], float)
+    ends = starts + np.array([len(x) * x.attrs.get(keys[1], np.nan) for x in (one, other)])
+    return not starts.max() >= ends.min() - 1e-6
 
 
 def _text(value: Any) -> str:

@@ -9,13 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.io.formats import unread_format
 from gwpopcorn.io.text_files import first_lines, line_batches
-from gwpopcorn.io.text_tables import SPOILT_ROW, read_table
+from gwpopcorn.io.text_tables import INDEX_HEADER, SPOILT_ROW, read_table
 from gwpopcorn.schema import FloatArray
 from gwpopcorn.strain.formats.header import Contents, SampleChunks, StoredSeries, check_claim
 from gwpopcorn.strain.stretches import TIME_TOLERANCE
 
-__all__ = ["text_contents"]
+__all__ = ["FORMATS", "array_contents", "text_contents"]
+
+FORMATS = "GWF, HDF5, GWOSC text, or two columns of time and strain as text or .npy"
 
 # GWOSC's largest files hold 1.6 GB. They are read in pieces, but two columns are read whole.
 _LARGEST_GWOSC = 2**33
@@ -32,8 +35,11 @@ _TO_PYTHON = str.maketrans(",dD−", ".ee-")
 def text_contents(path: Path) -> Contents:
     """Describe a text file of strain."""
     lines = first_lines(path)
-    count = next((i for i, line in enumerate(lines) if _SAMPLE.match(line)), len(lines))
-    for number, line in enumerate(lines[:count], 1):
+    indexed = bool(lines and INDEX_HEADER.fullmatch(lines[0]))
+    count = next((i for i, x in enumerate(lines) if i >= indexed and _SAMPLE.match(x)), len(lines))
+    if lines and lines[0].lstrip().startswith(('{"', "[[", "[{")):
+        raise unread_format(path, "JSON", FORMATS)
+    for number, line in enumerate(lines[indexed:count], 1 + indexed):
         if SPOILT_ROW.match(line[:200]):
             raise InputError(f"{path}, line {number}: {line[:60]!r} does not start with a number")
     header = "\n".join(lines[:count])
@@ -62,6 +68,14 @@ def text_contents(path: Path) -> Contents:
     if unit := _OTHER_UNIT.search(header.rpartition("\n")[2]):
         raise InputError(f"{path}: times must be in seconds, not {unit[1]}")
     return Contents([channel], lambda _: _even_spans(path, _columns(path, count, first_row)))
+
+
+def array_contents(path: Path) -> Contents:
+    """Describe the columns of time and strain that PyCBC saves as .npy."""
+    rows = np.load(path, mmap_mode="r")
+    if rows.ndim != 2 or rows.shape[1] != 2 or rows.dtype.kind not in "fiu":
+        raise unread_format(path, f"a NumPy array of shape {rows.shape}, without times", FORMATS)
+    return Contents(["Strain"], lambda _: _even_spans(path, np.array(rows, float)))
 
 
 def _below_header(path: Path, count: int, largest: int) -> Iterator[tuple[int, list[str]]]:
@@ -109,6 +123,8 @@ def _columns(path: Path, n_header: int, first_row: str) -> FloatArray:
         raise
     except ValueError:
         rows = read_table(path).values
+    if rows.shape[1] == 3 and INDEX_HEADER.fullmatch(first_lines(path)[0]):
+        rows = rows[:, 1:]
     if rows.shape[1] != 2 or len(rows) < 2:
         raise InputError(
             f"{path} is neither GWF, HDF5, GWOSC text nor two columns of time and strain: it has "
@@ -144,6 +160,12 @@ def _even_spans(path: Path, rows: FloatArray) -> list[StoredSeries]:
     allowed = 2 * np.ptp(misfit(times[low:high], rate)) + TIME_TOLERANCE
     if rate > 1 and np.ptp(misfit(times[low:high], round(rate))) <= allowed:
         rate = float(round(rate))
+    # gwpy rounds the step to the precision of a GPS time, and adds that up.
+    true_rate, step = rate, steps[low]
+    if np.all(steps[low : high - 1] == step):
+        rounded = (float(f"{rate:.{digits}g}") for digits in range(1, 7))
+        true_rate = next((x for x in rounded if (times[low] + 1 / x) - times[low] == step), rate)
+        rate = 1 / step if true_rate != rate else rate
     spans = []
     for low, high in pairwise(edges):
         errors = misfit(times[low:high], rate)
@@ -153,5 +175,5 @@ def _even_spans(path: Path, rows: FloatArray) -> list[StoredSeries]:
         # The first time is rounded like the rest, and would otherwise pass for a delay.
         offset = (errors.max() + errors.min()) / 2
         start = times[low] + offset * (abs(offset) > max(TIME_TOLERANCE, spread / 10))
-        spans.append(StoredSeries(float(start), rate, high - low, values[low:high]))
+        spans.append(StoredSeries(float(start), true_rate, high - low, values[low:high]))
     return spans

@@ -6,7 +6,7 @@ from bilby.core.prior import LogUniform
 from scipy import stats
 
 import gwpopcorn as gp
-from gwpopcorn.analysis.record import read_table
+from gwpopcorn.inference.record import read_table
 from gwpopcorn.likelihoods.data.dataset import Data
 from gwpopcorn.likelihoods.robust.confirmation import CoherenceTest, Efficiency
 from gwpopcorn.likelihoods.robust.settings import RobustSettings

@@ -1,5 +1,6 @@
 """A likelihood's table, and the times behind it, as variables of a result and back."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 
 from gwpopcorn.errors import InputError
 from gwpopcorn.likelihoods.noise_scales import NoiseScalePoints
-from gwpopcorn.likelihoods.table import LikelihoodTable
+from gwpopcorn.likelihoods.table import BASELINE, LikelihoodTable
 from gwpopcorn.numerics.interpolation import Axis
 from gwpopcorn.parameters import in_table_order, parameter_named
 from gwpopcorn.schema import RESULT, FloatArray, source_of
@@ -42,6 +43,8 @@ def _sum_fields(likelihood: LikelihoodTable, prefix: str) -> dict[str, Any]:
     }
     if "candidates" in sums:
         fields["table_room"] = (dims[:-1], sums["candidates"])
+    if own := likelihood.by_baseline:
+        fields["table_by_baseline"] = np.array([own[name] for name in sorted(own)])
     return {prefix + name: field for name, field in fields.items()}
 
 
@@ -58,7 +61,11 @@ def table_fields(likelihood: LikelihoodTable, loudest: LikelihoodTable | None) -
         "table_step": likelihood.scale_points.step,
         "table_reach": likelihood.scale_points.reach,
     }
+    if likelihood.by_baseline:
+        fields["table_baseline"] = sorted(likelihood.by_baseline)
     if loudest:
+        absent = {BASELINE + name: np.zeros(2) for name in likelihood.by_baseline}
+        loudest = replace(loudest, sums={**absent, **loudest.sums})
         fields |= {**_sum_fields(loudest, _LOUDEST), "loudest_n_segments": loudest.n_segments}
     if "precision" in (sums := likelihood.sums):
         fields["point_estimate"] = sums["filtered"] / sums["precision"]
@@ -93,6 +100,9 @@ def read_table(result: xr.Dataset, loudest: bool = False) -> LikelihoodTable:
     sums["ln_likelihood"] = result[f"{prefix}table"].transpose("stencil", *dims).values
     if "table_room" in result:
         sums["candidates"] = result[f"{prefix}table_room"].transpose(*dims[:-1]).values
+    if f"{prefix}table_by_baseline" in result:
+        rows = result[f"{prefix}table_by_baseline"].transpose("table_baseline", ...)
+        sums |= {BASELINE + str(row["table_baseline"].item()): row.values for row in rows}
     count_axes: Any = None
     if "confirmed" in sums:
         count_axes = tuple(_axis(n, result[f"count_{n}{_NODE}"].values) for n in names[-2:])
