@@ -55,13 +55,16 @@ def _fault(name: str, domain: str) -> str:
 
 def generate(name: str, domain: str, arguments: Mapping[str, float]) -> Any:
     """Return PyCBC's h+ and hx in the `domain` ``"fd"`` or ``"td"``, or raise `InputError`."""
+    import lal
     from pycbc import waveform
 
     if fault := _fault(name, domain):
         raise InputError(f"the approximant {name} {fault}: choose another, such as IMRPhenomD")
     masses = f"{arguments['mass1']:.4g} and {arguments['mass2']:.4g} solar masses"
     try:
-        pair = getattr(waveform, f"get_{domain}_waveform")(approximant=name, **arguments)
+        # In a notebook, LAL would otherwise sync a file to the disk in each of its calls.
+        with lal.no_swig_redirect_standard_output_error():
+            pair = getattr(waveform, f"get_{domain}_waveform")(approximant=name, **arguments)
     except Exception as error:  # PyCBC passes on whatever its many back ends raise
         raise InputError(f"PyCBC cannot make {name} for {masses}: {error!r}") from error
     if len(pair[0]) < 2 - (domain == "fd") or not np.isfinite(pair[0].numpy().sum()):

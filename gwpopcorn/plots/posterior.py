@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, LogFormatterSciNotation, LogLocator, NullFormatter
 from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.errors import InputError, check_choice
@@ -41,7 +41,8 @@ def _tidy_log(axis: Axis) -> None:
     narrow = high < 80 * low
     axis.set_major_locator(LogLocator(subs=(1, 3)) if narrow else LogLocator(numticks=6))
     if narrow:
-        axis.set_major_formatter(FormatStrFormatter("%g"))
+        powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+        axis.set_major_formatter(powers if low < 1e-3 else FormatStrFormatter("%g"))
     axis.set_minor_formatter(NullFormatter())
 
 
@@ -73,7 +74,10 @@ def _draw_marginal(
     shown = prior[(values >= low) & (values <= high)].max(initial=0)
     axes.set_ylim(0, 1.05 * np.clip(shown, height.max(), 2 * height.max()))
     axes.set(xlabel=label(name), ylabel="density per decade" if log else "density")
-    axes.set_title(f"{median:.3g}  (90%: {lower:.3g} to {upper:.3g})")
+    power = int(np.floor(np.log10(abs(median) or 1)))
+    scale = 1 if -3 <= power < 3 or abs(upper - lower) > 1e3 * abs(median) else 10.0**power
+    text = "{:.3g}  (90%: {:.3g} to {:.3g})".format(*(x / scale for x in (median, lower, upper)))
+    axes.set_title(text if scale == 1 else rf"{text} $\times\,10^{{{power}}}$")
     if log:
         _tidy_log(axes.xaxis)
     else:

@@ -43,6 +43,8 @@ th:first-child, td:first-child { text-align: left; }
 @media (max-width: 30rem) {
   h1 { font-size: 1.1rem; }
   .figure img { max-width: none; width: var(--least); }
+  .figure::after { content: "Swipe sideways for the whole figure."; color: #57606a;
+    font-size: 0.78rem; position: sticky; left: 0; }
   table { font-size: 0.78rem; }
   th, td { padding: 0.3rem 0.25rem; }
   .pairs td:first-child { width: 45%; }

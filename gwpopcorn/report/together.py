@@ -83,6 +83,8 @@ def _live_time(results: Results) -> list[Content]:
             )
         )
     contents += sections.time_used(result)
+    if live is not None:
+        contents.append(note("The flags also cover the time in the files that is not coincident."))
     if missing := decoded(result.attrs.get("missing_files", {})):
         contents += [tag("h3", f"Missing files: {len(missing):,}"), table(missing.items())]
     return contents
