@@ -437,13 +437,13 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
     return spectra
 
 
-def as_loaded(spectra: xr.Dataset) -> xr.Dataset:
-    """Return spectra that plain xarray opened, with the complex numbers that it leaves as pairs."""
-    for name, array in spectra.data_vars.items():
+def as_loaded(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a Dataset that plain xarray opened, with the complex numbers that it leaves as pairs."""
+    for name, array in dataset.data_vars.items():
         if array.dtype.names == ("r", "i"):
             values = array.data["r"] + 1j * array.data["i"]
-            spectra = spectra.assign({name: (array.dims, values, array.attrs)})
-    return spectra
+            dataset = dataset.assign({name: (array.dims, values, array.attrs)})
+    return dataset
 
 
 def _restore_dimensions(spectra: xr.Dataset) -> xr.Dataset:

@@ -204,7 +204,12 @@ def choose_priors(
     if not isinstance(given, Mapping | None):
         raise InputError(f"priors must map names to bilby priors or numbers, not {given!r:.80}")
     priors = _defaults(model)
-    given = dict(given or {})
+    # Those of `to_bilby` have constraints that allow everything.
+    given = {
+        name: x
+        for name, x in (given or {}).items()
+        if not (isinstance(x, Constraint) and np.isinf([x.minimum, x.maximum]).all())
+    }
     for name, prior in given.items():
         _check_density(prior, name)
     _by_rate(model, given)

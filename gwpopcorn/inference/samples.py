@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import xarray as xr
-from bilby.core.prior import PriorDict
+from bilby.core.prior import Constraint, PriorDict
 from bilby.core.result import Result
 
 from gwpopcorn import schema
@@ -131,7 +131,8 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
     Notes
     -----
     Evidences are relative to noise alone, so ``log_noise_evidence`` is 0, and the column
-    ``log_likelihood`` is a ratio too.
+    ``log_likelihood`` is a ratio too. Each derived parameter has a ``Constraint`` that allows any
+    value: keep those in a new prior, since bilby's reweighting needs an entry for each column.
     """
     schema.check_result(result)
     samples = _sampled(result) if "samples" in result else _draw(result, n_samples, seed)
@@ -139,6 +140,9 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
     priors = PriorDict({n: named(prior_from(each, n), n) for n, each in described.items()})
     free = [name for name in samples if name in priors and not priors[name].is_fixed]
     ln_prior = sum((priors[name].ln_prob(samples[name].to_numpy()) for name in free), 0.0)
+    fixed = [name for name in priors if name not in free]
+    # bilby's reweighting looks up a prior for every column.
+    priors.update({x: Constraint(-np.inf, np.inf, x) for x in samples if x not in priors})
     samples = samples.assign(log_likelihood=_ln_likelihood(result, samples), log_prior=ln_prior)
     truth = injected_values(result)
     if truth:
@@ -148,7 +152,7 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
         label=f"{result.attrs['method']}_{result.attrs['form']}",
         sampler=result.attrs.get("sampler", "grid"),
         search_parameter_keys=free,
-        fixed_parameter_keys=[name for name in priors if name not in free],
+        fixed_parameter_keys=fixed,
         parameter_labels=[priors[name].latex_label for name in free],
         parameter_labels_with_unit=[priors[name].latex_label for name in free],
         priors=priors,

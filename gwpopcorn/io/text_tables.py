@@ -138,7 +138,10 @@ def parse_table(text: Text, *, labelled: bool = False) -> Table:
     _check_commas(text, rows, styles)
     # A description may begin with a number, as "60 Hz mains" does.
     width = min(map(len, rows))
-    width = 2 if labelled and all(described) else width
+    if labelled and all(described) and width > 2:
+        # A third number above the second could be a band's top, after an index.
+        ends = [[float(x.translate(_TO_PYTHON)) for x in row[1:3]] for row in rows]
+        width = 2 if any(third <= second for second, third in ends) else width
     for row, number, has_words in zip(rows, lines, described, strict=True):
         if len(row) != width and not has_words:
             other = next(n for r, n in zip(rows, lines, strict=True) if len(r) == width)

@@ -12,7 +12,7 @@ import numpy as np
 
 from gwpopcorn.errors import InputError, check_choice
 
-__all__ = ["check_approximant", "generate"]
+__all__ = ["check_approximant", "generate", "unredirect_lal"]
 
 # The families that have not been seen to crash. Others do when LAL lacks their data files.
 _SAFE = re.compile(r"IMRPhenom.*|Taylor.*|SEOBNRv\d(_opt)?|EOBNRv2(HM)?")
@@ -24,11 +24,19 @@ _TRIAL = (
 )
 
 
+def unredirect_lal() -> None:
+    """Stop LAL from capturing its output in a notebook, which syncs the disk in every call."""
+    import lal
+
+    lal.swig_redirect_standard_output_error(False)
+
+
 @cache
 def check_approximant(name: str) -> None:
     """Raise `InputError` unless PyCBC knows `name`."""
     from pycbc import waveform
 
+    unredirect_lal()
     names = {*waveform.fd_approximants(), *waveform.td_approximants()}
     check_choice("approximant", name, sorted(names))
 
@@ -55,16 +63,13 @@ def _fault(name: str, domain: str) -> str:
 
 def generate(name: str, domain: str, arguments: Mapping[str, float]) -> Any:
     """Return PyCBC's h+ and hx in the `domain` ``"fd"`` or ``"td"``, or raise `InputError`."""
-    import lal
     from pycbc import waveform
 
     if fault := _fault(name, domain):
         raise InputError(f"the approximant {name} {fault}: choose another, such as IMRPhenomD")
     masses = f"{arguments['mass1']:.4g} and {arguments['mass2']:.4g} solar masses"
     try:
-        # In a notebook, LAL would otherwise sync a file to the disk in each of its calls.
-        with lal.no_swig_redirect_standard_output_error():
-            pair = getattr(waveform, f"get_{domain}_waveform")(approximant=name, **arguments)
+        pair = getattr(waveform, f"get_{domain}_waveform")(approximant=name, **arguments)
     except Exception as error:  # PyCBC passes on whatever its many back ends raise
         raise InputError(f"PyCBC cannot make {name} for {masses}: {error!r}") from error
     if len(pair[0]) < 2 - (domain == "fd") or not np.isfinite(pair[0].numpy().sum()):

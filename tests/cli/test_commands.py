@@ -73,7 +73,7 @@ def test_several_spectra_files_are_searched_as_one(run, tmp_path):
     ("arguments", "message"),
     [
         (("search", "{0}/missing.gwf"), "missing.gwf: no such file"),
-        (("search", "{0}/s.nc", "--f-low", "30"), "--f-low applies to strain"),
+        (("search", "{0}/s.nc", "--coarse-grain", "8"), "--coarse-grain applies to strain"),
         (("search", "{0}/s.nc", "--form", "robost"), "Did you mean 'robust'"),
         (("search", "{0}/s.nc", "-o", "{0}/nowhere/r.nc"), "there is no folder"),
         (("search", "{0}/s.nc", "-o", "{0}/s.nc"), "one of the inputs"),

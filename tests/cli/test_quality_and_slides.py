@@ -54,7 +54,7 @@ def test_a_tabulated_power_law_is_the_power_law(run, tmp_path):
     ("flags", "message"),
     [
         (("--slides", 3), "slides need strain"),
-        (("--veto", "1:2"), "--veto applies to strain"),
+        (("--gates", "1:2"), "--gates applies to strain"),
         (("--population", "cosmic"), "Did you mean 'cosmological'"),
         (("--population", "cosmological", "--omega-max", 1), "uniform population"),
     ],

@@ -9,7 +9,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check
 
 
 def assert_same_posterior(samples, grid):
-    for name in samples:
+    for name in samples.columns.drop(["log_likelihood", "log_prior"], errors="ignore"):
         limits = grid.summary.sel(parameter=name, statistic=["lower", "median", "upper"]).values
         below = [np.mean(samples[name] < limit) for limit in limits]
         np.testing.assert_allclose(below, [0.05, 0.5, 0.95], atol=0.07, err_msg=name)
@@ -77,7 +77,7 @@ def test_a_grid_result_becomes_a_bilby_result(method, form, tmp_path):
     converted = gp.to_bilby(result, seed=3)
     assert_same_posterior(converted.posterior, result)
     assert converted.log_bayes_factor == result.ln_bayes_factor
-    assert converted.posterior.equals(gp.sample_posterior(result, seed=3))
+    assert converted.posterior.iloc[:, :-2].equals(gp.sample_posterior(result, seed=3))
     assert converted.plot_corner(save=False, priors=method != "ssc").axes
     converted.save_to_file(outdir=tmp_path, extension="json")
     assert (

@@ -144,7 +144,9 @@ def test_a_missing_file_and_later_time_are_fetched_by_the_next_run(archive, from
 
 def test_a_run_that_is_interrupted_and_killed_goes_on(archive, from_disk, tmp_path):
     flags = ["run", "O9", "-o", str(tmp_path), "--host", archive.url, *FLAGS]
-    command = [sys.executable, "-c", "from gwpopcorn.cli import main; main()", *flags]
+    # A shell's background job, which this suite may be, is born deaf to Ctrl-C.
+    script = "import signal; signal.signal(2, signal.default_int_handler); "
+    command = [sys.executable, "-c", script + "from gwpopcorn.cli import main; main()", *flags]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     for number, workers, pattern in (
         (signal.SIGINT, "2", "work/strain/*/*"),

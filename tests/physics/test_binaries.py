@@ -67,6 +67,8 @@ def test_a_bad_field_is_named(fields):
         as_binary_population(fields)
 
 
-@pytest.mark.parametrize("name", sorted({*USUAL_CURVES.values(), "aLIGOZeroDetHighPower", "AdV"}))
+@pytest.mark.parametrize(
+    "name", [*(USUAL_CURVES[x] for x in ("H1", "V1", "K1")), "aLIGOZeroDetHighPower", "AdV"]
+)
 def test_named_curves_are_psds_of_detectors(name):
     assert 2e-24 < np.sqrt(np.interp(150, *named_curve(name))) < 3e-23

@@ -49,7 +49,9 @@ def test_the_command_writes_a_page_that_opens_with_the_answer(spectra, tmp_path)
     with pytest.raises(SystemExit, match="0"):
         main(["report", str(tmp_path / "result.nc"), "-o", str(tmp_path / "report.html")])
     page = Page(tmp_path / "report.html")
-    assert page.texts[0] == headline(result)
+    assert "".join(page.texts).startswith(headline(result).replace("Ω_gw", "Ωgw"))
+    assert "Ω<sub>gw</sub>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "95% upper limit" not in page.texts
     expected = ["posteriors", "loudest", "time", "noise", "coherence", "warnings", "settings"]
     assert page.sections == expected
     assert "SSI is the stochastic search for an intermittent background." in page.text
@@ -125,3 +127,18 @@ def test_combined_checks_are_those_of_all_the_data(spectra, ssc, tmp_path):
         xr.testing.assert_allclose(combined[name], ssc[name])
     gp.write_report(combined, tmp_path / "report.html")
     assert "result 2" in Page(tmp_path / "report.html").texts
+
+
+def test_numbers_are_typeset_whole_and_names_are_left_alone():
+    from xml.etree.ElementTree import tostring
+
+    from gwpopcorn.report.markup import tag
+
+    text = tostring(tag("p", "-4.9e-09 at 1400000000.25 in H1-L1, run-1e+05.gwf"), "unicode")
+    whole = '<span class="whole">{}</span>'.format
+    assert (
+        text
+        == f"<p>{whole('−4.9 × 10⁻⁹')} at {whole(1400000000.25)} in H1-L1, run-1e+05.gwf</p>".replace(
+            " × ", "\xa0×\xa0"
+        )
+    )

@@ -22,7 +22,7 @@ from gwpopcorn.likelihoods.data.batches import BatchReader, pairs_of
 from gwpopcorn.likelihoods.data.dataset import Data, add_up
 from gwpopcorn.likelihoods.model import Model
 from gwpopcorn.parallel.runner import Arrays, Runner
-from gwpopcorn.schema import ComplexArray, FloatArray
+from gwpopcorn.schema import ComplexArray, FloatArray, as_loaded
 from gwpopcorn.spectra.fine_sums import FINE, first_fourier_bins, whole_groups
 
 __all__ = ["Coherence"]
@@ -95,6 +95,7 @@ class Coherence:
     def of(cls, result: xr.Dataset | Mapping[str, Any]) -> "Coherence":
         """Return what `fields` recorded in a result."""
         names = ("baseline", "frequency", "width", *_SUMS)
+        result = as_loaded(result) if isinstance(result, xr.Dataset) else result
         baselines, *arrays = (np.asarray(result[f"coherence_{name}"]) for name in names)
         return cls(baselines.tolist(), *arrays)
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from gwpopcorn.errors import InputError
+from gwpopcorn.physics.approximants import unredirect_lal
 from gwpopcorn.strain.flags import unnamed_bits
 from gwpopcorn.strain.formats.header import Contents, Mask, SampleChunks, StoredSeries, check_claim
 from gwpopcorn.strain.stretches import TIME_TOLERANCE, sample_rate
@@ -36,6 +37,7 @@ def quiet_lal() -> Iterator[None]:
     """Keep LAL from printing a trace of errors that it also raises, and other threads out."""
     import lal
 
+    unredirect_lal()
     with _LAL_LOCK:
         level = lal.GetDebugLevel()
         lal.ClobberDebugLevel(level & ~lal.LALERROR)
