@@ -438,7 +438,7 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
 
 
 def as_loaded(dataset: xr.Dataset) -> xr.Dataset:
-    """Return a Dataset that plain xarray opened, with the complex numbers that it leaves as pairs."""
+    """Return a Dataset that plain xarray opened, with the complex numbers it leaves as pairs."""
     for name, array in dataset.data_vars.items():
         if array.dtype.names == ("r", "i"):
             values = array.data["r"] + 1j * array.data["i"]

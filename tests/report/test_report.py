@@ -136,9 +136,5 @@ def test_numbers_are_typeset_whole_and_names_are_left_alone():
 
     text = tostring(tag("p", "-4.9e-09 at 1400000000.25 in H1-L1, run-1e+05.gwf"), "unicode")
     whole = '<span class="whole">{}</span>'.format
-    assert (
-        text
-        == f"<p>{whole('−4.9 × 10⁻⁹')} at {whole(1400000000.25)} in H1-L1, run-1e+05.gwf</p>".replace(
-            " × ", "\xa0×\xa0"
-        )
-    )
+    power = whole("−4.9\xa0×\xa010⁻⁹")
+    assert text == f"<p>{power} at {whole(1400000000.25)} in H1-L1, run-1e+05.gwf</p>"

@@ -297,3 +297,16 @@ def test_the_default_bank_matches_mergers_that_it_was_not_made_from():
             max(match(signal, x, psd, 20, subsample_interpolation=True)[0] for x in templates)
         )
     assert np.mean(matches) > 0.975
+
+
+@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+def test_a_glitch_at_a_segments_edge_is_no_merger():
+    """The delay between the sites lets the network see a little beyond its segment."""
+    strain, _ = gp.simulate_strain("bbh", 128, 0, seed=5)
+    edges = strain["L1"].t0.value + 16 * np.arange(1, 31)
+    table = {"gps_time": edges + np.linspace(-0.04, 0.04, 30), "mass_1": 20, "mass_2": 15}
+    table |= {"distance": 100, "dec": 0.6}
+    strain = {"H1": strain["H1"], "L1": gp.inject(strain, table)[0]["L1"]}
+    spectra = gp.compute_spectra(strain, templates="bank", autogate=False)
+    result = gp.search(spectra, "dsi", population=gp.Cosmological())
+    assert result.ln_bayes_factor < 3

@@ -22,6 +22,7 @@ Sums = Mapping[str, FloatArray]
 
 _EPOCH = 2**16  # segments that share their glitch rates: three days of 4 s
 _SHOWS = 5.3  # SNR in one detector and class that noise passes in one segment of a hundred
+_MOST_EXCESS = 3.0  # in x; the spectra hold means of terms, which lie 1 to 3 below their peaks
 _CUT_MARGIN = 2.0  # in squared SNR, so that our cut takes in nearly all that a catalogue's does
 
 
@@ -109,7 +110,8 @@ class BankTerms:
         )
         kinds, starts, rates = GlitchKinds(thresholds - SINGLE_MARGIN, ceiling), [], []
         sample, loudest = [], 0.0
-        for rows, sums in bank_parts(data):
+        for rows, every in bank_parts(data):
+            sums = _accounted(kinds, every)
             values = [sums[f"bank_{name}"] for name in ("ln_sum", "snr", "sensitivity")]
             cells = Cells.covering(thresholds, values[2], values[1].max(), data.colocated, ceiling)
             terms = cells.terms(*values)
@@ -125,6 +127,7 @@ class BankTerms:
         return cls(cells, kinds, data.segment_duration, np.array(starts), rates)
 
     def __call__(self, sums: Sums) -> Terms:
+        sums = _accounted(self.kinds, sums)
         singles, folds = _singles(self.kinds, sums, self.segment_duration)
         # In a time slide, each detector's segment has a time of its own.
         times = sums.get("partner_start", sums["gps_start"][:, None]).T
@@ -138,6 +141,19 @@ class BankTerms:
             *(sums[f"bank_{name}"] for name in ("ln_sum", "snr", "sensitivity"))
         )
         return terms.times(np.asarray(ln_factor))
+
+
+def _accounted(kinds: GlitchKinds, sums: Sums) -> Sums:
+    """Return `sums` in which a segment counts for nothing if its detectors cannot explain its peak.
+
+    The network's x is at most the sum of theirs. It seems larger where a peak lies just outside the
+    segment, within the delay between the sites. T then has that peak and G lacks it, so a glitch
+    would pass for a merger.
+    """
+    singles = np.maximum(sums["bank_single_snr"].max(axis=1) ** 2 / 2, kinds.thresholds.max())
+    excess = sums["bank_snr"].max(axis=1) ** 2 / 2 - singles.sum(axis=1)
+    kept = excess[:, None] < _MOST_EXCESS
+    return sums if kept.all() else {**sums, "bank_sensitivity": sums["bank_sensitivity"] * kept}
 
 
 def _spread(sensitivity: FloatArray) -> FloatArray:
