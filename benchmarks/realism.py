@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import xarray as xr
-from bilby.core.prior import Uniform
+from bilby.core.prior import LogUniform
 from common import Joint, ln_bayes_factor, mean_and_error, run_studies, shifted, stretches
 
 import gwpopcorn as gp
@@ -84,8 +84,8 @@ def resolved_nearby(realisations=6):
 
 
 def resolved_far(realisations=6):
-    """Mergers at all redshifts, as many as in 28 real days: the default prior, then a uniform."""
-    for priors in (None, {"duty_cycle": Uniform(0, 1)}):
+    """Mergers at all redshifts, as many as in 28 real days, with two priors."""
+    for priors in ({"duty_cycle": LogUniform(1e-4, 1)}, None):
         _resolved({"merger_rate": 600}, (12, 8), realisations, priors)
 
 
