@@ -80,6 +80,8 @@ class Epoch:
 
     def search(self) -> None:
         """Write the result and the `extras`."""
+        if self.extras is not None:  # by a worker that was lost before it could say so
+            return None
         extras: dict[str, Any] = {}
         with quietly():  # the result records its warnings
             with ONE_READER:

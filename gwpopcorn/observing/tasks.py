@@ -58,15 +58,20 @@ def _on_cluster(client: Any, task: _Task, items: deque[Any]) -> Iterator[tuple[A
             for future in done:
                 item, deaths = running.pop(future)
                 try:
-                    yield item, future.result()
+                    result = future.result()
                 except KilledWorker as error:
                     if deaths == _MOST_DEATHS:
                         raise InputError(
                             f"workers keep dying, perhaps for lack of memory: {error}"
                         ) from error
                     running[client.submit(task, item, pure=False)] = item, deaths + 1
+                    continue
+                finally:
+                    future.release()  # or Dask would do it again whenever its worker retires
+                yield item, result
     finally:
-        running.clear()  # which cancels the rest
+        for future in running:
+            future.release()
 
 
 def _on_threads(count: int, task: _Task, items: deque[Any]) -> Iterator[tuple[Any, Any]]:

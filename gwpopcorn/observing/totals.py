@@ -68,6 +68,11 @@ def total(
     epochs: Sequence[Epoch], attrs: Mapping[str, Any], warnings: Sequence[str] = ()
 ) -> xr.Dataset:
     """Return the result of `epochs`, which are done, with further `attrs` and `warnings`."""
+    if lost := [epoch for epoch in epochs if epoch.extras is None]:
+        raise InputError(
+            f"the spectra from GPS {lost[0].jobs[0].start:.0f} in {lost[0].folder.path} changed "
+            "while they were searched: give the same command again"
+        )
     done = [(epoch, each) for epoch in epochs if (each := epoch.extras)]
     if not done:
         raise InputError(f"no segment of the spectra in {epochs[0].folder.path} is left to search")

@@ -52,6 +52,8 @@ class Worker:
 
     def __call__(self, job: Job) -> Outcome:
         outcome, earlier = Outcome(), self.folder.read_note(job).get("missing", {})
+        if self.folder.is_done(job):  # by a worker that was lost before it could say so
+            return outcome
         damaged: list[str] = []
         while True:
             paths = self._gather(job, outcome, earlier)

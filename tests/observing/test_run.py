@@ -235,3 +235,25 @@ def test_mistakes_are_named_before_anything_is_fetched(archive, tmp_path, run, o
     with pytest.raises(gp.InputError, match=cause):
         gp.run(run, tmp_path, **{"host": archive.url} | options)
     assert not archive.sent
+
+
+def _count_and_return(path):
+    with path.open("a") as file:
+        file.write("x")
+    return path.name
+
+
+def test_a_finished_task_is_not_repeated_when_its_worker_retires(tmp_path):
+    from distributed import Client
+
+    from gwpopcorn.observing.tasks import completed
+
+    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=1, threads_per_worker=1, **options) as client:
+        tasks = completed(_count_and_return, [tmp_path / "first"], tmp_path)
+        assert next(tasks)[1] == "first"
+        client.cluster.scale(0)
+        time.sleep(0.5)
+        client.cluster.scale(1)
+        client.submit(time.sleep, 0.3).result()
+    assert (tmp_path / "first").read_text() == "x"
