@@ -248,7 +248,8 @@ def test_a_finished_task_is_not_repeated_when_its_worker_retires(tmp_path):
 
     from gwpopcorn.observing.tasks import completed
 
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with Client(n_workers=1, threads_per_worker=1, **options) as client:
         tasks = completed(_count_and_return, [tmp_path / "first"], tmp_path)
         assert next(tasks)[1] == "first"
