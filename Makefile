@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest benchmark
+.PHONY: demo test test-slow test-lowest benchmark
 
 demo: .venv/installed
 	$(BIN)/gwpopcorn demo
@@ -11,14 +11,18 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+# The longer tutorials.
+test-slow: .venv/installed
+	$(BIN)/pytest -q -n 2 -m slow
 
 # The oldest version of each library that pyproject.toml allows.
 test-lowest: .venv/installed
 	$(BIN)/python -c 'import re, tomllib; [print(re.sub(r"\[.*]|,.*", "", x).replace(">=", "==")) for x in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]]' > .venv/lowest.txt
 	$(PYTHON) -m venv .venv/lowest
 	.venv/lowest/bin/python -m pip install --quiet -c .venv/lowest.txt -e '.[dev]'
-	PATH="$(CURDIR)/.venv/lowest/bin:$$PATH" .venv/lowest/bin/pytest -q -n 2
+	PATH="$(CURDIR)/.venv/lowest/bin:$$PATH" .venv/lowest/bin/pytest -q -n 2 --dist worksteal
 
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/start_up.py

@@ -12,6 +12,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = [
+    pytest.param(path, id=path.stem, marks=[] if path.name[0] in "125" else [pytest.mark.slow])
+    for path in sorted(ROOT.glob("tutorials/*.ipynb"))
+]
 
 
 @pytest.fixture
@@ -33,7 +37,7 @@ def test_the_examples_of_a_page_run(page, folder):
     assert "gp" in names
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", TUTORIALS)
 def test_a_tutorial_runs_and_draws_its_figures(path, folder, monkeypatch):
     def figures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
