@@ -161,7 +161,7 @@ def test_a_run_that_is_interrupted_and_killed_goes_on(archive, from_disk, tmp_pa
         out, errors = process.communicate()
         assert "live time: 462 s" in out
         if number == signal.SIGINT:
-            assert (process.returncode, errors.count("\n")) == (130, 1), errors
+            assert (process.returncode, len(errors.strip().splitlines())) == (130, 1), errors
             assert "the same command goes on" in errors
     whole = {path.name for path in tmp_path.glob("work/strain/*/*.hdf5")}
     whole |= {
