@@ -7,7 +7,8 @@ import numpy as np
 from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
-from gwpopcorn.analysis.lines import LineFinder, check_lines
+from gwpopcorn.analysis.line_finder import LineFinder
+from gwpopcorn.analysis.lines import check_lines
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.likelihood.data import Data

@@ -20,7 +20,16 @@ from scipy import special
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.segment_lists import true_runs, union
 
-__all__ = ["QUIETEST_PSD", "Band", "describe", "holds_noise", "inside", "merged", "stop_bands"]
+__all__ = [
+    "QUIETEST_PSD",
+    "Band",
+    "describe",
+    "holds_noise",
+    "in_words",
+    "inside",
+    "merged",
+    "stop_bands",
+]
 
 Band = tuple[float, float]
 _Mask = NDArray[np.bool_]
@@ -250,10 +259,14 @@ def merged(bands: Iterable[Band], gap: float = 0) -> list[Band]:
     return [(low, high) for low, high in union(list(bands), gap).tolist()]
 
 
+def in_words(bands: Sequence[Band]) -> str:
+    """Return one list of bands, such as ``20 to 36 Hz``."""
+    return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in bands) + " Hz"
+
+
 def describe(bands: Mapping[str, Sequence[Band]]) -> str:
     """Return each detector's bands in words, such as ``20 to 36 Hz in H1 and L1``."""
     names: dict[str, list[str]] = {}
     for name, own in bands.items():
-        words = ", ".join(f"{low:.5g} to {high:.5g}" for low, high in own)
-        names.setdefault(words, []).append(name)
-    return "; ".join(f"{words} Hz in {' and '.join(each)}" for words, each in names.items())
+        names.setdefault(in_words(own), []).append(name)
+    return "; ".join(f"{words} in {' and '.join(each)}" for words, each in names.items())

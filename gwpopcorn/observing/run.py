@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.lines import write_notches
-from gwpopcorn.conditioning.stop_bands import describe
+from gwpopcorn.conditioning.stop_bands import in_words
 from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, warn
@@ -35,7 +35,7 @@ from gwpopcorn.observing.epochs import (
 )
 from gwpopcorn.observing.folder import RunFolder
 from gwpopcorn.observing.jobs import Costs, Holdings, Job, describe_plan
-from gwpopcorn.observing.settings import RunRecord, RunSettings, for_method, plain_model
+from gwpopcorn.observing.settings import RunRecord, RunSettings, for_method
 from gwpopcorn.observing.worker import Outcome, Worker
 
 __all__ = ["carry_out", "run"]
@@ -139,7 +139,7 @@ def carry_out(
     With a function that can `say` the costs, it also shows a progress bar. The results get the
     attributes `notes`.
     """
-    folder, notches = RunFolder(settings.output), settings.spectra.notches
+    folder = RunFolder(settings.output)
     # The folder's spectra may have fewer notches and more slides than this run asks for.
     made = folder.check(settings.of_spectra)
     as_made = replace(
@@ -168,43 +168,30 @@ def carry_out(
     settings = replace(settings, search=replace(settings.search, resolved=mergers))
     settings.check_searches()
     with folder.opened(), progress_bar(facts["cpu_seconds"], bool(say)) as advance:
-        span = [holdings.start, holdings.end]
-        record = RunRecord(
-            **plain_model(settings.search),
-            calibration_error=settings.search.calibration_error,
-            f_ref=settings.search.f_ref,
-            hubble_constant=settings.search.hubble_constant,
-            resolution=settings.search.resolution,
-            catalogue=mergers,
-            resolved_snr=settings.search.resolved_snr,
-            keep=settings.spectra.keep,
-            veto=settings.spectra.veto,
-            notches=None if notches == made["notches"] else notches,
-            injections=list(map(list, injections)),
-            spans=[span],
-            seconds={job.name: job.seconds for job in jobs},
-        ).after(folder.record or RunRecord(), settings.detectors)
+        own = RunRecord.of(settings, holdings.start, holdings.end, injections, made["notches"])
+        own = replace(own, seconds={job.name: job.seconds for job in jobs})
+        record = own.after(folder.record or RunRecord(), settings.detectors)
         folder.begin(made, record, holdings.jobs)
         worker = replace(worker, injections=record.injections)
-        ready, missing, lost = _make_spectra(worker, jobs, costs, advance)
+        ready, missing, lost = _make_spectra(worker, jobs, left, costs, advance)
         missing = holdings.unlisted | missing
         # Spectra are left over where a strain file has since been damaged, or taken away.
-        known = {job.name for job in holdings.jobs}
-        gone = [x for x in folder.saved_jobs() if span[0] <= x.start < x.end <= span[1]]
-        unused = {*record.unused, *(x.name for x in gone if x.name not in known)}
-        unused = (unused | {x.name for x in jobs}) - {x.name for x in ready}
-        losses = {"missing": record.missing | missing, "lost": record.lost | lost}
-        folder.keep_record(replace(record, unused=sorted(unused), **losses))  # type: ignore[arg-type]
+        saved = [
+            x for x in folder.saved_jobs() if holdings.start <= x.start < x.end <= holdings.end
+        ]
+        gone = {x.name for x in saved} - {x.name for x in holdings.jobs}
+        unused = {*record.unused, *gone, *(x.name for x in jobs)} - {x.name for x in ready}
+        folder.keep_record(record.with_losses(unused, missing, lost))
         if not ready:
             empty = jobs[0].words, folder.read_note(jobs[0]).get("empty")
             cause = next(iter((missing | lost).items()), empty)
             raise InputError("no spectra could be made; {}: {}".format(*cause))
 
-        selection = Selection.of(replace(record, spans=[span]), settings.detectors)
+        selection = Selection.of(replace(record, spans=own.spans), settings.detectors)
         searches = [for_method(settings.search, method) for method in METHODS]
         results = folder.work / "epochs"
         epochs = [
-            x for own in searches for x in plan_epochs(folder, ready, selection, own, results)
+            x for each in searches for x in plan_epochs(folder, ready, selection, each, results)
         ]
         epochs, failed = search_epochs(epochs, costs.search, advance)
         advance(0, "Writing the report")
@@ -228,10 +215,13 @@ def _scouts(jobs: Sequence[Job]) -> list[Job]:
 
 
 def _make_spectra(
-    worker: Worker, jobs: Sequence[Job], costs: Costs, advance: Advance
+    worker: Worker, jobs: Sequence[Job], left: Sequence[Job], costs: Costs, advance: Advance
 ) -> tuple[list[Job], dict[str, str], dict[str, str]]:
-    """Return the jobs that have spectra; and the missing files and lost times, with the cause."""
-    folder, left = worker.folder, [job for job in jobs if not worker.is_done(job)]
+    """Do those of `jobs` that are `left`.
+
+    Return the jobs that have spectra; and the missing files and lost times, with the cause.
+    """
+    folder = worker.folder
     for job in set(jobs) - set(left):
         shutil.rmtree(folder.strain(job), ignore_errors=True)
     # A few jobs from all over the run go first. A fault that hits them all is no bad data.
@@ -279,12 +269,10 @@ def _in_one_band(folder: RunFolder, jobs: Sequence[Job]) -> tuple[list[Job], dic
     usual = max(seconds, key=lambda own: (seconds[own], not own), default=())
     lost = {when: cause for own in origins.values() for when, cause in own.get("lost", {}).items()}
     for job in (job for job in jobs if bands[job] != usual):
-        here, others = (
-            describe({"it": x}).removesuffix(" in it") if x else "" for x in (bands[job], usual)
-        )
+        here, others = (in_words(x) if x else "no frequency" for x in (bands[job], usual))
         lost[job.words] = (
-            f"it lacks noise at {here or 'no frequency'}, as if filtered, and most of the run at "
-            f"{others or 'none'}: f_low and f_high can choose a band that all of it has"
+            f"it lacks noise at {here}, as if filtered, and most of the run at {others}: "
+            "f_low and f_high can choose a band that all of it has"
         )
     return [job for job in jobs if bands[job] == usual], lost
 
@@ -305,7 +293,7 @@ def _conclude(
     epochs: Sequence[Epoch],
 ) -> dict[str, Any]:
     """Write the results and the report. Return what the terminal says of them."""
-    from gwpopcorn.report.page import write_report
+    from gwpopcorn.report.page import lost_time, write_report
 
     folder = epochs[0].folder
     results = {
@@ -329,8 +317,6 @@ def _conclude(
         "headlines": {method: headline(result) for method, result in results.items()},
         "results": {method: digest(result) for method, result in results.items()},
         "missing_files": attrs["missing_files"],
-        "lost_time": {
-            k: x for own in results.values() for k, x in recorded(own.attrs, "lost_time").items()
-        },
+        "lost_time": lost_time(results.values()),
         "warnings": shared + own,
     }

@@ -257,6 +257,34 @@ class RunRecord:
     missing: dict[str, str] = field(default_factory=dict)
     lost: dict[str, str] = field(default_factory=dict)
 
+    @classmethod
+    def of(
+        cls, run: RunSettings, start: float, end: float, injections: Any, notched: Any
+    ) -> "RunRecord":
+        """Return the record of a `run` whose catalogue is read, on spectra that are `notched`."""
+        search, spectra = run.search, run.spectra
+        return cls(
+            **plain_model(search),
+            calibration_error=search.calibration_error,
+            f_ref=search.f_ref,
+            hubble_constant=search.hubble_constant,
+            resolution=search.resolution,
+            catalogue=search.resolved,
+            resolved_snr=search.resolved_snr,
+            keep=spectra.keep,
+            veto=spectra.veto,
+            notches=None if spectra.notches == notched else spectra.notches,
+            injections=list(map(list, injections)),
+            spans=[[start, end]],
+        )
+
+    def with_losses(
+        self, unused: Collection[str], missing: Mapping[str, str], lost: Mapping[str, str]
+    ) -> "RunRecord":
+        """Return the record once the spectra are made, with what could not be."""
+        missing, lost = {**self.missing, **missing}, {**self.lost, **lost}
+        return replace(self, unused=sorted(unused), missing=missing, lost=lost)
+
     def after(self, before: "RunRecord", detectors: Sequence[str]) -> "RunRecord":
         """Return one run's record, with what the runs `before` it decided outside its span."""
         [span] = self.spans

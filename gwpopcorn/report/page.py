@@ -21,7 +21,7 @@ from gwpopcorn.report.markup import Content, document, note, picture, table, tag
 from gwpopcorn.report.sections import inputs_and_settings
 from gwpopcorn.report.text import number, spelled_out
 
-__all__ = ["write_report"]
+__all__ = ["lost_time", "write_report"]
 
 # The sections of one report on several searches of the same data, such as an observing run's.
 
@@ -95,10 +95,7 @@ def _live_time(results: Results) -> list[Content]:
         contents.append(note("The flags also cover the time in the files that is not coincident."))
     if missing := recorded(result.attrs, "missing_files", {}):
         contents += [tag("h3", f"Missing files: {len(missing):,}"), table(missing.items())]
-    lost = {
-        k: x for own in results.values() for k, x in recorded(own.attrs, "lost_time", {}).items()
-    }
-    if lost:
+    if lost := lost_time(results.values()):
         contents += [
             tag("h3", f"Time that could not be searched: {len(lost):,}"),
             table(lost.items()),
@@ -302,3 +299,8 @@ def write_report(
     page = _joint_page(dict(zip(names, results, strict=True))) if several else _page(results[0])
     with atomic_write(path) as temporary:
         temporary.write_bytes(page)
+
+
+def lost_time(results: Iterable[xr.Dataset]) -> dict[str, str]:
+    """Return the times that any of a run's `results` could not search, with the cause."""
+    return {k: x for own in results for k, x in recorded(own.attrs, "lost_time", {}).items()}

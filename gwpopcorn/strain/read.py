@@ -149,17 +149,6 @@ def _in_cache(path: Path, check: Callable[[Path], Path]) -> list[Path]:
 # Opening a strain file of any format, so that its samples can be read later and elsewhere.
 
 
-class DamagedFileError(InputError):
-    """The file of strain at `path` cannot be decoded."""
-
-    def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(path, cause)
-        self.path, self.cause = path, cause
-
-    def __str__(self) -> str:
-        return f"{self.path} {self.cause}"
-
-
 @dataclass(frozen=True)
 class _Recording:
     """The `Source` for span number `index` of a channel. Its `stamp` changes with the file."""
@@ -229,8 +218,8 @@ def open_strain_file(path: Path, rates: Rates) -> Iterator[Contents]:
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
-        raise DamagedFileError(
-            path, f"cannot be read as {kind} strain, and may be truncated or damaged ({error})"
+        raise InputError(
+            f"{path} cannot be read as {kind} strain, and may be truncated or damaged ({error})"
         ) from error
 
 

@@ -10,7 +10,7 @@ from gwpy.timeseries import TimeSeries
 from typer.testing import CliRunner
 
 import gwpopcorn as gp
-from gwpopcorn.analysis.lines import LineFinder
+from gwpopcorn.analysis.line_finder import LineFinder
 from gwpopcorn.cli import app
 from gwpopcorn.io.netcdf import load_spectra
 from gwpopcorn.io.segment_lists import read_notches
