@@ -75,6 +75,10 @@ class Cosmological:
             object.__setattr__(self, "parameters", self.parameters.to_dict())  # type: ignore[union-attr]
         if self.parameters and self.model is None:
             raise InputError("parameters are those of a model: give the model too")
+        if self.model is not None and self.binaries.z_max == BinaryPopulation.z_max:
+            models = WeightModel.of(self.model, None).model
+            z_max = max(self.binaries.z_max, *(getattr(each, "z_max", 0) for each in models))
+            object.__setattr__(self, "binaries", replace(self.binaries, z_max=float(z_max)))
 
     @cached_property
     def _grid(self) -> MergerGrid:

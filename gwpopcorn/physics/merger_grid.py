@@ -4,6 +4,7 @@ The grid does not move when the population's shape does, so whatever is computed
 the weights, and smooth in the shape.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -24,8 +25,9 @@ _MASS_STEP, _REDSHIFT_STEP = 0.03, 0.06  # in their logarithms
 _RATIO_EDGES = np.linspace(0, 1, 17)
 _STRAY = 1e-3  # the fraction of a model's mergers that may lie off the grid
 # Along each side of a cell, at which a model is evaluated. Its middle alone misplaces a sharp edge
-# in mass, by up to 4% in the mergers' mean energy.
+# in mass, by up to 4% in the mergers' mean energy, and one in redshift by 6% in their number.
 _POINTS = 4
+_OTHER_COSMOLOGY = 0.03  # in dV/dz. The Planck results differ by less, and WMAP's by more.
 _NEAR = np.array([0.02, 0.04])  # redshifts from which a model's rate is carried to z = 0
 
 
@@ -81,11 +83,16 @@ class WeightModel:
         names = [getattr(each, "__name__", type(each).__name__) for each in self.model]
         return {"models": names, **self.parameters}
 
-    @cached_property
     def _factors(self) -> list[Callable[..., FloatArray]]:
         from bilby.hyper.model import Model
 
-        return [Model([each], cache=False).prob for each in self.model]
+        models = list(self.model)
+        for index, each in enumerate(models):
+            # A spline of gwpopulation's keeps the masses of its first call, whatever comes later.
+            if hasattr(each, "_norm_spline"):
+                models[index] = copy.copy(each)
+                models[index]._norm_spline = None
+        return [Model([each], cache=False).prob for each in models]
 
     def _values(
         self, mass: FloatArray, ratio: FloatArray, z: FloatArray, **changes: float
@@ -106,21 +113,37 @@ class WeightModel:
             )
         )
         variables = {"mass_1": mass, "mass_ratio": ratio, "mass_2": mass * ratio}
-        given = [_Watched(variables, redshift=z[:, None]) for _ in self._factors]
+        z = np.outer(z, np.exp(_REDSHIFT_STEP * steps)).reshape(-1, 1)
+        given = [_Watched(variables, redshift=z) for _ in self.model]
         with np.errstate(invalid="ignore", divide="ignore"):  # outside the model's range
             values = [
                 each(data, **{**self.parameters, **changes})
-                for each, data in zip(self._factors, given, strict=True)
+                for each, data in zip(self._factors(), given, strict=True)
             ]
         in_two_masses = [index for index, data in enumerate(given) if "mass_2" in data.read]
         if in_two_masses and not any("mass_ratio" in data.read for data in given):
             values[in_two_masses[0]] = values[in_two_masses[0]] * mass  # dm_2 = m_1 dq
-        return [
-            x.reshape(*x.shape[:-1], -1, _POINTS**2).mean(axis=-1)
-            if x.shape[-1:] == mass.shape
-            else x
-            for x in map(np.asarray, values)
-        ]
+
+        def averaged(x: FloatArray) -> FloatArray:
+            if x.shape[-1:] == mass.shape:
+                x = x.reshape(*x.shape[:-1], -1, _POINTS**2).mean(axis=-1)
+            if x.ndim == 2 and len(x) == len(z):
+                x = x.reshape(-1, _POINTS, x.shape[1]).mean(axis=1)
+            return x
+
+        return [averaged(np.asarray(x)) for x in values]
+
+    def check_cosmology(self, binaries: BinaryPopulation, **changes: float) -> None:
+        """Raise `InputError` if the model's volumes are not those that go with our distances."""
+        z = np.array([0.1, 1.0, 3.0])
+        for each in (each for each in self.model if hasattr(each, "dvc_dz")):
+            theirs = each.dvc_dz(z, **{**self.parameters, **changes}) / 1e9  # Gpc^3
+            ratio = np.asarray(theirs) / (binaries._volume(z) * (1 + z))
+            if (error := np.abs(ratio - 1).max()) > _OTHER_COSMOLOGY:
+                raise InputError(
+                    f"the population's model has another cosmology than its binaries, by "
+                    f"{error:.0%} in volume: give it to BinaryPopulation. It cannot be inferred"
+                )
 
     def check_range(self, lightest: float, heaviest: float) -> None:
         """Raise `InputError` if the heavier mass of many mergers lies outside these."""
@@ -263,6 +286,7 @@ class MergerGrid:
             return masses * redshifts
         _, ratio, z = self.model_axes
         density = self.model.density(mass, ratio, z, **changes)
+        self.model.check_cosmology(binaries, **changes)
         if density.shape[0] > 1:
             masses = np.diff(self.mass_edges)[:, None, None]
         weights = masses * density

@@ -227,6 +227,7 @@ def test_the_rate_may_pass_one_merger_a_segment(tmp_path):
         "power_law_primary_secondary_independent",
         "two_component_primary_secondary_identical",
         "SinglePeakSmoothedMassDistribution",
+        "InterpolatedPowerlaw",
     ],
 )
 def test_a_models_masses_are_those_of_direct_draws(name):
@@ -243,6 +244,8 @@ def test_a_models_masses_are_those_of_direct_draws(name):
 
     known = {"alpha": 3, "beta": 1.1, "mmin": 5, "mmax": 80, "lam": 0.04, "mpp": 34, "sigpp": 4}
     known |= {"delta_m": 5, "gaussian_mass_maximum": 100}
+    for index, node in enumerate(np.geomspace(2, 100, 10)):
+        known |= {f"mass{index}": node, f"fmass{index}": np.sin(index)}
     names = getattr(make(), "variable_names", None) or [*inspect.signature(make()).parameters][1:]
     row = pd.Series({x: known[x] for x in names})
     grid = gp.Cosmological(model=make(), parameters=row)._grid
@@ -262,3 +265,34 @@ def test_a_model_beyond_the_grid_of_masses_is_refused():
         parameters = {"alpha": 1.5, "beta": 1, "mmin": low, "mmax": high}
         with pytest.raises(gp.InputError, match="outside 2 to 200 solar masses"):
             MergerGrid.of(gp.BinaryPopulation(), WeightModel.of(model, parameters))
+
+
+@pytest.mark.parametrize(
+    ("name", "z_max", "parameters"),
+    [
+        ("PowerLawRedshift", 1.9, {"lamb": 2.9}),
+        ("PowerLawRedshift", 20, {"lamb": 1}),
+        ("MadauDickinsonRedshift", 2.3, {"gamma": 2.7, "kappa": 5.6, "z_peak": 1.9}),
+    ],
+)
+def test_a_models_redshifts_are_those_of_a_direct_integral(name, z_max, parameters):
+    from astropy.cosmology import Planck18
+    from gwpopulation.models import redshift
+
+    model, z = getattr(redshift, name)(z_max=z_max), np.linspace(0, z_max, 4000)
+    volume = 4 * np.pi * Planck18.differential_comoving_volume(z).to_value("Gpc3/sr")
+    mergers = np.trapezoid(volume * model.psi_of_z(z, **parameters) / (1 + z), z)
+    grid = gp.Cosmological(model=model, parameters=parameters)._grid
+    assert grid.volumes().sum() == pytest.approx(mergers, rel=0.02)
+
+
+def test_a_model_in_another_cosmology_is_refused():
+    from astropy.cosmology import FlatLambdaCDM
+    from gwpopulation.models.redshift import PowerLawRedshift
+
+    given = {"model": PowerLawRedshift(cosmo_model="FlatLambdaCDM")}
+    given["parameters"] = {"lamb": 0, "H0": 50, "Om0": 0.5}
+    with pytest.raises(gp.InputError, match="another cosmology"):
+        gp.Cosmological(**given).mean_spectrum()
+    grid = gp.Cosmological(gp.BinaryPopulation(cosmology=FlatLambdaCDM(50, 0.5)), **given)._grid
+    np.testing.assert_allclose(grid.relative_rate({})[1:80], 1, rtol=0.01)

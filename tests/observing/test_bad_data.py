@@ -1,6 +1,8 @@
 """No piece of bad data costs a run more than its own time."""
 
+import errno
 import json
+import os
 import shutil
 
 import numpy as np
@@ -83,6 +85,19 @@ def test_a_fault_in_every_job_stops_the_run_early_by_its_name(tmp_path, monkeypa
     with pytest.raises(gp.InputError, match="MemoryError: the real cause"):
         gp.run("O9", tmp_path / "run", files=tmp_path, **OPTIONS)
     assert len(tried) < 10
+
+
+def test_a_quota_stops_the_run_by_its_name_and_costs_no_time(strain_folder, tmp_path, monkeypatch):
+    def fsync(file):
+        if list(tmp_path.glob("spectra/*.nc")):
+            raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    options = OPTIONS | {"files": strain_folder, "f_high": 44}
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(gp.InputError, match="Disk quota exceeded"):
+            gp.run("O9", tmp_path, **options)
+    assert not any("quota" in note.read_text() for note in tmp_path.glob("work/notes/*.json"))
 
 
 def test_a_band_beyond_the_calibration_is_warned_of_first(tmp_path):
