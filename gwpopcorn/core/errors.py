@@ -44,6 +44,7 @@ class Check(StrEnum):
     # The strain.
     TIME_DROPPED = auto()
     WRONG_DETECTOR = auto()
+    NOT_STRAIN = auto()
     UNNAMED_FLAGS = auto()
     MISSING_FILES = auto()
     EMPTY_BANDS = auto()

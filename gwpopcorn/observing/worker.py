@@ -16,7 +16,7 @@ import xarray as xr
 from gwpopcorn.conditioning.screening import StopBandError
 from gwpopcorn.conditioning.segment_grid import recorded_segments
 from gwpopcorn.core.attributes import finding_attrs
-from gwpopcorn.core.errors import Check, cause_of, quietly
+from gwpopcorn.core.errors import Check, InputError, cause_of, quietly, warn
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray, baseline_names, encoded
 from gwpopcorn.io.files import file_stamp
@@ -194,7 +194,7 @@ class Worker:
             own = [x for x in channels or () if x.startswith(file.detector) or ":" not in x]
             try:
                 with quietly():
-                    read_strain({file.detector: path}, channels=own, lazy=False)
+                    _read({file.detector: path}, channels=own, lazy=False)
             except Exception as error:
                 faults[file] = cause_of(error).replace(str(path), "it")
         return faults
@@ -256,7 +256,7 @@ class Worker:
         widenings, n_slides = list(_WIDENINGS), settings.search.n_slides
         while True:
             given = {name: [x for f, x in paths.items() if f.detector == name] for name in names}
-            strain = read_strain(given, channels=settings.channels, flags=settings.flags, lazy=True)
+            strain = _read(given, channels=settings.channels, flags=settings.flags, lazy=True)
             strain.inputs = tuple(dict.fromkeys(x.name if x.remote else x.address for x in paths))
             plan = SpectraPlan.of(strain, self._for_spectra(job, names, spills, disturbed))
             plan = plan.for_slides(n_slides, phases=n_slides > 0)
@@ -286,6 +286,17 @@ class Worker:
                 names = left
             except NoNoiseError as error:
                 return str(error), lost | {job.words: str(error)}
+
+
+def _read(paths: Mapping[str, Any], **options: Any) -> Any:
+    """Do `read_strain`, but refuse an auxiliary channel that it would take with a warning."""
+    with quietly() as remarks:
+        strain = read_strain(paths, **options)
+    for remark in remarks:
+        if remark.code is Check.NOT_STRAIN:
+            raise InputError(remark.message)
+        warn(remark)
+    return strain
 
 
 def _passing(plan: SpectraPlan, names: Iterable[str], margin: float) -> dict[str, FloatArray]:

@@ -228,6 +228,8 @@ def open_strain_file(path: Path, rates: Rates) -> Iterator[Contents]:
 _Paths = PathLike | Iterable[PathLike]
 
 _FLAG_CHANNEL = re.compile(r"MASK|STATE|FLAG|VETO|(?<![A-Z])(DQ|ODC)(?![A-Z])", re.IGNORECASE)
+# The subsystems that record the environment, the suspensions and the laser.
+_AUXILIARY = re.compile(r"\w\d:(PEM|ENV|SEI|ISI|HPI|SUS|ASC|IMC|PSL|TCS|ALS|SQZ)[-_]")
 _STRAIN_CHANNEL = re.compile(r"STRAIN|HOFT|:h_\d+Hz", re.IGNORECASE)
 _DETECTOR = re.compile(rf"(?<![A-Z0-9])({'|'.join(NAMES)})(?![A-Z0-9])")
 
@@ -405,6 +407,9 @@ def _choose(
 
     by_detector = defaultdict(list)
     for name in candidates:
+        if not wanted and _AUXILIARY.match(name) and not _STRAIN_CHANNEL.search(name):
+            message = f"{path} has no strain channel, but only {name}: name that if it is meant"
+            warn(Finding(message, Check.NOT_STRAIN))
         if given and (own := _channel_detector(name)) not in (given, None):
             message = f"{path} says that it is from {own}, but was given as {given}"
             warn(Finding(message, Check.WRONG_DETECTOR))

@@ -87,6 +87,23 @@ def test_a_fault_in_every_job_stops_the_run_early_by_its_name(tmp_path, monkeypa
     assert len(tried) < 10
 
 
+def test_a_frame_with_only_an_auxiliary_channel_is_no_strain(tmp_path):
+    strain, _ = gp.simulate_strain("bbh", 32, 0, seed=4, gps_start=START)
+    for name, series in strain.items():
+        for start in (START, START + 64):
+            part = series.crop(start, start + 64)
+            part.name = part.channel = f"{name}:{'STRAIN' if start == START else 'PEM-CS_SEIS_Z'}"
+            part.write(path := tmp_path / f"{name[0]}-{name}_X-{start}-64.gwf")
+    with pytest.warns(gp.PopcornWarning, match="no strain channel, but only L1:PEM-CS_SEIS_Z"):
+        gp.read_strain(path)
+    assert len(gp.read_strain(path, channels="L1:PEM-CS_SEIS_Z")["L1"]) == 64 * RATE
+    with pytest.warns(gp.PopcornWarning, match="2 files are missing.*no strain channel"):
+        results = gp.run(
+            "O9", tmp_path / "run", files=f"{tmp_path}/*.gwf", **OPTIONS | {"f_high": 44}
+        )
+    assert results["ssc"].gps_start.max() < START + 64
+
+
 def test_a_quota_stops_the_run_by_its_name_and_costs_no_time(strain_folder, tmp_path, monkeypatch):
     def fsync(file):
         if list(tmp_path.glob("spectra/*.nc")):
