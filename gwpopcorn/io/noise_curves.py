@@ -97,8 +97,11 @@ def named_curve(name: str) -> tuple[FloatArray, FloatArray]:
 def read_curve(path: Path, kind: str, detector: str) -> Any:
     """Return a library's series, or a pair of arrays, from a file of the format `kind`."""
     readers = {"HDF5": _from_hdf5, "XML": _from_xml, "a NumPy array": _from_array}
+    readers["a zip archive"] = _from_arrays
     if kind not in readers:
-        raise unread_format(path, kind, "two columns of text, or a series in HDF5, XML or .npy")
+        raise unread_format(
+            path, kind, "two columns of text, or a series in HDF5, XML, .npy or .npz"
+        )
     try:
         curves = readers[kind](path)
     except InputError:
@@ -119,6 +122,17 @@ def read_curve(path: Path, kind: str, detector: str) -> Any:
 def _from_array(path: Path) -> dict[str, Any]:
     rows = np.load(path, mmap_mode="r")
     return {"": np.array(rows.T if rows.shape[1] == 2 else rows)} if rows.ndim == 2 else {}
+
+
+def _from_arrays(path: Path) -> dict[str, Any]:
+    """Read a .npz file that has an array ``frequency``, and one for each curve."""
+    with np.load(path) as arrays:
+        check_inflation(path, sum(each.file_size for each in arrays.zip.infolist()))
+        curves = dict(arrays)
+    if len(axes := [name for name in curves if name.lower().startswith("freq")]) != 1:
+        raise InputError(f"{path} needs one array named frequency, but has {', '.join(curves)}")
+    frequency = curves.pop(axes[0])
+    return {name: (frequency, x) for name, x in curves.items() if x.shape == frequency.shape}
 
 
 def _from_xml(path: Path) -> dict[str, Any]:

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property, partial
 from itertools import chain, combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import fft
+from scipy import fft, stats
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.core import schema
@@ -150,6 +150,16 @@ class DirectSpectra:
 
 _NOTCH_WIDTH = 1.0  # Hz; the full width that the filter of compute_spectra gives a line
 _DRIFT_POINTS = 256  # at which the drift is worked out in each `drift_time`
+_LOW_BAND = 44.0  # Hz; below this, ground motion makes real noise wander most
+
+
+class _Band(NamedTuple):
+    """Frequencies whose noise drifts together, by the random numbers of that `name`."""
+
+    low: float
+    high: float
+    drift: float
+    name: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +175,10 @@ class BinaryBlackHoles(Scenario):
     noise_curve: Any = None
     lines: Any = ()
     drift_time: float = 32.0
+    low_drift: float | None = None
+    glitch_drift: float = 0.0
+    glitch_drift_time: float = 600.0
+    glitch_sharing: float = 0.0
     foreground: float = 0.0
     f_low: float = 20.0
     f_high: float = 256.0
@@ -174,6 +188,11 @@ class BinaryBlackHoles(Scenario):
         object.__setattr__(self, "noise_curve", noise.own_curves(self.detectors, self.noise_curve))
         super().__post_init__()
         check_number("drift_time", self.drift_time, positive=True)
+        if self.low_drift is not None:
+            check_number("low_drift", self.low_drift, 0, 1)
+        check_number("glitch_drift", self.glitch_drift, 0, 3)
+        check_number("glitch_drift_time", self.glitch_drift_time, positive=True)
+        check_number("glitch_sharing", self.glitch_sharing, 0, 1)
         if self.segment_snr is not None:
             check_number("segment_snr", self.segment_snr, positive=True)
         check_number("foreground", self.foreground, 0, 1)
@@ -266,11 +285,35 @@ class BinaryBlackHoles(Scenario):
         held = np.maximum(frequency, self.f_low / 2)
         return self.foreground * noise.foreground_power(self.sites, held)
 
-    def _level(self, time: FloatArray) -> FloatArray:
+    @property
+    def _bands(self) -> list[_Band]:
+        edge = 0.0 if self.low_drift is None else _LOW_BAND
+        low = [] if self.low_drift is None else [_Band(0, edge, self.low_drift, "low drift")]
+        return [*low, _Band(edge, np.inf, self.drift, "drift")]
+
+    def _level(self, time: FloatArray, band: _Band) -> FloatArray:
         """Return the drift's factor on the PSD, (detector, time), at increasing GPS times."""
-        if not self.drift:
-            return np.ones((len(self.detectors), len(time)))
-        return noise.drift_level(self.seed, len(self.detectors), self.drift, time / self.drift_time)
+        count = len(self.detectors)
+        if not band.drift:
+            return np.ones((count, len(time)))
+        return noise.drift_level(self.seed, count, band.drift, time / self.drift_time, band.name)
+
+    def _glitch_places(self, chunk: int) -> Iterator[tuple[int, ...]]:
+        """Yield each glitch's segment and detector, and its number there if it is not the first."""
+        chance = self.stream("glitchy", chunk).random((CHUNK, len(self.detectors)))
+        counts = (chance < self.glitch_rate).astype(int)
+        if self.glitch_drift:
+            middles = (chunk * CHUNK + np.arange(CHUNK) + 0.5) * self.segment_duration
+            time, variance = middles / self.glitch_drift_time, self.glitch_drift**2
+            shared, own = np.sqrt(
+                variance * np.array([self.glitch_sharing, 1 - self.glitch_sharing])
+            )
+            level = noise.drift_level(self.seed, len(self.detectors), own, time, "glitch drift")
+            level *= noise.drift_level(self.seed, 1, shared, time, "shared glitch drift")
+            counts = stats.poisson.isf(chance, self.glitch_rate * level.T).astype(int)
+        for row, detector in np.argwhere(counts).tolist():
+            yield chunk * CHUNK + row, detector
+            yield from ((chunk * CHUNK + row, detector, n) for n in range(1, counts[row, detector]))
 
     def _glitches(self, segments: range, gain: Curve | None) -> Iterator[Transient]:
         """Yield the glitches that reach `segments`, filtered by `gain`."""
@@ -285,11 +328,10 @@ class BinaryBlackHoles(Scenario):
         response = None if gain is None else gain(frequency) * fade_in(frequency, self.f_low)
         near = range(segments.start - reach, segments.stop + reach)
         for chunk in range(near.start // CHUNK, -(-near.stop // CHUNK)):
-            chance = self.stream("glitchy", chunk).random((CHUNK, len(self.detectors)))
-            for row, detector in np.argwhere(chance < self.glitch_rate).tolist():
-                if (segment := chunk * CHUNK + row) not in near:
+            for segment, detector, *further in self._glitch_places(chunk):
+                if segment not in near:
                     continue
-                rng = self.stream("glitch", segment, detector)
+                rng = self.stream("glitch", segment, detector, *further)
                 kind, wave = draw_glitch(rng, self.glitch_kinds, 2 * half, rate)
                 fourier = fft.rfft(wave)
                 scale = kind.draw_snr(rng) / np.sqrt(np.abs(fourier) ** 2 @ weight[detector])
@@ -308,19 +350,26 @@ class BinaryBlackHoles(Scenario):
         return chain(self._signals.transients(mergers, *grid, gain), self._glitches(segments, gain))
 
     @cached_property
-    def _noise(self) -> noise.GaussianNoise:
-        return noise.GaussianNoise(self.noise_power, self.sample_rate, self.seed, "noise")
+    def _noise(self) -> dict[_Band, noise.GaussianNoise]:
+        def power(band: _Band, frequency: FloatArray) -> FloatArray:
+            return self.noise_power(frequency) * ((band.low <= frequency) & (frequency < band.high))
+
+        return {
+            band: noise.GaussianNoise(partial(power, band), self.sample_rate, self.seed, "noise")
+            for band in self._bands
+        }
 
     @cached_property
     def _foreground(self) -> noise.GaussianNoise:
         power = self._foreground_power
         return noise.GaussianNoise(power, self.sample_rate, self.seed, "foreground")
 
-    def _apply_drift(self, strain: FloatArray, first: int) -> None:
+    def _apply_drift(self, strain: FloatArray, first: int, band: _Band) -> None:
         step = max(int(self.drift_time * self.sample_rate / _DRIFT_POINTS), 1)
         points = np.arange(first // step, (first + strain.shape[1]) // step + 2) * step
         ramp, skip = np.arange(step) / step, first % step
-        for row, gain in zip(strain, np.sqrt(self._level(points / self.sample_rate)), strict=True):
+        gains = np.sqrt(self._level(points / self.sample_rate, band))
+        for row, gain in zip(strain, gains, strict=True):
             smooth = np.diff(gain)[:, None] * ramp
             smooth += gain[:-1, None]
             row *= smooth.ravel()[skip : skip + len(row)]
@@ -330,9 +379,13 @@ class BinaryBlackHoles(Scenario):
         segments = self._segments(start, stop)
         first = segments.start * self.segment_samples
         strain = np.zeros((len(self.detectors), len(segments) * self.segment_samples))
-        self._noise.add_to(strain, first)
-        if self.drift:
-            self._apply_drift(strain, first)
+        for index, band in enumerate(self._bands):
+            own = np.zeros_like(strain) if index else strain
+            self._noise[band].add_to(own, first)
+            if band.drift:
+                self._apply_drift(own, first, band)
+            if index:
+                strain += own
         if self.foreground:
             self._foreground.add_to(strain, first)
         mergers = self._signals.reaching(self._arrivals, *self._span(start, stop))
@@ -386,10 +439,13 @@ class BinaryBlackHoles(Scenario):
         for edge in range(segments.start // CHUNK * CHUNK, segments.stop, CHUNK):
             part = range(max(edge, segments.start), min(edge + CHUNK, segments.stop))
             rows = slice(part.start - segments.start, part.stop - segments.start)
-            level = self._level(gps[rows] + duration / 2).T
-            transients = self._transients(mergers, part, self._whitening)
-            whitened = self._direct.powers(part, level, transients)
-            auto[rows], cross[rows] = whitened[0] * noise_power, whitened[1] * cross_scale
+            for band in self._bands:
+                level = self._level(gps[rows] + duration / 2, band).T
+                transients = self._transients(mergers, part, self._whitening)
+                whitened = self._direct.powers(part, level, transients)
+                own = slice(*np.searchsorted(self.band.frequency, [band.low, band.high]))
+                auto[rows, own] = whitened[0][:, own] * noise_power[own]
+                cross[rows, own] = whitened[1][:, own] * cross_scale[own]
 
         population = self._arrivals.population
         row = (mergers.gps_time // duration).astype(int) - segments.start

@@ -51,18 +51,29 @@ def _comb(rng: np.random.Generator, time: FloatArray) -> FloatArray:
     return np.sum([_wave(rng, envelope, n * fundamental * time) for n in (1, 3, 5)], axis=0)
 
 
+def _lognormal(rng: np.random.Generator, time: FloatArray) -> FloatArray:
+    """A real blip, tomte or koi fish, as Bondarescu et al. fit them (arXiv:2309.06594)."""
+    centre, gamma = _log_uniform(rng, 10, 190), _log_uniform(rng, 0.3, 6)
+    step = time[1] - time[0] if len(time) > 1 else 1.0
+    frequency = np.maximum(np.fft.rfftfreq(len(time), step), 1)
+    # Without the part below about 12 Hz, which no band includes, it dies away in time.
+    size = np.exp(-gamma / 2 * np.log(frequency / centre) ** 2) / (1 + (12 / frequency) ** 8)
+    return np.fft.irfft(size * np.exp(2j * np.pi * (frequency * time[0] + rng.random())), len(time))
+
+
 @dataclass(frozen=True)
 class GlitchKind:
-    """A family of glitch shapes, with SNRs whose density falls as SNR^-2 between two limits."""
+    """A family of glitch shapes, whose number above an SNR falls as SNR^-`index`, within limits."""
 
     shape: Callable[[np.random.Generator, FloatArray], FloatArray]
     """Draws a waveform of any amplitude, at times in s from the glitch's centre."""
     snr_range: tuple[float, float]
+    index: float = 1
 
     def draw_snr(self, rng: np.random.Generator) -> float:
         """Draw a matched-filter SNR."""
         low, high = self.snr_range
-        return 1 / rng.uniform(1 / high, 1 / low)
+        return float(1 / rng.uniform(1 / high**self.index, 1 / low**self.index) ** (1 / self.index))
 
 
 GLITCHES = {
@@ -71,6 +82,8 @@ GLITCHES = {
     "loud": GlitchKind(_blip, (100, 5000)),
     "whistle": GlitchKind(_whistle, (6, 200)),
     "comb": GlitchKind(_comb, (6, 200)),
+    "lognormal": GlitchKind(_lognormal, (4, 1000), 2),
+    "faint-scattering": GlitchKind(_scattering, (4, 1000), 2),
 }
 
 

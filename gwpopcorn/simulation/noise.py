@@ -148,14 +148,16 @@ def _smooth_angle(x: FloatArray) -> FloatArray:
     return np.pi / 2 * np.sin(np.pi / 2 * x) ** 2
 
 
-def drift_level(seed: int, n_detectors: int, scatter: float, time: FloatArray) -> FloatArray:
-    """Return log-normal factors of mean 1 on the PSD, (detector, time), which vary smoothly.
+def drift_level(
+    seed: int, n_detectors: int, scatter: float, time: FloatArray, purpose: str = "drift"
+) -> FloatArray:
+    """Return log-normal factors of mean 1, (detector, time), which vary smoothly.
 
     `time` increases, and is in units of the correlation time.
     """
     knot = np.floor(time).astype(int)
     chunks = range(knot[0] // _KNOTS, (knot[-1] + 1) // _KNOTS + 1)
-    drawn = [random_stream(seed, "drift", i).standard_normal((n_detectors, _KNOTS)) for i in chunks]
+    drawn = [random_stream(seed, purpose, i).standard_normal((n_detectors, _KNOTS)) for i in chunks]
     values, place = np.concatenate(drawn, axis=1), knot - chunks.start * _KNOTS
     angle = _smooth_angle(time - knot)
     normal = np.cos(angle) * values[:, place] + np.sin(angle) * values[:, place + 1]

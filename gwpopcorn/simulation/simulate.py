@@ -36,7 +36,11 @@ SCENARIOS: dict[str, type[Scenario]] = {
     "bbh": BinaryBlackHoles,
 }
 # Options that only shape what another one turns on.
-_NEEDS = {"glitch_kinds": "glitch_rate", "drift_time": "drift"}
+_NEEDS = {
+    **dict.fromkeys(("glitch_kinds", "glitch_drift"), ("glitch_rate",)),
+    **dict.fromkeys(("glitch_drift_time", "glitch_sharing"), ("glitch_drift",)),
+    "drift_time": ("drift", "low_drift"),
+}
 _FRAME_SECONDS = 4096
 _MOST_IN_MEMORY = 2**18  # segments
 _CHUNK = 2**14
@@ -53,8 +57,8 @@ def make_scenario(name: str, **options: Any) -> Scenario:
     scenario = SCENARIOS[name](**{"seed": secrets.randbits(31), **options})
     for option, needed in _NEEDS.items():
         changed = option in options and getattr(scenario, option) != getattr(type(scenario), option)
-        if changed and needed not in options:
-            warn(f"{option} has no effect unless {needed} is given too")
+        if changed and options.keys().isdisjoint(needed):
+            warn(f"{option} has no effect unless {needed[0]} is given too")
     for finding in scenario.findings():
         warn(finding)
     return scenario

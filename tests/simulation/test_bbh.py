@@ -8,6 +8,7 @@ from scipy import signal, stats
 import gwpopcorn as gp
 from gwpopcorn.io.noise_curves import named_curve
 from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.simulation.glitches import draw_glitch
 from gwpopcorn.simulation.simulate import make_scenario
 
 START = 1_400_000_000
@@ -214,3 +215,62 @@ def test_the_recorded_settings_make_the_data_again(tmp_path):
 def test_bad_options_are_named(options, cause):
     with pytest.raises(gp.InputError, match=cause):
         gp.simulate("bbh", 10, seed=1, **options)
+
+
+@pytest.mark.parametrize("route", ["direct", "strain"])
+def test_the_low_band_drifts_by_itself(route):
+    options = {"seed": 3, "drift": 0.1, "low_drift": 0.5, "drift_time": 16}
+    if route == "direct":
+        spectra = gp.simulate("bbh", 1024, 0, **options)
+    else:
+        known = dict.fromkeys(("H1", "L1"), "aLIGO_O4_high")
+        strain = gp.simulate_strain("bbh", 1024, 0, **options)[0]
+        spectra = gp.compute_spectra(strain, noise=known, autogate=False)
+    ratio = spectra.auto_power / spectra.noise_power
+    low, high = (
+        np.log(ratio.sel(frequency=band).mean("frequency")).values.ravel()
+        for band in (slice(20, 44), slice(44, 256))
+    )
+    # Chance adds the variance 1 / n of a mean of n Fourier bins.
+    assert low.var() == pytest.approx(0.5**2 + 1 / 96, rel=0.2)
+    assert high.var() == pytest.approx(0.1**2 + 1 / 848, rel=0.2)
+    assert abs(np.corrcoef(low, high)[0, 1]) < 0.15
+
+
+@pytest.mark.parametrize("sharing", [0, 1])
+def test_the_rate_of_glitches_varies_and_is_shared_as_asked(sharing):
+    options = {"glitch_drift": 0.7, "glitch_drift_time": 512, "glitch_sharing": sharing}
+    scenario = make_scenario("bbh", seed=4, glitch_rate=0.8, **options)
+    places = np.array([x[:2] for chunk in range(64) for x in scenario._glitch_places(chunk)])
+    counts = np.array([np.bincount(places[places[:, 1] == m, 0] // 16, None, 4096) for m in (0, 1)])
+    assert counts.mean() == pytest.approx(16 * 0.8, rel=0.1)
+    # Beyond Poisson's variance, a log-normal rate of mean 1 has exp(sigma^2) - 1.
+    excess = (np.cov(counts) - np.diag(counts.mean(axis=1))) / counts.mean() ** 2
+    expected = np.expm1(0.7**2) * np.array([[1, sharing], [sharing, 1]])
+    np.testing.assert_allclose(excess, expected, atol=0.15)
+
+
+def test_a_lognormal_glitch_has_a_parabola_for_its_spectrum_and_is_mostly_faint():
+    rng, frequency = np.random.default_rng(5), np.arange(100, 400) / 4
+    kind, wave = draw_glitch(rng, ("lognormal",), 2048, 512)
+    ln_size = np.log(abs(np.fft.rfft(wave)[100:400]))
+    parabola = np.polyfit(np.log(frequency), ln_size, 2)
+    np.testing.assert_allclose(np.polyval(parabola, np.log(frequency)), ln_size, atol=0.005)
+    assert 0.3 < -2 * parabola[0] < 6
+    assert abs(wave[:100]).max() < 1e-3 * abs(wave).max()
+    snr = np.array([kind.draw_snr(rng) for _ in range(4000)])
+    assert np.mean(snr > 8) == pytest.approx((4 / 8) ** 2, abs=0.02)
+
+
+def test_a_measured_curve_is_read_for_each_detector(tmp_path):
+    frequency = np.arange(10.0, 300)
+    np.savez(
+        tmp_path / "asd.npz", frequency=frequency, H1=0 * frequency + 1e-23, L1=frequency / 1e25
+    )
+    spectra = gp.simulate("bbh", 4, 0, seed=1, noise_curve=tmp_path / "asd.npz")
+    np.testing.assert_allclose(spectra.noise_power.sel(detector="H1"), 1e-46)
+    expected = (spectra.frequency / 1e25) ** 2
+    np.testing.assert_allclose(spectra.noise_power.sel(detector="L1"), expected, rtol=0.02)
+    np.savez(tmp_path / "asd.npz", H1=frequency)
+    with pytest.raises(gp.InputError, match=r"asd\.npz needs one array named frequency"):
+        gp.simulate("bbh", 4, 0, noise_curve=tmp_path / "asd.npz")
