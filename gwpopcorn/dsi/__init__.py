@@ -8,10 +8,11 @@ the evidence for a merger in segment I. The modules are in the order in which th
 =============  ==================================================================================
 `settings`     every constant, with its reason
 `templates`    the bank, which `placement` made
+`subtraction`  taking out the glitches that are plainly no chirps
 `filters`      from whitened strain to each segment's sums S, through `stream` and `peaks`
 `segments`     reading those sums back; a segment's SNR, and the cut at a catalogue's threshold
 `population`   a population's density of SNR, and from that T and F
-`glitches`     G and kappa
+`glitches`     G and kappa, for the glitches that are left
 `likelihood`   B, and the model that `gwpopcorn.search` runs; `compressed` is for samplers
 `breakdown`    the candidates, and the evidence by SNR and redshift
 =============  ==================================================================================

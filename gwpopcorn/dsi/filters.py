@@ -38,6 +38,7 @@ from gwpopcorn.dsi.population import STEP, Cells, Lattice
 from gwpopcorn.dsi.segments import NETWORK_SUMS, mean_snr
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.stream import Series, Stream, filters_of
+from gwpopcorn.dsi.subtraction import Subtractor
 from gwpopcorn.dsi.templates import TemplateSet
 from gwpopcorn.physics.detectors import Site
 
@@ -122,6 +123,8 @@ class _Filters:
         The typical SNR at unit power and the mean frequency, (detector, class).
     gain
         A segment's sensitivity over the typical one, (class, detector, segment).
+    glitch_snr
+        That of the loudest glitch that was subtracted, (segment, detector).
     """
 
     chunks: Series
@@ -132,6 +135,7 @@ class _Filters:
     gain: FloatArray
     taps: Series
     shown: FloatArray
+    glitch_snr: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +205,11 @@ class Bank:
         unit = np.array(
             [np.median(x[on]) if on.any() else 1 for x, on in zip(rms.T, used.T, strict=True)]
         )
-        chunks = (stream.chunks(fourier / unit[:, None]) * response[:, None]).astype(np.complex64)
+        samples = stream.samples(fourier / unit[:, None])
+        glitch_snr = np.zeros(fourier.shape[:2])
+        for m in np.flatnonzero(used.any(axis=0)):
+            samples[m], glitch_snr[:, m] = Subtractor(stream, templates, response[m])(samples[m])
+        chunks = (stream.chunks(samples) * response[:, None]).astype(np.complex64)
         norm = np.sqrt(np.maximum(power @ (response.T**2).astype(np.float32), 1e-30), dtype=float)
 
         # One filter with a class's mean spectrum, and no chirp, measures the noise for all of it.
@@ -233,7 +241,8 @@ class Bank:
         gain = scale * np.sqrt(typical.T[..., None])
         centre = spectra @ stream.frequency
         shown = settings.coarse_safety * shown[:, used.any(axis=0)].min(axis=1)
-        return _Filters(chunks, norm, scale, sigma, centre, gain, taps, shown)
+        glitch_snr = glitch_snr[self.lead : -1] * used
+        return _Filters(chunks, norm, scale, sigma, centre, gain, taps, shown, glitch_snr)
 
     def _work(self, chunks: Series) -> Series:
         return np.empty((*chunks.shape[:2], self.stream.span * self.stream.size), np.complex64)
@@ -306,11 +315,12 @@ class Bank:
         ln_sum, snr, sensitivity = np.zeros((3, count, n_classes))
         single_ln_sum, single_snr = np.zeros((2, count, n_classes, used.shape[1]))
         time, chirp_mass = np.zeros((2, count))
+        glitch_snr: FloatArray = np.zeros(used.shape)
         slid = np.zeros((2, count, self.n_slides, n_classes), np.float32)
         offset = np.zeros((count, self.n_slides, used.shape[1]), np.int16)
         if (used.sum(axis=1) >= 2).any():
             filters = self._filters(fourier, response, used)
-            pairings = self._pairings(used, filters)
+            pairings, glitch_snr = self._pairings(used, filters), filters.glitch_snr
             singles = [each.finished() for each in self._scan(filters, pairings)]
             single_ln_sum, single_snr = np.stack(singles, axis=-1)
             for each in pairings:
@@ -340,6 +350,7 @@ class Bank:
             "bank_sensitivity": sensitivity,
             "bank_single_ln_sum": single_ln_sum,
             "bank_single_snr": single_snr,
+            "bank_glitch_snr": glitch_snr,
             "bank_time": time,
             "bank_chirp_mass": chirp_mass,
         }

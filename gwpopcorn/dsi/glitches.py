@@ -38,6 +38,7 @@ from gwpopcorn.dsi.settings import DSISettings
 __all__ = ["GlitchKinds", "GlitchRates", "Singles"]
 
 _CLEAR = 5.0  # ln G above which the result's ``glitch_rate`` counts a segment
+_CLEAR_SNR = 6.5  # the same for a glitch that was subtracted
 # The fit of a kind of glitch is smoothed over so many classes, and so many levels.
 _SIMILAR = (5, 3)
 
@@ -186,8 +187,12 @@ class GlitchRates:
         singles: Sequence[Singles],
         folds: NDArray[np.intp],
         populations: Sequence[tuple[FloatArray, FloatArray]],
+        subtracted: FloatArray,
     ) -> "GlitchRates":
-        """Fit to some segments, beside whichever of the `populations`, ln T and F, suits them."""
+        """Fit to some segments, beside whichever of the `populations`, ln T and F, suits them.
+
+        The SNRs of the glitches that were `subtracted`, (segment, detector), are only counted.
+        """
         odds, settings = kinds.prior_odds(len(singles)), kinds.settings
         fits = [_Fit(singles, *each, settings) for each in populations]
 
@@ -208,8 +213,8 @@ class GlitchRates:
         counted = np.minimum(inverse, 1) * (fit.fraction > 0)
         kappa = (shown @ counted + 1) / (counted.sum() + 1)
         clear = [
-            (each.mixed(own, folds)[1] > _CLEAR) @ counted
-            for each, own in zip(singles, odds, strict=True)
+            ((each.mixed(own, folds)[1] > _CLEAR) | (snr > _CLEAR_SNR)) @ counted
+            for each, own, snr in zip(singles, odds, subtracted.T, strict=True)
         ]
         return cls(odds, float(kappa), np.array(clear))
 

@@ -107,7 +107,8 @@ class BankTerms:
                 for density, fraction in map(cells.tables, populations)
             ]
             folds = kinds.folds(sums["gps_start"], data.segment_duration)
-            rates.append(GlitchRates.fit(kinds, _singles(kinds, sums), folds, signals))
+            subtracted = sums.get("bank_glitch_snr", 0 * sums["observing"])
+            rates.append(GlitchRates.fit(kinds, _singles(kinds, sums), folds, signals, subtracted))
             starts.append(data.gps_start[rows].min())
             sample.append(_spread(sensitivity))
             loudest = max(loudest, snr.max())

@@ -72,7 +72,7 @@ def epochs_of(data: "Data", settings: DSISettings) -> Iterator[tuple[NDArray[np.
             f"the bank's sums in {data.source} include {', '.join(dropped)}, whose glitches would "
             "now pass for mergers: give compute_spectra only the detectors that are wanted"
         )
-    variables = data.variables(*VARIABLES, "observing")
+    variables = data.variables(*VARIABLES, "observing", "bank_glitch_snr")
     order = np.argsort(data.gps_start, kind="stable")
     for rows in np.array_split(order, -(-len(order) // settings.glitch_epoch)):
         rows = np.sort(rows)

@@ -28,6 +28,7 @@ _POSITIVE = {
         "level_clip",
         "drift_time",
     ),
+    *("glitch_x", "glitch_terms"),
     *("prior_glitches", "prior_segments", "folds", "typical_x", "glitch_epoch", "kept_segments"),
 }
 
@@ -49,6 +50,21 @@ class DSISettings:
     filter_length: float = 8.0
     """In s. From 20 Hz that holds all of a chirp of 8 solar masses, and 97% of the squared SNR of
     one of 6."""
+
+    # Subtracting the glitches that are plainly no chirps.
+    glitch_rounds: int = 8
+    """The most shapes that are taken from one second or so. A loud glitch leaves a fainter one
+    behind, and an arch of scattered light is several. 0 turns the subtraction off."""
+    glitch_x: float = 14.0
+    """The least x of a shape that is subtracted. A fainter glitch puts too little into any chirp to
+    matter, and Gaussian noise passes this in about one segment of a hundred."""
+    glitch_preference: float = 1.15
+    """A shape must have this many times the x of the best chirp. The heaviest mergers are nearly
+    tomtes, and noise would otherwise make one of several of them."""
+    glitch_terms: int = 4
+    """Of the polynomial in ln f that multiplies a shape, and so stands for those between them."""
+    narrowest_glitch: float = 600.0
+    """The greatest gamma of a shape. Scattered light needs this one, and a blip under 10."""
 
     # The sum S over templates, times and sources.
     lowest_threshold: float = 12.0

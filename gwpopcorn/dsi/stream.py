@@ -86,17 +86,21 @@ class Stream:
         chunk, place = np.divmod(np.arange(n_segments), self.span - self.overlap)
         return (chunk * self.span + place) * self.size + self._lead
 
-    def chunks(self, fourier: ComplexArray) -> ComplexArray:
-        """Return the transforms, (detector, chunk, `frequency`), of the segments `fourier`.
+    def samples(self, fourier: ComplexArray) -> ComplexArray:
+        """Return the stream, (detector, sample), of `fourier`, (segment, detector, Fourier bin)."""
+        return fft.ifft(fourier.swapaxes(0, 1), self.size).reshape(fourier.shape[1], -1)
 
-        Those are (segment, detector, Fourier bin), with `overlap` more before and one after.
+    def chunks(self, samples: ComplexArray) -> ComplexArray:
+        """Return the transforms, (detector, chunk, `frequency`), of a block's `samples`.
+
+        Those have `overlap` more segments before the block, and one after it.
         """
         useful, skip = self.span - self.overlap, self.overlap * self.size - self._lead
-        count = math.ceil((len(fourier) - self.overlap - 1) / useful)
-        padded = np.pad(
-            fourier, [(0, count * useful + self.overlap + 1 - len(fourier)), (0, 0), (0, 0)]
-        )
-        samples = fft.ifft(padded.swapaxes(0, 1), self.size).reshape(fourier.shape[1], -1)[:, skip:]
+        n_segments = samples.shape[1] // self.size - self.overlap - 1
+        count = math.ceil(n_segments / useful)
+        samples = np.pad(samples, [(0, 0), (0, (count * useful - n_segments) * self.size)])[
+            :, skip:
+        ]
         windows = np.lib.stride_tricks.sliding_window_view(samples, self.span * self.size, axis=1)
         return fft.fft(windows[:, :: useful * self.size][:, :count])[..., : len(self.frequency)]
 

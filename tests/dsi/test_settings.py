@@ -138,6 +138,85 @@ def test_a_filter_holds_the_inspiral_of_a_light_merger(quiet):
     assert snr(filter_length=2) < 0.85 * 12
 
 
+# Subtracting glitches.
+
+
+def with_glitches(samples, snr, times, centre, gamma, detector=0):
+    """Return a copy with log-normal glitches in one detector."""
+    frequency, samples = np.arange(1, 1025) / 4, samples.copy()
+    size = np.exp(-gamma / 2 * np.log(frequency / centre) ** 2) * (frequency >= 20)
+    size *= snr * RATE * np.sqrt(PSD / np.sum(size**2))
+    for index, time in enumerate(times):
+        wave = np.fft.irfft(
+            np.r_[0, size * np.exp(1j * index - 2j * np.pi * frequency * (2 + time % 1))]
+        )
+        samples[detector, (np.arange(SIZE) + (int(time) - 2) * RATE) % samples.shape[1]] += wave
+    return samples
+
+
+EVERY_EIGHTH = 32 * np.arange(1, 31) + np.linspace(0.1, 3.9, 30)
+
+
+@pytest.mark.parametrize(
+    ("glitch", "without"),
+    [
+        ((25, 35, 2), {"glitch_rounds": 0}),
+        ((20, 35, 2), {"glitch_x": 300}),
+        ((300, 70, 3), {"glitch_terms": 1, "glitch_rounds": 3}),
+    ],
+)
+def test_a_glitch_leaves_no_peak_in_a_chirps_filter(quiet, glitch, without):
+    def left(**changes):
+        templates = TemplateSet.of([CHIRP], DSISettings(**changes))
+        spectra = spectra_of(samples, templates, autogate=False)
+        return int((spectra.bank_single_snr.sel(detector="H1") > 5.5).sum())
+
+    samples = with_glitches(quiet, glitch[0], EVERY_EIGHTH, *glitch[1:])
+    assert left() <= 3
+    assert left(**without) > 15
+
+
+def test_scattered_light_needs_narrow_shapes():
+    def left(**changes):
+        spectra = with_bank(strain, **changes)
+        return int((spectra.bank_single_snr.max("bank_class") > 6).sum())
+
+    strain, _ = gp.simulate_strain(
+        "bbh", 128, 0, seed=6, glitch_rate=0.3, glitch_kinds="scattering"
+    )
+    assert left() < 0.6 * left(narrowest_glitch=10)
+
+
+def test_a_glitch_hides_only_its_own_moment_and_is_counted(sparse_mergers, clean):
+    samples, rng = sparse_mergers, np.random.default_rng(13)
+    for detector in (0, 1):
+        samples = with_glitches(samples, 14, some_times(rng, 1024, 512), 60, 1.5, detector)
+    truth, usual = search(clean), search(filtered(samples))
+    assert usual.ln_bayes_factor > 0.9 * truth.ln_bayes_factor
+    assert duty_cycle(usual) == pytest.approx(duty_cycle(truth), rel=0.05)
+    np.testing.assert_allclose(usual.glitch_rate, 0.5, atol=0.1)
+    assert search(filtered(samples, glitch_rounds=0)).ln_bayes_factor < 0.7 * truth.ln_bayes_factor
+
+
+@pytest.mark.parametrize("waveform", [HEAVY, CHIRP])
+def test_a_merger_is_not_subtracted(quiet, waveform):
+    def taken(**changes):
+        return int((filtered(samples, [CHIRP, HEAVY], **changes).bank_glitch_snr > 6.5).sum())
+
+    samples = with_chirps(quiet, 25, EVERY_EIGHTH, waveform)
+    assert taken() <= 1
+    assert taken(glitch_preference=0) > 20
+
+
+def test_spectra_that_were_made_without_subtraction_join_and_are_searched(quiet, tmp_path):
+    spectra = filtered(with_glitches(quiet, 12, EVERY_EIGHTH, 70, 1))
+    gp.save(spectra.isel(segment=slice(128)).drop_vars("bank_glitch_snr"), tmp_path / "a.nc")
+    gp.save(spectra.isel(segment=slice(128, None)), tmp_path / "b.nc")
+    joined = gp.load([tmp_path / "a.nc", tmp_path / "b.nc"])
+    assert (joined.bank_glitch_snr > 6.5).sum() == 15
+    assert search(joined).ln_bayes_factor == pytest.approx(search(spectra).ln_bayes_factor)
+
+
 # The sum over templates, times and sources.
 
 
