@@ -26,7 +26,8 @@ from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
 PIECE = 4096  # segments
 NOISE_SLIDES = 2  # which triple the noise for a quarter more time
 GLITCHES["faint"] = GlitchKind(GLITCHES["blip"].shape, (3.5, 7))
-MESSY = {"drift": 0.05, "glitch_rate": 0.04, "glitch_kinds": sorted(GLITCHES)}
+KINDS = ["blip", "comb", "faint", "loud", "scattering", "whistle"]
+MESSY = {"drift": 0.05, "glitch_rate": 0.04, "glitch_kinds": KINDS}
 PRECESSING = {"approximant": "IMRPhenomXPHM", "spin_in_plane": 0.2}
 # The number of pieces, and the settings.
 RUNS = {
@@ -38,7 +39,7 @@ RUNS = {
         25,
         MESSY
         | {"merger_rate": 0, "seed": 1204, "glitch_rate": 0.1}
-        | {"glitch_kinds": [*sorted(GLITCHES), *(f"faint {n}" for n in range(4))]},
+        | {"glitch_kinds": [*KINDS, *(f"faint {n}" for n in range(4))]},
     ),
 }
 GLITCHES.update({f"faint {n}": GLITCHES["faint"] for n in range(4)})

@@ -98,9 +98,8 @@ class Stream:
         useful, skip = self.span - self.overlap, self.overlap * self.size - self._lead
         n_segments = samples.shape[1] // self.size - self.overlap - 1
         count = math.ceil(n_segments / useful)
-        samples = np.pad(samples, [(0, 0), (0, (count * useful - n_segments) * self.size)])[
-            :, skip:
-        ]
+        spare = (count * useful - n_segments) * self.size
+        samples = np.pad(samples[:, skip:], [(0, 0), (0, spare)])
         windows = np.lib.stride_tricks.sliding_window_view(samples, self.span * self.size, axis=1)
         return fft.fft(windows[:, :: useful * self.size][:, :count])[..., : len(self.frequency)]
 

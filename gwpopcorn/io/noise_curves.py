@@ -130,7 +130,7 @@ def _from_arrays(path: Path) -> dict[str, Any]:
         check_inflation(path, sum(each.file_size for each in arrays.zip.infolist()))
         curves = dict(arrays)
     if len(axes := [name for name in curves if name.lower().startswith("freq")]) != 1:
-        raise InputError(f"{path} needs one array named frequency, but has {', '.join(curves)}")
+        raise unread_format(path, "a zip archive", "a .npz file with one array named frequency")
     frequency = curves.pop(axes[0])
     return {name: (frequency, x) for name, x in curves.items() if x.shape == frequency.shape}
 

@@ -272,5 +272,5 @@ def test_a_measured_curve_is_read_for_each_detector(tmp_path):
     expected = (spectra.frequency / 1e25) ** 2
     np.testing.assert_allclose(spectra.noise_power.sel(detector="L1"), expected, rtol=0.02)
     np.savez(tmp_path / "asd.npz", H1=frequency)
-    with pytest.raises(gp.InputError, match=r"asd\.npz needs one array named frequency"):
+    with pytest.raises(gp.InputError, match=r"asd\.npz is .* one array named frequency"):
         gp.simulate("bbh", 4, 0, noise_curve=tmp_path / "asd.npz")
