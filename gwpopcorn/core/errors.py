@@ -20,6 +20,7 @@ __all__ = [
     "check_choice",
     "check_number",
     "quietly",
+    "refusing",
     "warn",
 ]
 
@@ -121,6 +122,17 @@ def quietly() -> Iterator[list[Finding]]:
         yield findings
     finally:
         _KEPT.reset(token)
+
+
+@contextmanager
+def refusing(code: Check) -> Iterator[None]:
+    """Raise `InputError` in place of a warning with this `code`, and issue any others."""
+    with quietly() as findings:
+        yield
+    for finding in findings:
+        if finding.code is code:
+            raise InputError(finding.message)
+        warn(finding)
 
 
 def warn(finding: Finding | str) -> None:

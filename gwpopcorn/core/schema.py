@@ -113,6 +113,9 @@ SPECTRA = _by_name(
              "DSI: `bank_ln_sum` of one detector alone, for the model of glitches"),
     Variable("bank_single_snr", ("segment", "bank_class", "detector"), "1",
              "DSI: `bank_snr` of one detector alone", "non-negative"),
+    Variable("bank_faint_excess", ("segment", "bank_class", "detector"), "1",
+             "DSI: one detector's sum over still fainter terms, over its mean in Gaussian noise, "
+             "less 1"),
     Variable("bank_glitch_snr", ("segment", "detector"), "1",
              "DSI: SNR of the loudest glitch that was subtracted before the filters, or 0",
              "non-negative"),

@@ -140,14 +140,16 @@ class _Filters:
 
 @dataclass(frozen=True, eq=False)
 class _Pairing:
-    """The output's `rows` that pair these `segments`, (row, detector), of those `seen`."""
+    """Which `segments`, (row, detector), of the detectors `seen` go together.
 
-    rows: NDArray[np.intp]
+    Each row is of one of the `slides`, where -1 is the unshifted data.
+    """
+
     seen: NDArray[np.intp]
     segments: NDArray[np.intp]
+    slides: NDArray[np.intp]
     network: Network
     sums: PeakSums
-    slide: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,23 +261,27 @@ class Bank:
                 filters.centre[seen],
                 self.templates.settings.n_directions,
             )
-            segments = np.repeat(rows[:, None], len(seen), axis=1)
-            sums = PeakSums.empty(len(rows), len(filters.taps))
-            pairings.append(_Pairing(rows, seen, segments, network, sums))
-            for slide in range(self.n_slides):
-                segments = partners(rows, len(seen), slide)
-                sums = PeakSums.empty(len(segments), len(filters.taps))
-                pairings.append(_Pairing(segments[:, 0], seen, segments, network, sums, slide))
+            segments = [np.repeat(rows[:, None], len(seen), axis=1)]
+            segments += [partners(rows, len(seen), slide) for slide in range(self.n_slides)]
+            slides = np.repeat(np.arange(-1, self.n_slides), list(map(len, segments)))
+            sums = PeakSums.empty(len(slides), len(filters.taps))
+            pairings.append(_Pairing(seen, np.concatenate(segments), slides, network, sums))
         return pairings
 
-    def _scan(self, filters: _Filters, pairings: list[_Pairing]) -> list[PeakSums]:
-        """Add every template's terms to the `pairings`, and return each detector's own sums."""
+    def _scan(self, filters: _Filters, pairings: list[_Pairing]) -> tuple[FloatArray, ...]:
+        """Add every template's terms to the `pairings`, and return those of each detector alone.
+
+        These are ln S, its SNR, and the excess of fainter peaks, each (segment, class, detector).
+        """
         stream, templates, settings = self.stream, self.templates, self.templates.settings
         n_classes, n_detectors, n_segments = filters.scale.shape
         pad = max(-(-int(np.abs(x.network.lags).max()) // (FINE * TILE)) for x in pairings)
         tops = np.zeros((n_detectors, n_segments, stream.size // TILE + 2 * pad), np.float32)
         starts, work = stream.starts(n_segments), self._work(filters.chunks)
         singles = [PeakSums.empty(n_segments, n_classes) for _ in range(n_detectors)]
+        faint = np.zeros((n_classes, n_detectors, n_segments))
+        single = templates.thresholds - settings.single_margin
+        lowest = settings.faint_fraction * single
         conjugates = filters_of(stream, templates.waveforms)[0]
         ln_weights = np.log(templates.weights)
         # Heavy templates first: they answer most to a glitch, and so spare the others its peaks.
@@ -301,10 +307,16 @@ class Bank:
                     *(each.seen, each.segments, net.lags, net.cells, net.runs),
                     *(net.filters[c], net.weights[c]),
                 )
-            lower = limits._replace(threshold=limits.threshold - settings.single_margin)
+            lower = limits._replace(threshold=float(single[c]))
             for m, (terms, best) in enumerate(singles):
-                add_singles(z[m], starts, scale[m], tops[m], pad, taps[m], lower, terms[:, c], best)
-        return singles
+                add_singles(
+                    *(z[m], starts, scale[m], tops[m], pad, taps[m], lower, terms[:, c], best),
+                    *(lowest[c], faint[c, m]),
+                )
+        # In Gaussian noise the mean of a sum is the integral of q.
+        usual = ((lowest**-1.5 - single**-1.5) / 1.5)[:, None, None] * (filters.scale > 0)
+        excess = (faint - usual) / np.where(usual > 0, usual, np.inf)
+        return *np.stack([each.finished() for each in singles], axis=-1), excess.transpose(2, 0, 1)
 
     def measure(
         self, fourier: ComplexArray, response: FloatArray, finite: NDArray[np.bool_]
@@ -313,7 +325,7 @@ class Bank:
         used = finite & fourier[self.lead : -1].any(axis=-1) & response.any(axis=-1)
         count, n_classes = len(used), len(self.templates.class_weights)
         ln_sum, snr, sensitivity = np.zeros((3, count, n_classes))
-        single_ln_sum, single_snr = np.zeros((2, count, n_classes, used.shape[1]))
+        single_ln_sum, single_snr, excess = np.zeros((3, count, n_classes, used.shape[1]))
         time, chirp_mass = np.zeros((2, count))
         glitch_snr: FloatArray = np.zeros(used.shape)
         slid = np.zeros((2, count, self.n_slides, n_classes), np.float32)
@@ -321,25 +333,20 @@ class Bank:
         if (used.sum(axis=1) >= 2).any():
             filters = self._filters(fourier, response, used)
             pairings, glitch_snr = self._pairings(used, filters), filters.glitch_snr
-            singles = [each.finished() for each in self._scan(filters, pairings)]
-            single_ln_sum, single_snr = np.stack(singles, axis=-1)
+            single_ln_sum, single_snr, excess = self._scan(filters, pairings)
             for each in pairings:
-                if each.slide is not None:
-                    slid[:, each.rows, each.slide] = each.sums.finished()
-                    shifts = each.segments - each.rows[:, None]
-                    offset[each.rows[:, None], each.slide, each.seen] = shifts
-                    continue
-                ln_sum[each.rows], snr[each.rows] = each.sums.finished()
+                sums, shifted = np.array(each.sums.finished()), each.slides >= 0
+                segments, slides = each.segments[shifted], each.slides[shifted]
+                slid[:, segments[:, 0], slides] = sums[:, shifted]
+                offset[segments[:, :1], slides[:, None], each.seen] = segments - segments[:, :1]
+                rows = each.segments[~shifted, 0]
+                ln_sum[rows], snr[rows] = sums[:, ~shifted]
                 squares = filters.sigma[each.seen].T[:, None] ** 2
-                local = (squares * filters.gain[:, each.seen, each.segments] ** 2).sum(axis=-1)
-                sensitivity[each.rows] = (
-                    each.network.sensitivity * np.sqrt(local / squares.sum(axis=-1)).T
-                )
-                score, template, step = each.sums.best.T
-                time[each.rows] = step / (FINE * self.stream.rate)
-                chirp_mass[each.rows] = self.templates.chirp_masses[template.astype(int)] * (
-                    score > 0
-                )
+                local = (squares * filters.gain[:, each.seen, rows[:, None]] ** 2).sum(axis=-1)
+                sensitivity[rows] = each.network.sensitivity * np.sqrt(local / squares.sum(-1)).T
+                score, template, step = each.sums.best[~shifted].T
+                time[rows] = step / (FINE * self.stream.rate)
+                chirp_mass[rows] = self.templates.chirp_masses[template.astype(int)] * (score > 0)
             loudness = mean_snr(ln_sum, snr, self.templates.class_weights) ** 2 / 2
             second = np.sort(single_snr.max(axis=1), axis=1)[:, -2] ** 2 / 2
             duration = self.bins.segment_duration
@@ -350,6 +357,7 @@ class Bank:
             "bank_sensitivity": sensitivity,
             "bank_single_ln_sum": single_ln_sum,
             "bank_single_snr": single_snr,
+            "bank_faint_excess": excess,
             "bank_glitch_snr": glitch_snr,
             "bank_time": time,
             "bank_chirp_mass": chirp_mass,

@@ -21,6 +21,7 @@ other segments, since a merger that is loud in one detector would otherwise pay 
 of its own. See docs/dsi.md, "Glitches".
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,11 +67,20 @@ class Singles:
 
 @dataclass(frozen=True, eq=False)
 class GlitchKinds:
-    """The kinds of glitch, for each class's `thresholds` on x, in segments cut at `ceiling`."""
+    """The kinds of glitch, for each class's `thresholds` on x, in segments cut at `ceiling`.
+
+    Each class has one for each of the settings' levels, and if it `has_faint` one below them all.
+    """
 
     thresholds: FloatArray
     ceiling: float
     settings: DSISettings
+    has_faint: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of classes, and of kinds in each."""
+        return len(self.thresholds), len(self.settings.glitch_levels) + self.has_faint
 
     @cached_property
     def _masses(self) -> FloatArray:
@@ -81,7 +91,13 @@ class GlitchKinds:
         x = np.minimum(self.thresholds[:, None] + edges, self.ceiling)
         return -np.diff(x**-1.5) / 1.5 @ np.transpose(hats)
 
-    def singles(self, ln_sum: FloatArray, snr: FloatArray, present: NDArray[np.bool_]) -> Singles:
+    def singles(
+        self,
+        present: NDArray[np.bool_],
+        ln_sum: FloatArray,
+        snr: FloatArray,
+        faint_excess: FloatArray | None = None,
+    ) -> Singles:
         """Take one detector's variables of the spectra, (segment, class)."""
         found = (snr > 0) & present[:, None]
         rows, classes = np.nonzero(found)
@@ -90,17 +106,21 @@ class GlitchKinds:
         levels = self.settings.glitch_levels
         position = np.interp(above, levels, np.arange(len(levels)))
         node = np.minimum(position.astype(np.intp), len(levels) - 2)
-        kinds = (classes * len(levels) + node)[:, None] + [0, 1]
-        masses = self._masses.ravel()[kinds]
+        kinds = (classes * self.shape[1] + self.has_faint + node)[:, None] + [0, 1]
+        masses = self._masses[classes[:, None], node[:, None] + [0, 1]]
         values = np.c_[node + 1 - position, position - node] / np.where(masses > 0, masses, np.inf)
         values *= np.exp(ln_sum[found] - ln_scale[rows])[:, None]
         entries = (values.ravel(), kinds.ravel(), 2 * np.r_[0, found.sum(axis=1).cumsum()])
-        return Singles(sparse.csr_array(entries, (len(snr), self._masses.size)), ln_scale, present)
+        ratios = sparse.csr_array(entries, (len(snr), math.prod(self.shape)))
+        if faint_excess is not None:
+            faint = (1 + faint_excess) * (present * np.exp(-ln_scale))[:, None]
+            ratios += sparse.kron(sparse.csr_array(faint), np.eye(1, self.shape[1]), "csr")
+        return Singles(ratios, ln_scale, present)
 
     def prior_odds(self, n_detectors: int) -> FloatArray:
         """Return the odds before any data, (detector, 1, kind)."""
         odds = self.settings.prior_glitches / self.settings.prior_segments
-        return np.full((n_detectors, 1, self._masses.size), odds)
+        return np.full((n_detectors, 1, math.prod(self.shape)), odds)
 
     def folds(self, gps_start: FloatArray, duration: float) -> NDArray[np.intp]:
         """Return the fold of the segments that start at these times."""
@@ -114,7 +134,7 @@ class _Fit:
     singles: Sequence[Singles]
     ln_signal: FloatArray
     fraction: FloatArray
-    settings: DSISettings
+    kinds: GlitchKinds
 
     def parts(self, odds: FloatArray, folds: NDArray[np.intp], xi: float) -> tuple[Any, ...]:
         """Return the numerators of G, ln G, T / G, F / G, and one over the mixture."""
@@ -129,7 +149,8 @@ class _Fit:
     def maximum(self, start: FloatArray) -> tuple[FloatArray, float]:
         """Return the odds and the duty cycle at the posterior's peak, in their logarithms."""
         together = np.zeros(len(self.fraction), np.intp)
-        prior_glitches, prior_segments = self.settings.prior_glitches, self.settings.prior_segments
+        settings = self.kinds.settings
+        prior_glitches, prior_segments = settings.prior_glitches, settings.prior_segments
 
         def cost(values: FloatArray) -> tuple[float, FloatArray]:
             odds, xi = np.exp(values[1:]).reshape(start.shape), 0.999 * expit(values[0])
@@ -156,14 +177,16 @@ class _Fit:
     ) -> tuple[FloatArray, float]:
         """Return a round of expectation-maximisation, with each fold's odds from the others."""
         totals, _, signal, exposure, inverse = self.parts(odds, folds, xi)
-        settings, n_folds = self.settings, self.settings.folds
+        settings, n_folds = self.kinds.settings, self.kinds.settings.folds
         member, updated = folds == np.arange(n_folds)[:, None], []
         for each, own, total in zip(self.singles, odds, totals, strict=True):
             weights = member * (inverse * each.present / total)
-            counts, quiet = own * (each.ratios.T @ weights.T).T, weights @ each.gaussian
+            sure = np.maximum(1 - each.gaussian / total, 0) ** settings.sureness
+            counts, clear = (own * (x @ each.ratios) for x in (weights, weights * sure))
+            quiet = weights @ each.gaussian
             if n_folds > 1:
-                counts, quiet = counts.sum(axis=0) - counts, quiet.sum() - quiet
-            by_class = counts.reshape(n_folds, -1, len(settings.glitch_levels))
+                counts, clear, quiet = (x.sum(axis=0) - x for x in (counts, clear, quiet))
+            by_class = clear.reshape(n_folds, *self.kinds.shape)
             nearby = ndimage.uniform_filter(by_class, (1, *_SIMILAR)).reshape(n_folds, -1)
             nearby, most = np.maximum(nearby, 1e-9), settings.similar_glitches
             counts = counts + most * nearby / (most + nearby) + settings.prior_glitches
@@ -194,7 +217,7 @@ class GlitchRates:
         The SNRs of the glitches that were `subtracted`, (segment, detector), are only counted.
         """
         odds, settings = kinds.prior_odds(len(singles)), kinds.settings
-        fits = [_Fit(singles, *each, settings) for each in populations]
+        fits = [_Fit(singles, *each, kinds) for each in populations]
 
         def peak(fit: _Fit) -> float:
             signal, exposure = fit.parts(odds, 0 * folds, 0)[2:4]

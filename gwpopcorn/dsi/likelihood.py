@@ -68,8 +68,9 @@ def _accounted(kinds: GlitchKinds, sums: BankSums) -> BankSums:
 
 def _singles(kinds: GlitchKinds, sums: BankSums) -> list[Singles]:
     present = (sums["observing"] > 0) & sums["bank_sensitivity"].any(axis=1, keepdims=True)
-    ln_sum, snr = (np.moveaxis(sums[f"bank_single_{name}"], -1, 0) for name in ("ln_sum", "snr"))
-    return list(map(kinds.singles, ln_sum, snr, present.T))
+    own = [sums["bank_single_ln_sum"], sums["bank_single_snr"]]
+    own += [sums["bank_faint_excess"]] if kinds.has_faint else []
+    return [kinds.singles(on, *(x[..., m] for x in own)) for m, on in enumerate(present.T)]
 
 
 def _spread(sensitivity: FloatArray) -> FloatArray:
@@ -95,7 +96,8 @@ class BankTerms:
         """Fit each epoch's glitches, beside the best of `populations`, for x below the `cut`."""
         thresholds = class_values(data, "bank_threshold")
         ceiling = cut if settings.conditions_on_cut else np.inf
-        kinds = GlitchKinds(thresholds - settings.single_margin, ceiling, settings)
+        has_faint = "bank_faint_excess" in data.spectra.variables
+        kinds = GlitchKinds(thresholds - settings.single_margin, ceiling, settings, has_faint)
         starts, rates, sample, loudest = [], [], [], 0.0
         for rows, every in epochs_of(data, settings):
             sums = _accounted(kinds, every)

@@ -121,23 +121,31 @@ def find_tops(z: Series, starts: Indices, scale: Singles, pad: int, tops: Single
 
 
 @inlined
+def _tile_taps(taps: Series) -> Singles:
+    """Return the real and imaginary matrices from a tile's coarse samples to its fine ones."""
+    matrix = np.zeros((2, TILE + TAPS - 1, _STEPS), np.float32)
+    for t in range(_STEPS):
+        for k in range(TAPS):
+            matrix[0, t // FINE + k, t] = taps[t % FINE, k].real
+            matrix[1, t // FINE + k, t] = taps[t % FINE, k].imag
+    return matrix
+
+
+@inlined
 def _refine(
-    z: Series, first: int, count: int, taps: Series, scale: float, out: Series, power: Singles
-) -> float:
-    """Interpolate `count` coarse samples from `first` on into `out`; return the largest power."""
-    top = np.float32(0)
-    for t in range(count):
-        near = z[first + t - TAPS // 2 + 1 :]
-        out[FINE * t] = near[TAPS // 2 - 1] * scale
-        for phase in range(1, FINE):
-            total = np.complex64(0)
-            for k in range(TAPS):
-                total += taps[phase, k] * near[k]
-            out[FINE * t + phase] = total * scale
-    for t in range(FINE * count):
-        power[t] = out[t].real * out[t].real + out[t].imag * out[t].imag
-        top = max(top, power[t])
-    return float(top)
+    z: Series, first: int, n_tiles: int, matrix: Singles, scale: float, out: Series, power: Singles
+) -> None:
+    """Interpolate the tiles from sample `first` on into `out`, and its square into `power`."""
+    for tile in range(n_tiles):
+        for t in range(matrix.shape[2]):
+            real = imag = np.float32(0)
+            for k in range(TILE + TAPS - 1):
+                # With unsigned indices and real numbers, the loop over t is vectorised.
+                near = z[np.uintp(first + TILE * tile + k - TAPS // 2 + 1)]
+                real += matrix[0, k, t] * near.real - matrix[1, k, t] * near.imag
+                imag += matrix[0, k, t] * near.imag + matrix[1, k, t] * near.real
+            real, imag, place = real * scale, imag * scale, np.uintp(_STEPS * tile + t)
+            out[place], power[place] = complex(real, imag), real * real + imag * imag
 
 
 @inlined
@@ -152,10 +160,12 @@ def _add(terms: FloatArray, x: float, weight: float) -> None:
 
 @inlined
 def _largest(values: Singles) -> float:
-    top = np.float32(0)
-    for t in range(len(values)):
-        top = max(top, values[t])
-    return float(top)
+    """Return the largest of `values`, none of which is negative."""
+    # Such numbers are in the order of their bits, and a loop over integers is vectorised.
+    bits, top = values.view(np.int32), np.int32(0)
+    for t in range(len(bits)):
+        top = max(top, bits[t])
+    return float(np.int32(top).view(np.float32))
 
 
 @compiled
@@ -169,30 +179,40 @@ def add_singles(
     limits: Limits,
     terms: FloatArray,
     best: FloatArray,
+    lowest: float,
+    faint: FloatArray,
 ) -> None:
-    """Add one detector's terms, for which x = |z|^2, to a class's `terms` and to `best`."""
+    """Add one detector's terms, for which x = |z|^2, to a class's `terms` and to `best`.
+
+    Those from x = `lowest` up to the threshold go to each segment's plain sum, `faint`.
+    """
     _, share, ln_weight, threshold, shown, depth, _ = limits
     count = tops.shape[1] - 2 * pad
     weight = share / (count * _STEPS)
     fine, power = np.empty(_STEPS, np.complex64), np.empty(_STEPS, np.float32)
+    matrix = _tile_taps(taps)
     for n in range(len(starts)):
         if scale[n] == 0:
             continue
         own = tops[n, pad : pad + count]
         top = _largest(own)
-        floor = max(threshold, max(best[n, 0] - ln_weight, top) - depth)
+        floor = max(lowest, max(best[n, 0] - ln_weight, top) - depth)
         if top <= shown * floor:
             continue
         for tile in range(count):
             if own[tile] <= shown * floor:
                 continue
-            top = _refine(z, starts[n] + TILE * tile, TILE, taps, scale[n], fine, power)
+            _refine(z, starts[n] + TILE * tile, 1, matrix, scale[n], fine, power)
+            top = _largest(power)
             if top > floor:
                 best[n, 0] = max(best[n, 0], top + ln_weight)
                 floor = max(floor, top - depth)
                 for t in range(_STEPS):
-                    if power[t] > floor:
-                        _add(terms[n], power[t], weight)
+                    x = power[t]
+                    if x > max(floor, threshold):
+                        _add(terms[n], x, weight)
+                    elif x > floor:
+                        faint[n] += weight * np.exp(x) / (x * x * np.sqrt(x))
 
 
 @compiled
@@ -221,25 +241,31 @@ def add_network(
     index, share, ln_weight, threshold, shown, depth, sharpest = limits
     count, last = tops.shape[2] - 2 * pad, len(seen) - 1
     weight = share / (count * _STEPS)
-    # How far each detector's delays reach, in coarse samples.
-    reach = np.array([-(-np.abs(lags[:, m]).max() // FINE) for m in range(len(seen))])
+    # How far each detector's delays reach, in tiles.
+    reach = np.array([-(-np.abs(lags[:, m]).max() // _STEPS) for m in range(len(seen))])
+    matrices = np.empty((len(seen), 2, TILE + TAPS - 1, _STEPS), np.float32)
+    for m in range(len(seen)):
+        matrices[m] = _tile_taps(taps[seen[m]])
     # The largest value over a range of delays overstates what a detector can add.
     spare = max(2 * int(np.count_nonzero(reach)) - 1, 0)
-    fine = np.empty((len(seen), FINE * (TILE + 2 * reach.max())), np.complex64)
-    power = np.empty(fine.shape, np.float32)
-    bound, wide = np.empty(count, np.float32), np.empty(count, np.float32)
+    fine = np.empty((len(seen), _STEPS * (1 + 2 * reach.max())), np.complex64)
+    power = np.zeros(fine.shape, np.float32)
+    # The most that each detector's tile can add, at any delay. Every slide shares this.
+    wide = np.zeros((len(seen), tops.shape[1], count), np.float32)
+    for m in range(len(seen)):
+        for n in range(tops.shape[1]):
+            for shift in range(pad - reach[m], pad + reach[m] + 1):
+                own, out = tops[seen[m], n, shift : shift + count], wide[m, n]
+                for t in range(count):
+                    out[t] = max(out[t], own[t])
+    bound = np.empty(count, np.float32)
     peaks, values = np.empty(len(seen)), np.empty(len(seen), np.complex64)
     for row in range(len(segments)):
         bound[:] = 0
         for m in range(len(seen)):
-            wide[:] = 0
-            side = -(-reach[m] // TILE)
-            for shift in range(pad - side, pad + side + 1):
-                own = tops[seen[m], segments[row, m], shift : shift + count]
-                for t in range(count):
-                    wide[t] = max(wide[t], own[t])
+            own = wide[m, segments[row, m]]
             for t in range(count):
-                bound[t] += wide[t]
+                bound[t] += own[t]
         top = _largest(bound)
         # The loudest detector alone has 1 / n of the bound, and some source shows half of that.
         floor = max(threshold, max(best[row, 0] - ln_weight, top / len(seen) / 2) - depth)
@@ -250,8 +276,9 @@ def add_network(
                 continue
             for m in range(len(seen)):
                 d, n = seen[m], segments[row, m]
-                first, length = starts[n] + TILE * tile - reach[m], TILE + 2 * reach[m]
-                peaks[m] = _refine(z[d], first, length, taps[d], scale[d, n], fine[m], power[m])
+                first, length = starts[n] + TILE * (tile - reach[m]), 1 + 2 * reach[m]
+                _refine(z[d], first, length, matrices[m], scale[d, n], fine[m], power[m])
+                peaks[m] = _largest(power[m])
             if peaks.sum() <= floor:
                 continue
             middle = peaks[1:last].sum()
@@ -259,17 +286,19 @@ def add_network(
                 if power[0, t] + middle + peaks[last] <= floor:
                     continue
                 for run in range(len(runs) - 1):
-                    ends = power[0, t] + power[last, t + FINE * reach[last] + lags[runs[run], last]]
+                    ends = (
+                        power[0, t] + power[last, t + _STEPS * reach[last] + lags[runs[run], last]]
+                    )
                     if ends + middle <= floor:
                         continue
                     for cell in range(runs[run], runs[run + 1]):
                         most = ends
                         for m in range(1, last):
-                            most += power[m, t + FINE * reach[m] + lags[cell, m]]
+                            most += power[m, t + _STEPS * reach[m] + lags[cell, m]]
                         if most <= floor:
                             continue
                         for m in range(len(seen)):
-                            values[m] = fine[m, t + FINE * reach[m] + lags[cell, m]]
+                            values[m] = fine[m, t + _STEPS * reach[m] + lags[cell, m]]
                         for source in range(cells[cell], cells[cell + 1]):
                             total = np.complex64(0)
                             for m in range(len(seen)):

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "NETWORK_SUMS",
+    "OPTIONAL",
     "VARIABLES",
     "BankSums",
     "class_values",
@@ -46,6 +47,7 @@ VARIABLES = (
     *NETWORK_SUMS,
     *("bank_single_ln_sum", "bank_single_snr", "bank_time", "bank_chirp_mass", "gps_start"),
 )
+OPTIONAL = ("observing", "bank_glitch_snr", "bank_faint_excess")
 
 # For the lists of peaks only: the SNR in one detector and class that noise passes in one segment of
 # a hundred.
@@ -72,7 +74,7 @@ def epochs_of(data: "Data", settings: DSISettings) -> Iterator[tuple[NDArray[np.
             f"the bank's sums in {data.source} include {', '.join(dropped)}, whose glitches would "
             "now pass for mergers: give compute_spectra only the detectors that are wanted"
         )
-    variables = data.variables(*VARIABLES, "observing", "bank_glitch_snr")
+    variables = data.variables(*VARIABLES, *OPTIONAL)
     order = np.argsort(data.gps_start, kind="stable")
     for rows in np.array_split(order, -(-len(order) // settings.glitch_epoch)):
         rows = np.sort(rows)

@@ -28,7 +28,7 @@ _POSITIVE = {
         "level_clip",
         "drift_time",
     ),
-    *("glitch_x", "glitch_terms"),
+    *("glitch_x", "glitch_terms", "faint_fraction"),
     *("prior_glitches", "prior_segments", "folds", "typical_x", "glitch_epoch", "kept_segments"),
 }
 
@@ -75,6 +75,9 @@ class DSISettings:
     single_margin: float = 6.0
     """Each detector's own terms are summed down to this far below the class's threshold. Two
     glitches that are each too faint for it can pass it together, so G must reach lower than T."""
+    faint_fraction: float = 0.7
+    """Their terms from this fraction of that x up to it have a sum of their own. Glitches of SNR 4
+    or 5 add to those, and with noise in another detector would raise the rate. 1 turns it off."""
     n_directions: tuple[int, int] = (2**10, 2**13)
     """Isotropic sources that stand for the sky, for two detectors and for more."""
     sharpest_x: float = 200.0
@@ -134,6 +137,9 @@ class DSISettings:
     similar_glitches: float = 0.5
     """Up to so many more are expected of a kind whose neighbours in mass and SNR were seen. Loud
     glitches are few, so otherwise each would be the first of its kind."""
+    sureness: float = 2.0
+    """Each of those counts as its probability of being any glitch, to this power. With 0, Gaussian
+    noise is taken for hints of glitches, and a run of hours finds a rate that is too low."""
     folds: int = 8
     """A segment is judged by rates that were fitted to the other folds. Otherwise a merger that is
     loud in one detector pays for a kind of glitch of its own, and the rate is low."""
@@ -156,6 +162,7 @@ class DSISettings:
 
     def __post_init__(self) -> None:
         # As plain numbers of the defaults' types, which can be hashed and recorded.
+        check_number("faint_fraction", self.faint_fraction, 0, 1)
         for name, annotation in self.__annotations__.items():
             value, usual = getattr(self, name), getattr(DSISettings, name)
             several, kind = isinstance(usual, tuple), int if "int" in str(annotation) else float

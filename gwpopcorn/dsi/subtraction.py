@@ -44,6 +44,7 @@ _FRAMES = 16  # in a chunk of the stream, which makes them 2.5 s long
 # A shape with this much of its power in the lowest quarter of the band is filtered there alone, at
 # a quarter of the sample rate and of the cost.
 _NARROW, _QUARTER = 0.99, 4
+_SLACK = 4  # samples beyond a frame's middle half, so that no peak falls between two frames
 _SHIFTS = np.linspace(-2, 2, 17)  # samples by which the fit may move a glitch
 
 
@@ -149,7 +150,7 @@ class Subtractor:
             shapes = (peaks / level).argmax(axis=1)
             times = times[np.arange(len(rows)), shapes]
             found = (peaks / level).max(axis=1) > settings.glitch_x
-            found &= np.abs(times - hop) <= hop / 2 + _QUARTER
+            found &= np.abs(times - hop) <= hop / 2 + _SLACK
             rows, frames, shapes, times = (x[found] for x in (rows, frames, shapes, times))
             if not len(rows):
                 continue

@@ -355,12 +355,16 @@ def join_spectra(spectra: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Data
     attrs, findings = join_attributes([part.attrs for part in parts], names, sizes)
     for name, part in zip(names[1:], parts[1:], strict=True):
         _check_alike(first, part, f"{names[0]} and {name}")
-    # Where these are absent, every detector observed, and no glitch was subtracted.
-    for name, usual in ("observing", np.True_), ("bank_glitch_snr", np.float32(0)):
+    # Where these are absent, every detector observed, and nothing is known of glitches.
+    for name, usual, like in (
+        ("observing", np.True_, "auto_power"),
+        ("bank_glitch_snr", np.float32(0), "auto_power"),
+        ("bank_faint_excess", np.float32(0), "bank_single_snr"),
+    ):
         if any(name in part for part in parts):
-            for part in (part for part in parts if name not in part):
-                like = part["auto_power"].isel(frequency=0, drop=True)
-                part[name] = xr.full_like(like, usual, usual.dtype)
+            for part in (part for part in parts if name not in part and like in part):
+                shape = part[like].isel(frequency=0, drop=True, missing_dims="ignore")
+                part[name] = xr.full_like(shape, usual, usual.dtype)
     present = dict.fromkeys(name for part in parts for name in part.data_vars)
     shared = [name for name in present if all(name in part for part in parts)]
     if partial := [str(name) for name in present if name not in (*shared, *LABELS)]:

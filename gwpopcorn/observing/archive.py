@@ -19,7 +19,7 @@ from urllib.parse import urljoin, urlsplit
 import numpy as np
 
 from gwpopcorn import __version__
-from gwpopcorn.core.errors import Check, InputError, check_choice, quietly
+from gwpopcorn.core.errors import Check, InputError, check_choice, quietly, refusing
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.catalogues import confident_mergers
 from gwpopcorn.io.locks import try_lock
@@ -302,11 +302,9 @@ def _check(path: Path, file: StrainFile) -> None:
     try:
         if not h5py.is_hdf5(path):
             raise InputError("it is not HDF5")
-        with quietly() as remarks:
+        with quietly(), refusing(Check.WRONG_DETECTOR):
             strain = read_strain({file.detector: path}, lazy=True)
         assert isinstance(strain, LazyStrain)
-        if other := [x.message for x in remarks if x.code is Check.WRONG_DETECTOR]:
-            raise InputError(other[0])
         if abs((start := strain.stretches[file.detector][0].start) - file.start) > 1:
             raise InputError(f"it starts at GPS {start:.0f}")
     except InputError as error:

@@ -16,7 +16,7 @@ import xarray as xr
 from gwpopcorn.conditioning.screening import StopBandError
 from gwpopcorn.conditioning.segment_grid import recorded_segments
 from gwpopcorn.core.attributes import finding_attrs
-from gwpopcorn.core.errors import Check, InputError, cause_of, quietly, warn
+from gwpopcorn.core.errors import Check, cause_of, quietly, refusing
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray, baseline_names, encoded
 from gwpopcorn.io.files import file_stamp
@@ -37,7 +37,7 @@ from gwpopcorn.observing.settings import RunSettings, as_plain
 from gwpopcorn.spectra.compute import NoCommonDataError, assemble, compute_from_plan
 from gwpopcorn.spectra.plan import NoNoiseError, SpectraPlan, SpectraSettings
 from gwpopcorn.spectra.selection import overlapping
-from gwpopcorn.strain.read import read_strain
+from gwpopcorn.strain.read import LazyStrain, read_strain
 
 __all__ = ["Outcome", "Worker"]
 
@@ -193,8 +193,8 @@ class Worker:
             )
             own = [x for x in channels or () if x.startswith(file.detector) or ":" not in x]
             try:
-                with quietly():
-                    _read({file.detector: path}, channels=own, lazy=False)
+                with quietly(), refusing(Check.NOT_STRAIN):
+                    read_strain({file.detector: path}, channels=own, lazy=False)
             except Exception as error:
                 faults[file] = cause_of(error).replace(str(path), "it")
         return faults
@@ -256,7 +256,11 @@ class Worker:
         widenings, n_slides = list(_WIDENINGS), settings.search.n_slides
         while True:
             given = {name: [x for f, x in paths.items() if f.detector == name] for name in names}
-            strain = _read(given, channels=settings.channels, flags=settings.flags, lazy=True)
+            with refusing(Check.NOT_STRAIN):
+                strain = read_strain(
+                    given, channels=settings.channels, flags=settings.flags, lazy=True
+                )
+            assert isinstance(strain, LazyStrain)
             strain.inputs = tuple(dict.fromkeys(x.name if x.remote else x.address for x in paths))
             plan = SpectraPlan.of(strain, self._for_spectra(job, names, spills, disturbed))
             plan = plan.for_slides(n_slides, phases=n_slides > 0)
@@ -266,15 +270,9 @@ class Worker:
                 for low, high in within(times, *job.span)
             }
             try:
-                try:
-                    spectra, bad = assemble(plan, Runner()), dict[str, FloatArray]()
-                except StopBandError as found:
-                    bad = _passing(plan, found.args[0], widenings.pop(0)) if widenings else {}
-                    if not bad:
-                        spectra = compute_from_plan(plan, Runner(), None)[0]
-                if not (bad := bad or _unlocked(spectra := spectra.compute())):
-                    return _widened(spectra, settings.detectors), lost
-                for name, times in bad.items():
+                if isinstance(found := _spectra_or_bad_times(plan, widenings), xr.Dataset):
+                    return _widened(found, settings.detectors), lost
+                for name, times in found.items():
                     disturbed[name] = union([*disturbed.get(name, ()), *times])
             except NoCommonDataError as error:
                 left = [name for name in names if name not in error.idle]
@@ -288,15 +286,17 @@ class Worker:
                 return str(error), lost | {job.words: str(error)}
 
 
-def _read(paths: Mapping[str, Any], **options: Any) -> Any:
-    """Do `read_strain`, but refuse an auxiliary channel that it would take with a warning."""
-    with quietly() as remarks:
-        strain = read_strain(paths, **options)
-    for remark in remarks:
-        if remark.code is Check.NOT_STRAIN:
-            raise InputError(remark.message)
-        warn(remark)
-    return strain
+def _spectra_or_bad_times(
+    plan: SpectraPlan, widenings: list[float]
+) -> xr.Dataset | dict[str, FloatArray]:
+    """Return the spectra, or each detector's times to leave out first. That uses up a widening."""
+    try:
+        spectra = assemble(plan, Runner())
+    except StopBandError as found:
+        if widenings and (bad := _passing(plan, found.args[0], widenings.pop(0))):
+            return bad
+        spectra = compute_from_plan(plan.without(found.args[0]), Runner(), None)[0]
+    return _unlocked(spectra := spectra.compute()) or spectra
 
 
 def _passing(plan: SpectraPlan, names: Iterable[str], margin: float) -> dict[str, FloatArray]:

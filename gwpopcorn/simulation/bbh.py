@@ -69,14 +69,13 @@ class DirectSpectra:
     stream: Callable[[str, int], np.random.Generator]
 
     def powers(
-        self, segments: range, level: FloatArray, transients: Iterable[Transient]
+        self, segments: range, level: FloatArray, strain: Mapping[int, FloatArray]
     ) -> tuple[FloatArray, ComplexArray]:
         """Return the powers of `segments`, which lie in one chunk, in the order of the schema.
 
-        `level`, (segment, detector), scales the noise. `transients` have been divided by the ASD.
+        `level`, (segment, detector), scales the noise. The `strain` from `cut` is added to it.
         """
         n_detectors = level.shape[1]
-        strain = self._cut(segments, transients)
         if self.bins.n_averages.min() <= n_detectors:  # too few terms for Bartlett's decomposition
             shape = (len(segments), len(self.bins.n_averages))
             auto: FloatArray = np.empty((*shape, n_detectors))
@@ -93,8 +92,8 @@ class DirectSpectra:
             auto[rows], cross[rows] = self._measured(group, level[rows], samples)
         return auto, cross
 
-    def _cut(self, segments: range, transients: Iterable[Transient]) -> dict[int, FloatArray]:
-        """Return the summed transients in each segment that any of them reaches."""
+    def cut(self, segments: range, transients: Iterable[Transient]) -> dict[int, FloatArray]:
+        """Return the summed whitened transients in each segment that any of them reaches."""
         strain: dict[int, FloatArray] = {}
         for first, samples in transients:
             stop = -(-(first + samples.shape[-1]) // self.size)
@@ -439,10 +438,10 @@ class BinaryBlackHoles(Scenario):
         for edge in range(segments.start // CHUNK * CHUNK, segments.stop, CHUNK):
             part = range(max(edge, segments.start), min(edge + CHUNK, segments.stop))
             rows = slice(part.start - segments.start, part.stop - segments.start)
+            strain = self._direct.cut(part, self._transients(mergers, part, self._whitening))
             for band in self._bands:
                 level = self._level(gps[rows] + duration / 2, band).T
-                transients = self._transients(mergers, part, self._whitening)
-                whitened = self._direct.powers(part, level, transients)
+                whitened = self._direct.powers(part, level, strain)
                 own = slice(*np.searchsorted(self.band.frequency, [band.low, band.high]))
                 auto[rows, own] = whitened[0][:, own] * noise_power[own]
                 cross[rows, own] = whitened[1][:, own] * cross_scale[own]

@@ -210,11 +210,16 @@ def test_a_merger_is_not_subtracted(quiet, waveform):
 
 def test_spectra_that_were_made_without_subtraction_join_and_are_searched(quiet, tmp_path):
     spectra = filtered(with_glitches(quiet, 12, EVERY_EIGHTH, 70, 1))
-    gp.save(spectra.isel(segment=slice(128)).drop_vars("bank_glitch_snr"), tmp_path / "a.nc")
+    newer = ["bank_glitch_snr", "bank_faint_excess"]
+    gp.save(spectra.isel(segment=slice(128)).drop_vars(newer), tmp_path / "a.nc")
     gp.save(spectra.isel(segment=slice(128, None)), tmp_path / "b.nc")
     joined = gp.load([tmp_path / "a.nc", tmp_path / "b.nc"])
     assert (joined.bank_glitch_snr > 6.5).sum() == 15
-    assert search(joined).ln_bayes_factor == pytest.approx(search(spectra).ln_bayes_factor)
+    assert not joined.bank_faint_excess[:128].any()
+    for older in joined, spectra.drop_vars(newer):
+        assert search(older).ln_bayes_factor == pytest.approx(
+            search(spectra).ln_bayes_factor, abs=0.1
+        )
 
 
 # The sum over templates, times and sources.
@@ -243,10 +248,11 @@ def test_the_shortcuts_leave_the_sum_as_it_is(mergers, finer, cruder):
 
 
 def test_peaks_are_not_lost_between_the_coarse_samples(mergers):
-    every, usual, unsafe = (
-        int((filtered(mergers, [LIGHT], single_margin=3, **changes).bank_single_snr > 0).sum())
-        for changes in ({"coarse_safety": 0.3}, {}, {"coarse_safety": 1})
-    )
+    def found(**changes):
+        spectra = filtered(mergers, [LIGHT], single_margin=3, faint_fraction=1, **changes)
+        return int((spectra.bank_single_snr > 0).sum())
+
+    every, usual, unsafe = found(coarse_safety=0.3), found(), found(coarse_safety=1)
     assert unsafe < usual
     assert usual > 0.99 * every
 
@@ -288,7 +294,16 @@ def test_faint_glitches_that_meet_by_chance_are_no_mergers():
     for gains in np.eye(2):
         samples = with_chirps(samples, 3.5, rng.uniform(0, 4096, 3000), shape, gains)
     assert gp.search(filtered(samples, [shape]), "dsi").ln_bayes_factor < 0
-    assert gp.search(filtered(samples, [shape], single_margin=0), "dsi").ln_bayes_factor > 2
+    # Either of a detector's two sums can account for them.
+    for changes in {"single_margin": 0}, {"faint_fraction": 1}:
+        assert gp.search(filtered(samples, [shape], **changes), "dsi").ln_bayes_factor < 0
+    neither = filtered(samples, [shape], single_margin=0, faint_fraction=1)
+    assert gp.search(neither, "dsi").ln_bayes_factor > 2
+
+
+def test_the_faint_terms_have_no_excess_in_gaussian_noise(quiet):
+    excess = filtered(quiet, [CHIRP, LIGHT, HEAVY]).bank_faint_excess
+    assert abs(excess.mean()) < 3 * excess.std() / np.sqrt(excess.size) < 0.1
 
 
 # The variance of the filters' noise. The sensitivity goes as one over its square root.
@@ -412,7 +427,7 @@ def test_mergers_do_not_pay_for_glitches_of_their_own(short_runs):
     # With no glitches, the search without their model is exact.
     usual, exact = total(), total(models_glitches=False)
     assert usual == pytest.approx(exact, rel=0.05)
-    for without in {"folds": 1}, {"rounds": 0}, {"prior_segments": 1e-3}:
+    for without in {"folds": 1}, {"rounds": 0}, {"prior_segments": 1e-3}, {"sureness": 0}:
         assert total(**without) < usual - 0.005 * exact, without
 
 
