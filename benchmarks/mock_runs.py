@@ -31,7 +31,7 @@ from gwpopcorn.spectra.compute import compute_from_plan
 from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
 
 DATA = Path(os.environ["GWPOPCORN_TEST_DATA"])
-PIECE, RATE = 4096, 512  # segments, and Hz
+START, PIECE, RATE = 1_400_000_000, 4096, 512  # GPS, segments, and Hz
 MEASURED = np.load(DATA / "noise/o4_measured_asd.npz")
 NOISE = {name: (MEASURED["frequency"], MEASURED[name] ** 2) for name in ("H1", "L1")}
 FITS = pd.read_csv(DATA / "glitches/fits_o3.csv")[["f0", "gamma", "phase"]].to_numpy()
@@ -153,7 +153,7 @@ def observed_snr(strain, merger):
 def make(folder, run, index):
     """Write one piece's mergers, and its spectra in each variant."""
     _, n_slides, settings, variants = RUNS[run]
-    start = 1_400_000_000 + 4 * PIECE * index
+    start = START + 4 * PIECE * index
     strain, mergers = gp.simulate_strain(
         "bbh", PIECE, gps_start=start, noise_curve=NOISE, **settings
     )

@@ -1,12 +1,13 @@
 """Test the search for unresolved mergers: ``python benchmarks/unresolved.py FOLDER [STUDY...]``.
 
-FOLDER holds the runs of ``mock_runs.py``. The studies of real strain need the folder of public
-files that ``GWPOPCORN_TEST_DATA`` names.
+FOLDER holds the runs of ``mock_runs.py``. Both scripts need the folder of public files
+that ``GWPOPCORN_TEST_DATA`` names.
 """
 
 import os
 import sys
 import time
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -15,6 +16,8 @@ import pandas as pd
 import xarray as xr
 from bilby.core.prior import LogUniform, Uniform
 from common import mean_and_error, run_studies, shifted, stretches
+from mock_runs import NOISE, PIECE, RUNS, START
+from scipy.optimize import brentq
 
 import gwpopcorn as gp
 from gwpopcorn.analysis.search import analyse
@@ -28,15 +31,30 @@ from gwpopcorn.likelihood.settings import Form, SearchSettings
 from gwpopcorn.likelihood.table import LikelihoodTable
 
 POPULATION = gp.Cosmological()
-RATE = {"merger_rate": LogUniform(1, 2000)}
+RATE = {"merger_rate": LogUniform(1, 10_000)}
+DENSE, REAL = (RUNS[name][2]["merger_rate"] for name in ("dense", "fortnight"))
 
 
-def _runs(name, pieces_each=None):
-    """Yield the spectra and the mergers of a mock, whole or as several shorter runs."""
+def _pieces(name):
+    """Return the files of a mock, such as ``dense-clean``, whose making has ended."""
     files = sorted(Path(sys.argv[1]).glob(f"{name}-*.nc"))
-    for first in range(0, len(files), size := pieces_each or len(files)):
-        own = files[first : first + size]
-        yield load_spectra(own), pd.concat(pd.read_csv(path.with_suffix(".csv")) for path in own)
+    return [path for path in files if _table(path).stat().st_size]
+
+
+def _table(path):
+    run, _, index = path.stem.split("-")
+    return path.with_name(f"{run}-{index}.csv")
+
+
+def _load(files):
+    return load_spectra(files), pd.concat(pd.read_csv(_table(path)) for path in files)
+
+
+def _runs(name, pieces_each):
+    """Yield the spectra and the mergers of a mock, as several shorter runs."""
+    files = _pieces(name)
+    for first in range(0, len(files) - pieces_each + 1, pieces_each):
+        yield _load(files[first : first + pieces_each])
 
 
 def _search(spectra, mergers, method, threshold, priors=RATE, form=None):
@@ -49,12 +67,13 @@ def _row(result, name="merger_rate"):
     return result.summary.sel(parameter=name).to_series()
 
 
-def _rates(name):
-    (spectra, mergers), truth = next(_runs(name)), 1000
+def rate():
+    """DSI's rate over the truth, with no mergers set aside and at two thresholds."""
+    spectra, mergers = _load(_pieces("dense-clean"))
     print(f"{spectra.sizes['segment']} segments, {len(mergers)} mergers")
-    for threshold in (None, 12, 8):
+    for threshold in (None, 12, 9):
         result = _search(spectra, mergers, "dsi", threshold)
-        rate = _row(result) / truth
+        rate = _row(result) / DENSE
         print(
             f"{np.sum(mergers.observed_snr > (threshold or np.inf))} above {threshold} set aside: "
             f"ln B = {float(result.ln_bayes_factor):.0f}, rate / truth = {rate['median']:.3f} "
@@ -62,59 +81,102 @@ def _rates(name):
         )
 
 
-def rate():
-    """DSI's rate over the truth, with no mergers set aside and at two thresholds."""
-    _rates("dense")
+class _Evidence:
+    """The search of some `files` of the dense mock, and what follows from each segment's B."""
+
+    def __init__(self, files):
+        self.result = result = _search(*_load(files), "dsi", 9)
+        per_rate = _row(result, "duty_cycle")["median"] / _row(result)["median"]
+        self.slopes = per_rate * np.expm1(result.segment_ln_bayes_factor.values)
+        self.pieces = np.unique((result.gps_start - START) // (4 * PIECE), return_inverse=True)[1]
+
+    def figures(self, without=None):
+        """Return the best ln L, a segment's mean ln L at the real rate, and the best rate."""
+        slopes = self.slopes[self.pieces != without]
+        rate = brentq(lambda x: np.sum(slopes / (1 + x * slopes)), 1, 4 * DENSE)
+        # Each segment is weighted back by its likelihood ratios at the two rates.
+        real = ((1 + REAL * slopes) * np.log1p(REAL * slopes) - REAL * slopes) / (
+            1 + DENSE * slopes
+        )
+        return np.array([np.log1p(rate * slopes).sum(), real.mean(), rate])
 
 
-def precessing():
-    """The same for mergers that precess and have higher modes."""
-    _rates("precessing")
+def _jackknife(figures, count):
+    """Return `figures`, and their errors from leaving out each of so many pieces."""
+    spread = np.std([figures(index) for index in range(count)], axis=0)
+    return zip(figures(None), spread * np.sqrt(count - 1), strict=True)
+
+
+def glitch_cost():
+    """Each variant of the dense mock over the clean one, and the forecast over each."""
+    clean = cache(_Evidence)
+    for name, variant in RUNS["dense"][3].items():
+        files = _pieces(f"dense-{name}")
+        paired = clean(tuple(x.with_name(x.name.replace(name, "clean")) for x in files))
+        own = paired if name == "clean" else _Evidence(files)
+        ratio = float(own.result.ln_bayes_factor / paired.result.ln_bayes_factor)
+        print(f"{name}: {own.result.n_segments} segments, ln B over the clean one's {ratio:.3f}")
+        ratios = _jackknife(lambda n, a=own, b=paired: a.figures(n) / b.figures(n), len(files))
+        for label, (value, error) in zip(("ln L", "at the real rate", "rate"), ratios, strict=True):
+            print(f"  {label}: {value:.3f} ± {error:.3f}")
+        options = {"priors": {"merger_rate": REAL}, "glitch_rate": 4 * variant.rate}
+        times = gp.forecast(NOISE, merger_rate=REAL, resolved_snr=9, threshold=1000, **options)
+        _, mock, _ = _jackknife(own.figures, len(files))
+        value, error = np.array(mock) * times.n_segments.iloc[-1] / 1000
+        print(f"  over the forecast, at the real rate: {value:.2f} ± {error:.2f}", flush=True)
 
 
 def coverage():
     """How often DSI's 90% intervals hold the truth, in runs of 4,096 segments."""
     shaped = RATE | {"rate_rise": Uniform(0, 6)}
-    hits = []
-    for index, (spectra, mergers) in enumerate(_runs("dense", 1)):
-        threshold = (None, 12, 8)[index % 3]
-        alone, both = (_search(spectra, mergers, "dsi", threshold, x) for x in (RATE, shaped))
-        rows = (_row(alone), 1000), (_row(both), 1000), (_row(both, "rate_rise"), 2.7)
-        hits.append([row.lower < truth < row.upper for row, truth in rows])
-    print(f"of {len(hits)}: rate alone, rate and rate_rise together:", np.sum(hits, axis=0))
+    for name in ("clean", "*_0.03", "fits_0.25", "real_0.25"):
+        sides, medians = [], []
+        for spectra, mergers in _runs(f"dense-{name}", 1):
+            rows = [(_row(_search(spectra, mergers, "dsi", 9)), DENSE)]
+            if name == "*_0.03":
+                both = _search(spectra, mergers, "dsi", 9, shaped)
+                rows += [(_row(both), DENSE), (_row(both, "rate_rise"), 2.7)]
+            sides.append([[row.upper < truth, row.lower > truth] for row, truth in rows])
+            medians.append(rows[0][0]["median"] / DENSE)
+        print(f"{name}: median / truth = {mean_and_error(medians)}")
+        print(f"  of {len(sides)}, too low and too high:", *np.sum(sides, axis=0), flush=True)
 
 
 def ssi_limits():
     """How often SSI's 95% limit lies above the truth, in runs of 16,384 segments."""
     priors = {"log-uniform": RATE, "default": None}
     limits = {name: [] for name in priors}
-    for spectra, mergers in _runs("dense", 4):
+    for spectra, mergers in _runs("dense-*_0.03", 4):
         for threshold in (12, 8):
             for name, prior in priors.items():
                 limits[name].append(_row(_search(spectra, mergers, "ssi", threshold, prior)).upper)
     for name, found in limits.items():
-        print(f"{name} prior: {np.sum(np.array(found) > 1000)} of {len(found)};", np.round(found))
+        print(f"{name} prior: {np.sum(np.array(found) > DENSE)} of {len(found)};", np.round(found))
 
 
 def noise():
-    """ln B of noise with glitches, half of them faint: alone, and together with its time slides."""
-    spectra, _ = next(_runs("noise"))
-    for threshold in (None, 12, 9):
-        options = {"resolved": threshold and [], "resolved_snr": threshold}
-        settings = SearchSettings(
-            "dsi", None, POPULATION, **options, n_slides=spectra.sizes["slide"]
-        )
-        found = analyse(spectra, settings, Runner())
-        tables = [read_table(found), *read_table(found, "slide").rows]
-        whole = LikelihoodTable.total(tables)
-        *each, ln_b = (Posterior.of(x, found.attrs).grid.ln_evidence for x in (*tables, whole))
-        count = whole.n_segments
-        print(f"threshold {threshold}: ln B = {np.round(each, 2)}; all {count}: {ln_b:.2f}")
+    """ln B of noise with glitches, together with its time slides; and of the fortnight's slides."""
+    for name in (*(f"noise-{x}" for x in RUNS["noise"][3]), "fortnight-glitches"):
+        spectra, _ = _load(_pieces(name))
+        for threshold in (None, 9):
+            options = {"resolved": threshold and [], "resolved_snr": threshold}
+            settings = SearchSettings(
+                "dsi", None, POPULATION, **options, n_slides=spectra.sizes["slide"]
+            )
+            found = analyse(spectra, settings, Runner())
+            tables = [read_table(found)] * ("noise" in name) + [*read_table(found, "slide").rows]
+            whole = LikelihoodTable.total(tables)
+            *each, ln_b = (Posterior.of(x, found.attrs).grid.ln_evidence for x in (*tables, whole))
+            print(
+                f"{name}, threshold {threshold}: ln B = {ln_b:.2f} for all {whole.n_segments} "
+                f"segments, and at most {max(each):.2f} in one of the {len(each)}",
+                flush=True,
+            )
 
 
 def fortnight():
     """Fourteen days at the real rate, with the mergers above SNR 9 set aside."""
-    spectra, mergers = next(_runs("fortnight"))
+    spectra, mergers = _load(_pieces("fortnight-glitches"))
     seconds = sum(pd.read_csv(x).seconds[0] for x in Path(sys.argv[1]).glob("fortnight-*.csv"))
     print(f"{len(mergers)} mergers, {np.sum(mergers.observed_snr > 9)} above SNR 9")
     print(f"{spectra.sizes['segment']} segments; the spectra took {seconds / 60:.0f} CPU minutes")
@@ -130,17 +192,17 @@ def fortnight():
         )
         print(result.summary.to_pandas())
         gp.write_report(result, Path(sys.argv[1], f"{method}.html"))
-    for name, curve in {"O4": "aLIGO_O4_high", "O5": "Aplus"}.items():
-        times = gp.forecast({"H1": curve, "L1": curve}, merger_rate=20, resolved_snr=9)
+    for name, curves in {"O4": NOISE, "O5": {"H1": "Aplus", "L1": "Aplus"}}.items():
+        times = gp.forecast(curves, merger_rate=REAL, resolved_snr=9)
         print(f"days to ln B = 12.5 in {name}:", (times.seconds / 86400).to_dict())
 
 
 def glitch_prior():
     """How the rate and ln B move with `DSISettings.prior_glitches`, by the length of the data."""
     usual = DSISettings.prior_glitches
-    for name, pieces in ("dense", 1), ("dense", 8), ("fortnight", 8):
+    for name, pieces in ("dense-*_0.03", 1), ("dense-*_0.03", 8), ("fortnight-*", 8):
         rows = []
-        for spectra, mergers in islice(_runs(name, pieces), 8):
+        for spectra, mergers in islice(_runs(name, pieces), 8 if pieces == 1 else 2):
             forms = (
                 Form("reduced", dsi=DSISettings(prior_glitches=usual * x)) for x in (0.1, 1, 10)
             )
@@ -205,6 +267,6 @@ def real_slides():
 
 
 if __name__ == "__main__":
-    studies = [rate, precessing, coverage, ssi_limits, noise, fortnight, glitch_prior]
+    studies = [rate, glitch_cost, coverage, ssi_limits, noise, fortnight, glitch_prior]
     studies += [real_mergers, real_slides]
     run_studies(studies, sys.argv[2:])

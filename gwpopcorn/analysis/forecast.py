@@ -12,12 +12,14 @@ SSC's ln B rises with its estimate of omega_gw, so its median is ln B at the med
 lies below the mean where rare, loud bursts carry much of the energy.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.stats import qmc
 
 from gwpopcorn.analysis.checks import crowding_findings
@@ -26,7 +28,7 @@ from gwpopcorn.core import schema
 from gwpopcorn.core.errors import InputError, check_choice, check_number, warn
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.units import accepts_units
-from gwpopcorn.dsi.forecast import expect_dsi
+from gwpopcorn.dsi.forecast import Glitches, expect_dsi
 from gwpopcorn.inference.expectation import CrossCorrelation, Expectation, segments_needed
 from gwpopcorn.inference.priors import choose_priors, model_bounds
 from gwpopcorn.inference.verdict import DETECTION
@@ -39,6 +41,7 @@ from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.detectors import as_site, geometry_attrs, network, source_response
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
 from gwpopcorn.physics.wishart import BurstSpectra
+from gwpopcorn.simulation.glitches import LONGEST, draw_glitch
 from gwpopcorn.simulation.noise import detector_curves, own_curves
 from gwpopcorn.ssc.likelihood import SSCModel
 from gwpopcorn.ssi.likelihood import SSIModel
@@ -46,6 +49,10 @@ from gwpopcorn.ssi.likelihood import SSIModel
 __all__ = ["forecast"]
 
 _BURSTS = 2**13
+_ORDINARY = 0.03  # Hz; glitches above SNR 4 on an ordinary day, or 0.7 a minute above SNR 6.5
+# DSI's odds of glitches are measured in so many s at this rate in Hz, a quarter of them scattering.
+_CROWDED_TIME, _CROWDED = 2048, 0.25
+_KINDS = ("lognormal", "lognormal", "lognormal", "faint-scattering")
 
 
 def _spectra(
@@ -135,6 +142,22 @@ def _observe(data: Data, power: FloatArray, seed: int) -> dict[str, Any]:
     }
 
 
+def _glitches(bins: Bins, psd: FloatArray, glitch_rate: float, seed: int) -> Glitches:
+    """Return glitches in the noise `psd`, (detector, Fourier bin), that stand for `glitch_rate`."""
+    rng, duration = np.random.default_rng([seed, 5]), bins.segment_duration
+    size, count = 2 * bins.fourier_slice.stop, math.ceil(_CROWDED_TIME / duration)
+    length = 2 * math.ceil(LONGEST * size / duration)
+    frequency, strain = fft.rfftfreq(length, duration / size), np.zeros((len(psd), count * size))
+    for row, own in zip(strain, psd, strict=True):
+        response = np.interp(frequency, bins.fine_frequencies, own**-0.5, 0, 0)
+        for first in rng.integers(len(row) - length, size=round(_CROWDED * _CROWDED_TIME)):
+            kind, wave = draw_glitch(rng, _KINDS, length, size / duration)
+            wave = fft.irfft(response * fft.rfft(wave))
+            row[first : first + length] += wave * kind.draw_snr(rng) / (np.linalg.norm(wave) or 1)
+    fourier = fft.rfft(strain.reshape(len(psd), count, size), norm="ortho").swapaxes(0, 1)
+    return Glitches(fourier[..., bins.fourier_slice], _CROWDED * duration / glitch_rate)
+
+
 def _expect_ssi(
     model: SSIModel,
     priors: Mapping[str, Any],
@@ -197,9 +220,10 @@ def forecast(
     f_high: float = 256,
     coarse_grain: int = 16,
     resolved_snr: float | None = None,
+    glitch_rate: float | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Forecast the observing time after which each search detects a population, in ideal noise.
+    """Forecast the observing time after which each search detects a population.
 
     Parameters
     ----------
@@ -225,13 +249,18 @@ def forecast(
         As in `compute_spectra`.
     resolved_snr
         The observed network SNR above which SSI and DSI set mergers aside, as in `search`.
+    glitch_rate
+        The mean number of glitches above SNR 4 in a segment of each detector, for the row
+        ``dsi_with_glitches``. The default is an ordinary day's, 0.12 in 4 s, and a day of scattered
+        light has 1. With 0 there is no such row.
     seed
         For the Monte Carlo, whose error is about 5%.
 
     Returns
     -------
     pandas.DataFrame
-        Rows ``ssc`` and ``ssi``, and for a `Cosmological` population ``dsi``.
+        Rows ``ssc`` and ``ssi``, and for a `Cosmological` population ``dsi``, all in ideal
+        noise. Beside the last, ``dsi_with_glitches`` shows what glitches cost.
         ``n_segments`` and ``seconds`` are when the mean ln B reaches `threshold`, and
         ``median_seconds`` is when half of all campaigns have.
     """
@@ -254,6 +283,8 @@ def forecast(
     data = _spectra(bins, psds, layout)
     if resolved_snr is not None:
         check_number("resolved_snr", resolved_snr, LOWEST_RESOLVED_SNR)
+    glitch_rate = _ORDINARY * segment_duration if glitch_rate is None else glitch_rate
+    check_number("glitch_rate", glitch_rate, 0, 2 * _CROWDED * segment_duration)
     shape = choose_spectrum(data, alpha, F_REF, PLANCK_2018, spectrum)
     model = SSIModel(data, form, shape, population or Cosmological(), resolved_snr)
     omega_burst = omega_burst or model.population.predicted_omega
@@ -299,8 +330,9 @@ def forecast(
         fine = np.array([curve(bins.fine_frequencies) for curve in curves.values()])
         usual = SSIModel(data, form, model.spectrum, model.population)  # with DSI's default priors
         dsi_priors = {n: p for n, p in choose_priors(usual, given).items() if n in model.domain}
-        if dsi := expect_dsi(model, dsi_priors, (omega_burst, duty_cycle), bins, fine, seed):
-            expectations["dsi"] = dsi
+        glitches = _glitches(bins, fine, glitch_rate, seed) if glitch_rate else None
+        truth = (omega_burst, duty_cycle)
+        expectations |= expect_dsi(model, dsi_priors, truth, bins, fine, glitches, seed)
     rows = {}
     for method, expected in expectations.items():
         mean, median = (segments_needed(f, threshold) for f in (expected.mean, expected.median))

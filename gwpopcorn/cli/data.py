@@ -109,7 +109,7 @@ def spectra(
 
 _PLAIN = (
     "merger_rate duty_cycle omega_burst alpha spectrum resolved_snr threshold colocated "
-    "segment_duration f_low f_high coarse_grain"
+    "segment_duration f_low f_high coarse_grain glitch_rate"
 )
 
 
@@ -138,6 +138,10 @@ def forecast(
     spectrum: options.Spectrum = None,
     resolved_snr: Annotated[
         float | None, typer.Option(help="Set aside the mergers above this observed SNR.")
+    ] = None,
+    glitch_rate: Annotated[
+        float | None,
+        typer.Option(help="Glitches above SNR 4 in a segment.", show_default="0.12 in 4 s"),
     ] = None,
     prior: options.Priors = None,
     threshold: Annotated[float, typer.Option(help="The ln B of a detection.")] = 12.5,

@@ -76,10 +76,14 @@ def _span(seconds: float) -> str:
 
 def print_forecast(table: Any, threshold: float) -> None:
     """Print the times of a forecast."""
-    rows = [
-        [x.Index.upper(), _span(x.seconds), _span(x.median_seconds)] for x in table.itertuples()
-    ]
-    print(f"Coincident time until ln B = {threshold:g}, in ideal noise:")
+    names = [name[:3].upper() + name[3:].replace("_", " ") for name in table.index]
+    rows = list(
+        map(
+            list,
+            zip(names, map(_span, table.seconds), map(_span, table.median_seconds), strict=True),
+        )
+    )
+    print(f"Coincident time until ln B = {threshold:g}, in Gaussian noise:")
     header = ["search", "for the mean ln B", "for half of all campaigns"]
     Console(markup=False, highlight=False).print(_table(rows, header))
 

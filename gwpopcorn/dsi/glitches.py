@@ -34,9 +34,10 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.dsi.segments import BankSums
 from gwpopcorn.dsi.settings import DSISettings
 
-__all__ = ["GlitchKinds", "GlitchRates", "Singles"]
+__all__ = ["GlitchKinds", "GlitchRates"]
 
 _CLEAR = 5.0  # ln G above which the result's ``glitch_rate`` counts a segment
 _CLEAR_SNR = 6.5  # the same for a glitch that was subtracted
@@ -116,6 +117,13 @@ class GlitchKinds:
             faint = (1 + faint_excess) * (present * np.exp(-ln_scale))[:, None]
             ratios += sparse.kron(sparse.csr_array(faint), np.eye(1, self.shape[1]), "csr")
         return Singles(ratios, ln_scale, present)
+
+    def of_detectors(self, sums: BankSums) -> list[Singles]:
+        """Return the `singles` of each detector in `sums`."""
+        present = (sums["observing"] > 0) & sums["bank_sensitivity"].any(axis=1, keepdims=True)
+        own = [sums["bank_single_ln_sum"], sums["bank_single_snr"]]
+        own += [sums["bank_faint_excess"]] if self.has_faint else []
+        return [self.singles(on, *(x[..., m] for x in own)) for m, on in enumerate(present.T)]
 
     def prior_odds(self, n_detectors: int) -> FloatArray:
         """Return the odds before any data, (detector, 1, kind)."""

@@ -31,7 +31,7 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.breakdown import breakdown
 from gwpopcorn.dsi.compressed import Compressed, broad
-from gwpopcorn.dsi.glitches import GlitchKinds, GlitchRates, Singles
+from gwpopcorn.dsi.glitches import GlitchKinds, GlitchRates
 from gwpopcorn.dsi.known_chirp import DSIModel
 from gwpopcorn.dsi.population import Cells, Lattice, MergerSources, Terms, amplitude_sources
 from gwpopcorn.dsi.segments import NETWORK_SUMS, BankSums, class_values, cut_at, cut_on_x, epochs_of
@@ -64,13 +64,6 @@ def _accounted(kinds: GlitchKinds, sums: BankSums) -> BankSums:
     excess = sums["bank_snr"].max(axis=1) ** 2 / 2 - singles.sum(axis=1)
     kept = excess[:, None] < kinds.settings.most_excess
     return sums if kept.all() else {**sums, "bank_sensitivity": sums["bank_sensitivity"] * kept}
-
-
-def _singles(kinds: GlitchKinds, sums: BankSums) -> list[Singles]:
-    present = (sums["observing"] > 0) & sums["bank_sensitivity"].any(axis=1, keepdims=True)
-    own = [sums["bank_single_ln_sum"], sums["bank_single_snr"]]
-    own += [sums["bank_faint_excess"]] if kinds.has_faint else []
-    return [kinds.singles(on, *(x[..., m] for x in own)) for m, on in enumerate(present.T)]
 
 
 def _spread(sensitivity: FloatArray) -> FloatArray:
@@ -110,7 +103,9 @@ class BankTerms:
             ]
             folds = kinds.folds(sums["gps_start"], data.segment_duration)
             subtracted = sums.get("bank_glitch_snr", 0 * sums["observing"])
-            rates.append(GlitchRates.fit(kinds, _singles(kinds, sums), folds, signals, subtracted))
+            rates.append(
+                GlitchRates.fit(kinds, kinds.of_detectors(sums), folds, signals, subtracted)
+            )
             starts.append(data.gps_start[rows].min())
             sample.append(_spread(sensitivity))
             loudest = max(loudest, snr.max())
@@ -119,7 +114,7 @@ class BankTerms:
 
     def ln_factor(self, sums: BankSums) -> FloatArray:
         """Return each segment's ln(kappa / G)."""
-        singles, gps_start = _singles(self.kinds, sums), sums["gps_start"]
+        singles, gps_start = self.kinds.of_detectors(sums), sums["gps_start"]
         # In a time slide, each detector's segment has a time of its own.
         times = sums.get("partner_start", gps_start[:, None]).T
         folds = self.kinds.folds(times, self.segment_duration)

@@ -216,10 +216,9 @@ def test_spectra_that_were_made_without_subtraction_join_and_are_searched(quiet,
     joined = gp.load([tmp_path / "a.nc", tmp_path / "b.nc"])
     assert (joined.bank_glitch_snr > 6.5).sum() == 15
     assert not joined.bank_faint_excess[:128].any()
+    expected = search(spectra).ln_bayes_factor.item()
     for older in joined, spectra.drop_vars(newer):
-        assert search(older).ln_bayes_factor == pytest.approx(
-            search(spectra).ln_bayes_factor, abs=0.1
-        )
+        assert search(older).ln_bayes_factor.item() == pytest.approx(expected, abs=0.1)
 
 
 # The sum over templates, times and sources.
@@ -427,7 +426,7 @@ def test_mergers_do_not_pay_for_glitches_of_their_own(short_runs):
     # With no glitches, the search without their model is exact.
     usual, exact = total(), total(models_glitches=False)
     assert usual == pytest.approx(exact, rel=0.05)
-    for without in {"folds": 1}, {"rounds": 0}, {"prior_segments": 1e-3}, {"sureness": 0}:
+    for without in {"folds": 1}, {"rounds": 0}, {"prior_segments": 1e-3}:
         assert total(**without) < usual - 0.005 * exact, without
 
 
