@@ -7,6 +7,7 @@ that ``GWPOPCORN_TEST_DATA`` names.
 import os
 import sys
 import time
+from copy import copy
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -101,29 +102,51 @@ class _Evidence:
         return np.array([np.log1p(rate * slopes).sum(), real.mean(), rate])
 
 
+_evidence = cache(_Evidence)
+
+
 def _jackknife(figures, count):
     """Return `figures`, and their errors from leaving out each of so many pieces."""
     spread = np.std([figures(index) for index in range(count)], axis=0)
     return zip(figures(None), spread * np.sqrt(count - 1), strict=True)
 
 
+def _print_ratios(ratios):
+    for label, (value, error) in zip(("ln L", "at the real rate", "rate"), ratios, strict=True):
+        print(f"  {label}: {value:.3f} ± {error:.3f}", flush=True)
+
+
 def glitch_cost():
     """Each variant of the dense mock over the clean one, and the forecast over each."""
-    clean = cache(_Evidence)
     for name, variant in RUNS["dense"][3].items():
         files = _pieces(f"dense-{name}")
-        paired = clean(tuple(x.with_name(x.name.replace(name, "clean")) for x in files))
-        own = paired if name == "clean" else _Evidence(files)
+        paired = _evidence(tuple(x.with_name(x.name.replace(name, "clean")) for x in files))
+        own = _evidence(tuple(files))
         ratio = float(own.result.ln_bayes_factor / paired.result.ln_bayes_factor)
         print(f"{name}: {own.result.n_segments} segments, ln B over the clean one's {ratio:.3f}")
         ratios = _jackknife(lambda n, a=own, b=paired: a.figures(n) / b.figures(n), len(files))
-        for label, (value, error) in zip(("ln L", "at the real rate", "rate"), ratios, strict=True):
-            print(f"  {label}: {value:.3f} ± {error:.3f}")
+        _print_ratios(ratios)
         options = {"priors": {"merger_rate": REAL}, "glitch_rate": 4 * variant.rate}
         times = gp.forecast(NOISE, merger_rate=REAL, resolved_snr=9, threshold=1000, **options)
         _, mock, _ = _jackknife(own.figures, len(files))
         value, error = np.array(mock) * times.n_segments.iloc[-1] / 1000
         print(f"  over the forecast, at the real rate: {value:.2f} ± {error:.2f}", flush=True)
+
+
+def changing_rates():
+    """The most that following the rate of glitches could gain, if some pieces are bad days."""
+    bad = _pieces("dense-fits_0.25")
+    for name, every in ("*_0.03", 2), ("*_0.03", 5), ("clean", 5):
+        quiet = sorted(_pieces(f"dense-{name}"), key=_table)
+        mixed = [x if index % every else bad[index] for index, x in enumerate(quiet)]
+        together, known = _evidence(tuple(mixed)), copy(_evidence(tuple(quiet)))
+        other = _evidence(tuple(bad))
+        own = known.pieces % every > 0, other.pieces % every == 0
+        known.slopes = np.r_[known.slopes[own[0]], other.slopes[own[1]]]
+        known.pieces = np.r_[known.pieces[own[0]], other.pieces[own[1]]]
+        gains = _jackknife(lambda n, a=known, b=together: a.figures(n) / b.figures(n), len(bad))
+        print(f"{name}, with one piece in {every} at 0.25 Hz; rates of its own over one for all:")
+        _print_ratios(gains)
 
 
 def coverage():
@@ -267,6 +290,15 @@ def real_slides():
 
 
 if __name__ == "__main__":
-    studies = [rate, glitch_cost, coverage, ssi_limits, noise, fortnight, glitch_prior]
+    studies = [
+        rate,
+        glitch_cost,
+        changing_rates,
+        coverage,
+        ssi_limits,
+        noise,
+        fortnight,
+        glitch_prior,
+    ]
     studies += [real_mergers, real_slides]
     run_studies(studies, sys.argv[2:])

@@ -14,7 +14,6 @@ crowded with glitches, and scaled to their real rate: see `gwpopcorn.dsi.glitche
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,15 +81,15 @@ def _fitted_odds(
     fourier = glitches.fourier + _noise(np.random.default_rng([seed, 4]), glitches.fourier.shape)
     count, settings = len(fourier) - bank.lead - 1, bank.templates.settings
     sums = bank.measure(fourier, response, np.ones((count, len(response)), bool))
-    # The stretch stands for one that is as long as an epoch, where the prior hardly counts.
-    share = count * glitches.times / settings.glitch_epoch
-    weak = replace(settings, prior_glitches=share * settings.prior_glitches, prior_segments=1)
-    kinds = GlitchKinds(bank.templates.thresholds - settings.single_margin, np.inf, weak, True)
+    kinds = GlitchKinds(bank.templates.thresholds - settings.single_margin, np.inf, settings, True)
     singles = kinds.of_detectors(sums | {"observing": sums["bank_used"]})
     no_mergers = [(np.full(count, -np.inf), np.zeros(count))]
     folds = np.arange(count) % settings.folds
-    rates = GlitchRates.fit(kinds, singles, folds, no_mergers, sums["bank_glitch_snr"])
-    return kinds, rates.odds.mean(axis=1) / glitches.times
+    odds = GlitchRates.fit(kinds, singles, folds, no_mergers, sums["bank_glitch_snr"]).odds
+    # Few glitches outlast the subtraction, so the detectors' are pooled. The prior's quiet segments
+    # would be nothing in a real run.
+    pooled = odds.mean(axis=(0, 1)) * (1 + settings.prior_segments / count) / glitches.times
+    return kinds, np.tile(pooled, (len(odds), 1))
 
 
 def _ln_g(

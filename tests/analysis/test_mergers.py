@@ -187,6 +187,7 @@ def test_the_forecast_is_the_mocks_ln_bayes_factor(mock):
     times = gp.forecast(noise, merger_rate=RATE, threshold=found.ln_bayes_factor.item(), **options)
     assert times.n_segments["dsi"] == pytest.approx(768, rel=0.5)
     assert times.n_segments["ssi"] > 100 * times.n_segments["dsi"]
+    assert 1 < times.n_segments["dsi_with_glitches"] / times.n_segments["dsi"] < 1.5
 
 
 def test_simulated_mergers_spin_as_their_population_says():

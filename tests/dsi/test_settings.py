@@ -445,6 +445,20 @@ def test_the_kinds_of_glitch_predict_glitches_that_they_were_not_fitted_to(quiet
     assert ln_g() > ln_g(**without) + 3
 
 
+def test_gaussian_noise_is_not_taken_for_hints_of_glitches():
+    def expected(**changes):
+        """How many glitches of SNR 5 to 7 the fit expects in a detector."""
+        form = Form("reduced", dsi=DSISettings(**changes))
+        terms = gp.DSILikelihood(spectra, form=form)._model.terms
+        odds = terms.rates[0].odds.mean(axis=(0, 1)).reshape(terms.kinds.shape)
+        return 512 * odds[:, 3:5].sum()
+
+    shapes = [gp.PyCBCWaveform(mass, mass) for mass in np.geomspace(15, 90, 10)]
+    spectra = filtered(noise(np.random.default_rng(21), 512), shapes)
+    assert expected() < 1.2 * expected(similar_glitches=0)
+    assert expected(sureness=0) > 2 * expected()
+
+
 def test_glitches_of_another_epoch_cost_mergers_nothing(sparse_mergers):
     def evidence(spectra, **changes):
         return search(spectra, **changes).segment_ln_bayes_factor[:512].sum().item()
