@@ -111,11 +111,6 @@ def _jackknife(figures, count):
     return zip(figures(None), spread * np.sqrt(count - 1), strict=True)
 
 
-def _print_ratios(ratios):
-    for label, (value, error) in zip(("ln L", "at the real rate", "rate"), ratios, strict=True):
-        print(f"  {label}: {value:.3f} ± {error:.3f}", flush=True)
-
-
 def glitch_cost():
     """Each variant of the dense mock over the clean one, and the forecast over each."""
     for name, variant in RUNS["dense"][3].items():
@@ -125,7 +120,8 @@ def glitch_cost():
         ratio = float(own.result.ln_bayes_factor / paired.result.ln_bayes_factor)
         print(f"{name}: {own.result.n_segments} segments, ln B over the clean one's {ratio:.3f}")
         ratios = _jackknife(lambda n, a=own, b=paired: a.figures(n) / b.figures(n), len(files))
-        _print_ratios(ratios)
+        for label, (value, error) in zip(("ln L", "at the real rate", "rate"), ratios, strict=True):
+            print(f"  {label}: {value:.3f} ± {error:.3f}")
         options = {"priors": {"merger_rate": REAL}, "glitch_rate": 4 * variant.rate}
         times = gp.forecast(NOISE, merger_rate=REAL, resolved_snr=9, threshold=1000, **options)
         _, mock, _ = _jackknife(own.figures, len(files))
@@ -144,9 +140,8 @@ def changing_rates():
         own = known.pieces % every > 0, other.pieces % every == 0
         known.slopes = np.r_[known.slopes[own[0]], other.slopes[own[1]]]
         known.pieces = np.r_[known.pieces[own[0]], other.pieces[own[1]]]
-        gains = _jackknife(lambda n, a=known, b=together: a.figures(n) / b.figures(n), len(bad))
         print(f"{name}, with one piece in {every} at 0.25 Hz; rates of its own over one for all:")
-        _print_ratios(gains)
+        print("  ln L, the same at the real rate, rate:", known.figures() / together.figures())
 
 
 def coverage():
