@@ -101,7 +101,7 @@ RUNS = {
     "dense": (
         20,
         0,
-        {"merger_rate": 1500, "seed": 2001, "population": PRECESSING},
+        {"merger_rate": 1500, "seed": 2101, "population": PRECESSING},
         {
             "clean": Variant(),
             "unsubtracted": Variant(pieces=range(4), settings=DSISettings(glitch_rounds=0)),
@@ -114,7 +114,7 @@ RUNS = {
     "noise": (
         6,
         41,
-        {"merger_rate": 0, "seed": 2002},
+        {"merger_rate": 0, "seed": 2102},
         {
             "glitches": Variant((fitted, real), 0.25),
             "chirps": Variant((chirp,), 0.03),
@@ -125,7 +125,7 @@ RUNS = {
     "fortnight": (
         74,
         4,
-        {"merger_rate": 17, "seed": 2003},
+        {"merger_rate": 17, "seed": 2103},
         {"glitches": Variant((fitted, real), 0.03)},
     ),
 }

@@ -35,7 +35,7 @@ from gwpopcorn.dsi.peaks import (
     interpolation,
 )
 from gwpopcorn.dsi.population import STEP, Cells, Lattice
-from gwpopcorn.dsi.segments import NETWORK_SUMS, mean_snr
+from gwpopcorn.dsi.segments import NETWORK_SUMS, SINGLE_SUMS, mean_snr
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.stream import Series, Stream, filters_of
 from gwpopcorn.dsi.subtraction import Subtractor
@@ -271,7 +271,7 @@ class Bank:
     def _scan(self, filters: _Filters, pairings: list[_Pairing]) -> tuple[FloatArray, ...]:
         """Add every template's terms to the `pairings`, and return those of each detector alone.
 
-        These are ln S, its SNR, and the excess of fainter peaks, each (segment, class, detector).
+        These are the `SINGLE_SUMS`, each (segment, class, detector).
         """
         stream, templates, settings = self.stream, self.templates, self.templates.settings
         n_classes, n_detectors, n_segments = filters.scale.shape
@@ -309,8 +309,20 @@ class Bank:
                 )
             lower = limits._replace(threshold=float(single[c]))
             for m, (terms, best) in enumerate(singles):
+                # Times are the first detector's, so only the others reach beyond a segment.
+                reach = pad if m and settings.covers_edges else 0
+                own = np.ascontiguousarray(tops[m, :, pad - reach : tops.shape[2] - pad + reach])
                 add_singles(
-                    *(z[m], starts, scale[m], tops[m], pad, taps[m], lower, terms[:, c], best),
+                    *(
+                        z[m],
+                        starts - TILE * reach,
+                        scale[m],
+                        own,
+                        taps[m],
+                        lower,
+                        terms[:, c],
+                        best,
+                    ),
                     *(lowest[c], faint[c, m]),
                 )
         # In Gaussian noise the mean of a sum is the integral of q.
@@ -325,7 +337,7 @@ class Bank:
         used = finite & fourier[self.lead : -1].any(axis=-1) & response.any(axis=-1)
         count, n_classes = len(used), len(self.templates.class_weights)
         ln_sum, snr, sensitivity = np.zeros((3, count, n_classes))
-        single_ln_sum, single_snr, excess = np.zeros((3, count, n_classes, used.shape[1]))
+        singles: Sequence[FloatArray] = list(np.zeros((3, count, n_classes, used.shape[1])))
         time, chirp_mass = np.zeros((2, count))
         glitch_snr: FloatArray = np.zeros(used.shape)
         slid = np.zeros((2, count, self.n_slides, n_classes), np.float32)
@@ -333,7 +345,7 @@ class Bank:
         if (used.sum(axis=1) >= 2).any():
             filters = self._filters(fourier, response, used)
             pairings, glitch_snr = self._pairings(used, filters), filters.glitch_snr
-            single_ln_sum, single_snr, excess = self._scan(filters, pairings)
+            singles = self._scan(filters, pairings)
             for each in pairings:
                 sums, shifted = np.array(each.sums.finished()), each.slides >= 0
                 segments, slides = each.segments[shifted], each.slides[shifted]
@@ -348,27 +360,25 @@ class Bank:
                 time[rows] = step / (FINE * self.stream.rate)
                 chirp_mass[rows] = self.templates.chirp_masses[template.astype(int)] * (score > 0)
             loudness = mean_snr(ln_sum, snr, self.templates.class_weights) ** 2 / 2
-            second = np.sort(single_snr.max(axis=1), axis=1)[:, -2] ** 2 / 2
+            second = np.sort(singles[1].max(axis=1), axis=1)[:, -2] ** 2 / 2
             duration = self.bins.segment_duration
             sensitivity[echoes(loudness, second, time, duration, self.templates.settings)] = 0
         measured = {
             "bank_ln_sum": ln_sum,
             "bank_snr": snr,
             "bank_sensitivity": sensitivity,
-            "bank_single_ln_sum": single_ln_sum,
-            "bank_single_snr": single_snr,
-            "bank_faint_excess": excess,
+            **dict(zip(SINGLE_SUMS, singles, strict=True)),
             "bank_glitch_snr": glitch_snr,
             "bank_time": time,
             "bank_chirp_mass": chirp_mass,
         }
-        slides = {
+        of_slides = {
             "slide_bank_ln_sum": slid[0],
             "slide_bank_snr": slid[1],
             "slide_bank_offset": offset,
         }
         single = {name: values.astype(np.float32) for name, values in measured.items()}
-        return {**single, "bank_used": used, **(slides if self.n_slides else {})}
+        return {**single, "bank_used": used, **(of_slides if self.n_slides else {})}
 
     def fields(
         self,

@@ -34,7 +34,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.dsi.segments import BankSums
+from gwpopcorn.dsi.segments import SINGLE_SUMS, BankSums
 from gwpopcorn.dsi.settings import DSISettings
 
 __all__ = ["GlitchKinds", "GlitchRates"]
@@ -121,8 +121,7 @@ class GlitchKinds:
     def of_detectors(self, sums: BankSums) -> list[Singles]:
         """Return the `singles` of each detector in `sums`."""
         present = (sums["observing"] > 0) & sums["bank_sensitivity"].any(axis=1, keepdims=True)
-        own = [sums["bank_single_ln_sum"], sums["bank_single_snr"]]
-        own += [sums["bank_faint_excess"]] if self.has_faint else []
+        own = [sums[name] for name in SINGLE_SUMS[: 2 + self.has_faint]]
         return [self.singles(on, *(x[..., m] for x in own)) for m, on in enumerate(present.T)]
 
     def prior_odds(self, n_detectors: int) -> FloatArray:

@@ -174,7 +174,6 @@ def add_singles(
     starts: Indices,
     scale: Singles,
     tops: Singles,
-    pad: int,
     taps: Series,
     limits: Limits,
     terms: FloatArray,
@@ -184,17 +183,18 @@ def add_singles(
 ) -> None:
     """Add one detector's terms, for which x = |z|^2, to a class's `terms` and to `best`.
 
-    Those from x = `lowest` up to the threshold go to each segment's plain sum, `faint`.
+    The tiles of `tops` begin at `starts`. Terms from x = `lowest` up to the threshold go to each
+    segment's plain sum, `faint`.
     """
     _, share, ln_weight, threshold, shown, depth, _ = limits
-    count = tops.shape[1] - 2 * pad
+    count = tops.shape[1]
     weight = share / (count * _STEPS)
     fine, power = np.empty(_STEPS, np.complex64), np.empty(_STEPS, np.float32)
     matrix = _tile_taps(taps)
     for n in range(len(starts)):
         if scale[n] == 0:
             continue
-        own = tops[n, pad : pad + count]
+        own = tops[n]
         top = _largest(own)
         floor = max(lowest, max(best[n, 0] - ln_weight, top) - depth)
         if top <= shown * floor:

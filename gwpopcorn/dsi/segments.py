@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "NETWORK_SUMS",
     "OPTIONAL",
+    "SINGLE_SUMS",
     "VARIABLES",
     "BankSums",
     "class_values",
@@ -43,10 +44,8 @@ BankSums = Mapping[str, FloatArray]
 """Some segments' variables ``bank_...``, ``gps_start`` and ``observing``, by name."""
 
 NETWORK_SUMS = ("bank_ln_sum", "bank_snr", "bank_sensitivity")
-VARIABLES = (
-    *NETWORK_SUMS,
-    *("bank_single_ln_sum", "bank_single_snr", "bank_time", "bank_chirp_mass", "gps_start"),
-)
+SINGLE_SUMS = ("bank_single_ln_sum", "bank_single_snr", "bank_faint_excess")
+VARIABLES = (*NETWORK_SUMS, *SINGLE_SUMS[:2], "bank_time", "bank_chirp_mass", "gps_start")
 OPTIONAL = ("observing", "bank_glitch_snr", "bank_faint_excess")
 
 # For the lists of peaks only: the SNR in one detector and class that noise passes in one segment of

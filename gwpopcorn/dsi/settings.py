@@ -58,9 +58,12 @@ class DSISettings:
     glitch_x: float = 14.0
     """The least x of a shape that is subtracted. A fainter glitch puts too little into any chirp to
     matter, and Gaussian noise passes this in about one segment of a hundred."""
-    glitch_preference: float = 1.15
-    """A shape must have this many times the x of the best chirp. The heaviest mergers are nearly
+    glitch_lead: float = 2.0
+    """A shape's x must exceed the best chirp's by this much. The heaviest mergers are nearly
     tomtes, and noise would otherwise make one of several of them."""
+    glitch_preference: float = 1.08
+    """It must also be this many times the chirp's, since a loud merger that precesses can fit a
+    shape a little better than any template."""
     glitch_terms: int = 4
     """Of the polynomial in ln f that multiplies a shape, and so stands for those between them."""
     narrowest_glitch: float = 600.0
@@ -75,9 +78,12 @@ class DSISettings:
     single_margin: float = 6.0
     """Each detector's own terms are summed down to this far below the class's threshold. Two
     glitches that are each too faint for it can pass it together, so G must reach lower than T."""
+    covers_edges: bool = True
+    """They also reach as far beyond the segment as the delays between the sites do. Otherwise a
+    glitch just outside it is in T and not in G, and passes for a merger."""
     faint_fraction: float = 0.7
-    """Their terms from this fraction of that x up to it have a sum of their own. Glitches of SNR 4
-    or 5 add to those, and with noise in another detector would raise the rate. 1 turns it off."""
+    """Terms from this fraction of their threshold up to it have a sum of their own. Glitches of SNR
+    4 or 5 add to those, and with noise in another detector would raise the rate. 1 turns it off."""
     n_directions: tuple[int, int] = (2**10, 2**13)
     """Isotropic sources that stand for the sky, for two detectors and for more."""
     sharpest_x: float = 200.0
@@ -134,9 +140,10 @@ class DSISettings:
     """The prior on each kind's rate: so many glitches in so many segments. The first keeps a kind
     that was never seen possible, and so caps the evidence of one loud merger. It matters in runs of
     hours, and hardly in an epoch: docs/validation.md, "The prior on glitches"."""
-    similar_glitches: float = 0.5
+    similar_glitches: float = 0.1
     """Up to so many more are expected of a kind whose neighbours in mass and SNR were seen. Loud
-    glitches are few, so otherwise each would be the first of its kind."""
+    glitches are few, so otherwise each would be the first of its kind. One excites several kinds,
+    so a whole glitch more of each would overstate G, and put the rate low."""
     sureness: float = 2.0
     """Each of those counts as its probability of being any glitch, to this power. With 0, Gaussian
     noise is taken for hints of glitches, and a run of hours finds a rate that is too low."""
@@ -153,8 +160,8 @@ class DSISettings:
     epochs are shorter, so each has one set of rates."""
     most_excess: float = 3.0
     """The network's x is at most the sum of its detectors'. The spectra hold means of terms, which
-    lie 1 to 3 below their peaks. A larger excess is a peak just outside the segment, which T has
-    and G lacks, so that segment counts for nothing."""
+    lie 1 to 3 below their peaks. A larger excess is a peak just outside the segment, in spectra
+    made without `covers_edges`, so that segment counts for nothing."""
 
     # Samplers.
     kept_segments: int = 20_000

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.dsi.segments import OPTIONAL, VARIABLES, mean_snr
+from gwpopcorn.dsi.segments import OPTIONAL, SINGLE_SUMS, VARIABLES, mean_snr
 from gwpopcorn.likelihood.data import Batch, BatchReader
 
 __all__ = ["BankSlider"]
@@ -45,11 +45,7 @@ class BankSlider:
             kept = offset.any(axis=1) & (numbers[rows] == wanted).all(axis=1)
             kept &= mean_snr(ln_sum, snr, self.weights) ** 2 / 2 <= self.cut
             own = sums | {"bank_ln_sum": ln_sum, "bank_snr": snr}
-            for name in sums.keys() & {
-                "bank_single_ln_sum",
-                "bank_single_snr",
-                "bank_faint_excess",
-            }:
+            for name in sums.keys() & SINGLE_SUMS:
                 own[name] = sums[name][rows, :, column].swapaxes(1, 2)
             own["partner_start"] = sums["gps_start"][rows]
             # No powers are needed: one bin that is empty stands for them.

@@ -10,7 +10,7 @@ of its squared SNR in the best chirp, so one of SNR 9 looks like one detector's 
 
 With x half the squared SNR, the best shape at the best time is subtracted if
 
-    x_shape > glitch_x   and   x_shape > glitch_preference x_chirp,
+    x_shape > glitch_x   and   x_shape > max(x_chirp + glitch_lead, glitch_preference x_chirp),
 
 where x_chirp is that of the best chirp nearby. This repeats on what is left (matching pursuit). A
 glitch then hides no merger but one at the very same moment. Each detector is cleaned with no regard
@@ -156,7 +156,8 @@ class Subtractor:
                 continue
             x, fit = self._fitted(frames, self._shapes[shapes], times)
             rivals = (fft.ifft(own * self._chirps, length, norm="forward") for own in frames)
-            wins = x > settings.glitch_preference * np.array([_power(z).max() for z in rivals])
+            chirp = np.array([_power(z).max() for z in rivals])
+            wins = x > np.maximum(chirp + settings.glitch_lead, settings.glitch_preference * chirp)
             windows[rows[wins]] -= fft.ifft(fit[wins], length) / unit
             waiting[np.clip(rows[wins, None] + [-1, 0, 1], 0, len(waiting) - 1)] = True
             segments = np.clip(((rows - 1) * hop + times) // self.stream.size, 0, len(loudest) - 1)

@@ -287,7 +287,7 @@ class Worker:
 
 
 def _spectra_or_bad_times(
-    plan: SpectraPlan, widenings: list[float]
+    plan: SpectraPlan, widenings: list[int]
 ) -> xr.Dataset | dict[str, FloatArray]:
     """Return the spectra, or each detector's times to leave out first. That uses up a widening."""
     try:

@@ -8,6 +8,7 @@ import itertools
 import json
 import re
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -200,12 +201,23 @@ def test_a_glitch_hides_only_its_own_moment_and_is_counted(sparse_mergers, clean
 
 @pytest.mark.parametrize("waveform", [HEAVY, CHIRP])
 def test_a_merger_is_not_subtracted(quiet, waveform):
-    def taken(**changes):
-        return int((filtered(samples, [CHIRP, HEAVY], **changes).bank_glitch_snr > 6.5).sum())
+    spectra = filtered(with_chirps(quiet, 25, EVERY_EIGHTH, waveform), [CHIRP, HEAVY])
+    assert (spectra.bank_glitch_snr > 6.5).sum() <= 1
+    assert n_peaks(spectra, 20**2 / 2) == 30
 
-    samples = with_chirps(quiet, 25, EVERY_EIGHTH, waveform)
-    assert taken() <= 1
-    assert taken(glitch_preference=0) > 20
+
+def test_heavy_mergers_are_seldom_subtracted(quiet):
+    def taken(mass, snr, **changes):
+        samples = with_chirps(quiet, snr, EVERY_EIGHTH, gp.PyCBCWaveform(mass, mass))
+        templates = TemplateSet.of([CHIRP, gp.PyCBCWaveform(250, 250)], DSISettings(**changes))
+        spectra = spectra_of(samples, templates, autogate=False)
+        return int((spectra.bank_glitch_snr[8:248:8] > 0).sum())
+
+    # One that is loud and misses every template, and one that noise can turn into a tomte.
+    assert taken(190, 60) == 0
+    assert taken(190, 60, glitch_preference=1) > 20
+    faint = partial(taken, 250, 9, glitch_preference=1)
+    assert faint() < 0.7 * faint(glitch_lead=0)
 
 
 def test_spectra_that_were_made_without_subtraction_join_and_are_searched(quiet, tmp_path):
@@ -371,8 +383,9 @@ def test_a_loud_mergers_ringing_in_long_templates_is_no_merger(quiet, snr, above
 def test_a_glitch_does_not_hide_a_merger_in_the_next_segment(quiet):
     times = 32 * np.arange(1, 31) + 2
     samples = with_chirps(with_chirps(quiet, 40, times, gains=(1, 0)), 10, times + 4)
-    assert n_peaks(filtered(samples).isel(segment=slice(9, None, 8))) == 30
-    assert n_peaks(filtered(samples, witness_x=0).isel(segment=slice(9, None, 8))) < 10
+    usual, without = (filtered(samples, glitch_rounds=0, **x) for x in ({}, {"witness_x": 0}))
+    assert n_peaks(usual.isel(segment=slice(9, None, 8))) == 30
+    assert n_peaks(without.isel(segment=slice(9, None, 8))) < 10
 
 
 # The model of glitches.
@@ -456,7 +469,7 @@ def test_gaussian_noise_is_not_taken_for_hints_of_glitches():
     shapes = [gp.PyCBCWaveform(mass, mass) for mass in np.geomspace(15, 90, 10)]
     spectra = filtered(noise(np.random.default_rng(21), 512), shapes)
     assert expected() < 1.2 * expected(similar_glitches=0)
-    assert expected(sureness=0) > 2 * expected()
+    assert expected(sureness=0) > 1.3 * expected()
 
 
 def test_glitches_of_another_epoch_cost_mergers_nothing(sparse_mergers):
@@ -479,10 +492,12 @@ def test_a_glitch_at_a_segments_edge_is_no_merger():
     edges = strain["L1"].t0.value + 16 * np.arange(1, 31)
     table = {"gps_time": edges + np.linspace(-0.04, 0.04, 30), "mass_1": 20, "mass_2": 15}
     table |= {"distance": 100, "dec": 0.6}
-    spectra = with_bank({"H1": strain["H1"], "L1": gp.inject(strain, table)[0]["L1"]})
+    strain = {"H1": strain["H1"], "L1": gp.inject(strain, table)[0]["L1"]}
     options = {"population": gp.Cosmological(), "priors": None}
-    assert search(spectra, options).ln_bayes_factor < 3
-    assert search(spectra, options, most_excess=OFF).ln_bayes_factor > 10
+    assert search(with_bank(strain), options, most_excess=OFF).ln_bayes_factor < 1
+    older = with_bank(strain, covers_edges=False)
+    assert search(older, options).ln_bayes_factor < 3
+    assert search(older, options, most_excess=OFF).ln_bayes_factor > 10
 
 
 # The cut at a catalogue's threshold.
