@@ -85,7 +85,7 @@ if __name__ == "__main__":
     threadpool_limits(1)
     pair = bank(["H1", "L1"])
     ratio, unit = ratio_in_turn(pair, bare_ffts, 3)
-    print(f"two detectors: {100 * ratio:.0f} FFTs a segment (target 2000)")
+    print(f"two detectors: {100 * ratio:.0f} FFTs a segment (target 1000)")
     print(f"that is {1e3 * ratio * unit / SEGMENTS:.1f} ms")
     for seconds in (4, 256):
         ratio = ratio_in_turn(pycbc(seconds), pair, 1)[0]

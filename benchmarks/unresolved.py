@@ -125,7 +125,7 @@ def glitch_cost():
         options = {"priors": {"merger_rate": REAL}, "glitch_rate": 4 * variant.rate}
         times = gp.forecast(NOISE, merger_rate=REAL, resolved_snr=9, threshold=1000, **options)
         _, mock, _ = _jackknife(own.figures, len(files))
-        value, error = np.array(mock) * times.n_segments.iloc[-1] / 1000
+        value, error = np.array(mock) * times.n_segments["dsi"] / 1000
         print(f"  over the forecast, at the real rate: {value:.2f} ± {error:.2f}", flush=True)
 
 
@@ -211,8 +211,8 @@ def fortnight():
         print(result.summary.to_pandas())
         gp.write_report(result, Path(sys.argv[1], f"{method}.html"))
     for name, curves in {"O4": NOISE, "O5": {"H1": "Aplus", "L1": "Aplus"}}.items():
-        times = gp.forecast(curves, merger_rate=REAL, resolved_snr=9)
-        print(f"days to ln B = 12.5 in {name}:", (times.seconds / 86400).to_dict())
+        times = gp.forecast(curves, merger_rate=REAL, resolved_snr=9, glitch_rate=0.12)
+        print(f"days to ln B = 12.5 in {name}:", (times.seconds / 86400).to_dict(), times.attrs)
 
 
 def glitch_prior():

@@ -46,13 +46,32 @@ from gwpopcorn.simulation.noise import detector_curves, own_curves
 from gwpopcorn.ssc.likelihood import SSCModel
 from gwpopcorn.ssi.likelihood import SSIModel
 
-__all__ = ["forecast"]
+__all__ = ["forecast", "glitch_remark"]
 
 _BURSTS = 2**13
 _ORDINARY = 0.03  # Hz; glitches above SNR 4 on an ordinary day, or 0.7 a minute above SNR 6.5
 # DSI's odds of glitches are measured in so many s at this rate in Hz, a quarter of them scattering.
 _CROWDED_TIME, _CROWDED = 2048, 0.25
 _KINDS = ("lognormal", "lognormal", "lognormal", "faint-scattering")
+
+
+def glitch_remark(table: pd.DataFrame) -> str:
+    """Return a sentence on what glitches cost in a forecast, if it says."""
+    if not math.isfinite(cost := table.attrs.get("glitch_cost", math.nan)):
+        return ""
+    if table.attrs["has_glitches"]:
+        return f"DSI's times allow for glitches, which make them {cost:.1f} times as long."
+    return f"An ordinary day's glitches would make DSI's times {cost:.1f} times as long."
+
+
+class _Table(pd.DataFrame):
+    """A forecast, which shows its `glitch_remark` too."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{glitch_remark(self)}".rstrip()
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html()}<p>{glitch_remark(self)}</p>"
 
 
 def _spectra(
@@ -250,19 +269,19 @@ def forecast(
     resolved_snr
         The observed network SNR above which SSI and DSI set mergers aside, as in `search`.
     glitch_rate
-        The mean number of glitches above SNR 4 in a segment of each detector, for the row
-        ``dsi_with_glitches``. The default is an ordinary day's, 0.12 in 4 s, and a day of scattered
-        light has 1. With 0 there is no such row.
+        The mean number of glitches above SNR 4 in a segment of each detector, which DSI's times
+        then allow for. In 4 s an ordinary day has 0.12, and a day of scattered light has 1.
     seed
         For the Monte Carlo, whose error is about 5%.
 
     Returns
     -------
     pandas.DataFrame
-        Rows ``ssc`` and ``ssi``, and for a `Cosmological` population ``dsi``, all in ideal
-        noise. Beside the last, ``dsi_with_glitches`` shows what glitches cost.
+        Rows ``ssc`` and ``ssi``, and for a `Cosmological` population ``dsi``.
         ``n_segments`` and ``seconds`` are when the mean ln B reaches `threshold`, and
-        ``median_seconds`` is when half of all campaigns have.
+        ``median_seconds`` is when half of all campaigns have. ``attrs["glitch_cost"]`` is the
+        factor by which glitches lengthen DSI's time: those of `glitch_rate`, or else an ordinary
+        day's, which the rows then leave out.
     """
     check_choice(
         "form for a forecast", form, [x.name for x in SSIModel.forms if not x.cross_power_only]
@@ -283,8 +302,8 @@ def forecast(
     data = _spectra(bins, psds, layout)
     if resolved_snr is not None:
         check_number("resolved_snr", resolved_snr, LOWEST_RESOLVED_SNR)
-    glitch_rate = _ORDINARY * segment_duration if glitch_rate is None else glitch_rate
-    check_number("glitch_rate", glitch_rate, 0, 2 * _CROWDED * segment_duration)
+    rate_of_glitches = _ORDINARY * segment_duration if glitch_rate is None else glitch_rate
+    check_number("glitch_rate", rate_of_glitches, 0, 2 * _CROWDED * segment_duration)
     shape = choose_spectrum(data, alpha, F_REF, PLANCK_2018, spectrum)
     model = SSIModel(data, form, shape, population or Cosmological(), resolved_snr)
     omega_burst = omega_burst or model.population.predicted_omega
@@ -330,13 +349,19 @@ def forecast(
         fine = np.array([curve(bins.fine_frequencies) for curve in curves.values()])
         usual = SSIModel(data, form, model.spectrum, model.population)  # with DSI's default priors
         dsi_priors = {n: p for n, p in choose_priors(usual, given).items() if n in model.domain}
-        glitches = _glitches(bins, fine, glitch_rate, seed) if glitch_rate else None
+        glitches = _glitches(bins, fine, rate_of_glitches, seed) if rate_of_glitches else None
         truth = (omega_burst, duty_cycle)
         expectations |= expect_dsi(model, dsi_priors, truth, bins, fine, glitches, seed)
     rows = {}
     for method, expected in expectations.items():
         mean, median = (segments_needed(f, threshold) for f in (expected.mean, expected.median))
         rows[method] = [mean, mean * segment_duration, median * segment_duration]
-    return pd.DataFrame.from_dict(
-        rows, "index", columns=["n_segments", "seconds", "median_seconds"]
-    )
+    attrs: dict[str, Any] = {}
+    if glitchy := rows.pop("dsi_with_glitches", None):
+        attrs = {"glitch_cost": glitchy[0] / rows["dsi"][0], "has_glitches": bool(glitch_rate)}
+        rows["dsi"] = glitchy if glitch_rate else rows["dsi"]
+    elif glitch_rate:
+        warn("only DSI's forecast allows for glitches, so glitch_rate has no effect here")
+    table = _Table(list(rows.values()), list(rows), ["n_segments", "seconds", "median_seconds"])
+    table.attrs = attrs
+    return table

@@ -141,7 +141,7 @@ def forecast(
     ] = None,
     glitch_rate: Annotated[
         float | None,
-        typer.Option(help="Glitches above SNR 4 in a segment.", show_default="0.12 in 4 s"),
+        typer.Option(help="For DSI: glitches above SNR 4 in a segment, such as 0.12."),
     ] = None,
     prior: options.Priors = None,
     threshold: Annotated[float, typer.Option(help="The ln B of a detection.")] = 12.5,
@@ -178,6 +178,8 @@ def forecast(
             m: {k: x if math.isfinite(x) else None for k, x in row.items()}
             for m, row in rows.items()
         }
+        if math.isfinite(cost := table.attrs.get("glitch_cost", math.nan)):
+            finite["dsi"]["glitch_cost"] = cost
         print(json.dumps(finite, indent=2))
     else:
         printing.print_forecast(table, threshold)

@@ -76,16 +76,16 @@ def _span(seconds: float) -> str:
 
 def print_forecast(table: Any, threshold: float) -> None:
     """Print the times of a forecast."""
-    names = [name[:3].upper() + name[3:].replace("_", " ") for name in table.index]
-    rows = list(
-        map(
-            list,
-            zip(names, map(_span, table.seconds), map(_span, table.median_seconds), strict=True),
-        )
-    )
-    print(f"Coincident time until ln B = {threshold:g}, in Gaussian noise:")
+    from gwpopcorn.analysis.forecast import glitch_remark
+
+    rows = [
+        [x.Index.upper(), _span(x.seconds), _span(x.median_seconds)] for x in table.itertuples()
+    ]
+    print(f"Coincident time until ln B = {threshold:g}, in ideal noise:")
     header = ["search", "for the mean ln B", "for half of all campaigns"]
     Console(markup=False, highlight=False).print(_table(rows, header))
+    if remark := glitch_remark(table):
+        print(remark)
 
 
 def print_json(result: "xr.Dataset") -> None:

@@ -122,7 +122,8 @@ def expect_dsi(
 ) -> dict[str, Expectation]:
     """Take a `model` for the population, the true (omega_burst, duty_cycle), and the noise.
 
-    Returns the forecast's rows, or none if the bank cannot filter segments with these `bins`.
+    Returns ``dsi``, and with `glitches` also ``dsi_with_glitches``; or neither, if the bank cannot
+    filter segments with these `bins`.
     """
     data = model.data
     try:

@@ -187,7 +187,24 @@ def test_the_forecast_is_the_mocks_ln_bayes_factor(mock):
     times = gp.forecast(noise, merger_rate=RATE, threshold=found.ln_bayes_factor.item(), **options)
     assert times.n_segments["dsi"] == pytest.approx(768, rel=0.5)
     assert times.n_segments["ssi"] > 100 * times.n_segments["dsi"]
-    assert 1 < times.n_segments["dsi_with_glitches"] / times.n_segments["dsi"] < 1.5
+    assert list(times.index) == ["ssc", "ssi", "dsi"]
+    assert 1 < (cost := times.attrs["glitch_cost"]) < 1.5
+    assert f"glitches would make DSI's times {cost:.1f} times as long" in str(times)
+
+
+def test_the_forecast_knows_what_a_bad_days_glitches_cost(mock):
+    options = {"population": POPULATION, "resolved_snr": 10}
+    kinds = ["lognormal"] * 3 + ["faint-scattering"]
+    strain, _ = gp.simulate_strain(
+        "bbh", 768, merger_rate=RATE, population=NEAR, seed=1, glitch_rate=1, glitch_kinds=kinds
+    )
+    clean, glitchy = (
+        gp.search(spectra, "dsi", resolved=[], **options).ln_bayes_factor.item()
+        for spectra in (mock[0], gp.compute_spectra(strain, templates="bank"))
+    )
+    times = gp.forecast(["H1", "L1"], merger_rate=RATE, threshold=glitchy, glitch_rate=1, **options)
+    assert times.attrs["glitch_cost"] == pytest.approx(clean / glitchy, rel=0.25)
+    assert "allow for glitches" in str(times)
 
 
 def test_simulated_mergers_spin_as_their_population_says():

@@ -200,10 +200,13 @@ def test_a_glitch_hides_only_its_own_moment_and_is_counted(sparse_mergers, clean
 
 
 @pytest.mark.parametrize("waveform", [HEAVY, CHIRP])
-def test_a_merger_is_not_subtracted(quiet, waveform):
-    spectra = filtered(with_chirps(quiet, 25, EVERY_EIGHTH, waveform), [CHIRP, HEAVY])
-    assert (spectra.bank_glitch_snr > 6.5).sum() <= 1
-    assert n_peaks(spectra, 20**2 / 2) == 30
+def test_a_merger_keeps_its_snr(quiet, waveform):
+    samples = with_chirps(quiet, 25, EVERY_EIGHTH, waveform)
+    usual, whole = (
+        filtered(samples, [CHIRP, HEAVY], **changes).bank_snr.max("bank_class")[8:248:8]
+        for changes in ({}, {"glitch_rounds": 0})
+    )
+    np.testing.assert_allclose(usual, whole, rtol=0.03)
 
 
 def test_heavy_mergers_are_seldom_subtracted(quiet):
