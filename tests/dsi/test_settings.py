@@ -8,7 +8,6 @@ import itertools
 import json
 import re
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -219,8 +218,13 @@ def test_heavy_mergers_are_seldom_subtracted(quiet):
     # One that is loud and misses every template, and one that noise can turn into a tomte.
     assert taken(190, 60) == 0
     assert taken(190, 60, glitch_preference=1) > 20
-    faint = partial(taken, 250, 9, glitch_preference=1)
-    assert faint() < 0.7 * faint(glitch_lead=0)
+    assert taken(190, 60, loud_chirp_x=OFF) > 20
+    assert taken(250, 9) < 0.7 * taken(250, 9, glitch_lead=0)
+
+
+def test_gw190521_is_not_subtracted(real_data):
+    strain = gp.read_strain(sorted(real_data.glob("strain/gwpy_hdf5/GW190521*")))
+    assert gp.compute_spectra(strain, templates="bank").bank_snr.max() > 13
 
 
 def test_spectra_that_were_made_without_subtraction_join_and_are_searched(quiet, tmp_path):
