@@ -164,12 +164,12 @@ def _observe(data: Data, power: FloatArray, seed: int) -> dict[str, Any]:
 def _glitches(bins: Bins, psd: FloatArray, glitch_rate: float, seed: int) -> Glitches:
     """Return glitches in the noise `psd`, (detector, Fourier bin), that stand for `glitch_rate`."""
     rng, duration = np.random.default_rng([seed, 5]), bins.segment_duration
-    size, count = 2 * bins.fourier_slice.stop, math.ceil(_CROWDED_TIME / duration)
+    size, count = 2 * bins.fourier_slice.stop, max(math.ceil(_CROWDED_TIME / duration), 16)
     length = 2 * math.ceil(LONGEST * size / duration)
     frequency, strain = fft.rfftfreq(length, duration / size), np.zeros((len(psd), count * size))
     for row, own in zip(strain, psd, strict=True):
         response = np.interp(frequency, bins.fine_frequencies, own**-0.5, 0, 0)
-        for first in rng.integers(len(row) - length, size=round(_CROWDED * _CROWDED_TIME)):
+        for first in rng.integers(len(row) - length, size=round(_CROWDED * count * duration)):
             kind, wave = draw_glitch(rng, _KINDS, length, size / duration)
             wave = fft.irfft(response * fft.rfft(wave))
             row[first : first + length] += wave * kind.draw_snr(rng) / (np.linalg.norm(wave) or 1)

@@ -170,7 +170,6 @@ class DSISettings:
 
     def __post_init__(self) -> None:
         # As plain numbers of the defaults' types, which can be hashed and recorded.
-        check_number("faint_fraction", self.faint_fraction, 0, 1)
         for name, annotation in self.__annotations__.items():
             value, usual = getattr(self, name), getattr(DSISettings, name)
             several, kind = isinstance(usual, tuple), int if "int" in str(annotation) else float
@@ -181,6 +180,8 @@ class DSISettings:
                 raise InputError(f"{name} needs two numbers or more, not {value!r}")
             plain = tuple(map(kind, value)) if several else type(usual)(value)
             object.__setattr__(self, name, plain)
+        check_number("faint_fraction", self.faint_fraction, 0, 1)
+        check_number("single_margin", self.single_margin, 0, self.lowest_threshold - 1)
 
     @property
     def changed(self) -> dict[str, Any]:
