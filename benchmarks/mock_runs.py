@@ -101,10 +101,10 @@ RUNS = {
     "dense": (
         20,
         0,
-        {"merger_rate": 1500, "seed": 2101, "population": PRECESSING},
+        {"merger_rate": 1500, "seed": 2201, "population": PRECESSING},
         {
             "clean": Variant(),
-            "unsubtracted": Variant(pieces=range(4), settings=DSISettings(glitch_rounds=0)),
+            "unsubtracted": Variant(pieces=range(8), settings=DSISettings(glitch_rounds=0)),
             "fits_0.03": Variant((fitted,), 0.03, pieces=range(0, 100, 2)),
             "real_0.03": Variant((real,), 0.03, pieces=range(1, 100, 2)),
             "fits_0.25": Variant((fitted,), 0.25),
@@ -114,7 +114,7 @@ RUNS = {
     "noise": (
         6,
         41,
-        {"merger_rate": 0, "seed": 2102},
+        {"merger_rate": 0, "seed": 2202},
         {
             "glitches": Variant((fitted, real), 0.25),
             "chirps": Variant((chirp,), 0.03),
@@ -125,7 +125,7 @@ RUNS = {
     "fortnight": (
         74,
         4,
-        {"merger_rate": 17, "seed": 2103},
+        {"merger_rate": 17, "seed": 2203},
         {"glitches": Variant((fitted, real), 0.03)},
     ),
 }

@@ -58,13 +58,9 @@ class DSISettings:
     glitch_x: float = 14.0
     """The least x of a shape that is subtracted. A fainter glitch puts too little into any chirp to
     matter, and Gaussian noise passes this in about one segment of a hundred."""
-    glitch_lead: float = 2.0
-    """A shape's x must exceed the best chirp's by this much. The heaviest mergers are nearly
-    tomtes, and noise would otherwise make one of several of them."""
-    loud_chirp_x: float = 32.0
     glitch_preference: float = 1.15
-    """If the chirp's x is above the first, the shape's must be this many times as large. A heavy
-    merger that precesses can fit a shape better than any template: GW190521 does in L1, by 9%."""
+    """A shape's x must be this many times the best chirp's. The heaviest mergers are nearly tomtes,
+    and one that precesses can fit a shape better than any template: GW190521 does in L1, by 9%."""
     glitch_terms: int = 4
     """Of the polynomial in ln f that multiplies a shape, and so stands for those between them."""
     narrowest_glitch: float = 600.0

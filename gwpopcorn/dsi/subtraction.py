@@ -10,13 +10,12 @@ of its squared SNR in the best chirp, so one of SNR 9 looks like one detector's 
 
 With x half the squared SNR, the best shape at the best time is subtracted if
 
-    x_shape > glitch_x   and   x_shape > x_chirp + glitch_lead,
+    x_shape > glitch_x   and   x_shape > glitch_preference x_chirp,
 
-where x_chirp is that of the best chirp nearby. A loud chirp needs a wider lead, since no template
-fits a merger exactly. This repeats on what is left (matching pursuit). A glitch then hides no
-merger but one at the very same moment. Each detector is cleaned with no regard to the others, so
-their noise stays independent, and time slides are cleaned as the data are. What remains is left to
-the fitted rates of `gwpopcorn.dsi.glitches`.
+where x_chirp is that of the best chirp nearby. This repeats on what is left (matching pursuit). A
+glitch then hides no merger but one at the very same moment. Each detector is cleaned with no regard
+to the others, so their noise stays independent, and time slides are cleaned as the data are. What
+remains is left to the fitted rates of `gwpopcorn.dsi.glitches`.
 """
 
 from dataclasses import dataclass
@@ -158,8 +157,7 @@ class Subtractor:
             x, fit = self._fitted(frames, self._shapes[shapes], times)
             rivals = (fft.ifft(own * self._chirps, length, norm="forward") for own in frames)
             chirp = np.array([_power(z).max() for z in rivals])
-            wins = x > chirp + settings.glitch_lead
-            wins &= (chirp < settings.loud_chirp_x) | (x > settings.glitch_preference * chirp)
+            wins = x > settings.glitch_preference * chirp
             windows[rows[wins]] -= fft.ifft(fit[wins], length) / unit
             waiting[np.clip(rows[wins, None] + [-1, 0, 1], 0, len(waiting) - 1)] = True
             segments = np.clip(((rows - 1) * hop + times) // self.stream.size, 0, len(loudest) - 1)

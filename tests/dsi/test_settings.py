@@ -218,8 +218,7 @@ def test_heavy_mergers_are_seldom_subtracted(quiet):
     # One that is loud and misses every template, and one that noise can turn into a tomte.
     assert taken(190, 60) == 0
     assert taken(190, 60, glitch_preference=1) > 20
-    assert taken(190, 60, loud_chirp_x=OFF) > 20
-    assert taken(250, 9) < 0.7 * taken(250, 9, glitch_lead=0)
+    assert taken(250, 9) < 0.7 * taken(250, 9, glitch_preference=1)
 
 
 def test_gw190521_is_not_subtracted(real_data):
