@@ -9,7 +9,6 @@ work.
 
 import os
 import sys
-import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -122,12 +121,6 @@ RUNS = {
             "crowded": Variant((fitted, real), 0.03, part=1 / 32),
         },
     ),
-    "fortnight": (
-        74,
-        4,
-        {"merger_rate": 17, "seed": 2203},
-        {"glitches": Variant((fitted, real), 0.03)},
-    ),
 }
 
 
@@ -167,10 +160,8 @@ def make(folder, run, index):
     for number, (name, variant) in enumerate(variants.items()):
         if index in variant.pieces:
             own = variant.added_to(strain, np.random.default_rng([settings["seed"], index, number]))
-            before = time.process_time()
             plan = SpectraPlan.of(own, SpectraSettings(templates=variant.settings))
             spectra = compute_from_plan(plan.for_slides(n_slides, phases=False), Runner(), None)[0]
-            table["seconds"] = time.process_time() - before
             gp.save(spectra, folder / f"{run}-{name}-{index:03}.nc")
     table.to_csv(folder / f"{run}-{index:03}.csv", index=False)
 

@@ -6,7 +6,6 @@ that ``GWPOPCORN_TEST_DATA`` names.
 
 import os
 import sys
-import time
 from copy import copy
 from functools import cache
 from itertools import islice
@@ -33,7 +32,7 @@ from gwpopcorn.likelihood.table import LikelihoodTable
 
 POPULATION = gp.Cosmological()
 RATE = {"merger_rate": LogUniform(1, 10_000)}
-DENSE, REAL = (RUNS[name][2]["merger_rate"] for name in ("dense", "fortnight"))
+DENSE, REAL = RUNS["dense"][2]["merger_rate"], 17
 
 
 def _pieces(name):
@@ -173,8 +172,8 @@ def ssi_limits():
 
 
 def noise():
-    """ln B of noise with glitches, together with its time slides; and of the fortnight's slides."""
-    for name in (*(f"noise-{x}" for x in RUNS["noise"][3]), "fortnight-glitches"):
+    """ln B of noise with glitches, together with its time slides."""
+    for name in (f"noise-{x}" for x in RUNS["noise"][3]):
         spectra, _ = _load(_pieces(name))
         for threshold in (None, 9):
             options = {"resolved": threshold and [], "resolved_snr": threshold}
@@ -182,7 +181,7 @@ def noise():
                 "dsi", None, POPULATION, **options, n_slides=spectra.sizes["slide"]
             )
             found = analyse(spectra, settings, Runner())
-            tables = [read_table(found)] * ("noise" in name) + [*read_table(found, "slide").rows]
+            tables = [read_table(found), *read_table(found, "slide").rows]
             whole = LikelihoodTable.total(tables)
             *each, ln_b = (Posterior.of(x, found.attrs).grid.ln_evidence for x in (*tables, whole))
             print(
@@ -192,33 +191,10 @@ def noise():
             )
 
 
-def fortnight():
-    """Fourteen days at the real rate, with the mergers above SNR 9 set aside."""
-    spectra, mergers = _load(_pieces("fortnight-glitches"))
-    seconds = sum(pd.read_csv(x).seconds[0] for x in Path(sys.argv[1]).glob("fortnight-*.csv"))
-    print(f"{len(mergers)} mergers, {np.sum(mergers.observed_snr > 9)} above SNR 9")
-    print(f"{spectra.sizes['segment']} segments; the spectra took {seconds / 60:.0f} CPU minutes")
-    for method in ("dsi", "ssi", "ssc"):
-        start = time.process_time()
-        if method == "ssc":
-            result = gp.search(spectra, method, population=POPULATION)
-        else:
-            result = _search(spectra, mergers, method, 9, None)
-        print(
-            f"{method}: ln B = {float(result.ln_bayes_factor):.1f} "
-            f"in {time.process_time() - start:.0f} s"
-        )
-        print(result.summary.to_pandas())
-        gp.write_report(result, Path(sys.argv[1], f"{method}.html"))
-    for name, curves in {"O4": NOISE, "O5": {"H1": "Aplus", "L1": "Aplus"}}.items():
-        times = gp.forecast(curves, merger_rate=REAL, resolved_snr=9, glitch_rate=0.12)
-        print(f"days to ln B = 12.5 in {name}:", (times.seconds / 86400).to_dict(), times.attrs)
-
-
 def glitch_prior():
     """How the rate and ln B move with `DSISettings.prior_glitches`, by the length of the data."""
     usual = DSISettings.prior_glitches
-    for name, pieces in ("dense-*_0.03", 1), ("dense-*_0.03", 8), ("fortnight-*", 8):
+    for name, pieces in ("dense-*_0.03", 1), ("dense-*_0.03", 8):
         rows = []
         for spectra, mergers in islice(_runs(name, pieces), 8 if pieces == 1 else 2):
             forms = (
@@ -292,7 +268,6 @@ if __name__ == "__main__":
         coverage,
         ssi_limits,
         noise,
-        fortnight,
         glitch_prior,
     ]
     studies += [real_mergers, real_slides]

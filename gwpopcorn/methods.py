@@ -6,9 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from gwpopcorn.core.errors import check_choice
+from gwpopcorn.core.errors import Finding, check_choice
 from gwpopcorn.dsi import method as dsi
 from gwpopcorn.dsi.breakdown import combined_breakdown
+from gwpopcorn.dsi.checks import checked
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.model import Model
 from gwpopcorn.ssc.likelihood import SSCModel
@@ -18,6 +19,7 @@ from gwpopcorn.ssi.likelihood import SSIModel
 __all__ = ["METHODS", "method_named"]
 
 _Combined = Callable[[Sequence[xr.Dataset], Mapping[str, Any], Posterior], dict[str, Any]]
+_Checked = Callable[[Mapping[str, Any], Mapping[str, Any]], tuple[dict[str, Any], list[Finding]]]
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Method:
     combined
         Gives its own variables for `combine`, from the results, the variables that were joined by
         the schema's rules, and their posterior.
+    checked
+        Gives the variables and the findings that follow from its `Model.census`, of one search or
+        of several, and from the result's attributes.
+    slides
+        How many time slides a new run makes for it.
     feels_lines
         Tells from a result's variables whether coherent lines can change it.
     """
@@ -43,6 +50,8 @@ class Method:
     cost: float
     templates: str | None = None
     combined: _Combined = lambda results, joined, posterior: {}
+    checked: _Checked = lambda fields, attrs: ({}, [])
+    slides: int = 5
     feels_lines: Callable[[Container[Any]], bool] = lambda result: True
 
 
@@ -58,6 +67,8 @@ METHODS = {
         cost=0.15,
         templates="bank",
         combined=lambda results, joined, posterior: combined_breakdown(joined, posterior),
+        checked=checked,
+        slides=100,
         feels_lines=dsi.feels_lines,
     ),
 }

@@ -18,7 +18,9 @@ def file_name(detector, start, duration):
     return f"{detector[0]}-{detector}_GWOSC_MOCK_4KHZ_R1-{start}-{duration}.hdf5"
 
 
-def write_file(folder, detector, start, values, rate, observing, injected=(), compression="gzip"):
+def write_file(
+    folder, detector, start, values, rate, observing, injected=(), compression="gzip", **options
+):
     """Write strain as GWOSC does, with NaN outside the intervals `observing`."""
     seconds = start + np.arange(len(values) // rate)
 
@@ -28,7 +30,7 @@ def write_file(folder, detector, start, values, rate, observing, injected=(), co
     path, on = folder / file_name(detector, start, len(seconds)), inside(observing)
     with h5py.File(path, "w") as file:
         data = np.where(np.repeat(on, rate), values, np.nan)
-        options = {"compression_opts": 1, "fletcher32": True} if compression else {}
+        options = {"compression_opts": 1, "fletcher32": True} | options if compression else {}
         strain = file.create_dataset("strain/Strain", data=data, compression=compression, **options)
         strain.attrs.update(Xstart=start, Xspacing=1 / rate, Xunits="second", Npoints=len(data))
         file["meta/Detector"] = detector

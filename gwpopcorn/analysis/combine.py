@@ -106,8 +106,10 @@ def combined(
     # What the total has checked for itself is not repeated from the jobs.
     redone = {Check.PRIOR_EDGE: True, Check.COHERENT_LINES: "line_name" in coherence}
     redone[Check.LOUD_SLIDES] = "slide" in parts
-    findings += about_lines + lost + _job_findings(results, names, redone)
-    fields |= coherence | about_parts
+    checks, failed = method.checked(fields, attrs)
+    redone |= dict.fromkeys([Check.BACKGROUND, Check.EFFICIENCY, Check.SPLITS], bool(checks))
+    findings += failed + about_lines + lost + _job_findings(results, names, redone)
+    fields |= coherence | about_parts | checks
     return make_result(posterior, fields, attrs, [*earlier, *findings], parts)
 
 

@@ -72,8 +72,8 @@ def slide_spectra(model: Model, posterior: Posterior, n_slides: int, runner: Run
         loudest = np.maximum(loudest, sums.pop("loudest"))
         total = add_up([total, sums])
     counts = total.pop("n_segments", np.zeros(n_slides, int))
-    step = data.segment_duration
-    fields = {"slide_shift": np.arange(1, n_slides + 1) * (int(step) if step % 1 == 0 else step)}
+    shifts = slider.shifts(n_slides) * data.segment_duration
+    fields = {"slide_shift": shifts if (shifts % 1).any() else shifts.astype(int)}
     fields |= {} if ranks is None else {"slide_loudest": loudest}
     return Slides(replace(table, sums=total, n_segments=counts), fields)
 

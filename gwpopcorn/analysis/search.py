@@ -44,10 +44,12 @@ def analyse(
     runner: Runner,
     earlier: Sequence[Finding] = (),
     slides: Slides | None = None,
+    injected: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Search `spectra`, and warn of what the checks find.
 
     The result also records the `earlier` findings about the spectra, and any `slides` of strain.
+    A method may check itself on the spectra of a sample of the strain with mergers `injected`.
     """
     method = method_named(settings.method)
     if settings.sampler is not None:
@@ -93,6 +95,12 @@ def analyse(
         fields |= about_stages
 
     attrs = _attributes(model, settings, "alpha" in priors) | posterior.attrs | unresolved.attrs
+    if settings.n_slides or settings.n_stages:
+        fields |= model.census(
+            unresolved, settings.n_slides, None if injected is None else Data(injected)
+        )
+        checks, failed = method.checked(fields, attrs)
+        fields, findings = fields | checks, findings + failed
     sampled = sampled or sampling(posterior, settings, runner.progress)
     findings = [*earlier, *said, *findings]
     result = make_result(posterior, fields | coherence, attrs, findings, parts, sampled)

@@ -14,7 +14,7 @@ from gwpopcorn.analysis.parts import Slides
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.conditioning.cuts import Cuts, without
 from gwpopcorn.conditioning.segment_grid import recorded_segments, stretches_near
-from gwpopcorn.conditioning.slides import ring_shifts
+from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import InputError, check_choice, check_number, quietly
 from gwpopcorn.core.progress import steps
@@ -29,7 +29,6 @@ from gwpopcorn.likelihood.table import LikelihoodTable
 from gwpopcorn.methods import method_named
 from gwpopcorn.spectra.compute import assemble, compute_from_plan
 from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
-from gwpopcorn.spectra.powers import block_length
 from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 
 __all__ = ["time_slides"]
@@ -61,7 +60,9 @@ def time_slides(
     xarray.Dataset
         The result for the unshifted data, with ``slide_shift``, ``slide_n_segments``,
         ``slide_ln_bayes_factor`` and ``p_value``, and except for SSC ``slide_loudest`` and
-        ``loudest_p_value``. A p-value is (1 + slides at least as loud) / (1 + `n_slides`).
+        ``loudest_p_value``. A p-value is (1 + slides at least as loud) / (1 + `n_slides`). With the
+        bank, a `Cosmological` population and 256 s of unbroken data, it also has
+        ``slide_merger_rate`` and the other checks of a run that need no injections.
 
     Raises
     ------
@@ -95,8 +96,11 @@ def _fits_one_pass(plan: SpectraPlan, n_slides: int, within_blocks: bool) -> boo
     if plan.curves is None:
         return False
     longest = max(map(len, rings_of(plan.cuts.apply(plan.strain), plan.bins.segment_duration)))
-    longest = min(longest, block_length(plan.bins) if within_blocks else _LONGEST_RING)
-    return len(ring_shifts(longest, len(plan.strain))) >= n_slides
+    block = block_length(plan.bins.segment_duration)
+    shifts = len(
+        ring_shifts(min(longest, block if within_blocks else _LONGEST_RING), len(plan.strain))
+    )
+    return shifts * (MOST_TURNS if within_blocks and longest >= block else 1) >= n_slides
 
 
 # Time slides that repeat the whole analysis on shifted strain.

@@ -123,6 +123,13 @@ def print_result(result: "xr.Dataset") -> None:
         console.print(_table(loudest, header))
     if "slides" in facts:
         console.print(_slide_table(facts))
+    print_checks(text.check_rows(result))
+
+
+def print_checks(rows: list[list[str]]) -> None:
+    """Print the rows of DSI's checks, if it made any."""
+    if rows:
+        Console(markup=False, highlight=False).print(_table(rows, ["DSI's check", "found", ""]))
 
 
 def _slide_table(facts: dict[str, Any]) -> Table:

@@ -49,8 +49,27 @@ def run(
     prior: options.Priors = None,
     calibration_error: options.CalibrationError = None,
     slides: Annotated[
-        int, typer.Option(help="Measure the background in this many time slides.", min=0)
-    ] = 5,
+        int | None,
+        typer.Option(
+            help="Measure the background in this many time slides.",
+            min=0,
+            show_default="the folder's, or 100 for DSI and 5 for the others",
+        ),
+    ] = None,
+    injections: Annotated[
+        bool | None,
+        typer.Option(
+            "--injections/--no-injections",
+            help="Add mergers to a sample of the strain, to measure DSI's efficiency.",
+            show_default="the folder's, or on",
+        ),
+    ] = None,
+    blind: Annotated[
+        bool,
+        typer.Option(
+            "--blind/--no-blind", help="Search a time slide in place of the data, with every check."
+        ),
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only print the live time and the costs.")
     ] = False,
@@ -87,6 +106,8 @@ def run(
         resolved=resolved,
         resolved_snr=resolved_snr,
         slides=slides,
+        injections=injections,
+        blind=blind,
     )
     notes = {ATTRIBUTE: as_toml(context, files=given_files, more_files=None, prior=prior)}
     say = printing.note if as_json else lambda text: print(text, flush=True)
@@ -100,4 +121,5 @@ def run(
         print(json.dumps(facts, indent=2))
     elif not dry_run:
         print(*(f"\n{method.upper()}: {text}" for method, text in headlines.items()), sep="\n")
+        printing.print_checks(facts["checks"])
         print(f"\nWrote {output / 'report.html'}")

@@ -1,7 +1,8 @@
 """Time slides by whole segments: which segment of each detector goes with which.
 
 Within a ring of segments, slide number s pairs the first detector's segment n with detector k's
-segment n - k s, in a circle.
+segment n - k s, in a circle. The bank's rings are only minutes long. So once it has used every
+shift, it goes through them again with each segment turned in a circle too.
 """
 
 from functools import lru_cache
@@ -10,11 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.core.schema import ComplexArray
+from gwpopcorn.core.schema import ComplexArray, FloatArray
 
-__all__ = ["partners", "phase_codes", "ring_shifts"]
+__all__ = ["MOST_TURNS", "block_length", "partners", "phase_codes", "ring_shifts", "turns"]
 
 _STEPS = 127 / 4  # in a code, for the root mean square of its bin
+_BLOCK_SECONDS = 256
+MOST_TURNS = 16  # of a segment, which are then still a tenth of a second apart
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples stay farthest apart on a circle
+
+
+def block_length(segment_duration: float) -> int:
+    """Return the number of segments that are whitened, filtered and slid together.
+
+    Block ``b`` starts with segment ``b`` times that.
+    """
+    return max(1, round(_BLOCK_SECONDS / segment_duration))
 
 
 @lru_cache(maxsize=256)
@@ -39,6 +51,11 @@ def partners(ring: NDArray[np.intp], n_detectors: int, slide: int) -> NDArray[np
         return np.empty((0, n_detectors), np.intp)
     delays = np.arange(n_detectors) * shifts[slide % len(shifts)]
     return ring[(np.arange(len(ring))[:, None] - delays) % len(ring)]
+
+
+def turns(length: int, n_detectors: int, n_slides: int) -> FloatArray:
+    """Return the fraction of a segment by which each slide of a ring of this `length` is turned."""
+    return np.arange(n_slides) // max(len(ring_shifts(length, n_detectors)), 1) * _GOLDEN % 1
 
 
 def phase_codes(fourier: ComplexArray, bins: Bins) -> NDArray[np.int8]:

@@ -110,6 +110,7 @@ OF_SPECTRA = _by_name(
               choices=(None, "single-amplitude")),
     Attribute("omega_max", EQUAL, "simulations and DSI: energy density of the nearest burst"),
     Attribute("binary_population", EQUAL, "simulations: the default `BinaryPopulation`"),
+    Attribute("blind", EQUAL, "`run`: 1 if a time slide stands in place of the data"),
     Attribute("autogate", MAY_DIFFER, "SNR above which glitches were gated; 0 if they were not"),
     Attribute("notches", MAY_DIFFER, "bands that were left out on request, in Hz"),
     Attribute("later_notches", MAY_DIFFER, "those of them that `select_spectra` applied"),

@@ -85,6 +85,12 @@ class Check(StrEnum):
     PRIOR_OUTSIDE = auto()
     NUMERICAL_ERROR = auto()
 
+    # DSI's checks of its own answer.
+    BACKGROUND = auto()
+    EFFICIENCY = auto()
+    SPLITS = auto()
+    NO_INJECTIONS = auto()
+
 
 @dataclass(frozen=True)
 class Finding:

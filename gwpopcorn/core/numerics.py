@@ -27,6 +27,7 @@ __all__ = [
     "lagrange",
     "log",
     "running_median",
+    "single_exp",
     "to_scale",
 ]
 
@@ -37,6 +38,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
 _LN2 = 0.6931471805599453
 _EXP_SERIES = tuple(1 / factorial(n) for n in range(11, -1, -1))
+_SINGLE_SERIES = tuple(map(np.float32, _EXP_SERIES[-7:]))
 _ATANH_SERIES = tuple(2 / n for n in range(17, 0, -2))
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -61,6 +63,17 @@ def exp(x: float) -> float:
     for coefficient in _EXP_SERIES:
         series = series * rest + coefficient
     return series * float(np.int64((np.int32(power) + 1023) << 52).view(np.float64))
+
+
+@inlined
+def single_exp(x: np.float32) -> np.float32:
+    """Return e^x in single precision for x up to 80, and about 1e-26 where it would be smaller."""
+    x = max(x, np.float32(-60))
+    power = np.floor(x * np.float32(1 / _LN2) + np.float32(0.5))
+    rest, series = x - power * np.float32(_LN2), np.float32(0)
+    for coefficient in _SINGLE_SERIES:
+        series = series * rest + coefficient
+    return series * np.int32((np.int32(power) + 127) << 23).view(np.float32)
 
 
 @inlined

@@ -123,6 +123,8 @@ SPECTRA = _by_name(
              "DSI: time of the largest term from the segment's start, in the first detector"),
     Variable("bank_chirp_mass", ("segment",), "Msun",
              "DSI: chirp mass at the detector of that term's template; 0 if there is none"),
+    Variable("bank_detector_snr", ("segment", "detector"), "1",
+             "DSI: each detector's SNR in that term; 0 if there is none", "non-negative"),
     *(Variable(f"bank_{name}", ("bank_class",), units, f"DSI: the class's {text}", "positive",
                coordinate=True)
       for name, units, text in (
@@ -144,6 +146,13 @@ SPECTRA = _by_name(
              "for slides: the same for `bank_snr`", "non-negative"),
     Variable("slide_bank_offset", ("segment", "slide", "detector"), "1",
              "for slides: each detector's shift, in segments; all 0 if there is no such slide"),
+    Variable("slide_origin", ("segment", "detector"), "s",
+             "blind spectra: the true GPS start of each detector's segment"),
+    Variable("injection_weight", ("segment",), "1",
+             "a run's injections: how many of the population's mergers this segment's stands for; "
+             "0 if it has none", "non-negative"),
+    Variable("injection_chirp_mass", ("segment",), "Msun", "its chirp mass at the detector"),
+    Variable("injection_power", ("segment",), "1/Hz", "its power, as for `bank_power`"),
     Variable("fine_cross_power", ("segment", "frequency", "baseline"), "1",
              "packed sums, over the segment's group, of the cross-power of one Fourier bin"),
     Variable("fine_group", ("segment",), "s", "GPS start of the first segment of that group"),
@@ -191,6 +200,8 @@ LISTS = {
     "candidate": "candidate_gps_time",
     "stage": "stage_start",
     "catalogue": "catalogue_gps",
+    "peak": "peak_gps_time",
+    "census": "census_gps",
 }
 """The dimensions of a result that list things in time, with the variable that holds those times."""
 
@@ -207,6 +218,55 @@ _SUMS = (
     Variable("table_precision", (), "1", "for `combine`: one over SSC's variance"),
     Variable("table_by_baseline", ("table_baseline", "table_sum"), "1",
              "for `combine`: each baseline's part of those two"),
+)
+
+_RATE, _VOLUME_TIME = "1/(Gpc^3 yr)", "Gpc^3 yr"
+_CELLS = ("census", "census_source", "census_mass", "census_snr")
+_CHECKS = (
+    Variable("slide_merger_rate", (), _RATE,
+             "bank: the rate that all the time slides give, which may be negative and should be 0"),
+    Variable("slide_merger_rate_error", (), _RATE, "its standard error"),
+    Variable("efficiency", (), "1", "`run`: the rate that DSI reports over the rate injected"),
+    Variable("efficiency_error", (), "1", "its standard error"),
+    Variable("split_efficiency", ("efficiency_split",), "1", "the same by date and by mass"),
+    Variable("split_efficiency_error", ("efficiency_split",), "1", "its standard error"),
+    Variable("calibrated_merger_rate", ("statistic",), _RATE,
+             "`run`: the rate from the slides and the injections, with no model of the noise"),
+    Variable("split_merger_rate", ("split", "statistic"), _RATE,
+             "bank, in a run or with slides: the rate from each part of the data"),
+    Variable("split_p_value", ("split_by",), "1", "the chance that one rate gives parts so unlike"),
+    Variable("threshold_merger_rate", ("threshold", "statistic"), _RATE,
+             "the rate with the mergers above each threshold set aside"),
+    Variable("threshold", ("threshold",), "1", "those SNRs", coordinate=True),
+    Variable("peaks_above", ("peak_curve", "census_strength"), "1",
+             "the number of stronger peaks in the data, in a mean slide, and from mergers at the "
+             "fitted rate"),
+    Variable("peak_gps_time", ("peak",), "s",
+             "every peak that may be a merger, loud or faint: its time in the first detector"),
+    Variable("peak_snr", ("peak",), "1", "its network SNR"),
+    Variable("peak_detector_snr", ("peak", "peak_detector"), "1",
+             "its SNR in each detector; 0 if that is not known"),
+    Variable("peak_chirp_mass", ("peak",), "Msun", "its chirp mass at the detector"),
+    Variable("peak_strength", ("peak",), _VOLUME_TIME, "its odds of being a merger, at unit rate"),
+    Variable("peak_p_astro", ("peak",), "1", "the probability that it is one"),
+    Variable("peak_far", ("peak",), "1/yr", "the rate of stronger peaks in the time slides"),
+    Variable("census_gps", ("census",), "s", "for the checks: GPS start of each block of time"),
+    Variable("census_peaks", (*_CELLS, "census_strength"), "1",
+             "the weighted number of peaks, light and heavy, in each range of SNR and strength"),
+    Variable("census_squares", (*_CELLS, "census_strength"), "1", "the same with squared weights"),
+    Variable("census_volume_time", _CELLS, _VOLUME_TIME, "the mergers expected at unit rate"),
+    Variable("census_segments", _CELLS[:2], "1", "the weighted number of segments"),
+    Variable("census_injections", ("census",), "1", "the number of injections"),
+    Variable("census_catalogued", ("census",), "1", "that of listed mergers above `resolved_snr`"),
+    Variable("census_catalogue_volume_time", ("census",), _VOLUME_TIME,
+             "how many of those are expected at unit rate; 0 with an empty catalogue"),
+    Variable("census_snr", ("census_snr",), "1", "the bottom of each range", coordinate=True),
+    Variable("census_strength", ("census_strength",), _VOLUME_TIME, "the nodes in strength",
+             coordinate=True),
+    *(Variable(name, (name,), "", text, "text", coordinate=True) for name, text in (
+        ("split", "name of the part"), ("efficiency_split", "name of the part"),
+        ("split_by", "what the parts differ in"), ("peak_curve", "whose peaks"),
+        ("census_source", "whose peaks"), ("peak_detector", "detector name"))),
 )
 
 RESULT = _by_name(
@@ -331,6 +391,7 @@ RESULT = _by_name(
     Variable("slide_loudest", ("slide",), "1", "time slides: the largest segment's ln B"),
     Variable("p_value", (), "1", "time slides: chance of so large a `ln_bayes_factor` from noise"),
     Variable("loudest_p_value", (), "1", "time slides: chance of so loud a segment from noise"),
+    *_CHECKS,
     Variable("point_estimate", (), "1", "SSC: the cross-correlation estimate of omega_gw"),
     Variable("sigma", (), "1", "SSC: standard deviation of `point_estimate`, without calibration"),
     Variable("cross_correlation", ("cross_baseline", "cross_frequency"), "1",

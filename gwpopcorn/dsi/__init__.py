@@ -13,10 +13,13 @@ the evidence for a merger in segment I. The modules are in the order in which th
 `segments`     reading those sums back; a segment's SNR, and the cut at a catalogue's threshold
 `population`   a population's density of SNR, and from that T and F
 `glitches`     G and kappa, for the glitches that are left
+`terms`        those four together, for each segment
 `likelihood`   B, and the model that `gwpopcorn.search` runs; `compressed` is for samplers
 `breakdown`    the candidates, and the evidence by SNR and redshift
+`census`       the peaks of the data, the `slides` and the injections, counted by their strength
+`checks`       what those counts say: the background, the efficiency and the splits
 =============  ==================================================================================
 
-`slides` and `forecast` reuse those steps. `known_chirp` is the paper's own DSI, `format1` reads the
-bank of the first release, and `method` chooses among the three.
+`forecast` reuses those steps. `known_chirp` is the paper's own DSI, `format1` reads the bank of the
+first release, and `method` chooses among the three.
 """

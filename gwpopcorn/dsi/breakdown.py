@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import expit
+from scipy.stats import trim_mean
 
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.segments import epochs_of, peaks_of, x_at
@@ -33,7 +34,8 @@ _DRAWS = 1000
 
 
 def _medians(posterior: Posterior) -> dict[str, float]:
-    return {name: float(np.median(values)) for name, values in posterior.draws(_DRAWS).items()}
+    # The draws lie on a grid, so the mean of their middle fifth is steadier than the middle one.
+    return {name: float(trim_mean(x, 0.4)) for name, x in posterior.draws(_DRAWS).items()}
 
 
 def _likeliest(candidates: Mapping[str, Any], xi: float) -> dict[str, FloatArray]:
@@ -77,6 +79,7 @@ def breakdown(model: "BankModel", posterior: Posterior) -> dict[str, Any]:
         leverage = leverage + weighted @ terms.signal
         top = np.argsort(-ln_signal)[:_CANDIDATES]
         top = top[peaks.pop("x")[top] > 0]
+        del peaks["detector_snr"]
         own = peaks | {"ln_bayes_factor": ln_signal}
         listed.append({f"candidate_{name}": values[top] for name, values in own.items()})
 

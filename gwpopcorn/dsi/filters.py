@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.conditioning.slides import partners
+from gwpopcorn.conditioning.slides import partners, turns
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.numerics import compiled, running_median
 from gwpopcorn.core.schema import ComplexArray, FloatArray
@@ -140,14 +140,14 @@ class _Filters:
 
 @dataclass(frozen=True, eq=False)
 class _Pairing:
-    """Which `segments`, (row, detector), of the detectors `seen` go together.
+    """Which `segments`, (slide, place, detector), of the detectors `seen` go together.
 
-    Each row is of one of the `slides`, where -1 is the unshifted data.
+    The first slide is the unshifted data. Each has its `turns`, as for `add_network`.
     """
 
     seen: NDArray[np.intp]
     segments: NDArray[np.intp]
-    slides: NDArray[np.intp]
+    turns: NDArray[np.intp]
     network: Network
     sums: PeakSums
 
@@ -263,9 +263,11 @@ class Bank:
             )
             segments = [np.repeat(rows[:, None], len(seen), axis=1)]
             segments += [partners(rows, len(seen), slide) for slide in range(self.n_slides)]
-            slides = np.repeat(np.arange(-1, self.n_slides), list(map(len, segments)))
-            sums = PeakSums.empty(len(slides), len(filters.taps))
-            pairings.append(_Pairing(seen, np.concatenate(segments), slides, network, sums))
+            segments = [own for own in segments if len(own)]
+            turned = np.r_[0, turns(len(rows), len(seen), len(segments) - 1)]
+            tiles = np.round(turned * (self.stream.size // TILE)).astype(np.intp)
+            sums = PeakSums.empty(len(segments) * len(rows), len(filters.taps), len(seen))
+            pairings.append(_Pairing(seen, np.array(segments), tiles, network, sums))
         return pairings
 
     def _scan(self, filters: _Filters, pairings: list[_Pairing]) -> tuple[FloatArray, ...]:
@@ -299,12 +301,13 @@ class Bank:
                 shown=float(filters.shown[c]),
                 depth=float(settings.depth),
                 sharpest_x=float(settings.sharpest_x),
+                coarse_margin=float(settings.coarse_margin),
             )
             for each in pairings:
                 net, (terms, best) = each.network, each.sums
                 add_network(
                     *(z, starts, scale, tops, pad, taps, limits, terms[:, c], best),
-                    *(each.seen, each.segments, net.lags, net.cells, net.runs),
+                    *(each.seen, each.segments, each.turns, net.lags, net.cells, net.runs),
                     *(net.filters[c], net.weights[c]),
                 )
             lower = limits._replace(threshold=float(single[c]))
@@ -340,6 +343,7 @@ class Bank:
         singles: Sequence[FloatArray] = list(np.zeros((3, count, n_classes, used.shape[1])))
         time, chirp_mass = np.zeros((2, count))
         glitch_snr: FloatArray = np.zeros(used.shape)
+        detector_snr = np.zeros(used.shape)
         slid = np.zeros((2, count, self.n_slides, n_classes), np.float32)
         offset = np.zeros((count, self.n_slides, used.shape[1]), np.int16)
         if (used.sum(axis=1) >= 2).any():
@@ -347,16 +351,18 @@ class Bank:
             pairings, glitch_snr = self._pairings(used, filters), filters.glitch_snr
             singles = self._scan(filters, pairings)
             for each in pairings:
-                sums, shifted = np.array(each.sums.finished()), each.slides >= 0
-                segments, slides = each.segments[shifted], each.slides[shifted]
-                slid[:, segments[:, 0], slides] = sums[:, shifted]
-                offset[segments[:, :1], slides[:, None], each.seen] = segments - segments[:, :1]
-                rows = each.segments[~shifted, 0]
-                ln_sum[rows], snr[rows] = sums[:, ~shifted]
+                rows = each.segments[0, :, 0]
+                sums = np.reshape(each.sums.finished(), (2, -1, len(rows), n_classes))
+                ln_sum[rows], snr[rows] = sums[:, 0]
+                if len(each.segments) > 1:
+                    slid[:, rows] = sums[:, 1:].swapaxes(1, 2)
+                    shifts = each.segments[1:].swapaxes(0, 1) - rows[:, None, None]
+                    offset[np.ix_(rows, np.arange(self.n_slides), each.seen)] = shifts
                 squares = filters.sigma[each.seen].T[:, None] ** 2
                 local = (squares * filters.gain[:, each.seen, rows[:, None]] ** 2).sum(axis=-1)
                 sensitivity[rows] = each.network.sensitivity * np.sqrt(local / squares.sum(-1)).T
-                score, template, step = each.sums.best[~shifted].T
+                score, template, step, *sizes = each.sums.best[: len(rows)].T
+                detector_snr[np.ix_(rows, each.seen)] = np.sqrt(2) * np.transpose(sizes)
                 time[rows] = step / (FINE * self.stream.rate)
                 chirp_mass[rows] = self.templates.chirp_masses[template.astype(int)] * (score > 0)
             loudness = mean_snr(ln_sum, snr, self.templates.class_weights) ** 2 / 2
@@ -371,6 +377,7 @@ class Bank:
             "bank_glitch_snr": glitch_snr,
             "bank_time": time,
             "bank_chirp_mass": chirp_mass,
+            "bank_detector_snr": detector_snr,
         }
         of_slides = {
             "slide_bank_ln_sum": slid[0],

@@ -105,10 +105,8 @@ def _ln_g(
     own["bank_single_ln_sum"] = own["bank_single_ln_sum"] + rise - _NARROWING * np.log(factor)
     own["bank_single_snr"] = own["bank_single_snr"] * np.sqrt(factor)
     singles = kinds.of_detectors(own | {"observing": own["bank_used"]})
-    ln_factor = GlitchRates(odds[:, None], 1, np.zeros(len(odds))).ln_factor(
-        singles, np.zeros((len(odds), len(factor)), np.intp)
-    )
-    return -ln_factor.reshape(len(x), -1)
+    rates = GlitchRates(odds[:, None], 1, np.zeros(len(odds)))
+    return rates.ln_noise(singles, np.zeros(len(factor), np.intp)).sum(axis=1).reshape(len(x), -1)
 
 
 def expect_dsi(

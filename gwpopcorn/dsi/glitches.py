@@ -248,7 +248,8 @@ class GlitchRates:
         ]
         return cls(odds, float(kappa), np.array(clear))
 
-    def ln_factor(self, singles: Sequence[Singles], folds: NDArray[np.intp]) -> FloatArray:
-        """Return each segment's ln(kappa / G), for the `folds` of each (detector, segment)."""
-        logs = [each[1] for each in map(Singles.mixed, singles, self.odds, folds)]
-        return np.log(self.kappa) - np.sum(logs, axis=0)
+    def ln_noise(self, singles: Sequence[Singles], folds: NDArray[np.intp]) -> FloatArray:
+        """Return ln G, (segment, detector), for segments in these `folds`."""
+        return np.transpose(
+            [x.mixed(own, folds)[1] for x, own in zip(singles, self.odds, strict=True)]
+        )

@@ -17,7 +17,7 @@ So peaks raise ln L through T, and every quiet segment lowers it by about xi F. 
 the two balance is the measurement.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,14 +30,15 @@ from gwpopcorn.core.numerics import Axis
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.breakdown import breakdown
+from gwpopcorn.dsi.census import census
 from gwpopcorn.dsi.compressed import Compressed, broad
-from gwpopcorn.dsi.glitches import GlitchKinds, GlitchRates
 from gwpopcorn.dsi.known_chirp import DSIModel
-from gwpopcorn.dsi.population import Cells, Lattice, MergerSources, Terms, amplitude_sources
-from gwpopcorn.dsi.segments import NETWORK_SUMS, BankSums, class_values, cut_at, cut_on_x, epochs_of
+from gwpopcorn.dsi.population import Lattice, MergerSources, amplitude_sources
+from gwpopcorn.dsi.segments import class_values, cut_at, cut_on_x, epochs_of
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.slides import BankSlider
 from gwpopcorn.dsi.templates import template_omega
+from gwpopcorn.dsi.terms import BankTerms
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.amplitude_rule import Information
 from gwpopcorn.likelihood.data import Batch, Data
@@ -45,6 +46,7 @@ from gwpopcorn.likelihood.intermittent import SegmentEvidence, ShapeValues, shap
 from gwpopcorn.likelihood.kernel import LnRatios
 from gwpopcorn.likelihood.mixture import Evidence, ln_mixture
 from gwpopcorn.likelihood.model import Bounds, Sums, Tabulator
+from gwpopcorn.likelihood.resolved import Unresolved
 from gwpopcorn.likelihood.settings import Form, SearchSettings
 from gwpopcorn.likelihood.slides import Slider
 
@@ -53,80 +55,6 @@ __all__ = ["BankModel"]
 _TRIED = np.geomspace(1e-5, 1, 11)  # omega_burst / omega_max, beside which glitches are fitted
 _MOST_MERGERS = 1e4  # in a segment; the real Universe has about 0.01
 _SHARPNESS = 40.0  # the most information on ln omega_burst that the lattice can hold
-
-
-def _accounted(kinds: GlitchKinds, sums: BankSums) -> BankSums:
-    """Return `sums` in which a segment counts for nothing if its detectors cannot explain its peak.
-
-    See `DSISettings.most_excess`.
-    """
-    singles = np.maximum(sums["bank_single_snr"].max(axis=1) ** 2 / 2, kinds.thresholds.max())
-    excess = sums["bank_snr"].max(axis=1) ** 2 / 2 - singles.sum(axis=1)
-    kept = excess[:, None] < kinds.settings.most_excess
-    return sums if kept.all() else {**sums, "bank_sensitivity": sums["bank_sensitivity"] * kept}
-
-
-def _spread(sensitivity: FloatArray) -> FloatArray:
-    """Return each class's least, median and greatest sensitivity, of those that are not 0."""
-    on = sensitivity[sensitivity.all(axis=1)]
-    return np.quantile(on, [0, 0.5, 1], axis=0) if len(on) else sensitivity[:1]
-
-
-@dataclass(frozen=True, eq=False)
-class BankTerms:
-    """Gives segments' kappa T / G and kappa F / G, with the `rates` of the epochs from `starts`."""
-
-    cells: Cells
-    kinds: GlitchKinds
-    segment_duration: float
-    starts: FloatArray
-    rates: Sequence[GlitchRates]
-
-    @classmethod
-    def fit(
-        cls, data: Data, cut: float, populations: Sequence[Lattice], settings: DSISettings
-    ) -> "BankTerms":
-        """Fit each epoch's glitches, beside the best of `populations`, for x below the `cut`."""
-        thresholds = class_values(data, "bank_threshold")
-        ceiling = cut if settings.conditions_on_cut else np.inf
-        has_faint = "bank_faint_excess" in data.spectra.variables
-        kinds = GlitchKinds(thresholds - settings.single_margin, ceiling, settings, has_faint)
-        starts, rates, sample, loudest = [], [], [], 0.0
-        for rows, every in epochs_of(data, settings):
-            sums = _accounted(kinds, every)
-            ln_sum, snr, sensitivity = (sums[name] for name in NETWORK_SUMS)
-            cells = Cells.covering(thresholds, sensitivity, snr.max(), data.colocated, ceiling)
-            terms = cells.terms(ln_sum, snr, sensitivity)
-            signals = [
-                (terms.ln_signal(density), terms.exposure @ fraction)
-                for density, fraction in map(cells.tables, populations)
-            ]
-            folds = kinds.folds(sums["gps_start"], data.segment_duration)
-            subtracted = sums.get("bank_glitch_snr", 0 * sums["observing"])
-            rates.append(
-                GlitchRates.fit(kinds, kinds.of_detectors(sums), folds, signals, subtracted)
-            )
-            starts.append(data.gps_start[rows].min())
-            sample.append(_spread(sensitivity))
-            loudest = max(loudest, snr.max())
-        cells = Cells.covering(thresholds, np.vstack(sample), loudest, data.colocated, ceiling)
-        return cls(cells, kinds, data.segment_duration, np.array(starts), rates)
-
-    def ln_factor(self, sums: BankSums) -> FloatArray:
-        """Return each segment's ln(kappa / G)."""
-        singles, gps_start = self.kinds.of_detectors(sums), sums["gps_start"]
-        # In a time slide, each detector's segment has a time of its own.
-        times = sums.get("partner_start", gps_start[:, None]).T
-        folds = self.kinds.folds(times, self.segment_duration)
-        folds = np.broadcast_to(folds, (len(singles), len(gps_start)))
-        epochs = np.maximum(np.searchsorted(self.starts, gps_start, "right") - 1, 0)
-        each = [(epochs == i) * self.rates[i].ln_factor(singles, folds) for i in np.unique(epochs)]
-        return np.sum(each, axis=0)
-
-    def __call__(self, sums: BankSums) -> Terms:
-        sums = _accounted(self.kinds, sums)
-        terms = self.cells.terms(*(sums[name] for name in NETWORK_SUMS))
-        return terms.times(self.ln_factor(sums)) if self.kinds.settings.models_glitches else terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,19 +138,20 @@ class BankModel(DSIModel):
         return {**(self.shape_domain if self.has_masses else {}), **super().optional}
 
     @cached_property
-    def _edges(self) -> FloatArray:
+    def edges(self) -> FloatArray:
+        """The classes' limits of chirp mass."""
         lightest = class_values(self.data, "bank_lightest")
         return np.r_[lightest, class_values(self.data, "bank_heaviest")[-1]]
 
     @cached_property
     def _mergers(self) -> MergerSources:
         assert self.population.mergers is not None
-        return MergerSources(self.population.mergers, self._edges, self.data.segment_duration)
+        return MergerSources(self.population.mergers, self.edges, self.data.segment_duration)
 
     def merger_sources(self, shape: Mapping[str, float]) -> MergerSources:
         """Return the mergers, on a grid that is wide enough for this `shape`."""
         if (grid := self._mergers.grid.holding(shape)) is not self._mergers.grid:
-            self._mergers = MergerSources(grid, self._edges, self.data.segment_duration)
+            self._mergers = MergerSources(grid, self.edges, self.data.segment_duration)
         return self._mergers
 
     @cached_property
@@ -305,9 +234,7 @@ class BankModel(DSIModel):
 
     def slider(self) -> Slider:
         """Return what reads the time slides that the bank summed."""
-        return BankSlider(
-            self.data.reader, self.data.segment_duration, self.class_weights, self.cut
-        )
+        return BankSlider(self.data.reader, self.terms, self.class_weights, self.cut)
 
     # What a result says.
 
@@ -316,6 +243,12 @@ class BankModel(DSIModel):
     ) -> dict[str, Any]:
         """Return each segment's evidence, the candidates, and where the evidence comes from."""
         return super().explain(posterior, settings, runner) | breakdown(self, posterior)
+
+    def census(
+        self, unresolved: Unresolved, n_slides: int, injected: Data | None
+    ) -> dict[str, Any]:
+        """Return the count of peaks in the data, in their slides and among any injections."""
+        return census(self, unresolved, n_slides, injected) if self.has_masses else {}
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -332,7 +265,7 @@ class BankModel(DSIModel):
     @property
     def chirp_masses(self) -> tuple[float, float] | None:
         """The least and greatest chirp mass of the templates, if that is known."""
-        return (self._edges[0], self._edges[-1]) if self.has_masses else super().chirp_masses
+        return (self.edges[0], self.edges[-1]) if self.has_masses else super().chirp_masses
 
     @property
     def findings(self) -> list[Finding]:

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import qmc
 
-from gwpopcorn.core.numerics import compiled, inlined
+from gwpopcorn.core.numerics import compiled, inlined, single_exp
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.dsi.stream import Series, Stream
 from gwpopcorn.physics.detectors import Site, source_response
@@ -44,9 +44,11 @@ FINE = 4  # fine samples to a coarse one
 TAPS = 8  # coarse samples from which each is interpolated
 TILE = 4  # coarse samples that are ruled out together
 _STEPS = FINE * TILE
+_LANES = 16  # sources that a processor sums at once
 
 Indices = NDArray[np.intp]
 Singles = NDArray[np.float32]
+_Range = tuple[np.uintp, np.uintp]  # a first index and a count; unsigned, so that loops vectorise
 
 
 class Limits(NamedTuple):
@@ -58,7 +60,7 @@ class Limits(NamedTuple):
         Its index, its weight in its class, and the ln of its weight in the bank.
     threshold, shown
         The least x of a term, and the least part of a peak that the coarse samples show.
-    depth, sharpest_x
+    depth, sharpest_x, coarse_margin
         As in `DSISettings`.
     """
 
@@ -69,6 +71,7 @@ class Limits(NamedTuple):
     shown: float
     depth: float
     sharpest_x: float
+    coarse_margin: float
 
 
 class PeakSums(NamedTuple):
@@ -79,16 +82,17 @@ class PeakSums(NamedTuple):
     terms
         (row, class, 3): the largest x, and over e^ that, S and the sum of x times S's terms.
     best
-        (row, 3): the largest of x + ln(template's weight), that template, and the fine time.
+        For each row, the largest of x + ln(template's weight); then that term's template, its fine
+        time, and each detector's |z|.
     """
 
     terms: FloatArray
     best: FloatArray
 
     @classmethod
-    def empty(cls, n_rows: int, n_classes: int) -> "PeakSums":
+    def empty(cls, n_rows: int, n_classes: int, n_detectors: int = 0) -> "PeakSums":
         """Return sums of no terms."""
-        return cls(np.zeros((n_rows, n_classes, 3)), np.zeros((n_rows, 3)))
+        return cls(np.zeros((n_rows, n_classes, 3)), np.zeros((n_rows, 3 + n_detectors)))
 
     def finished(self) -> tuple[FloatArray, FloatArray]:
         """Return ln S, and the SNR of the terms' mean x, (row, class). Both are 0 with no terms."""
@@ -149,13 +153,15 @@ def _refine(
 
 
 @inlined
-def _add(terms: FloatArray, x: float, weight: float) -> None:
+def _add(terms: FloatArray, x: float, total: float, moment: float) -> None:
+    """Add a `total` of terms, and their `moment` in x, which are both given over e^`x`."""
     if x > terms[0]:
         shrink = np.exp(terms[0] - x)
-        terms[0], terms[1], terms[2] = x, terms[1] * shrink, terms[2] * shrink
-    term = weight * np.exp(x - terms[0]) / (x * x * np.sqrt(x))
-    terms[1] += term
-    terms[2] += term * x
+        terms[0], terms[1], terms[2] = x, terms[1] * shrink + total, terms[2] * shrink + moment
+    else:
+        shrink = np.exp(x - terms[0])
+        terms[1] += total * shrink
+        terms[2] += moment * shrink
 
 
 @inlined
@@ -186,7 +192,7 @@ def add_singles(
     The tiles of `tops` begin at `starts`. Terms from x = `lowest` up to the threshold go to each
     segment's plain sum, `faint`.
     """
-    _, share, ln_weight, threshold, shown, depth, _ = limits
+    _, share, ln_weight, threshold, shown, depth, _, _ = limits
     count = tops.shape[1]
     weight = share / (count * _STEPS)
     fine, power = np.empty(_STEPS, np.complex64), np.empty(_STEPS, np.float32)
@@ -209,10 +215,116 @@ def add_singles(
                 floor = max(floor, top - depth)
                 for t in range(_STEPS):
                     x = power[t]
-                    if x > max(floor, threshold):
-                        _add(terms[n], x, weight)
-                    elif x > floor:
-                        faint[n] += weight * np.exp(x) / (x * x * np.sqrt(x))
+                    if x > floor:
+                        term = weight / (x * x * np.sqrt(x))
+                        if x > threshold:
+                            _add(terms[n], x, term, term * x)
+                        else:
+                            faint[n] += term * np.exp(x)
+
+
+@inlined
+def _sum(values: FloatArray) -> float:
+    """Return the sum of a few `values`, without the cost of a call."""
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    return total
+
+
+@inlined
+def _widened(tops: Singles, pad: int, seen: Indices, reach: Indices) -> Singles:
+    """Return the most that a detector can add to a tile at any delay, (detector, segment, tile)."""
+    count = tops.shape[2] - 2 * pad
+    wide = np.zeros((len(seen), tops.shape[1], count), np.float32)
+    for m in range(len(seen)):
+        for n in range(tops.shape[1]):
+            for shift in range(pad - reach[m], pad + reach[m] + 1):
+                own, out = tops[seen[m], n, shift : shift + count], wide[m, n]
+                for t in range(count):
+                    out[t] = max(out[t], own[t])
+    return wide
+
+
+@inlined
+def _candidates(
+    wide: Singles, segments: Indices, turns: Indices, least: float
+) -> list[tuple[int, int, int]]:
+    """Return the slide, the place in the ring and the tile, wherever the bound passes `least`.
+
+    Few tiles of the first detector pass with any of the others' segments, so slides cost little.
+    """
+    n_detectors, _, count = wide.shape
+    most, others = np.zeros((n_detectors, count), np.float32), np.empty(count, np.float32)
+    for m in range(1, n_detectors):
+        for n in segments[0, :, m]:
+            for t in range(count):
+                most[m, t] = max(most[m, t], wide[m, n, t])
+    found, first = [(0, 0, 0)], 0
+    while first < len(turns):
+        turn, stop = turns[first], first + 1
+        while stop < len(turns) and turns[stop] == turn:
+            stop += 1
+        others[:] = 0
+        for m in range(1, n_detectors):
+            for t in range(count):
+                others[t] += most[m, (t + m * turn) % count]
+        for place in range(segments.shape[1]):
+            own = wide[0, segments[0, place, 0]]
+            for tile in range(count):
+                if own[tile] + others[tile] <= least:
+                    continue
+                turned = (tile + turn) % count
+                for slide in range(first, stop):
+                    bound = own[tile] + wide[1, segments[slide, place, 1], turned]
+                    for m in range(2, n_detectors):
+                        bound += wide[m, segments[slide, place, m], (tile + m * turn) % count]
+                    if bound > least:
+                        found.append((slide, place, tile))
+        first = stop
+    return found[1:]
+
+
+@inlined
+def _statistics(
+    filters: Singles, values: Series, own: _Range, most: float, sharpest: float, work: Singles
+) -> float:
+    """Write into `work` the x of the sources `own`, for each detector's z. Return the largest."""
+    first, count = own
+    a, b = values[0], values[1]
+    if len(values) > 2:
+        work[1:, :count] = 0
+    for m in range(2, len(values)):
+        for s in range(count):
+            real, imag = filters[m, 0, first + s], filters[m, 1, first + s]
+            work[1, s] += real * values[m].real - imag * values[m].imag
+            work[2, s] += real * values[m].imag + imag * values[m].real
+    slope, top = np.float32(min(sharpest / most, 1)), np.int32(0)
+    base = np.float32(most * (1 - slope))
+    for s in range(count):
+        p, q = filters[0, 0, first + s], filters[0, 1, first + s]
+        u, v = filters[1, 0, first + s], filters[1, 1, first + s]
+        real = work[1, s] + p * a.real - q * a.imag + u * b.real - v * b.imag
+        imag = work[2, s] + p * a.imag + q * a.real + u * b.imag + v * b.real
+        work[0, s] = x = base + slope * (real * real + imag * imag)
+        top = max(top, np.float32(x).view(np.int32))
+    return float(np.int32(top).view(np.float32))
+
+
+@inlined
+def _summed(
+    weights: Singles, own: _Range, top: float, floor: float, work: Singles
+) -> tuple[float, float]:
+    """Return the sum of w q(x) e^(x - `top`) above the `floor`, and that of x times it."""
+    first, count = own
+    total = moment = np.float32(0)
+    for s in range(count):
+        x = max(work[0, s], np.float32(floor))
+        term = weights[first + s] * single_exp(x - np.float32(top)) / (x * x * np.sqrt(x))
+        term *= np.float32(work[0, s] > np.float32(floor))
+        total += term
+        moment += term * x
+    return float(total), float(moment)
 
 
 @compiled
@@ -228,17 +340,19 @@ def add_network(
     best: FloatArray,
     seen: Indices,
     segments: Indices,
+    turns: Indices,
     lags: Indices,
     cells: Indices,
     runs: Indices,
-    filters: Series,
-    weights: FloatArray,
+    filters: Singles,
+    weights: Singles,
 ) -> None:
-    """Add the terms of the detectors `seen`, for each row of `segments`, (row, detector).
+    """Add the terms of the detectors `seen`, for the `segments`, (slide, place, detector).
 
+    In each slide, detector m's segment is also turned in a circle, by m times its `turns` in tiles.
     The other arguments are those of `add_singles` for all detectors, and a class's `Network`.
     """
-    index, share, ln_weight, threshold, shown, depth, sharpest = limits
+    index, share, ln_weight, threshold, shown, depth, sharpest, margin = limits
     count, last = tops.shape[2] - 2 * pad, len(seen) - 1
     weight = share / (count * _STEPS)
     # How far each detector's delays reach, in tiles.
@@ -250,68 +364,67 @@ def add_network(
     spare = max(2 * int(np.count_nonzero(reach)) - 1, 0)
     fine = np.empty((len(seen), _STEPS * (1 + 2 * reach.max())), np.complex64)
     power = np.zeros(fine.shape, np.float32)
-    # The most that each detector's tile can add, at any delay. Every slide shares this.
-    wide = np.zeros((len(seen), tops.shape[1], count), np.float32)
+    wide = _widened(tops, pad, seen, reach)
+    loudest = np.empty(wide.shape[:2])
     for m in range(len(seen)):
-        for n in range(tops.shape[1]):
-            for shift in range(pad - reach[m], pad + reach[m] + 1):
-                own, out = tops[seen[m], n, shift : shift + count], wide[m, n]
-                for t in range(count):
-                    out[t] = max(out[t], own[t])
-    bound = np.empty(count, np.float32)
+        for n in range(wide.shape[1]):
+            loudest[m, n] = _largest(wide[m, n])
     peaks, values = np.empty(len(seen)), np.empty(len(seen), np.complex64)
-    for row in range(len(segments)):
-        bound[:] = 0
+    work = np.zeros((3, np.diff(cells).max()), np.float32)
+    # The true peaks, once they are known. Many slides meet the same ones.
+    exact, refined = np.zeros(wide.shape, np.float32), np.full(len(seen), -1)
+    tiles = np.empty(len(seen), np.intp)
+    for slide, place, tile in _candidates(wide, segments, turns, shown * threshold + spare):
+        row, bound, top, loud = slide * segments.shape[1] + place, 0.0, 0.0, 0
         for m in range(len(seen)):
-            own = wide[m, segments[row, m]]
-            for t in range(count):
-                bound[t] += own[t]
-        top = _largest(bound)
-        # The loudest detector alone has 1 / n of the bound, and some source shows half of that.
-        floor = max(threshold, max(best[row, 0] - ln_weight, top / len(seen) / 2) - depth)
-        if top <= shown * floor + spare:
+            n, tiles[m] = segments[slide, place, m], (tile + m * turns[slide]) % count
+            coarse = wide[m, n, tiles[m]]
+            peaks[m] = exact[m, n, tiles[m]] or coarse / shown + margin
+            bound, top = bound + coarse, max(top, loudest[m, n])
+            loud = m if coarse > bound / 2 else loud
+        # Some source shows half of the loudest detector's peak.
+        floor = max(threshold, max(best[row, 0] - ln_weight, top / 2) - depth)
+        if bound <= shown * floor + spare:
             continue
-        for tile in range(count):
-            if bound[tile] <= shown * floor + spare:
+        # The loudest first, since that mostly spares the others.
+        for step in range(len(seen)):
+            m = loud + step - len(seen) * (loud + step > last)
+            d, n = seen[m], segments[slide, place, m]
+            first = starts[n] + TILE * (tiles[m] - reach[m])
+            if first != refined[m] and _sum(peaks) > floor:
+                _refine(z[d], first, 1 + 2 * reach[m], matrices[m], scale[d, n], fine[m], power[m])
+                exact[m, n, tiles[m]], refined[m] = _largest(power[m]), first
+                peaks[m] = exact[m, n, tiles[m]]
+        if _sum(peaks) <= floor:
+            continue
+        middle = _sum(peaks) - peaks[0] - peaks[last]
+        for t in range(_STEPS):
+            if power[0, t] + middle + peaks[last] <= floor:
                 continue
-            for m in range(len(seen)):
-                d, n = seen[m], segments[row, m]
-                first, length = starts[n] + TILE * (tile - reach[m]), 1 + 2 * reach[m]
-                _refine(z[d], first, length, matrices[m], scale[d, n], fine[m], power[m])
-                peaks[m] = _largest(power[m])
-            if peaks.sum() <= floor:
-                continue
-            middle = peaks[1:last].sum()
-            for t in range(_STEPS):
-                if power[0, t] + middle + peaks[last] <= floor:
+            for run in range(len(runs) - 1):
+                ends = power[0, t] + power[last, t + _STEPS * reach[last] + lags[runs[run], last]]
+                if ends + middle <= floor:
                     continue
-                for run in range(len(runs) - 1):
-                    ends = (
-                        power[0, t] + power[last, t + _STEPS * reach[last] + lags[runs[run], last]]
-                    )
-                    if ends + middle <= floor:
+                for cell in range(runs[run], runs[run + 1]):
+                    most = ends
+                    for m in range(1, last):
+                        most += power[m, t + _STEPS * reach[m] + lags[cell, m]]
+                    if most <= floor:
                         continue
-                    for cell in range(runs[run], runs[run + 1]):
-                        most = ends
-                        for m in range(1, last):
-                            most += power[m, t + _STEPS * reach[m] + lags[cell, m]]
-                        if most <= floor:
-                            continue
+                    for m in range(len(seen)):
+                        values[m] = fine[m, t + _STEPS * reach[m] + lags[cell, m]]
+                    own = np.uintp(cells[cell]), np.uintp(cells[cell + 1] - cells[cell])
+                    top = _statistics(filters, values, own, most, sharpest, work)
+                    if top <= floor:
+                        continue
+                    floor = max(floor, top - depth)
+                    total, moment = _summed(weights, own, top, floor, work)
+                    _add(terms[row], top, weight * total, weight * moment)
+                    if top + ln_weight > best[row, 0]:
+                        best[row, 0], best[row, 1] = top + ln_weight, index
+                        best[row, 2] = _STEPS * tile + t
                         for m in range(len(seen)):
-                            values[m] = fine[m, t + _STEPS * reach[m] + lags[cell, m]]
-                        for source in range(cells[cell], cells[cell + 1]):
-                            total = np.complex64(0)
-                            for m in range(len(seen)):
-                                total += filters[source, m] * values[m]
-                            x = float(total.real * total.real + total.imag * total.imag)
-                            if most > sharpest:
-                                x = most - (most - x) * sharpest / most
-                            if x > floor:
-                                floor = max(floor, x - depth)
-                                _add(terms[row], x, weight * weights[source])
-                                if x + ln_weight > best[row, 0]:
-                                    best[row, 0], best[row, 1] = x + ln_weight, index
-                                    best[row, 2] = _STEPS * tile + t
+                            best[row, 3 + m] = abs(values[m])
 
 
 # The directions and orientations that a bank's likelihood ratio is averaged over.
@@ -351,7 +464,8 @@ class Network:
     runs
         The first cell with each of the last detector's lags.
     filters, weights
-        ``conj(u)``, (class, source, detector), and each source's share of those that can be seen.
+        ``conj(u)``, (class, detector, real and imaginary, source), and each source's share of
+        those that can be seen. Sources of no weight fill each cell up to a multiple of `_LANES`.
     sensitivity
         Each class's SNR at unit power: the cube root of the mean of its cube over the sources.
     """
@@ -359,8 +473,8 @@ class Network:
     lags: NDArray[np.intp]
     cells: NDArray[np.intp]
     runs: NDArray[np.intp]
-    filters: Series
-    weights: FloatArray
+    filters: Singles
+    weights: Singles
     sensitivity: FloatArray
 
     @classmethod
@@ -387,18 +501,16 @@ class Network:
         amplitude = (sigma / (unit := sigma.max(axis=0))).T[:, None] * np.abs(gain)
         size = np.sqrt(np.einsum("csm,csm->cs", amplitude, amplitude))
         volume = weights * size * size * size
-        filters = (amplitude / size[..., None]).astype(np.float32) * (
-            np.cos(angle) + 1j * np.sin(angle)
+        total, amplitude = volume.sum(axis=1), (amplitude / size[..., None]).astype(np.float32)
+        padded = np.r_[0, np.cumsum(-(-np.diff(cells) // _LANES) * _LANES)]
+        places = np.arange(len(lags)) + np.repeat((padded - cells)[:-1], np.diff(cells))
+        filters = np.zeros((len(total), len(detectors), 2, padded[-1]), np.float32)
+        filters[..., places] = np.transpose(
+            [amplitude * np.cos(angle), amplitude * np.sin(angle)], (1, 3, 0, 2)
         )
-        total = volume.sum(axis=1)
-        return cls(
-            lags[cells[:-1]],
-            cells,
-            runs,
-            filters.astype(np.complex64, "C"),
-            volume / total[:, None],
-            unit * np.cbrt(total),
-        )
+        shares = np.zeros((len(total), padded[-1]), np.float32)
+        shares[:, places] = volume / total[:, None]
+        return cls(lags[cells[:-1]], padded, runs, filters, shares, unit * np.cbrt(total))
 
 
 def interpolation(stream: Stream, spectra: FloatArray) -> tuple[Series, FloatArray]:

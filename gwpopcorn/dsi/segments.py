@@ -46,7 +46,7 @@ BankSums = Mapping[str, FloatArray]
 NETWORK_SUMS = ("bank_ln_sum", "bank_snr", "bank_sensitivity")
 SINGLE_SUMS = ("bank_single_ln_sum", "bank_single_snr", "bank_faint_excess")
 VARIABLES = (*NETWORK_SUMS, *SINGLE_SUMS[:2], "bank_time", "bank_chirp_mass", "gps_start")
-OPTIONAL = ("observing", "bank_glitch_snr", "bank_faint_excess")
+OPTIONAL = ("observing", "bank_glitch_snr", "bank_faint_excess", "bank_detector_snr")
 
 # For the lists of peaks only: the SNR in one detector and class that noise passes in one segment of
 # a hundred.
@@ -106,13 +106,15 @@ def peaks_of(sums: BankSums, weights: FloatArray, settings: DSISettings) -> dict
     coherent = mean_snr(sums["bank_ln_sum"], sums["bank_snr"], weights)
     coherent *= sums["bank_sensitivity"].any(axis=1)
     by_class = np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -np.inf)
-    singles = np.sort(sums["bank_single_snr"][np.arange(len(coherent)), by_class.argmax(axis=1)])
+    own = sums["bank_single_snr"][np.arange(len(coherent)), by_class.argmax(axis=1)]
+    singles, exact = np.sort(own), sums.get("bank_detector_snr", 0 * own)
     return {
         "x": coherent**2 / 2,
         "gps_time": sums["gps_start"] + sums["bank_time"],
         "snr": np.sqrt(coherent**2 + settings.fit_gain * singles.shape[1]) * (coherent > 0),
         "second_snr": singles[:, -2] * (singles[:, -2] > _SHOWS),
         "chirp_mass": sums["bank_chirp_mass"],
+        "detector_snr": np.where(exact.any(axis=1, keepdims=True), exact, own),
     }
 
 
@@ -124,6 +126,7 @@ def cut_at(
     for rows, sums in epochs_of(data, settings):
         peaks = peaks_of(sums, class_values(data, "bank_weight"), settings)
         above[rows] = peaks.pop("x") > cut_on_x(resolved_snr, len(data.detectors), settings)
+        del peaks["detector_snr"]
         peaks["catalogued"] = known[rows]  # type: ignore[assignment]
         parts.append({name: values[above[rows]] for name, values in peaks.items()})
     loud = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -90,6 +90,8 @@ class DSISettings:
     """e-folds below a segment's largest term at which terms are left out, to save time."""
     coarse_safety: float = 0.93
     """Times are ruled out from the coarse samples beside a peak, which noise lowers further."""
+    coarse_margin: float = 1.5
+    """Between its samples, noise can add this much more to the x of the fainter detector."""
 
     # The variance of the filters' noise, where an error of 1% is one of 20% in e^x.
     level_clip: float = 3.0

@@ -11,45 +11,123 @@ with T from the slide's S, and each detector's G_k from its own segment: see
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
+from gwpopcorn.conditioning.slides import block_length, ring_shifts, turns
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.dsi.segments import OPTIONAL, SINGLE_SUMS, VARIABLES, mean_snr
+from gwpopcorn.dsi.segments import OPTIONAL, VARIABLES, BankSums, mean_snr
+from gwpopcorn.dsi.terms import BankTerms
 from gwpopcorn.likelihood.data import Batch, BatchReader
 
-__all__ = ["BankSlider"]
+__all__ = ["READS", "BankSlider", "as_unshifted", "first_slide", "slid_sums"]
 
-_SLID = ("ln_sum", "snr", "offset")
+Rows = NDArray[np.intp]
+
+_SLID = ("slide_bank_ln_sum", "slide_bank_snr", "slide_bank_offset")
+READS = (*VARIABLES, *OPTIONAL, *_SLID)
+"""The variables of the spectra that slides need."""
+
+
+def _slid(part: xr.Dataset) -> list[NDArray[Any]]:
+    return [part.variables[name].transpose("slide", "segment", ...).values for name in _SLID]
+
+
+def _numbers(part: xr.Dataset, duration: float) -> NDArray[np.int64]:
+    return np.round(part["gps_start"].values / duration).astype(np.int64)
+
+
+def _partners(numbers: NDArray[np.int64], offset: NDArray[Any]) -> tuple[Rows, NDArray[np.bool_]]:
+    """Return the index of each (segment, detector)'s partner, and whether all are there."""
+    order, wanted = np.argsort(numbers), numbers[:, None] + offset
+    rows = order[np.searchsorted(numbers[order], wanted).clip(max=len(order) - 1)]
+    return rows, offset.any(axis=1) & (numbers[rows] == wanted).all(axis=1)
+
+
+def slid_sums(
+    part: xr.Dataset, reader: BatchReader, duration: float, n_slides: int
+) -> Iterator[tuple[Rows, dict[str, FloatArray]]]:
+    """Yield for each slide which segments go together, (row, detector), and their sums."""
+    sums, numbers = reader.filtered(part), _numbers(part, duration)
+    loudest, column = sums["bank_single_snr"].max(axis=1), np.arange(len(reader.detectors))
+    for ln_sum, snr, offset in zip(*(x[:n_slides] for x in _slid(part)), strict=True):
+        rows, kept = _partners(numbers, offset[:, list(reader.detectors)])
+        own = {name: sums[name][kept] for name in ("bank_sensitivity", "observing", "gps_start")}
+        own |= {"bank_ln_sum": ln_sum[kept], "bank_snr": snr[kept]}
+        yield rows[kept], own | {"bank_single_snr": loudest[rows[kept], column][:, None]}
 
 
 @dataclass(frozen=True, eq=False)
 class BankSlider:
-    """The `Slider` of segments of this `duration`, for classes' `weights` and a `cut` on x."""
+    """The `Slider` for a search's `terms`, its classes' `weights` and its `cut` on x."""
 
     reader: BatchReader
-    duration: float
+    terms: BankTerms
     weights: FloatArray
     cut: float
-    reads = (*VARIABLES, *OPTIONAL, *(f"slide_bank_{name}" for name in _SLID))
+    reads = READS
+
+    def shifts(self, n_slides: int) -> FloatArray:
+        """Return the delay of the second detector in a whole block, in segments."""
+        ring = block_length(self.terms.segment_duration), len(self.reader.detectors)
+        return np.resize(ring_shifts(*ring), n_slides) - turns(*ring, n_slides)
+
+    def _batches(self, sums: BankSums) -> Iterator[Batch]:
+        kept = mean_snr(sums["bank_ln_sum"], sums["bank_snr"], self.weights) ** 2 / 2 <= self.cut
+        # No powers are needed: one bin that is empty stands for them.
+        empty = np.zeros((len(self.reader.detectors), 1, int(kept.sum())))
+        filtered = {name: values[kept] for name, values in sums.items()}
+        batch = Batch(empty, empty.astype(complex), empty, np.zeros(1), filtered)
+        return iter([batch] * bool(len(batch)))
 
     def __call__(self, part: xr.Dataset, n_slides: int) -> Iterator[Iterator[Batch]]:
-        sums, detectors = self.reader.filtered(part), list(self.reader.detectors)
-        numbers = np.round(sums["gps_start"] / self.duration).astype(np.int64)
-        order, column = np.argsort(numbers), np.arange(len(detectors))
-        slid = [part.variables[f"slide_bank_{x}"].transpose("slide", "segment", ...) for x in _SLID]
-        for ln_sum, snr, offset in zip(*(each.values[:n_slides] for each in slid), strict=True):
-            wanted = numbers[:, None] + offset[:, detectors]
-            rows = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(order) - 1)]
-            kept = offset.any(axis=1) & (numbers[rows] == wanted).all(axis=1)
-            kept &= mean_snr(ln_sum, snr, self.weights) ** 2 / 2 <= self.cut
-            own = sums | {"bank_ln_sum": ln_sum, "bank_snr": snr}
-            for name in sums.keys() & SINGLE_SUMS:
-                own[name] = sums[name][rows, :, column].swapaxes(1, 2)
-            own["partner_start"] = sums["gps_start"][rows]
-            # No powers are needed: one bin that is empty stands for them.
-            empty = np.zeros((len(detectors), 1, int(kept.sum())))
-            filtered = {name: values[kept] for name, values in own.items()}
-            batch = Batch(empty, empty.astype(complex), empty, np.zeros(1), filtered)
-            yield iter([batch] * bool(len(batch)))
+        ln_noise = self.terms.ln_noise(self.reader.filtered(part))
+        for rows, sums in slid_sums(part, self.reader, self.terms.segment_duration, n_slides):
+            yield self._batches(sums | {"ln_noise": np.take_along_axis(ln_noise, rows, 0)})
+
+
+# The first slide in place of the data, for `gwpopcorn.spectra.blind`.
+
+
+def first_slide(spectra: xr.Dataset) -> Rows:
+    """Return the segments that go together in the first slide, (row, detector)."""
+    numbers = _numbers(spectra, spectra.attrs["segment_duration"])
+    rows, kept = _partners(numbers, _slid(spectra)[2][0])
+    return rows[kept]
+
+
+def as_unshifted(slid: xr.Dataset, numbers: NDArray[np.int64]) -> xr.Dataset:
+    """Return the `slid` spectra with the first slide's sums in place of their own.
+
+    Each (row, detector) is from the segment of these `numbers`, and each row has a new time.
+    """
+    duration, (ln_sum, snr, offset) = slid.attrs["segment_duration"], _slid(slid)
+    labels, moved = _numbers(slid, duration), np.zeros_like(offset)
+    whole = np.asarray(offset.any(axis=2))
+    for m, own in enumerate(numbers.T):
+        # Where each other slide's partner now is.
+        order, wanted = np.argsort(own), numbers[:, 0] + offset[..., m]
+        rows = order[np.searchsorted(own[order], wanted).clip(max=len(own) - 1)]
+        moved[..., m] = (labels[rows] - labels) * (offset[..., m] != 0)
+        whole &= (own[rows] == wanted) | (offset[..., m] == 0)
+    likeliest = np.where(snr[0] > 0, ln_sum[0] + np.log(slid["bank_weight"].values), -np.inf)
+    masses = np.sqrt(slid["bank_lightest"].values * slid["bank_heaviest"].values)[
+        likeliest.argmax(axis=1)
+    ]
+    # A slide keeps neither the time nor the template of a peak.
+    changed = {
+        "bank_ln_sum": ln_sum[0],
+        "bank_snr": snr[0],
+        "bank_time": np.full(len(labels), duration / 2),
+        "bank_chirp_mass": masses * snr[0].any(axis=1),
+        "slide_bank_offset": (moved * whole[..., None]).swapaxes(0, 1),
+    }
+    slid = slid.assign({name: slid[name].copy(data=x) for name, x in changed.items()})
+    # Once the shifts are used up, a slide pairs the same segments as the first does.
+    others = np.arange(len(offset)) % len(ring_shifts(block_length(duration), numbers.shape[1])) > 0
+    return slid.drop_vars(["bank_ln_ratio", "bank_detector_snr"], errors="ignore").isel(
+        slide=others
+    )

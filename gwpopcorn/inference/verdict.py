@@ -15,6 +15,7 @@ from gwpopcorn.inference.derived import prior_cumulatives
 from gwpopcorn.inference.grid import quantiles
 
 __all__ = [
+    "BLIND",
     "DETECTION",
     "HINT",
     "digest",
@@ -81,7 +82,9 @@ DETECTION = 12.5
 """The paper's threshold on ln B, which corresponds to an SNR of 5."""
 HINT = 3.0
 """The ln B below which there is no evidence. Noise passes it in at most one run of 20."""
+BLIND = "Blind: a time slide stands in place of the data."
 
+_ON_CATALOGUED = 1 / 3  # of ln B, above which the evidence is said to rest on catalogued mergers
 _HARDLY_MOVED = 2.0  # factor between the prior's upper limit and the posterior's
 _AS_LOUD = 0.8  # of the unshifted ln B
 _SLIDE_CHANCE = 0.01  # that noise which obeys the form's assumptions gives so many loud slides
@@ -185,6 +188,10 @@ def _measured(result: xr.Dataset, template: str) -> str:
 
 def headline(result: xr.Dataset) -> str:
     """Return the sentence that goes with the verdict."""
+    return f"{BLIND} " * ("blind" in result.attrs) + _sentence(result)
+
+
+def _sentence(result: xr.Dataset) -> str:
     verdict, ln_b = verdict_of(result), f"ln B = {float(result['ln_bayes_factor']):.1f}"
     continuous = result.attrs["method"] == "ssc"
     background = f"{'a continuous' if continuous else 'an intermittent'} background"
@@ -216,6 +223,14 @@ def headline(result: xr.Dataset) -> str:
     if count := count_bursts(result):
         carriers = ("segment" if continuous else "burst") + ("s carry" if count > 1 else " carries")
         carried = f"; {count:,} {carriers} nine tenths of it"
+    whole, rest = (
+        float(result.get(f"ln_bayes_factor{x}", np.inf)) for x in ("", "_without_catalogued")
+    )
+    if rest < (1 - _ON_CATALOGUED) * whole or any(rest < x <= whole for x in (HINT, DETECTION)):
+        values += (
+            "; but the evidence rests on mergers that the catalogue lists below that SNR, and ln B "
+            f"is {rest:.1f} without them"
+        )
     return (
         f"{strength} {'for' if verdict == 'detection' else 'of'} {background} ({ln_b}, where the "
         f"threshold is {DETECTION}{carried}): {values}."
@@ -278,5 +293,10 @@ def digest(result: xr.Dataset) -> dict[str, Any]:
         "loudest_p_value",
         "redshift_reach",
         "omega_gw_extrapolated",
+        "ln_bayes_factor_without_catalogued",
+        *("slide_merger_rate", "slide_merger_rate_error", "efficiency", "efficiency_error"),
     )
+    if "calibrated_merger_rate" in result:
+        facts["calibrated_merger_rate"] = result["calibrated_merger_rate"].to_series().to_dict()
+    facts |= {"blind": True} if "blind" in result.attrs else {}
     return facts | {name: float(result[name]) for name in scalars if name in result}

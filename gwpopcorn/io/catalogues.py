@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from gwpopcorn.io.columns import key_of, read_columns
 from gwpopcorn.io.files import atomic_write, check_readable, format_of, unread_format
 from gwpopcorn.io.text import Text
 
-__all__ = ["as_catalogue", "confident_mergers", "named_mergers", "write_catalogue"]
+__all__ = ["as_catalogue", "confident_mergers", "named_mergers", "write_catalogue", "write_table"]
 
 # The names that GWOSC, gwpy's event tables, PyCBC and bilby give to a column, as `key_of` has them.
 _TIME = ("gps", "gpstime", "geocenttime", "mergertime", "tc", "time")
@@ -85,11 +85,15 @@ def confident_mergers(rows: list[Any], source: str) -> dict[str, list[Any]]:
 
 
 def write_catalogue(mergers: Mapping[str, list[Any]], path: Path) -> None:
-    """Write the columns of `named_mergers` as CSV, in which no name passes for a formula."""
-    names = ["'" * name.startswith(_FORMULA) + name for name in mergers["name"]]
+    """Write the columns of `named_mergers` as CSV."""
+    write_table({"name": mergers["name"], "GPS": mergers["gps"], "snr": mergers["snr"]}, path)
+
+
+def write_table(columns: Mapping[str, Sequence[Any]], path: Path) -> None:
+    """Write CSV, in which no entry of the column ``name`` passes for a formula."""
+    columns = {**columns, "name": ["'" * x.startswith(_FORMULA) + x for x in columns["name"]]}
     with atomic_write(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        rows = zip(names, mergers["gps"], mergers["snr"], strict=True)
-        csv.writer(file).writerows([("name", "GPS", "snr"), *rows])
+        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
 
 
 def _rows(given: Any) -> tuple[Iterable[Mapping[Any, Any]], str]:

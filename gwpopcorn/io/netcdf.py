@@ -114,6 +114,14 @@ def left_in_file(
 # Writing spectra that do not fit in memory, a range of segments at a time.
 
 
+_DEFLATED = {"zlib": True, "complevel": 1, "shuffle": False}
+
+
+def _is_sparse(name: Hashable) -> bool:
+    """Tell the large variables that are nearly all zeros."""
+    return str(name).startswith(("slide_bank_", "census_peaks", "census_squares"))
+
+
 def streamed_names(dataset: xr.Dataset) -> list[str]:
     """Return the lazy numerical variables that run along ``segment``."""
     return [
@@ -163,7 +171,8 @@ def _write_rows(file: Any, array: xr.DataArray, rows: slice) -> None:
     if name not in file.variables:
         for dim in set(dims) - set(file.dimensions):
             file.createDimension(dim, array.sizes[dim])
-        file.createVariable(name, values.dtype, dims).setncatts(attrs)
+        packing = _DEFLATED if _is_sparse(name) else {}
+        file.createVariable(name, values.dtype, dims, **packing).setncatts(attrs)
     file[name][tuple(rows if dim == "segment" else slice(None) for dim in dims)] = values
 
 
@@ -232,6 +241,8 @@ def save_pieces(
     # As characters: the netCDF library crashes when a file with strings is open twice over.
     for name in _labels(stored):
         encoding[name]["dtype"] = "S1"
+    for name in filter(_is_sparse, stored.variables):
+        encoding[name] |= _DEFLATED
     with atomic_write(path) as temporary:
         try:
             stored.to_netcdf(temporary, engine="netcdf4", auto_complex=True, encoding=encoding)
@@ -359,6 +370,7 @@ def join_spectra(spectra: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Data
     for name, usual, like in (
         ("observing", np.True_, "auto_power"),
         ("bank_glitch_snr", np.float32(0), "auto_power"),
+        ("bank_detector_snr", np.float32(0), "auto_power"),
         ("bank_faint_excess", np.float32(0), "bank_single_snr"),
     ):
         if any(name in part for part in parts):

@@ -32,6 +32,7 @@ from gwpopcorn.physics.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from gwpopcorn.inference.posterior import Posterior
+    from gwpopcorn.likelihood.resolved import Unresolved
 
 __all__ = ["Bounds", "Counter", "Model", "Sums", "Tabulator"]
 
@@ -173,6 +174,12 @@ class Model(ABC):
         self, posterior: "Posterior", settings: SearchSettings, runner: Runner
     ) -> dict[str, Any]:
         """Return the result's ``segment_ln_likelihood``, and any variables of the method's own."""
+
+    def census(
+        self, unresolved: "Unresolved", n_slides: int, injected: Data | None
+    ) -> dict[str, Any]:
+        """Return any variables from which the method checks its own answer. They must add."""
+        return {}
 
     def node_weights(self, posterior: "Posterior") -> FloatArray | None:
         """Return the posterior's mass at each population of its table, if segments have a ln B."""

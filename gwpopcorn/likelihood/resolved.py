@@ -15,7 +15,7 @@ from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.model import Model
 from gwpopcorn.likelihood.settings import SearchSettings
 
-__all__ = ["LOWEST_RESOLVED_SNR", "set_aside"]
+__all__ = ["LOWEST_RESOLVED_SNR", "Unresolved", "set_aside"]
 
 # A merger touches the time from _BEFORE until _AFTER, in s. A chirp mass of 8 solar masses takes
 # 7 s from 20 Hz. Setting aside too much only loses a little time.
@@ -34,6 +34,8 @@ class Unresolved:
         The indices in `data` of the segments of listed mergers below the threshold, which are kept.
     attrs, fields
         What the result records.
+    listed
+        If the catalogue has any merger, whether one above the threshold touches each of `whole`.
     """
 
     whole: Data
@@ -42,6 +44,7 @@ class Unresolved:
     attrs: dict[str, Any]
     findings: list[Finding]
     fields: dict[str, NDArray[Any]] = field(default_factory=dict)
+    listed: NDArray[np.bool_] | None = None
 
 
 def _touched(data: Data, gps: FloatArray) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -102,4 +105,4 @@ def set_aside(model: type[Model], spectra: xr.Dataset, settings: SearchSettings)
     data = whole.take(np.flatnonzero(~dropped)) if dropped.any() else whole
     attrs = {"resolved": gps[loud][present].tolist(), "resolved_snr": float(threshold)}
     faint = np.flatnonzero(_touched(data, gps[~loud])[0])
-    return Unresolved(whole, data, faint, attrs, findings, fields)
+    return Unresolved(whole, data, faint, attrs, findings, fields, listed if len(gps) else None)

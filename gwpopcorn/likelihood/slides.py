@@ -30,6 +30,9 @@ class Slider(Protocol):
     def reads(self) -> tuple[str, ...]:
         """The variables of the spectra that it needs."""
 
+    def shifts(self, n_slides: int) -> FloatArray:
+        """Return the delay of the second detector in each slide, in segments."""
+
     def __call__(self, part: xr.Dataset, n_slides: int) -> Iterator[Iterator[Batch]]:
         """Yield the batches of each slide of a `part` of the spectra."""
 
@@ -69,7 +72,11 @@ class PhaseSlider:
 
     reader: BatchReader
     duration: float
-    reads = (*POWERS, *OVER_NOISE, "slide_phases", "gps_start")
+    reads = (*POWERS, *OVER_NOISE, "slide_phases", "slide_origin", "gps_start")
+
+    def shifts(self, n_slides: int) -> FloatArray:
+        """Return the delay of the second detector in each slide, in segments."""
+        return np.arange(1.0, n_slides + 1)
 
     def __call__(self, part: xr.Dataset, n_slides: int) -> Iterator[Iterator[Batch]]:
         phases = part.variables["slide_phases"].transpose("detector", "segment", "frequency", ...)
@@ -102,6 +109,11 @@ class PhaseSlider:
                 own = partners(ring, int(seen.sum()), slide)
                 each.append(own[:, np.maximum(seen.cumsum() - 1, 0)])
             rows = np.concatenate(each)
+            if "slide_origin" in part:  # a slide of a slide must not undo it
+                origin = self.reader.values(part, "slide_origin", "segment", "detector")
+                origin = np.take_along_axis(origin[:, list(self.reader.detectors)], rows, 0)
+                origin = np.sort(np.where(whole.observing.T[rows[:, 0]], origin, np.nan))
+                rows = rows[~(np.diff(origin) == 0).any(axis=1)]
             return (paired(rows[start : start + size]) for start in range(0, len(rows), size))
 
         return map(slid, range(n_slides))

@@ -38,6 +38,7 @@ from gwpopcorn.observing.folder import RunFolder
 from gwpopcorn.observing.jobs import Job
 from gwpopcorn.observing.settings import Intervals, RunRecord, as_plain, plain_model, read_times
 from gwpopcorn.physics.descriptions import describe, versions
+from gwpopcorn.spectra.blind import blinded
 from gwpopcorn.spectra.selection import NothingLeftError, select_spectra
 
 __all__ = [
@@ -60,13 +61,18 @@ _O3GK, _CALIBRATED = (1270281618, 1271462418 + 4096), {"G1": (40, 6000), "K1": (
 
 @dataclass(frozen=True)
 class Selection:
-    """The arguments of `select_spectra`, with any files read."""
+    """The arguments of `select_spectra`, with any files read.
+
+    If it is `blind`, a time slide replaces the data. With `injections`, DSI reads those too.
+    """
 
     keep: Intervals | None = None
     veto: Intervals | None = None
     notches: list[list[float]] | None = None
     f_low: float | None = None
     f_high: float | None = None
+    blind: bool = False
+    injections: bool = True
 
     @classmethod
     def of(cls, record: RunRecord, detectors: Sequence[str], **further: Any) -> "Selection":
@@ -81,7 +87,13 @@ class Selection:
         notches = list(record.notches or ())
         if (more := further.pop("notches", None)) is not None:
             notches += as_notches(more, "notches").tolist()
-        return cls(keep, veto if any(veto.values()) else None, notches or None, **further)
+        return cls(
+            keep,
+            veto if any(veto.values()) else None,
+            notches or None,
+            blind=record.blind,
+            **further,
+        )
 
     def during(self, start: float, end: float) -> "Selection":
         """Return the same for less time, so that a cut elsewhere does not change an epoch."""
@@ -123,11 +135,10 @@ class Epoch:
         if self.is_done:  # by a worker that was lost before it could say so
             return True
         try:
-            spectra, findings = read_spectra(self.folder, self.jobs, self.selection, load)
-            if spectra is None:
-                return False
             with quietly():  # the result records its warnings
-                result = analyse(spectra.compute(), self.settings, Runner(), findings)
+                result = _search(self.folder, self.jobs, self.selection, self.settings, Runner())
+            if result is None:
+                return False
         except Exception as error:  # whatever it is, it must cost only this epoch's time
             return InputError(cause_of(error))
         with ONE_READER:
@@ -135,22 +146,23 @@ class Epoch:
         return True
 
 
-def read_spectra(
-    folder: RunFolder, jobs: Sequence[Job], selection: Selection, read: Callable[[Path], xr.Dataset]
+def _read(
+    files: Mapping[Job, Path], selection: Selection, read: Callable[[Path], xr.Dataset]
 ) -> tuple[xr.Dataset | None, list[Finding]]:
-    """Return what is left of the spectra of `jobs`, if anything, and what was found of them."""
+    """Return what is left of the spectra in `files`, if anything, and what was found of them."""
     parts, names, damaged = [], [], []
     with quietly() as findings:
-        for job in jobs:
+        for job, file in files.items():
             try:
-                part, times = read(folder.spectra(job)), selection.during(*job.span)
+                part, times = read(file), selection.during(*job.span)
             except InputError as error:
                 damaged.append(f"{error}. Delete it, and the run will make it again")
                 message = f"{job.words} was not searched: {damaged[-1]}"
                 findings.append(Finding(message, Check.LOST_TIME, subject=job.name))
                 continue
             with suppress(NothingLeftError):
-                parts.append(select_spectra(part, keep=times.keep, veto=times.veto))
+                left = select_spectra(part, keep=times.keep, veto=times.veto)
+                parts.append(blinded(left.compute()) if selection.blind else left)
                 names.append(source_of(part))
                 findings += recorded_findings(recorded(part.attrs, "job", {}))
         if damaged and not parts:
@@ -158,10 +170,61 @@ def read_spectra(
         if not parts:
             return None, []
         spectra = join_spectra(parts, names)
-        spectra.encoding["source"] = f"the spectra from GPS {jobs[0].start:.0f}"
+        spectra.encoding["source"] = f"the spectra from GPS {next(iter(files)).start:.0f}"
         band = {"notches": selection.notches, "f_low": selection.f_low, "f_high": selection.f_high}
         spectra = select_spectra(spectra, **band)  # type: ignore[arg-type]
     return spectra, list({finding.kind: finding for finding in findings}.values())
+
+
+def _injected(
+    folder: RunFolder, jobs: Sequence[Job], selection: Selection
+) -> tuple[xr.Dataset | None, list[Finding]]:
+    """Return the spectra of any injections into `jobs`. A file that is damaged costs only those."""
+    parts, findings = {}, []
+    for job in (job for job in jobs if folder.injections(job).exists()):
+        try:
+            parts[folder.injections(job)] = load(folder.injections(job))
+        except InputError as error:
+            findings.append(
+                Finding(f"{error}, so its injections are left out", Check.NO_INJECTIONS)
+            )
+    files = {job: folder.injections(job) for job in jobs if folder.injections(job) in parts}
+    return _read(files, replace(selection, blind=False), parts.__getitem__)[0], findings
+
+
+def _search(
+    folder: RunFolder,
+    jobs: Sequence[Job],
+    selection: Selection,
+    settings: SearchSettings,
+    runner: Runner,
+    earlier: Sequence[Finding] = (),
+) -> xr.Dataset | None:
+    """Return the result of all that the `selection` leaves of `jobs`, if it leaves anything."""
+    filters = bool(settings.n_slides and METHODS[settings.method].templates)
+
+    def read(file: Path) -> xr.Dataset:
+        # A sampler has the whole run at once.
+        part = load(file) if settings.sampler is None else load_lazily(file)
+        wanted = settings.n_slides * filters + selection.blind * (1 + filters * settings.n_slides)
+        # The filters' slides are most of the spectra, so those that are not wanted go at once.
+        return part.isel(
+            slide=np.arange(min(wanted, part.sizes.get("slide", 0))), missing_dims="ignore"
+        )
+
+    spectra, findings = _read({job: folder.spectra(job) for job in jobs}, selection, read)
+    if spectra is None:
+        return None
+    injected, lost = (
+        _injected(folder, jobs, selection) if filters and selection.injections else (None, [])
+    )
+    if selection.blind:  # in which the catalogue's times mean nothing
+        n_slides = min(settings.n_slides, spectra.sizes["slide"]) if filters else settings.n_slides
+        resolved: Any = None if settings.resolved is None else []
+        settings = replace(settings, resolved=resolved, n_slides=n_slides)
+    for finding in (findings := [*findings, *lost, *earlier]):
+        warn(finding)
+    return analyse(spectra, settings, runner, findings, injected=injected)
 
 
 @cache
@@ -211,7 +274,8 @@ def plan_epochs(
     shared, epochs = json.dumps(as_plain([_code(), versions(), _identity(settings)])), []
     for group in _groups(jobs):
         own = selection.during(group[0].start, group[-1].end)
-        stamps = [(job.name, file_stamp(folder.spectra(job))) for job in group]
+        files = [x for job in group for x in (folder.spectra(job), folder.injections(job))]
+        stamps = [(file.name, file_stamp(file)) for file in files if file.exists()]
         token = hashlib.sha256((shared + json.dumps(as_plain([stamps, vars(own)]))).encode())
         name = f"{settings.method}-{group[0].name}-{token.hexdigest()[:16]}.nc"
         epochs.append(Epoch(folder, group, own, settings, results / name))
@@ -313,8 +377,8 @@ def search_folder(
     if not (jobs := [job for job in saved if not (record and job.name in record.unused)]):
         raise InputError(f"{path} holds no spectra yet")
     method = method_named(given.method)
-    if given.n_slides > made["slides"]:
-        raise InputError(f"the spectra in {path} were made for {made['slides']} time slides")
+    if given.n_slides > (most := folder.n_slides(given.method)):
+        raise InputError(f"the spectra in {path} were made for {most} time slides")
     if given.n_slides and given.continuous and method.templates:
         raise InputError("the time slides of a run's DSI cannot fit a continuous background")
     if record is None:
@@ -330,13 +394,10 @@ def search_folder(
     )
     earlier = [Finding(message)] * (len(jobs) < len(saved))
     if settings.sampler is not None:  # whose results cannot be combined, so all is one epoch
-        spectra, findings = read_spectra(folder, jobs, selection, load_lazily)
-        if spectra is None:
+        earlier = _about_losses(attrs) + earlier
+        if (result := _search(folder, jobs, selection, settings, runner, earlier)) is None:
             raise InputError(f"no segment of the spectra in {path} is left to search")
-        findings += _about_losses(attrs) + earlier
-        for finding in findings:
-            warn(finding)
-        return analyse(spectra, settings, runner, findings).assign_attrs(encoded(attrs))
+        return result.assign_attrs(encoded(attrs))
     with ExitStack() as stack:
         results = folder.work / "epochs"
         if os.access(folder.path, os.W_OK):

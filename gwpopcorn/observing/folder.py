@@ -1,9 +1,10 @@
 """The folder of a run: what is in it, and what each part of it was made from.
 
-ssc.nc  ssi.nc  dsi.nc  report.html  catalogue.csv  notches.txt
+ssc.nc  ssi.nc  dsi.nc  report.html  candidates.csv  catalogue.csv  notches.txt
 settings.json               what all the spectra share
 searches.json               the last run's `RunRecord`
 spectra/START-DURATION.nc   one for each job
+injections/                 the same for a sample of each job's strain, with mergers added
 work/                       strain in transit, notes on jobs, and each epoch's results
 """
 
@@ -23,6 +24,7 @@ from gwpopcorn.io.joining import contrast
 from gwpopcorn.io.locks import try_lock
 from gwpopcorn.io.netcdf import load
 from gwpopcorn.io.segment_lists import union
+from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.archive import span_in_name
 from gwpopcorn.observing.jobs import Job
 from gwpopcorn.observing.settings import RunRecord, as_plain
@@ -30,6 +32,12 @@ from gwpopcorn.observing.settings import RunRecord, as_plain
 __all__ = ["RunFolder"]
 
 _KEPT_JOBS = 4  # whose strain waits on the disk for a file that is missing
+# The settings of which a run may use less than its folder has, and what a new folder has.
+_AT_MOST = {
+    "slides": METHODS["ssi"].slides,
+    "dsi_slides": METHODS["dsi"].slides,
+    "injections": True,
+}
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,9 @@ class RunFolder:
     @property
     def settings(self) -> dict[str, Any]:
         """Those of the spectra, if any were recorded."""
-        return self._read("settings.json")
+        made = self._read("settings.json")
+        # The first release had one number of slides, and no injections.
+        return made and {"dsi_slides": made.get("slides"), "injections": False} | made
 
     @property
     def record(self) -> RunRecord | None:
@@ -91,6 +101,10 @@ class RunFolder:
             missing=recorded(ssc, "missing_files", {}),
         )
 
+    def n_slides(self, method: str) -> int:
+        """Return how many time slides the spectra allow a `method`."""
+        return int(self.settings["dsi_slides" if METHODS[method].templates else "slides"])
+
     def check_visible(self) -> None:
         """Raise `InputError` on a worker that does not share the folder's disk."""
         if not self.path.is_dir():
@@ -99,6 +113,10 @@ class RunFolder:
     def spectra(self, job: Job) -> Path:
         """Return the file for a job's spectra."""
         return self.path / "spectra" / f"{job.name}.nc"
+
+    def injections(self, job: Job) -> Path:
+        """Return the file for the spectra of its injections."""
+        return self.path / "injections" / f"{job.name}.nc"
 
     def strain(self, job: Job) -> Path:
         """Return the folder for its downloads."""
@@ -145,16 +163,21 @@ class RunFolder:
     def check(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Return the settings for further spectra, or raise `InputError` if `settings` conflict.
 
-        Further notches and fewer slides do not conflict, since a search can apply those.
+        Further notches, fewer slides and no injections do not conflict, since a search can apply
+        those. Nor do slides and injections that are None, which stands for the folder's.
         """
         if not (recorded := self.settings) or not self.saved_jobs():
-            return dict(settings)
+            return {**settings, **{n: x for n, x in _AT_MOST.items() if settings[n] is None}}
         for name, value in settings.items():
             old = recorded.get(name)
             covered = name == "notches" and all(
                 any(a <= x and y <= b for a, b in value) for x, y in old or ()
             )
-            if old != value and not covered and not (name == "slides" and value <= old):
+            if (
+                old != value
+                and not covered
+                and not (name in _AT_MOST and (value or 0) <= (old or 0))
+            ):
                 raise InputError(
                     f"{self.path} holds spectra with other settings; it and this run differ in "
                     f"{contrast(name, old, value)}. Give another folder, or the same settings. To "
@@ -165,12 +188,12 @@ class RunFolder:
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Make the folder, keep other runs out, and clear what a run that was killed left."""
-        for name in ("spectra", "work/strain", "work/notes", "work/epochs"):
+        for name in ("spectra", "injections", "work/strain", "work/notes", "work/epochs"):
             make_folder(self.path / name)
         with try_lock(self.work / "lock") as free:
             if not free:
                 raise InputError(f"another run is using {self.path}")
-            for pattern in (".", "spectra", "work/notes", "work/epochs"):
+            for pattern in (".", "spectra", "injections", "work/notes", "work/epochs"):
                 for left in (self.path / pattern).glob(".gwpopcorn-*"):
                     shutil.rmtree(left, ignore_errors=True)
             yield
@@ -187,6 +210,7 @@ class RunFolder:
         for old in (old for old in self.saved_jobs() if old.name not in names):
             if any(job.start < old.start + 1 and old.end - 1 < job.end for job in jobs):
                 self.spectra(old).unlink()
+                self.injections(old).unlink(missing_ok=True)
 
     def keep_record(self, record: RunRecord) -> None:
         """Write what a search of the folder is to start from."""

@@ -195,10 +195,11 @@ _FILE_BYTES = 129e6  # of 4096 s at 4 kHz
 _SPEED = 10e6  # bytes a second, at which a download's time is quoted
 # In bare inverse FFTs (2,048 points, single precision) for a second of two detectors' data, with
 # the default settings: docs/performance.md.
-_STRAIN, _FILTERS, _FILTERS_SLIDE = 45.0, 215.0, 20.0
-_SEARCH, _SEARCH_SLIDE = 45.0, 12.0
+_STRAIN, _FILTERS, _FILTERS_SLIDE, _INJECTIONS = 100.0, 215.0, 2.7, 75.0
+_SEARCH, _SEARCH_SLIDE, _SEARCH_DSI_SLIDE = 45.0, 10.0, 0.5
 _THREE_DETECTORS = 2.3
-_SPECTRA_BYTES, _PHASE_BYTES, _SLIDE_BYTES = 960, 945, 42  # for the same second
+# For the same second.
+_SPECTRA_BYTES, _PHASE_BYTES, _SLIDE_BYTES, _INJECTION_BYTES = 1010, 945, 1.4, 150
 
 
 def _unit() -> float:
@@ -227,10 +228,13 @@ class Costs:
         n, slides, unit = len(settings["detectors"]), settings["slides"], _unit()
         band, network = (settings["f_high"] - settings["f_low"]) / 236, _THREE_DETECTORS ** (n - 2)
         bins = band * 16 / settings["coarse_grain"]
-        spectra = _STRAIN * n / 2 + (_FILTERS + _FILTERS_SLIDE * slides) * band * network
-        search = (_SEARCH + _SEARCH_SLIDE * slides) * bins * network**2
-        size = _SPECTRA_BYTES * bins * n * (n + 1) / 6 + _PHASE_BYTES * band * n / 2 * (slides > 0)
-        return cls(unit * spectra, unit * search, size + _SLIDE_BYTES * slides)
+        own, injected = settings["dsi_slides"], settings["injections"]
+        filters = _FILTERS + _FILTERS_SLIDE * own + _INJECTIONS * injected
+        spectra = _STRAIN * n / 2 + filters * band * network
+        search = (_SEARCH + _SEARCH_SLIDE * slides) * bins * network**2 + _SEARCH_DSI_SLIDE * own
+        size = (_SPECTRA_BYTES + _INJECTION_BYTES * injected) * bins * n * (n + 1) / 6
+        size += _PHASE_BYTES * band * n / 2 * (slides > 0) + _SLIDE_BYTES * own
+        return cls(unit * spectra, unit * search, size)
 
 
 def _gigabytes(size: float) -> str:

@@ -56,7 +56,9 @@ def run(
     files: Any = None,
     resolved: Any = None,
     resolved_snr: float = 9,
-    slides: int = 5,
+    slides: int | None = None,
+    injections: bool | None = None,
+    blind: bool = False,
     dry_run: bool = False,
     progress: bool = False,
     **options: Any,
@@ -72,7 +74,8 @@ def run(
     name
         The run, such as ``"O4a"``.
     output
-        The folder for ``ssc.nc``, ``ssi.nc``, ``dsi.nc``, ``report.html`` and the spectra.
+        The folder for ``ssc.nc``, ``ssi.nc``, ``dsi.nc``, ``report.html``, ``candidates.csv``
+        and the spectra.
     detectors
         Time counts when two or more of these observe.
     start, end
@@ -84,7 +87,14 @@ def run(
     resolved, resolved_snr
         As in `search`, for SSI and DSI. The default list is the archive's confident events.
     slides
-        How many time slides to make.
+        How many time slides to make. By default they are as many as the folder has, and in a new
+        one 100 for DSI and 5 for the others.
+    injections
+        Whether mergers are added to a sample of the strain, to measure DSI's efficiency. By default
+        they are, unless the folder was begun without them or there are no slides.
+    blind
+        Search a time slide in place of the data, so that every check can be made before the answer
+        is seen. The same run without it opens the box, and fetches nothing again.
     dry_run
         Only work out what the run would cost.
     progress
@@ -123,6 +133,8 @@ def run(
         resolved=resolved,
         resolved_snr=resolved_snr,
         slides=slides,
+        injections=injections,
+        blind=blind,
     )
     facts = carry_out(settings, dry_run, partial(print, file=sys.stderr) if progress else None, {})
     return facts if dry_run else {x: load(settings.output / f"{x}.nc") for x in METHODS}
@@ -146,10 +158,16 @@ def carry_out(
         settings,
         files=None,  # which the workers need not be sent
         spectra=replace(settings.spectra, notches=made["notches"]),
-        search=SearchSettings(n_slides=made["slides"]),
+        search=SearchSettings(),
     )
+    if settings.blind and not made["slides"]:
+        raise InputError(f"the spectra in {folder.path} have no time slides, which blind needs")
     khz = 4 if made["f_high"] <= _WIDEST_4_KHZ else 16
-    holdings, worker, costs = Holdings.find(settings, khz), Worker(folder, as_made), Costs.of(made)
+    holdings, worker, costs = (
+        Holdings.find(settings, khz),
+        Worker(folder, as_made, made),
+        Costs.of(made),
+    )
     if not (jobs := list(filter(worker.wants, holdings.jobs))):
         raise InputError(f"keep and veto leave no segment of {settings.name}")
     plan: dict[str, Any] = {"run": settings.name, "detectors": list(settings.detectors)}
@@ -188,7 +206,11 @@ def carry_out(
             raise InputError("no spectra could be made; {}: {}".format(*cause))
 
         selection = Selection.of(replace(record, spans=own.spans), settings.detectors)
-        searches = [for_method(settings.search, method) for method in METHODS]
+        selection = replace(selection, injections=settings.injections is not False)
+        counts = {
+            x: folder.n_slides(x) if settings.slides is None else settings.slides for x in METHODS
+        }
+        searches = [replace(for_method(settings.search, x), n_slides=n) for x, n in counts.items()]
         results = folder.work / "epochs"
         epochs = [
             x for each in searches for x in plan_epochs(folder, ready, selection, each, results)
@@ -293,16 +315,20 @@ def _conclude(
     epochs: Sequence[Epoch],
 ) -> dict[str, Any]:
     """Write the results and the report. Return what the terminal says of them."""
+    from gwpopcorn.report.candidates import write_candidates
     from gwpopcorn.report.page import lost_time, write_report
+    from gwpopcorn.report.text import check_rows
 
     folder = epochs[0].folder
     results = {
         method: total([x for x in epochs if x.settings.method == method], attrs, failed)
         for method in METHODS
     }
-    results["dsi"] = results["dsi"].merge(_listed(mergers, results["ssc"]))
+    if not epochs[0].selection.blind:
+        results["dsi"] = results["dsi"].merge(_listed(mergers, results["ssc"]))
     for method, result in results.items():
         save(result, folder.path / f"{method}.nc")
+    write_candidates(results["dsi"], folder.path / "candidates.csv")
     write_catalogue(mergers, folder.path / "catalogue.csv")
     if "notch_low" in results["ssc"]:
         write_notches(results["ssc"], folder.path / "notches.txt")
@@ -315,6 +341,7 @@ def _conclude(
     own = [f"{m.upper()}: {x}" for m, each in messages.items() for x in each if x not in shared]
     return {
         "headlines": {method: headline(result) for method, result in results.items()},
+        "checks": check_rows(results["dsi"]),
         "results": {method: digest(result) for method, result in results.items()},
         "missing_files": attrs["missing_files"],
         "lost_time": lost_time(results.values()),

@@ -15,7 +15,7 @@ import numpy as np
 from gwpopcorn.analysis.sampled_shape import needs_sampler
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.conditioning.cuts import Cuts
-from gwpopcorn.conditioning.slides import ring_shifts
+from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
 from gwpopcorn.core.errors import InputError, check_choice, check_number, quietly, warn
 from gwpopcorn.core.schema import baseline_names
 from gwpopcorn.core.units import gps_time
@@ -34,7 +34,6 @@ from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.simulation.simulate import simulate, simulate_strain
 from gwpopcorn.spectra.compute import compute_spectra
 from gwpopcorn.spectra.plan import SpectraSettings
-from gwpopcorn.spectra.powers import block_length
 from gwpopcorn.strain.header import flag_names
 from gwpopcorn.strain.stretches import detector_name
 
@@ -96,6 +95,8 @@ class RunSettings:
         With its lists of times and of notches read.
     search
         What the three searches share: see `for_method`.
+    slides, injections
+        None stands for the folder's.
     """
 
     name: str
@@ -109,6 +110,9 @@ class RunSettings:
     channels: Any
     spectra: SpectraSettings
     search: SearchSettings
+    slides: int | None
+    injections: bool | None
+    blind: bool
 
     @classmethod
     def of(
@@ -124,7 +128,9 @@ class RunSettings:
         files: Any,
         resolved: Any,
         resolved_snr: float,
-        slides: int,
+        slides: int | None,
+        injections: bool | None,
+        blind: bool,
     ) -> "RunSettings":
         """Interpret the arguments of `gwpopcorn.run`, or raise `InputError`."""
         named = detectors.split(",") if isinstance(detectors, str) else detectors
@@ -141,8 +147,16 @@ class RunSettings:
             check_choice("noise estimate of a run", spectra.noise, ("local", "stationary"))
         read: Any = read_times(network, spectra.keep, spectra.veto, spectra.gates)
         read["notches"] = np.clip((bins := spectra.bins).notches, None, 1e6).tolist()
-        check_number("slides", slides, 0, whole=True)
-        if slides > (most := len(ring_shifts(block_length(bins), len(network)))):
+        check_number("slides", slides or 0, 0, whole=True)
+        for option, value in ("injections", injections), ("blind", blind):
+            if value not in (None, True, False):
+                raise InputError(f"{option} must be True or False, not {value!r}")
+        if slides == 0 and (blind or injections):
+            raise InputError(
+                f"{'blind' if blind else 'injections'} needs time slides, so slides cannot be 0"
+            )
+        most = MOST_TURNS * len(ring_shifts(block_length(bins.segment_duration), len(network)))
+        if (slides or 0) > most:
             raise InputError(
                 f"{slides} time slides are too many: these detectors and segments allow {most}"
             )
@@ -152,7 +166,6 @@ class RunSettings:
             **{"population": Cosmological(), **given},
             resolved=resolved,
             resolved_snr=float(resolved_snr),
-            n_slides=int(slides),
         )
         first = None if start is None else gps_time(start, "start")
         last = None if end is None else gps_time(end, "end")
@@ -170,13 +183,17 @@ class RunSettings:
             channels=options.get("channels") or None,
             spectra=replace(spectra, **read),
             search=search,
+            slides=None if slides is None else int(slides),
+            injections=False if slides == 0 else injections and bool(injections),
+            blind=bool(blind),
         )
 
     @property
     def of_spectra(self) -> dict[str, Any]:
         """What all the spectra of a folder must share, as plain data."""
         own = {name: getattr(self.spectra, name) for name in _FOR_SPECTRA}
-        reading = {"flags": self.flags, "channels": self.channels, "slides": self.search.n_slides}
+        reading = {"flags": self.flags, "channels": self.channels}
+        reading |= {"slides": self.slides, "dsi_slides": self.slides, "injections": self.injections}
         return dict(as_plain({"run": self.name, "detectors": self.detectors, **own, **reading}))
 
     @cached_property
@@ -237,6 +254,8 @@ class RunRecord:
     unused, missing, lost
         The jobs whose saved spectra the last run over their time could not use; and the files that
         it lacked and the times that it lost, with the cause.
+    blind
+        Whether the box is closed, which a search of the folder then leaves so.
     """
 
     population: Any = None
@@ -256,6 +275,7 @@ class RunRecord:
     unused: list[str] = field(default_factory=list)
     missing: dict[str, str] = field(default_factory=dict)
     lost: dict[str, str] = field(default_factory=dict)
+    blind: bool = False
 
     @classmethod
     def of(
@@ -276,6 +296,7 @@ class RunRecord:
             notches=None if spectra.notches == notched else spectra.notches,
             injections=list(map(list, injections)),
             spans=[[start, end]],
+            blind=run.blind,
         )
 
     def with_losses(

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.analysis.injections import with_injections
 from gwpopcorn.conditioning.screening import StopBandError
 from gwpopcorn.conditioning.segment_grid import recorded_segments
 from gwpopcorn.core.attributes import finding_attrs
-from gwpopcorn.core.errors import Check, cause_of, quietly, refusing
+from gwpopcorn.core.errors import Check, Finding, cause_of, quietly, refusing, warn
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray, baseline_names, encoded
 from gwpopcorn.io.files import file_stamp
@@ -67,10 +68,14 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Worker:
-    """Makes spectra in `folder`, with the run's `settings` and without the `injections`."""
+    """Makes spectra in `folder`, with the run's `settings`, and without the hardware `injections`.
+
+    The slides and the simulated injections are those that the folder was `made` with.
+    """
 
     folder: RunFolder
     settings: RunSettings
+    made: Mapping[str, Any]
     injections: Sequence[Sequence[float]] = ()
 
     def cuts(self, job: Job) -> dict[str, FloatArray]:
@@ -168,6 +173,7 @@ class Worker:
             self.folder.write_note(job, missing=outcome.missing)
         if isinstance(spectra, str):
             self.folder.spectra(job).unlink(missing_ok=True)
+            self.folder.injections(job).unlink(missing_ok=True)
             self.folder.write_note(
                 job, missing=outcome.missing, empty=spectra, origin=origin, lost=lost
             )
@@ -246,6 +252,22 @@ class Worker:
             gates={name: given.gates[name] for name in names} if given.gates else None,
         )
 
+    def _inject(self, job: Job, plan: SpectraPlan, spectra: xr.Dataset) -> None:
+        """Save the spectra of a sample of the job's strain with mergers added, if it has any."""
+        self.folder.injections(job).unlink(missing_ok=True)
+        try:
+            with quietly():  # what there is to say of this strain has been said
+                injected = with_injections(plan, spectra) if self.made["injections"] else None
+        except NoCommonDataError:
+            return
+        except Exception as error:  # whatever it is, it must not cost the job's own time
+            message = f"no injections could be made in {job.words}: {cause_of(error)}"
+            warn(Finding(message, Check.NO_INJECTIONS))
+            return
+        if injected is not None:
+            with ONE_READER:
+                save(_widened(injected, self.settings.detectors), self.folder.injections(job))
+
     def _spectra(
         self, job: Job, paths: Mapping[StrainFile, Path]
     ) -> tuple[xr.Dataset | str, dict[str, str]]:
@@ -253,7 +275,7 @@ class Worker:
         names, settings = sorted({file.detector for file in paths}), self.settings
         spills = any(file.start < job.start or file.end > job.end for file in paths)
         disturbed: dict[str, FloatArray] = {}
-        widenings, n_slides = list(_WIDENINGS), settings.search.n_slides
+        widenings = list(_WIDENINGS)
         while True:
             given = {name: [x for f, x in paths.items() if f.detector == name] for name in names}
             with refusing(Check.NOT_STRAIN):
@@ -263,7 +285,7 @@ class Worker:
             assert isinstance(strain, LazyStrain)
             strain.inputs = tuple(dict.fromkeys(x.name if x.remote else x.address for x in paths))
             plan = SpectraPlan.of(strain, self._for_spectra(job, names, spills, disturbed))
-            plan = plan.for_slides(n_slides, phases=n_slides > 0)
+            plan = plan.for_slides(self.made["dsi_slides"], phases=self.made["slides"] > 0)
             lost = {
                 f"{name} from GPS {low:.0f} to {high:.0f}": "it is far too loud, or has a shelf"
                 for name, times in disturbed.items()
@@ -271,6 +293,7 @@ class Worker:
             }
             try:
                 if isinstance(found := _spectra_or_bad_times(plan, widenings), xr.Dataset):
+                    self._inject(job, plan, found)
                     return _widened(found, settings.detectors), lost
                 for name, times in found.items():
                     disturbed[name] = union([*disturbed.get(name, ()), *times])

@@ -11,12 +11,13 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.core.schema import check_result
-from gwpopcorn.inference.verdict import headline, verdict_of
+from gwpopcorn.inference.verdict import BLIND, headline, verdict_of
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.plots.evidence import plot_history, plot_sensitivity
 from gwpopcorn.plots.posterior import plot_omega_gw
 from gwpopcorn.plots.style import search_name
 from gwpopcorn.report import sections
+from gwpopcorn.report.candidates import SAME_EVENT, candidates
 from gwpopcorn.report.markup import Content, document, note, picture, table, tag
 from gwpopcorn.report.sections import inputs_and_settings
 from gwpopcorn.report.text import number, spelled_out
@@ -27,7 +28,6 @@ __all__ = ["lost_time", "write_report"]
 
 Results = Mapping[str, xr.Dataset]
 
-_SAME_EVENT = 0.5  # s
 _LIKELY = 0.1  # the least probability of a candidate that is listed, after the first few
 _ALWAYS_LISTED = 5
 
@@ -115,59 +115,39 @@ def _history(results: Results) -> list[Content]:
 
 
 def _peaks(result: xr.Dataset) -> list[list[Content]]:
-    """Return a row for each catalogued merger and each notable peak, in order of time."""
-    rows: list[list[float | str]] = []
-    for kind in ("loud", "candidate"):
-        if f"{kind}_snr" not in result:
-            continue
-        names = [f"{kind}_{x}" for x in ("gps_time", "snr", "chirp_mass", "second_snr")]
-        for index, (time, snr, mass, second) in enumerate(
-            zip(*(result[x].values for x in names), strict=True)
-        ):
-            chance = (
-                float(result["candidate_probability"][index]) if kind == "candidate" else np.nan
-            )
-            notable = second > 0 if kind == "loud" else chance > _LIKELY or index < _ALWAYS_LISTED
-            rows.append(
-                [
-                    time,
-                    f"{snr:.1f}",
-                    f"{mass:.1f}",
-                    "set aside" if kind == "loud" else f"{chance:.2f}",
-                    "" if notable else "-",
-                ]
-            )
-    times = np.array([row[0] for row in rows], float)
+    """Return a row for each notable candidate, and then for the rest of the catalogue."""
+    rows: list[list[Content]] = []
+    for rank, peak in enumerate((found := candidates(result)).itertuples()):
+        listed = np.isfinite(peak.listed_snr)
+        if listed or peak.p_astro > _LIKELY or rank < _ALWAYS_LISTED:
+            far = number(peak.far, 2) if np.isfinite(peak.far) else ""
+            entry = _entry(peak.name, peak.listed_snr) if listed else ""
+            values = f"{peak.gps_time:.2f}", f"{peak.snr:.1f}", f"{peak.chirp_mass:.1f}"
+            rows.append([*values, f"{peak.p_astro:.2f}", far, entry])
     columns = (result[f"catalogue_{x}"].values for x in ("name", "gps", "snr"))
     for name, time, snr in zip(*columns, strict=True) if "catalogue_gps" in result else ():
-        entry = f"{name or 'listed'}{f', SNR {snr:.1f}' if snr else ''}"
-        if len(times) and abs(times - time).min() < _SAME_EVENT:
-            rows[int(abs(times - time).argmin())][-1] = entry
-        else:
-            rows.append([time, "", "", "not among them", entry])
-    return [
-        [f"{row[0]:.2f}", *map(str, row[1:])]
-        for row in sorted(rows, key=lambda row: row[0])
-        if row[-1] != "-"
-    ]
+        if not (abs(found["gps_time"] - time) < SAME_EVENT).any():
+            rows.append([f"{time:.2f}", "", "", "below 0.01", "", _entry(name, snr)])
+    return rows
+
+
+def _entry(name: str, snr: float) -> str:
+    return f"{name or 'listed'}{f', SNR {snr:.1f}' if snr else ''}"
 
 
 def _mergers(results: Results) -> list[Content]:
     contents: list[Content] = []
     for name, result in results.items():
-        if "snr_ln_likelihood" in result:
-            header = ["GPS time", "SNR", "chirp mass (M☉)", "probability", "in the catalogue"]
-            contents += [
-                *sections.reach_and_evidence(result),
-                tag("h3", f"{name}'s candidates beside the catalogue"),
-                table(_peaks(result), header),
-            ]
-            contents.append(
-                note(
-                    "Masses are at the detector. Peaks above the threshold that only one detector "
-                    "shows are left out, unless they are catalogued."
-                )
-            )
+        if "peak_p_astro" not in result:
+            contents += sections.mergers(result) if "snr_ln_likelihood" in result else []
+            continue
+        header = ["GPS time", "SNR", "chirp mass (M☉)", "probability", "false alarms a year"]
+        contents += [
+            *sections.reach_and_evidence(result),
+            tag("h3", f"{name}'s candidates beside the catalogue"),
+            table(_peaks(result), [*header, "in the catalogue"]),
+            note("Masses are at the detector. A run's candidates.csv has fainter ones too."),
+        ]
     return contents
 
 
@@ -189,6 +169,10 @@ def _noise(results: Results) -> list[Content]:
 
 _JOINT_SECTIONS: dict[str, tuple[str, Callable[[Results], list[Content]]]] = {
     "results": ("Results", _side_by_side),
+    "checks": (
+        "Checks of DSI's answer",
+        lambda results: [x for own in results.values() for x in sections.checks(own)],
+    ),
     "time": ("Live time and sensitivity", _live_time),
     "history": ("As the data accumulate", _history),
     "mergers": ("Mergers", _mergers),
@@ -206,6 +190,7 @@ _JOINT_SECTIONS: dict[str, tuple[str, Callable[[Results], list[Content]]]] = {
 _SECTIONS = {
     "posteriors": ("Posteriors", sections.posteriors),
     "mergers": ("Mergers", sections.mergers),
+    "checks": ("Checks of the answer", sections.checks),
     "loudest": ("Loudest segments", sections.loudest),
     "slides": ("Time slides", sections.slides),
     "time": ("Time used and dropped", sections.time_used),
@@ -246,7 +231,8 @@ def _joint_page(results: Mapping[str, xr.Dataset]) -> bytes:
     if count := sum(len(recorded(x.attrs, "warnings", [])) for x in results.values()):
         link = tag("a", f"{count} warning{'s' * (count > 1)}", href="#warnings")
         about += [" ", tag("strong", "Read the ", link, ".")]
-    return _document(title, f"{title}. {verdicts}.", about, _JOINT_SECTIONS, results)
+    closed = f"{BLIND} " * ("blind" in attrs)
+    return _document(title, f"{closed}{title}. {verdicts}.", about, _JOINT_SECTIONS, results)
 
 
 def _document(

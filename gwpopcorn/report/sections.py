@@ -10,12 +10,14 @@ from gwpopcorn.analysis.lines import Coherence, notch_list
 from gwpopcorn.core.attributes import OF_RESULTS, decoded, recorded
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.plots.checks import plot_peaks, plot_splits
 from gwpopcorn.plots.evidence import plot_evidence, plot_slides
 from gwpopcorn.plots.posterior import plot_posterior, plot_rate
 from gwpopcorn.plots.spectra import plot_coherence, plot_noise_ratio
 from gwpopcorn.report.markup import Content, note, picture, table, tag
 from gwpopcorn.report.text import (
     candidate_table,
+    check_rows,
     loudest_rows,
     parameter_table,
     reach,
@@ -24,6 +26,7 @@ from gwpopcorn.report.text import (
 )
 
 __all__ = [
+    "checks",
     "coherence",
     "inputs_and_settings",
     "loudest",
@@ -104,6 +107,29 @@ def mergers(result: xr.Dataset) -> list[Content]:
         )
         contents += [tag("details", summary, table(rows, header))] * bool(rows)
     return contents
+
+
+def checks(result: xr.Dataset) -> list[Content]:
+    """Return DSI's checks of its own answer."""
+    if not (rows := check_rows(result)):
+        return []
+    contents: list[Content] = [table(rows, ["check", "found", ""])]
+    if "peaks_above" in result:
+        contents += [
+            picture(plot_peaks(result), "The number of peaks against their strength"),
+            note(
+                "The slides show what noise alone gives. If the rest of the peaks are mergers, the "
+                "data follow the slides plus the fitted population."
+            ),
+        ]
+    return [
+        *contents,
+        picture(plot_splits(result), "The rate from parts of the data, and at other thresholds"),
+        note(
+            "Rates are in Gpc⁻³ yr⁻¹, with 90% intervals, for the population's own shape. Light "
+            "and heavy mergers divide at a chirp mass of 41 M☉ at the detector."
+        ),
+    ]
 
 
 def loudest(result: xr.Dataset) -> list[Content]:
@@ -252,7 +278,7 @@ def warnings(result: xr.Dataset) -> list[Content]:
 
 # The attribute that records each argument, with the argument's name if it differs, and its unit.
 _SETTINGS = {
-    **dict.fromkeys(["run", "method", "form", "detectors", "colocated", "band"], ""),
+    **dict.fromkeys(["run", "blind", "method", "form", "detectors", "colocated", "band"], ""),
     "segment_duration": "s",
     **dict.fromkeys(["coarse_grain", "noise_estimate", "autogate", "template", "dsi_settings"], ""),
     "notches": "Hz",

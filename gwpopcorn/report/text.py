@@ -3,12 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.core.attributes import recorded
+from gwpopcorn.core.attributes import recorded, recorded_findings
+from gwpopcorn.core.errors import Check
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.inference.verdict import HINT, digest
 
 __all__ = [
     "candidate_table",
+    "check_rows",
     "loudest_rows",
     "number",
     "parameter_table",
@@ -96,6 +98,43 @@ def snr_table(result: xr.Dataset) -> tuple[list[list[str]], list[str]]:
         if part
     ]
     return rows, ["observed SNR", "ln L", *["share of the evidence"] * int(shared)]
+
+
+_SPLITS = {
+    "date": "the halves of the run agree",
+    "mass": "light and heavy mergers agree",
+    "SNR": "the ranges of SNR agree",
+    "catalogue": "faint and catalogued mergers agree",
+}
+
+
+def check_rows(result: xr.Dataset) -> list[list[str]]:
+    """Return each of DSI's checks, what it found, and whether it passed."""
+    if "split_p_value" not in result:
+        return []
+    failed = {(x.code, x.subject) for x in recorded_findings(result.attrs) if x.suspect}
+
+    def row(name: str, found: str, code: Check, subject: str = "") -> list[str]:
+        outcome = "FAILED" if (code, subject) in failed else "passed" if found else "not made"
+        return [name, found, outcome]
+
+    def measured(name: str) -> str:
+        if name not in result:
+            return ""
+        return f"{number(float(result[name]), 2)} ± {number(float(result[f'{name}_error']), 2)}"
+
+    chances = {
+        name: f"p = {number(x, 2)}" for name, x in result["split_p_value"].to_series().items()
+    }
+    rows = [
+        row("the time slides' rate is 0", measured("slide_merger_rate"), Check.BACKGROUND),
+        row("the injections' efficiency is 1", measured("efficiency"), Check.EFFICIENCY),
+        *(row(text, chances.get(name, ""), Check.SPLITS, name) for name, text in _SPLITS.items()),
+    ]
+    if "calibrated_merger_rate" in result:
+        median, lower, upper = (number(x, 2) for x in result["calibrated_merger_rate"].values[:3])
+        rows.append(["the rate from slides and injections", f"{median} ({lower} to {upper})", ""])
+    return rows
 
 
 def reach(result: xr.Dataset) -> str:

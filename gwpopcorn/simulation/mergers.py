@@ -31,6 +31,7 @@ __all__ = [
     "add_to",
     "chosen_population",
     "fade_in",
+    "response",
 ]
 
 # Tables of mergers: drawn from a population at Poisson times, or chosen by the user.
@@ -333,7 +334,7 @@ class Signals:
         near = (ends > wanted.start) & (ends - 1.25 * lengths * rate < wanted.stop)
         mergers, lengths, ends, left = mergers[near], lengths[near], ends[near], ends - base
         left = (left - position)[near] / rate  # from the merger to the end of its samples
-        pattern, delay = _response(mergers, detectors)
+        pattern, delay = response(mergers, detectors)
         for i, end in enumerate(ends.astype(int).tolist()):
             size = fft.next_fast_len(math.ceil(lengths[i] * rate), real=True)
             step = rate / size
@@ -360,7 +361,7 @@ class Signals:
         fine = (np.array(bins)[:, None] + (np.arange(16) - 7.5) / 16) * _SNR_STEP
         inside = (fine >= self.f_low) & (fine < f_high)
         weight = np.array([np.mean(inside / curve(fine), axis=1) for curve in noise.values()])
-        pattern, _ = _response(mergers, list(noise))
+        pattern, _ = response(mergers, list(noise))
         squared = np.empty((len(mergers), len(noise)))
         for i, row in enumerate(squared):
             wave = pattern[i] @ self._polarisations(mergers, i, bins, _SNR_STEP)
@@ -381,14 +382,15 @@ class Signals:
         )
 
 
-def _response(mergers: Mergers, detectors: Sequence[Site | str]) -> tuple[FloatArray, FloatArray]:
+def response(mergers: Mergers, detectors: Sequence[Site | str]) -> tuple[FloatArray, FloatArray]:
     """Return F+ and Fx, (merger, detector, 2), and the delays, as the Earth stands at merger."""
     import lal
 
-    sidereal = np.array([lal.GreenwichMeanSiderealTime(t) for t in mergers.gps_time.tolist()])
+    times, which = np.unique(mergers.gps_time, return_inverse=True)
+    sidereal = np.array(list(map(lal.GreenwichMeanSiderealTime, times.tolist())))[which]
     angles = (mergers.ra - sidereal, mergers.dec, mergers.polarisation)
-    response = np.array([antenna_pattern(name, *angles) for name in detectors]).transpose(2, 0, 1)
-    return response[..., :2], response[..., 2]
+    found = np.array([antenna_pattern(name, *angles) for name in detectors]).transpose(2, 0, 1)
+    return found[..., :2], found[..., 2]
 
 
 def _phasors(cycles: FloatArray, bins: range) -> ComplexArray:

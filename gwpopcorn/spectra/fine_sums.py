@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.core.schema import ComplexArray, FloatArray
@@ -40,8 +40,8 @@ class CellSums:
         The sums, of shape (cell, baseline, 3, Fourier bin).
     """
 
-    def __init__(self, segments: range, n_detectors: int, bins: Bins) -> None:
-        own = _cell_of(np.arange(segments.start, segments.stop), bins)
+    def __init__(self, segments: ArrayLike, n_detectors: int, bins: Bins) -> None:
+        own = _cell_of(np.asarray(segments), bins)
         self.cells, self._places = np.arange(own[0], own[-1] + 1), own - own[0]
         self._pairs, self._duration = (
             list(combinations(range(n_detectors), 2)),

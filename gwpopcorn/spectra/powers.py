@@ -19,7 +19,7 @@ from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import without
 from gwpopcorn.conditioning.screening import SampleChecks, raise_if_reported, reporting, touched
 from gwpopcorn.conditioning.segment_grid import FiniteRun, finite_runs, stretches_near, whole_block
-from gwpopcorn.conditioning.slides import phase_codes
+from gwpopcorn.conditioning.slides import block_length, phase_codes
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.scratch import Rows, Scratch
@@ -30,10 +30,9 @@ from gwpopcorn.spectra.fine_sums import CellGroups, CellSums
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import ForwardReader, LazySamples, NetworkStrain, Stretch
 
-__all__ = ["block_length", "gather"]
+__all__ = ["gather"]
 
 
-_BLOCK_SECONDS = 256
 _CACHED_SAMPLES = 2**15  # of each detector, transformed at once where there is no filter
 MARGIN = 16  # s of strain read on each side of a block, so that filters see no edge there
 # Each round of gating reaches glitches a thousand times weaker, or ones that a neighbour hid.
@@ -83,11 +82,6 @@ class _Transforms:
     energy: list[WhitenedEnergy]
 
 
-def block_length(bins: Bins) -> int:
-    """Return the number of segments in a block. Block ``b`` starts with segment ``b`` times it."""
-    return max(1, round(_BLOCK_SECONDS / bins.segment_duration))
-
-
 def block_powers(
     strain: Mapping[str, Sequence[Stretch]],
     block: int,
@@ -109,7 +103,7 @@ def block_powers(
     keeps_phases
         Whether to add ``slide_phases`` to what the templates measured.
     """
-    length = block_length(bins)
+    length = block_length(bins.segment_duration)
     segments = range(block * length, (block + 1) * length)
     lead = templates.lead if templates else 0
     duration, margin = bins.segment_duration, MARGIN if curves or lead else 0
@@ -373,7 +367,7 @@ class _PowersTask:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _powers(self, task: _TaskInput) -> Iterator[tuple[Powers, range, list[FloatArray]]]:
-        bins, length, reader = self.bins, block_length(self.bins), ForwardReader()
+        bins, length, reader = self.bins, block_length(self.bins.segment_duration), ForwardReader()
         blocks = np.unique(task.numbers // length)
         size = 1
         if self.curves is None and not (self.templates or self.keeps_phases):
@@ -401,12 +395,22 @@ class _PowersTask:
 
 def _blocks_within(n_samples: int, strain: NetworkStrain, bins: Bins) -> int:
     rate = max((x.rate for own in strain.values() for x in own), default=1)
-    return int(np.clip(n_samples / (rate * block_length(bins) * bins.segment_duration), 1, _BLOCKS))
+    return int(
+        np.clip(
+            n_samples / (rate * block_length(bins.segment_duration) * bins.segment_duration),
+            1,
+            _BLOCKS,
+        )
+    )
 
 
 def _near(strain: NetworkStrain, first: int, last: int, bins: Bins) -> NetworkStrain:
     """Return the strain with only the samples that blocks `first` to `last` can read."""
-    length, duration, margin = block_length(bins), bins.segment_duration, MARGIN + _SLACK
+    length, duration, margin = (
+        block_length(bins.segment_duration),
+        bins.segment_duration,
+        MARGIN + _SLACK,
+    )
     segments = range(first * length, (last + 1) * length)
     start, end = segments.start * duration - margin, segments.stop * duration + margin
     return {
@@ -439,7 +443,7 @@ def _grain_seconds(stretches: Sequence[Stretch]) -> float:
 
 def _first_blocks(strain: NetworkStrain, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
     """Return where among the sorted `blocks` each task starts. It is the same on any cluster."""
-    seconds = block_length(bins) * bins.segment_duration
+    seconds = block_length(bins.segment_duration) * bins.segment_duration
     size = _blocks_within(_SAMPLES, strain, bins)
     files = _file_starts(max(strain.values(), key=_seconds_per_file))
     if not files:
@@ -466,7 +470,7 @@ def gather(
     scratch: Scratch,
 ) -> GatheredPowers:
     """Compute the powers of the segments `numbers`."""
-    bins, length = plan.bins, block_length(plan.bins)
+    bins, length = plan.bins, block_length(plan.bins.segment_duration)
     blocks, places = np.unique(numbers // length, return_index=True)
     places = np.append(places, len(numbers))
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gwpy.timeseries import TimeSeries
 from scipy.special import logsumexp
 from white_mocks import (
     BAND,
@@ -28,12 +29,15 @@ from white_mocks import (
 )
 
 import gwpopcorn as gp
+from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.segments import epochs_of
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.templates import TemplateSet
 from gwpopcorn.likelihood.settings import Form
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.spectra.compute import assemble
+from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
 
 # These mocks are crowded with chirps, which the checks of the noise notice.
 pytestmark = pytest.mark.filterwarnings(
@@ -274,6 +278,37 @@ def test_peaks_are_not_lost_between_the_coarse_samples(mergers):
     assert usual > 0.99 * every
 
 
+def with_slides(samples, n_slides, waveforms=(CHIRP,), **changes):
+    strain = {
+        name: TimeSeries(x, t0=0, sample_rate=RATE) for name, x in zip(PAIR, samples, strict=True)
+    }
+    templates = TemplateSet.of(waveforms, DSISettings(**changes))
+    plan = SpectraPlan.of(
+        strain, SpectraSettings(noise=dict.fromkeys(PAIR, PSD), templates=templates)
+    )
+    return assemble(plan.for_slides(n_slides, phases=False), Runner())
+
+
+def test_a_faint_partner_is_not_lost_between_the_coarse_samples(mergers):
+    def found(margin):
+        spectra = with_slides(
+            mergers[:, : 256 * SIZE], 126, [LIGHT], lowest_threshold=9, coarse_margin=margin
+        )
+        return int((spectra.slide_bank_snr > 0).sum())
+
+    every = found(100)
+    assert every - found(DSISettings.coarse_margin) < (every - found(0)) / 5
+
+
+def test_slides_beyond_the_ring_turn_each_segment(quiet):
+    """A merger that comes late in one detector is whole in the slide with just that delay."""
+    delay = 8 - 4 * 158 / 256
+    samples = with_chirps(quiet[:, : 64 * SIZE], 12, [100.5], gains=(1, 0))
+    samples = with_chirps(samples, 12, [100.5 - delay], gains=(0, 1))
+    loudest = with_slides(samples, 100).slide_bank_snr.max(["segment", "bank_class"]).values
+    assert loudest[64] > 15 > 14 > np.delete(loudest, 64).max()
+
+
 def test_a_class_that_is_rare_in_our_population_keeps_its_peaks(mergers):
     def found(**changes):
         templates = TemplateSet.of([CHIRP, HEAVY], DSISettings(**changes))
@@ -454,7 +489,7 @@ def test_the_kinds_of_glitch_predict_glitches_that_they_were_not_fitted_to(quiet
     def ln_g(**changes):
         form = Form("reduced", dsi=DSISettings(typical_x=OFF, **changes))
         model = gp.DSILikelihood(spectra, form=form)._model
-        return -model.terms.ln_factor(next(epochs_of(model.data, model.settings))[1]).sum()
+        return model.terms.ln_noise(next(epochs_of(model.data, model.settings))[1]).sum()
 
     rng, samples = np.random.default_rng(6), quiet
     shapes = [gp.PyCBCWaveform(mass, mass) for mass in np.geomspace(15, 90, 10)]

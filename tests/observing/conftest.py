@@ -4,6 +4,7 @@ from stand_in import StandIn, write_file
 
 import gwpopcorn as gp
 from gwpopcorn.observing import archive as retries
+from gwpopcorn.report import markup
 
 
 @pytest.fixture(scope="session")
@@ -21,6 +22,12 @@ def strain_folder(tmp_path_factory):
             injected = [(START + 40, START + 44)]
             write_file(folder, detector, START + LENGTH * index, values, RATE, times, injected)
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _blank_pictures(monkeypatch):
+    """Rendering takes half of a small run's time. The runs that several tests share still do it."""
+    monkeypatch.setattr(markup, "png", lambda *_, **__: b"")
 
 
 @pytest.fixture

@@ -43,7 +43,7 @@ def files(tmp_path_factory):
 
 
 def test_each_fault_costs_its_own_time_and_is_listed(files, tmp_path, monkeypatch):
-    def analyse(spectra, settings, *others):
+    def analyse(spectra, settings, *others, **more):
         if settings.method == "ssi" and spectra.gps_start[0] > START + 4 * LENGTH:
             raise ZeroDivisionError("unforeseen")
         return original(spectra, settings, *others)

@@ -77,7 +77,14 @@ def test_a_run_gives_every_variable_and_warning_of_search_and_combine(
         assert set().union(*(x.variables for x in each)) <= set(total.variables)
         # What a run adds is that of `time_slides`, the growth with time, and the catalogue.
         further = set(result.variables) - set(total.variables) - {"p_value", "loudest_p_value"}
-        assert {x.split("_")[0] for x in further} <= {"slide", "history", "stage", "catalogue"}
+        checks = {"census", "peak", "peaks", "split", "threshold", "efficiency", "calibrated"}
+        assert {x.split("_")[0] for x in further} <= {
+            "slide",
+            "history",
+            "stage",
+            "catalogue",
+            *checks,
+        }
         kinds = [[x.kind for x in recorded_findings(own.attrs)] for own in (result, total)]
         assert kinds[0] == kinds[1]
         said = [
@@ -173,7 +180,11 @@ def test_a_released_runs_folder_opens_is_searched_and_resumes(archive, from_disk
         for again in gp.search(folder, method), total:
             assert again.ln_bayes_factor == pytest.approx(result.ln_bayes_factor.item(), abs=0.01)
             assert again.n_segments == result.n_segments
-    resumed = gp.run("O9", folder, host=archive.url, **SMALL)
+    with pytest.raises(gp.InputError, match="injections"):
+        gp.run("O9", folder, host=archive.url, injections=True, **SMALL)
+    resumed = gp.run("O9", folder, host=archive.url, f_high=SMALL["f_high"])
+    assert [x.sizes["slide"] for x in resumed.values()] == [SMALL["slides"]] * 3
+    assert not list(folder.glob("injections/*"))
     assert archive.sent == {name(detector, i): 1 for detector in OBSERVING for i in (2, 3)}
     for method, result in from_disk[1].items():
         assert resumed[method].n_segments == result.n_segments

@@ -162,7 +162,7 @@ def test_a_dry_run_counts_o4as_coincident_time(real_data, tmp_path, capsys):
         ("O9", {"detectors": "H1,V1"}, "unknown detector of O9, 'V1'"),
         ("O9", {"start": END}, "leave none of O9"),
         ("O9", {"f_lo": 30}, "Did you mean 'f_low'"),
-        ("O9", {"slides": 64}, "too many"),
+        ("O9", {"slides": 2000}, "too many"),
         ("O9", {"priors": {"rate_ryse": 2}}, "rate_rise"),
         ("O9", {"host": "http://127.0.0.1:9"}, "cannot get the run O9 from"),
     ],

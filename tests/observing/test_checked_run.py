@@ -1,0 +1,144 @@
+"""A run with its defaults: slides, injections, candidates and the closed box."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from stand_in import StandIn, write_file
+
+import gwpopcorn as gp
+from gwpopcorn.analysis import injections
+from gwpopcorn.cli import main
+from gwpopcorn.inference.verdict import headline
+from gwpopcorn.spectra.blind import blinded
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*the segments' estimates scatter",
+    "ignore:.*the posterior of .* leans on",
+    "ignore:.*parts of the data disagree",
+)
+
+START, LENGTH, RATE = 1_400_000_000 // 4096 * 4096, 512, 256
+OBSERVING = dict.fromkeys(["H1", "L1"], ((START, START + LENGTH),))
+TIMES = START + 21.3 + 40.1 * np.arange(12)
+EVENTS = [{"name": "=GW1", "gps": TIMES[0], "version": 1, "catalog": "GWTC-4"}]
+BAND = {"f_high": 68}
+
+
+def strain(distances):
+    noise, _ = gp.simulate_strain(
+        "bbh", LENGTH // 4, 0, seed=1, gps_start=START, sample_rate=RATE, f_high=100
+    )
+    table = {"gps_time": TIMES, "mass_1": 70, "mass_2": 60, "distance": distances, "dec": 0.8}
+    return gp.inject(noise, table, f_high=BAND["f_high"])
+
+
+@pytest.fixture(scope="module")
+def box(tmp_path_factory):
+    """A folder that was run blind from an archive; and a copy, which was then opened."""
+    files, closed, opened = (tmp_path_factory.mktemp(x) / "run" for x in ("files", "a", "b"))
+    files.mkdir()
+    # Three loud mergers, and nine near the threshold.
+    series, _ = strain(np.r_[[3000] * 3, [7000] * 9])
+    for name, own in series.items():
+        write_file(files, name, START, own.value, RATE, OBSERVING[name])
+    listed = [(name, START, LENGTH) for name in OBSERVING]
+    with StandIn("O9", OBSERVING, listed, files, EVENTS) as archive:
+        blind = gp.run("O9", closed, host=archive.url, blind=True, **BAND)
+        shutil.copytree(closed, opened)
+        results = gp.run("O9", opened, host=archive.url, **BAND)
+        assert set(archive.sent.values()) == {1}
+    return {"files": files, "closed": closed, "opened": opened, "blind": blind, "open": results}
+
+
+def times_in(result):
+    names = [x for x in result.variables if x.endswith("gps_time")]
+    return np.concatenate([result[name].values for name in names])
+
+
+def test_a_blind_run_shows_nothing_of_the_mergers(box):
+    assert box["open"]["dsi"].ln_bayes_factor > 8
+    assert np.sum(np.abs(times_in(box["open"]["dsi"])[:, None] - TIMES).min(axis=0) < 0.1) > 8
+    for result in box["blind"].values():
+        assert result.blind == 1
+        assert result.ln_bayes_factor < 1
+        # Nor has any slide of the slide undone it.
+        assert result.slide_ln_bayes_factor.max() < 3
+        assert headline(result).startswith("Blind")
+    dsi = box["blind"]["dsi"]
+    assert np.abs(times_in(dsi)[:, None] - TIMES).min() > 0.1
+    assert dsi.segment_ln_bayes_factor.max() < box["open"]["dsi"].segment_ln_bayes_factor.max() - 3
+    assert "catalogue_gps" not in dsi
+    assert "catalogued" not in dsi.split
+    assert "efficiency" in dsi
+    page, other = ((box[x] / "report.html").read_text() for x in ("closed", "opened"))
+    assert ("Blind:" in page, "=GW1" in page, "Blind:" in other, "=GW1" in other) == (1, 0, 0, 1)
+    assert not (pd.read_csv(box["closed"] / "candidates.csv").p_astro > 0.9).any()
+    with pytest.raises(gp.InputError, match="blind"):
+        gp.combine([dsi, box["open"]["dsi"]])
+
+
+def test_the_box_stays_closed_to_a_search_and_to_the_terminal(box, capsys):
+    found = gp.search(box["closed"], "ssc")
+    assert found.point_estimate == pytest.approx(box["blind"]["ssc"].point_estimate.item())
+    with pytest.raises(SystemExit):
+        main(["search", str(box["closed"]), "--method", "dsi", "--json", "--workers", "1"])
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["blind"]
+    assert facts["ln_bayes_factor"] == pytest.approx(box["blind"]["dsi"].ln_bayes_factor.item())
+
+
+def test_a_new_run_has_its_slides_injections_and_candidates(box):
+    sizes = {method: result.sizes["slide"] for method, result in box["open"].items()}
+    assert sizes == {"ssc": 5, "ssi": 5, "dsi": 100}
+    dsi, table = box["open"]["dsi"], pd.read_csv(box["opened"] / "candidates.csv")
+    assert len(set(dsi.slide_shift.values)) == len(set(dsi.slide_ln_bayes_factor.values)) == 100
+    assert dsi.efficiency == pytest.approx(1, abs=3 * dsi.efficiency_error.item())
+    assert dsi.threshold_merger_rate.sel(threshold=9).equals(
+        dsi.split_merger_rate.sel(split="below the threshold", drop=True).assign_coords(threshold=9)
+    )
+    names = ["gps_time", "snr", "chirp_mass", "p_astro", "far", "snr_H1", "snr_L1", "name"]
+    assert list(table) == names
+    assert table.p_astro.is_monotonic_decreasing
+    assert table.far.is_monotonic_increasing
+    assert (np.abs(table.gps_time.values[:6, None] - TIMES).min(axis=1) < 0.1).all()
+    np.testing.assert_allclose(np.hypot(table.snr_H1, table.snr_L1), table.snr, rtol=0.1)
+    assert table.name.dropna().tolist() == ["'=GW1"]
+    assert sum(x.stat().st_size for x in box["opened"].glob("spectra/*")) < 12e3 * LENGTH / 4
+
+
+def test_injections_never_reach_the_result_and_their_failure_costs_nothing(box, monkeypatch):
+    [made] = box["opened"].glob("spectra/*")
+    direct = gp.compute_spectra(gp.read_strain(box["files"]), templates="bank", **BAND)
+    xr.testing.assert_allclose(gp.load(made).bank_ln_sum, direct.bank_ln_sum, atol=1e-3)
+    monkeypatch.setattr(injections, "_blocks", None)
+    folder, options = box["files"].with_name("run2"), {"files": box["files"], "resolved": []}
+    with pytest.warns(gp.PopcornWarning):
+        dsi = gp.run("O9", folder, slides=1, end=START + 256, **BAND, **options)["dsi"]
+    assert "no injections could be made in GPS" in dsi.warnings
+    assert (dsi.sizes["slide"], "efficiency" in dsi) == (1, False)
+    assert dsi.n_segments > 0.9 * 64
+
+
+def test_the_blind_spectra_are_those_of_shifted_strain(box):
+    [made] = box["opened"].glob("spectra/*")
+    blind, series = blinded(gp.load(made)), gp.read_strain(box["files"])
+    series["L1"].t0 = START + 4
+    shifted = gp.compute_spectra(series, templates="bank", **BAND)
+    # All but the segment of each block that wraps round.
+    origin = blind.slide_origin.sel(detector="H1").values
+    rows = np.flatnonzero(origin - blind.slide_origin.sel(detector="L1").values == 4)
+    blind, shifted = (
+        blind.isel(segment=rows),
+        shifted.isel(segment=np.searchsorted(shifted.gps_start, origin[rows])),
+    )
+    assert len(rows) == 126
+    ours, theirs = (x.cross_power.values.ravel() * 1e46 for x in (blind, shifted))
+    assert np.corrcoef(ours.real, theirs.real)[0, 1] > 0.97
+    assert np.corrcoef(ours.imag, theirs.imag)[0, 1] > 0.97
+    assert np.std(ours) == pytest.approx(np.std(theirs), rel=0.03)
+    ours, theirs = (x.bank_snr.max("bank_class").values for x in (blind, shifted))
+    np.testing.assert_allclose(ours[theirs > 7], theirs[theirs > 7], rtol=0.05)
