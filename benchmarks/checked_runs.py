@@ -9,6 +9,7 @@ import shutil
 import sys
 import time
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -76,7 +77,8 @@ def mock(name, *strain, steps=({},), **options):
         for step in steps:
             start = time.process_time()
             given = {"files": folder / "strain", "resolved": catalogue(mergers), "priors": priors}
-            gp.run("mock", folder, **given, **step)
+            with nullcontext() if name == "week" else patch("gwpopcorn.report.page.write_report"):
+                gp.run("mock", folder, **given, **step)
             print(f"{name} {step}: {time.process_time() - start:.0f} CPU s", flush=True)
             if step.get("blind"):
                 for file in "report.html", "dsi.nc":
@@ -144,9 +146,9 @@ def faults():
             ),
             {"glitches": Variant((chirp,), 0.03)},
         ),
-        "timing": (warnings.catch_warnings, {"late": 0.015}),
+        "timing": (nullcontext, {"late": 0.015}),
         "masses": (
-            warnings.catch_warnings,
+            nullcontext,
             {"population": {"mass_index": 4.5, "peak_fraction": 0.003}},
         ),
     }

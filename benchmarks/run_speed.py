@@ -19,12 +19,13 @@ from threadpoolctl import threadpool_limits
 from timing import ratio_in_turn
 
 import gwpopcorn as gp
-from gwpopcorn.analysis.injections import SAMPLE
+from gwpopcorn.analysis.injections import sample_for
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from stand_in import write_file
 
 START, SECONDS = 1_400_000_000 // 4096 * 4096, 4096
+O4A = 10_994_280  # s
 SCRATCH = tempfile.TemporaryDirectory()
 
 
@@ -97,13 +98,14 @@ def injections():
             gp.run("O9", folder, files=paths, resolved=[], injections=injections)
 
     paths = files(SCRATCH.name)
-    # A file has two blocks of them or three, at random. So this makes three, and is scaled.
-    with patch("gwpopcorn.analysis.injections.SAMPLE", 3 / 16):
+    # In a long run a file has two blocks of them or three, at random. This has three.
+    with patch("gwpopcorn.observing.run.sample_for", lambda _: 3 / 16):
         ratio, unit = ratio_in_turn(lambda: run(True), lambda: run(False), 1)
-    print(f"injections add {(ratio - 1) * SAMPLE / (3 / 16):.1%} to {unit:.1f} s (target 15%)")
-    estimate = gp.run("O9", Path(SCRATCH.name, "dry"), files=paths, dry_run=True)["cpu_seconds"]
-    for name, seconds in ("measured", unit * ratio), ("by --dry-run", estimate):
-        print(f"O4a, {name}: {seconds / SECONDS * 10_994_280 / 3600:.0f} hours (target 40)")
+        estimate = gp.run("O9", Path(SCRATCH.name, "dry"), files=paths, dry_run=True)["cpu_seconds"]
+    added = (ratio - 1) * sample_for(O4A) / (3 / 16)
+    print(f"injections add {added:.1%} to {unit:.1f} s (target 15%)")
+    for name, seconds in ("measured", unit * (1 + added)), ("by --dry-run", estimate):
+        print(f"O4a, {name}: {seconds / SECONDS * O4A / 3600:.0f} hours (target 40)")
 
 
 if __name__ == "__main__":

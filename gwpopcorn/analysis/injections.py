@@ -29,14 +29,14 @@ from gwpopcorn.spectra.fine_sums import FINE
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import Stretch
 
-__all__ = ["SAMPLE", "with_injections"]
-
-SAMPLE = 5 / 32
-"""The part of a long job that is injected into. That is 1,700 injections in a day."""
+__all__ = ["sample_for", "with_injections"]
 
 # The default masses and redshifts, from which a search reweights them to its own.
 _POPULATION = BinaryPopulation(approximant="IMRPhenomXPHM", spin_in_plane=0.2)
 _SPACING = 8.0  # s
+# A run injects into so much of its time that it has this many, within these limits. The first keeps
+# the cost of a long run down, and the number gives the efficiency to 3.5%.
+_SAMPLES, _WANTED = (5 / 32, 1 / 2), 4000
 _CLEAR = 0.1  # of a segment at each end, where a merger's peak could fall in the next
 _FULL = 0.75  # of the fullest blocks' segments, so that gated glitches are sampled too
 _DRAWS = 256  # for each injection
@@ -46,9 +46,16 @@ _SNRS, _CHANCES = (2.5, 4, 6, 7.5, 9, 11), (0, 0.07, 0.4, 0.6, 0.45, 0.15)
 _MASSES = np.geomspace(3, 600, 16)  # chirp masses at which the SNR is worked out
 
 
-def _blocks(numbers: NDArray[np.int64], length: int, rng: np.random.Generator) -> range:
+def sample_for(seconds: float) -> float:
+    """Return the part of each job that a run of so many coincident `seconds` injects into."""
+    return float(np.clip(_WANTED * _SPACING / seconds, *_SAMPLES))
+
+
+def _blocks(
+    numbers: NDArray[np.int64], length: int, sample: float, rng: np.random.Generator
+) -> range:
     """Return the segments of a few successive blocks, which are about as full as any."""
-    count, blocks = max(int(SAMPLE * len(numbers) / length + rng.random()), 1), numbers // length
+    count, blocks = max(int(sample * len(numbers) / length + rng.random()), 1), numbers // length
     firsts = np.unique(blocks)
     filled = np.searchsorted(blocks, firsts + count) - np.searchsorted(blocks, firsts)
     first = rng.choice(firsts[filled > _FULL * filled.max()])
@@ -100,15 +107,15 @@ def _with_signal(stretch: Stretch, signal: FloatArray, start: float, duration: f
     return replace(stretch, values=values + samples * (values != 0))
 
 
-def with_injections(plan: SpectraPlan, spectra: xr.Dataset) -> xr.Dataset | None:
-    """Return the spectra of a sample of the `plan`'s strain with injections, if it is long enough.
+def with_injections(plan: SpectraPlan, spectra: xr.Dataset, sample: float) -> xr.Dataset | None:
+    """Return the spectra of a `sample` of the `plan`'s strain with injections, if there is one.
 
     `spectra` are those of the plan itself, which say where the data are and how sensitive.
     """
     duration, names = plan.bins.segment_duration, list(plan.strain)
     numbers = np.round(spectra["gps_start"].values / duration).astype(np.int64)
     rng = np.random.default_rng(abs(int(numbers[0])))
-    segments = _blocks(numbers, block_length(duration), rng)
+    segments = _blocks(numbers, block_length(duration), sample, rng)
     start, seconds = segments.start * duration, len(segments) * duration
     # So far apart that a slide by one segment brings no two together.
     step = max(math.ceil(_SPACING / duration), len(names))

@@ -206,16 +206,15 @@ def _listed_peaks(
     return {f"peak_{name}": x for name, x in (listed | {"strength": strength[rows]}).items()}
 
 
-def _reweighting(ranker: _Ranker, part: xr.Dataset) -> FloatArray:
+def _reweighting(model: "BankModel", population: Lattice, part: xr.Dataset) -> FloatArray:
     """Return how much commoner each injection is in the search's population than in its own."""
-    model = ranker.model
     drawn = binned(Cosmological(), model.data.band, model.spectrum).mergers
     assert drawn is not None
     classes = np.digitize(part["injection_chirp_mass"].values, model.edges[1:-1])
     steps = on_lattice(np.log(np.maximum(part["injection_power"].values, 1e-300)))[0]
     densities = []
     for each in (
-        ranker.population,
+        population,
         MergerSources(drawn, model.edges, model.data.segment_duration).at({}),
     ):
         padded = np.pad(each.probability, [(0, 0), (margin := 8 * _SMOOTHING,) * 2])
@@ -231,7 +230,9 @@ def _count_injections(ranker: _Ranker, tally: _Tally, injected: Data) -> FloatAr
     counts = np.zeros(len(tally.starts))
     for _, part in _parts(injected, "injection_weight", "injection_chirp_mass", "injection_power"):
         sums, holds = injected.reader.filtered(part), part["injection_weight"].values > 0
-        weights = part["injection_weight"].values * _reweighting(ranker, part)
+        weights = part["injection_weight"].values * _reweighting(
+            ranker.model, ranker.population, part
+        )
         weights /= ranker.model.population.rate_per_duty_cycle
         ln_noise = ranker.ln_noise(sums)
         found = ranker(sums, ranker.factors(sums, ln_noise))

@@ -39,7 +39,7 @@ HEAVY = 41.0
 _RATES = np.geomspace(1e-2, 1e6, 4000)  # per Gpc^3 per year
 # The reference rate is the fitted one, but at least the real one, and at least that which would
 # make so many peaks. These data cannot measure a lower one, and nor could their slides.
-_REAL_RATE, _FEWEST_PEAKS = 20.0, 10.0
+_REAL_RATE, _FEWEST_PEAKS = 20.0, 20.0
 _MOST_BLOCKS = 32
 _YEAR = 31_557_600
 _SNR_SPLITS = (0, 7, 8)
@@ -49,7 +49,8 @@ _SCANNED = (8, 12)  # the least and the greatest threshold
 # six together fail in about one sound run of a hundred.
 _SIGMAS, _CHANCE = 3.0, 0.002
 _MOST_BACKGROUND = 0.2  # of the rate. Real mergers, which stay in the slides, give a few per cent
-_MOST_INEFFICIENCY = 0.1  # beyond two errors. The bank misses some 5% of precessing mergers
+# A bias matters once it passes the rate's own relative error, taken to lie between these.
+_MOST_BIAS = (0.1, 0.2)
 _MOST_RATIO = 1.5  # of two splits' rates. A catalogue's SNRs, in a wider band, can give 1.2
 
 
@@ -307,7 +308,10 @@ def _about_injections(
         f"injections show that the rate is {efficiency:.2f} ± {error:.2f} times the true one: "
         "quote calibrated_merger_rate, and see split_efficiency for the masses or dates at fault"
     )
-    fails = abs(efficiency - 1) > max(_SIGMAS * error, _MOST_INEFFICIENCY + 2 * error)
+    p = _probabilities(census.reference)
+    information = (census.background() + census.reference * census.added("injections")) @ p**2
+    tolerated = np.clip(max(float(information), 1) ** -0.5, *_MOST_BIAS)
+    fails = abs(efficiency - 1) > max(_SIGMAS * error, tolerated + error)
     return fields, [Finding(message, Check.EFFICIENCY, suspect=True)] * int(fails)
 
 

@@ -195,11 +195,11 @@ _FILE_BYTES = 129e6  # of 4096 s at 4 kHz
 _SPEED = 10e6  # bytes a second, at which a download's time is quoted
 # In bare inverse FFTs (2,048 points, single precision) for a second of two detectors' data, with
 # the default settings: docs/performance.md.
-_STRAIN, _FILTERS, _FILTERS_SLIDE, _INJECTIONS = 100.0, 215.0, 2.7, 75.0
+_STRAIN, _FILTERS, _FILTERS_SLIDE, _INJECTIONS = 100.0, 215.0, 2.7, 480.0
 _SEARCH, _SEARCH_SLIDE, _SEARCH_DSI_SLIDE = 45.0, 10.0, 0.5
 _THREE_DETECTORS = 2.3
 # For the same second.
-_SPECTRA_BYTES, _PHASE_BYTES, _SLIDE_BYTES, _INJECTION_BYTES = 1010, 945, 1.4, 150
+_SPECTRA_BYTES, _PHASE_BYTES, _SLIDE_BYTES, _INJECTION_BYTES = 1010, 945, 1.4, 950
 
 
 def _unit() -> float:
@@ -223,12 +223,12 @@ class Costs:
     size: float
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Costs":
-        """Scale the measured costs to a run's settings and to this machine."""
+    def of(cls, settings: Mapping[str, Any], injected: float) -> "Costs":
+        """Scale the measured costs to this machine, and a run with this part `injected`."""
         n, slides, unit = len(settings["detectors"]), settings["slides"], _unit()
         band, network = (settings["f_high"] - settings["f_low"]) / 236, _THREE_DETECTORS ** (n - 2)
         bins = band * 16 / settings["coarse_grain"]
-        own, injected = settings["dsi_slides"], settings["injections"]
+        own = settings["dsi_slides"]
         filters = _FILTERS + _FILTERS_SLIDE * own + _INJECTIONS * injected
         spectra = _STRAIN * n / 2 + filters * band * network
         search = (_SEARCH + _SEARCH_SLIDE * slides) * bins * network**2 + _SEARCH_DSI_SLIDE * own

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.analysis.injections import sample_for
 from gwpopcorn.analysis.lines import write_notches
 from gwpopcorn.conditioning.stop_bands import in_words
 from gwpopcorn.core import schema
@@ -163,11 +164,9 @@ def carry_out(
     if settings.blind and not made["slides"]:
         raise InputError(f"the spectra in {folder.path} have no time slides, which blind needs")
     khz = 4 if made["f_high"] <= _WIDEST_4_KHZ else 16
-    holdings, worker, costs = (
-        Holdings.find(settings, khz),
-        Worker(folder, as_made, made),
-        Costs.of(made),
-    )
+    holdings = Holdings.find(settings, khz)
+    sample = made["injections"] * sample_for(holdings.seconds)
+    worker, costs = Worker(folder, as_made, made, sample), Costs.of(made, sample)
     if not (jobs := list(filter(worker.wants, holdings.jobs))):
         raise InputError(f"keep and veto leave no segment of {settings.name}")
     plan: dict[str, Any] = {"run": settings.name, "detectors": list(settings.detectors)}

@@ -70,12 +70,13 @@ class Outcome:
 class Worker:
     """Makes spectra in `folder`, with the run's `settings`, and without the hardware `injections`.
 
-    The slides and the simulated injections are those that the folder was `made` with.
+    The slides are as the folder was `made`, and mergers go into a `sample` of each job.
     """
 
     folder: RunFolder
     settings: RunSettings
     made: Mapping[str, Any]
+    sample: float = 0.0
     injections: Sequence[Sequence[float]] = ()
 
     def cuts(self, job: Job) -> dict[str, FloatArray]:
@@ -257,7 +258,7 @@ class Worker:
         self.folder.injections(job).unlink(missing_ok=True)
         try:
             with quietly():  # what there is to say of this strain has been said
-                injected = with_injections(plan, spectra) if self.made["injections"] else None
+                injected = with_injections(plan, spectra, self.sample) if self.sample else None
         except NoCommonDataError:
             return
         except Exception as error:  # whatever it is, it must not cost the job's own time

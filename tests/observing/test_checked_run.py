@@ -12,8 +12,17 @@ from stand_in import StandIn, write_file
 import gwpopcorn as gp
 from gwpopcorn.analysis import injections
 from gwpopcorn.cli import main
+from gwpopcorn.core.runner import Runner
+from gwpopcorn.dsi.census import _reweighting
+from gwpopcorn.dsi.likelihood import BankModel
 from gwpopcorn.inference.verdict import headline
+from gwpopcorn.likelihood.data import Data
+from gwpopcorn.physics.spectrum import PowerLaw
+from gwpopcorn.physics.waveforms import chirp_mass
+from gwpopcorn.simulation.mergers import Arrivals
 from gwpopcorn.spectra.blind import blinded
+from gwpopcorn.spectra.compute import assemble
+from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*the segments' estimates scatter",
@@ -142,3 +151,55 @@ def test_the_blind_spectra_are_those_of_shifted_strain(box):
     assert np.std(ours) == pytest.approx(np.std(theirs), rel=0.03)
     ours, theirs = (x.bank_snr.max("bank_class").values for x in (blind, shifted))
     np.testing.assert_allclose(ours[theirs > 7], theirs[theirs > 7], rtol=0.05)
+
+
+def test_a_coherent_line_is_found_with_the_box_closed(box):
+    [made] = box["opened"].glob("spectra/*")
+    series = gp.read_strain(box["files"])
+    for own in series.values():
+        own.value[:] += 1e-23 * np.sin(2 * np.pi * 41.3 * np.arange(len(own)) / RATE)
+    plan = SpectraPlan.of(series, SpectraSettings(templates="bank", **BAND)).for_slides(1, True)
+    with pytest.warns(gp.PopcornWarning):
+        result = gp.search(blinded(assemble(plan, Runner())), "ssc")
+    assert ((result.notch_low < 41.3) & (result.notch_high > 41.3)).any()
+    assert "notch_low" not in gp.search(blinded(gp.load(made)), "ssc")
+
+
+def test_injections_are_reweighted_to_the_searchs_population(box):
+    """Against the share of heavy mergers that would be seen, in direct draws from each."""
+
+    def seen(binaries):
+        mergers = Arrivals(binaries, 50, 1).between(0, 4096)
+        power = mergers.omega("IMRPhenomD", 4) * PowerLaw().power(np.array([25.0]))
+        mass = chirp_mass(*mergers.seen_masses)
+        return mass, power, (power > 1e-47) & (power < 1e-46) & (mass > 50) & (mass < 200)
+
+    [made] = box["opened"].glob("spectra/*")
+    other = gp.BinaryPopulation(mass_index=2, rate_rise=1)
+    model = BankModel(Data(gp.load(made)), "reduced", PowerLaw(), gp.Cosmological(other))
+    mass, power, chosen = seen(gp.BinaryPopulation())
+    labels = xr.Dataset({"injection_chirp_mass": ("n", mass), "injection_power": ("n", power)})
+    ratio = _reweighting(model, model.lattice(model.population.predicted_omega, {}), labels)
+    truth = seen(other)[2].mean()
+    assert truth > 2 * chosen.mean()
+    assert np.mean(ratio * chosen) == pytest.approx(truth, rel=0.1)
+
+
+def test_the_headline_says_when_faint_catalogued_mergers_carry_the_evidence(box):
+    [made] = box["opened"].glob("spectra/*")
+    options = {"population": gp.Cosmological(), "resolved_snr": 100}
+    for listed, said in (TIMES, True), (TIMES[-1:] + 20, False):
+        result = gp.search(
+            gp.load(made), "dsi", resolved={"gps": listed, "snr": 0 * listed + 8}, **options
+        )
+        without = f"ln B is {result.ln_bayes_factor_without_catalogued:.1f} without them"
+        assert (without in headline(result)) == said
+
+
+def test_time_slides_give_the_backgrounds_rate(box):
+    options = {"population": gp.Cosmological(), "resolved": [], "resolved_snr": 9, **BAND}
+    result = gp.time_slides(
+        gp.read_strain(box["files"]), 100, method="dsi", templates="bank", **options
+    )
+    for name in "slide_merger_rate", "slide_merger_rate_error":
+        assert result[name] == pytest.approx(box["open"]["dsi"][name].item(), rel=0.2)
