@@ -101,7 +101,7 @@ if __name__ == "__main__":
     folder, flags = Path(sys.argv[1]), [flag for flag in sys.argv[2:] if flag != "--kill"]
     with make_archive(folder / "archive") as archive:
         command = [sys.executable, "-c", "from gwpopcorn.cli import main; main()", "run", "O4a"]
-        command += ["-o", str(folder / "run"), "--host", archive.url, *flags]
+        command += ["-o", str(folder / "run"), "--host", archive.url, "--slides", "5", *flags]
         for _ in range(6 * ("--kill" in sys.argv)):
             process = subprocess.Popen(command, start_new_session=True, stdout=subprocess.DEVNULL)
             with suppress(subprocess.TimeoutExpired):

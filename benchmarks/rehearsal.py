@@ -3,7 +3,8 @@
 A stand-in archive has that fraction of O4a's real times and its catalogue, from the folder that
 ``GWPOPCORN_TEST_DATA`` names. The run's folder is filled with copies of half a day of mock spectra,
 so the answers mean nothing, and the repeated noise passes for coherent lines. It prints each
-stage's time and peak memory, on two workers. All of O4a needs 24 GB of disk.
+stage's time and peak memory, with five slides, on two workers.
+All of O4a needs 24 GB of disk.
 """
 
 import json
@@ -44,7 +45,14 @@ def mock_spectra(folder):
             for name, series in strain.items():
                 write_file(folder / "strain", name, start, series.value, 512, [(0, 2e9)])
         with local_client(2):
-            gp.run("O4a", folder / "run", files=folder / "strain", resolved=[])
+            gp.run(
+                "O4a",
+                folder / "run",
+                files=folder / "strain",
+                resolved=[],
+                slides=5,
+                injections=False,
+            )
     return sorted(folder.glob("run/spectra/*.nc"))
 
 

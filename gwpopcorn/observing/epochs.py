@@ -147,9 +147,15 @@ class Epoch:
 
 
 def _read(
-    files: Mapping[Job, Path], selection: Selection, read: Callable[[Path], xr.Dataset]
+    files: Mapping[Job, Path],
+    selection: Selection,
+    read: Callable[[Path], xr.Dataset],
+    trim: Callable[[xr.Dataset], xr.Dataset] = lambda part: part,
 ) -> tuple[xr.Dataset | None, list[Finding]]:
-    """Return what is left of the spectra in `files`, if anything, and what was found of them."""
+    """Return what is left of the spectra in `files`, if anything, and what was found of them.
+
+    Each is `read`, loses the times that are cut, and is given to `trim` before they are joined.
+    """
     parts, names, damaged = [], [], []
     with quietly() as findings:
         for job, file in files.items():
@@ -161,8 +167,7 @@ def _read(
                 findings.append(Finding(message, Check.LOST_TIME, subject=job.name))
                 continue
             with suppress(NothingLeftError):
-                left = select_spectra(part, keep=times.keep, veto=times.veto)
-                parts.append(blinded(left.compute()) if selection.blind else left)
+                parts.append(trim(select_spectra(part, keep=times.keep, veto=times.veto)))
                 names.append(source_of(part))
                 findings += recorded_findings(recorded(part.attrs, "job", {}))
         if damaged and not parts:
@@ -189,7 +194,7 @@ def _injected(
                 Finding(f"{error}, so its injections are left out", Check.NO_INJECTIONS)
             )
     files = {job: folder.injections(job) for job in jobs if folder.injections(job) in parts}
-    return _read(files, replace(selection, blind=False), parts.__getitem__)[0], findings
+    return _read(files, selection, parts.__getitem__)[0], findings
 
 
 def _search(
@@ -203,16 +208,17 @@ def _search(
     """Return the result of all that the `selection` leaves of `jobs`, if it leaves anything."""
     filters = bool(settings.n_slides and METHODS[settings.method].templates)
 
-    def read(file: Path) -> xr.Dataset:
-        # A sampler has the whole run at once.
-        part = load(file) if settings.sampler is None else load_lazily(file)
-        wanted = settings.n_slides * filters + selection.blind * (1 + filters * settings.n_slides)
-        # The filters' slides are most of the spectra, so those that are not wanted go at once.
-        return part.isel(
-            slide=np.arange(min(wanted, part.sizes.get("slide", 0))), missing_dims="ignore"
-        )
+    def trim(part: xr.Dataset) -> xr.Dataset:
+        """Keep only the slides that this search needs, since they are most of the spectra."""
+        part = blinded(part.compute()) if selection.blind else part
+        if filters or not settings.n_slides:
+            part = part.drop_vars("slide_phases", errors="ignore")
+        if (count := settings.n_slides * filters) < part.sizes.get("slide", 0):
+            part = part.isel(slide=np.arange(count))
+        return part
 
-    spectra, findings = _read({job: folder.spectra(job) for job in jobs}, selection, read)
+    read = load if settings.sampler is None else load_lazily  # a sampler has the whole run at once
+    spectra, findings = _read({job: folder.spectra(job) for job in jobs}, selection, read, trim)
     if spectra is None:
         return None
     injected, lost = (
