@@ -48,9 +48,9 @@ _SCANNED = (8, 12)  # the least and the greatest threshold
 # A check fails if chance cannot explain it, and it is also large enough to matter. With these, the
 # six together fail in about one sound run of a hundred.
 _SIGMAS, _CHANCE = 3.0, 0.002
-_MOST_BACKGROUND = 0.2  # of the rate. Real mergers, which stay in the slides, give a few per cent
-# A bias matters once it passes the rate's own relative error, taken to lie between these.
-_MOST_BIAS = (0.1, 0.2)
+_MOST_BACKGROUND = 0.1  # of the rate, or the real one. Mergers that stay in the slides give 0.01
+_MOST_BIAS = 0.1  # in the rate. A larger one gets a warning, and fails if it is over 1 sigma
+_GROSS_BIAS = 0.5  # which fails however uncertain the rate is
 _MOST_RATIO = 1.5  # of two splits' rates. A catalogue's SNRs, in a wider band, can give 1.2
 
 
@@ -280,7 +280,7 @@ def _about_background(census: _Census) -> tuple[dict[str, Any], list[Finding]]:
         f"{error:.2g}: the model does not describe this noise. Veto the times of the loudest "
         "candidates' glitches, or quote calibrated_merger_rate"
     )
-    fails = rate > max(_SIGMAS * error, _MOST_BACKGROUND * census.data.best)
+    fails = rate > max(_SIGMAS * error, _MOST_BACKGROUND * max(census.data.best, _REAL_RATE))
     fields = {"slide_merger_rate": rate, "slide_merger_rate_error": error}
     return fields, [Finding(message, Check.BACKGROUND, suspect=True)] * int(fails)
 
@@ -308,11 +308,12 @@ def _about_injections(
         f"injections show that the rate is {efficiency:.2f} ± {error:.2f} times the true one: "
         "quote calibrated_merger_rate, and see split_efficiency for the masses or dates at fault"
     )
-    p = _probabilities(census.reference)
-    information = (census.background() + census.reference * census.added("injections")) @ p**2
-    tolerated = np.clip(max(float(information), 1) ** -0.5, *_MOST_BIAS)
-    fails = abs(efficiency - 1) > max(_SIGMAS * error, tolerated + error)
-    return fields, [Finding(message, Check.EFFICIENCY, suspect=True)] * int(fails)
+    biased = abs(efficiency - 1) > max(_SIGMAS * error, _MOST_BIAS + error)
+    # The Fisher information on ln R is the sum of p^2.
+    peaks = census.background() + census.reference * census.added("injections")
+    matters = (efficiency - 1) ** 2 * (peaks @ _probabilities(census.reference) ** 2) > 1
+    fails = bool(matters or abs(efficiency - 1) > _GROSS_BIAS)
+    return fields, [Finding(message, Check.EFFICIENCY, suspect=fails)] * int(biased)
 
 
 def _louder(counts: FloatArray) -> FloatArray:

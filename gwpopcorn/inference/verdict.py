@@ -188,7 +188,14 @@ def _measured(result: xr.Dataset, template: str) -> str:
 
 def headline(result: xr.Dataset) -> str:
     """Return the sentence that goes with the verdict."""
-    return f"{BLIND} " * ("blind" in result.attrs) + _sentence(result)
+    text = f"{BLIND} " * ("blind" in result.attrs) + _sentence(result)
+    if "calibrated_merger_rate" in result:
+        median, lower, upper = result["calibrated_merger_rate"].values[:3]
+        text += (
+            f" Measured against time slides and injections, the rate is {median:.3g} "
+            f"(90%: {lower:.3g} to {upper:.3g})."
+        )
+    return text
 
 
 def _sentence(result: xr.Dataset) -> str:

@@ -112,11 +112,11 @@ def check_rows(result: xr.Dataset) -> list[list[str]]:
     """Return each of DSI's checks, what it found, and whether it passed."""
     if "split_p_value" not in result:
         return []
-    failed = {(x.code, x.subject) for x in recorded_findings(result.attrs) if x.suspect}
+    findings = recorded_findings(result.attrs)
+    doubts = {(x.code, x.subject): "FAILED" if x.suspect else "warning" for x in findings}
 
     def row(name: str, found: str, code: Check, subject: str = "") -> list[str]:
-        outcome = "FAILED" if (code, subject) in failed else "passed" if found else "not made"
-        return [name, found, outcome]
+        return [name, found, doubts.get((code, subject), "passed" if found else "not made")]
 
     def measured(name: str) -> str:
         if name not in result:

@@ -83,6 +83,14 @@ def test_mergers_that_the_model_loses_are_noticed_and_restored():
     assert result["calibrated_merger_rate"][0] == pytest.approx(5 * RATE, rel=0.08)
 
 
+def test_a_bias_that_is_lost_in_the_rates_error_is_only_a_warning(monkeypatch):
+    monkeypatch.setitem(globals(), "VOLUME", 0.1)
+    result, failed = search(8, found=0.75)
+    assert result["efficiency"] < 1 - 3 * result["efficiency_error"]
+    assert not failed
+    assert (Check.EFFICIENCY, "") in search(8, found=0.3)[1]
+
+
 def test_noise_that_the_model_lacks_is_noticed_and_subtracted():
     result, failed = search(3, noise=2)
     assert (Check.BACKGROUND, "") in failed
