@@ -11,7 +11,6 @@ import time
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -108,10 +107,12 @@ def sound():
     print("suspect:", sum(x.verdict == "suspect" for x in results))
     rates = {
         "fitted": np.array([x.summary.sel(parameter="merger_rate") for x in results]),
-        "calibrated": np.array([x.calibrated_merger_rate for x in results]),
+        "calibrated": np.array(
+            [x[name] for x in results if (name := "calibrated_merger_rate") in x]
+        ),
     }
     for name, (median, lower, upper, _) in ((name, x.T / DENSE) for name, x in rates.items()):
-        misses = f"{np.sum(upper < 1)} too low and {np.sum(lower > 1)} too high"
+        misses = f"{np.sum(upper < 1)} too low and {np.sum(lower > 1)} too high, of {len(median)}"
         print(f"{name} rate / truth: {mean_and_error(median)}; {misses}")
     for name in "efficiency", "slide_merger_rate":
         values, errors = (np.array([x[name + end] for x in results]) for end in ("", "_error"))
@@ -135,27 +136,22 @@ def faults():
     usual = TemplateSet.default()
     # The model then takes every merger to be a tenth louder than it is.
     spoilt = replace(usual, efficiency=usual.efficiency * 1.1)
+    ignorant = DSISettings(models_glitches=False)
+    # What is wrong with the model; the seed, the number of files and the rate; and the strain.
     cases = {
-        "spoilt": (partial(patch.object, TemplateSet, "default", lambda *_: spoilt), {}),
+        "spoilt": (patch.object(TemplateSet, "default", lambda *_: spoilt), (2400, 8, DENSE), {}),
         "undescribed": (
-            partial(
-                patch.object,
-                DSISettings,
-                "for_search",
-                lambda *_: DSISettings(models_glitches=False),
-            ),
+            patch.object(DSISettings, "for_search", lambda *_: ignorant),
+            (2401, 8, DENSE),
             {"glitches": Variant((chirp,), 0.03)},
         ),
-        "timing": (nullcontext, {"late": 0.015}),
-        "masses": (
-            nullcontext,
-            {"population": {"mass_index": 4.5, "peak_fraction": 0.003}},
-        ),
+        "late": (nullcontext(), (2412, 14, 3 * DENSE), {"late": 0.015}),
+        "heavier": (nullcontext(), (2413, 14, DENSE), {"population": {"mass_index": 2}}),
     }
-    for seed, (name, (context, options)) in enumerate(cases.items(), 2400):
-        with context():
-            if found := mock(name, seed, 8, DENSE * (1 + (name == "masses")), **options):
-                describe(name, found[0], DENSE * (1 + (name == "masses")))
+    for name, (context, size, options) in cases.items():
+        with context:
+            if found := mock(name, *size, **options):
+                describe(name, found[0], size[2])
 
 
 def week():

@@ -35,13 +35,13 @@ __all__ = ["sample_for", "with_injections"]
 _POPULATION = BinaryPopulation(approximant="IMRPhenomXPHM", spin_in_plane=0.2)
 _SPACING = 8.0  # s
 # A run injects into so much of its time that it has this many, within these limits. The first keeps
-# the cost of a long run down, and the number gives the efficiency to 3.5%.
+# the cost of a long run down. The number alone would give the efficiency to 3.5%.
 _SAMPLES, _WANTED = (5 / 32, 1 / 2), 4000
 _CLEAR = 0.1  # of a segment at each end, where a merger's peak could fall in the next
 _FULL = 0.75  # of the fullest blocks' segments, so that gated glitches are sampled too
 _DRAWS = 256  # for each injection
 # a(SNR), near the root mean square of a merger's probability. Below the first SNR, mergers are left
-# out: they make under 1% of the peaks.
+# out: by a rough count, they add 1% to the peaks.
 _SNRS, _CHANCES = (2.5, 4, 6, 7.5, 9, 11), (0, 0.07, 0.4, 0.6, 0.45, 0.15)
 _MASSES = np.geomspace(3, 600, 16)  # chirp masses at which the SNR is worked out
 

@@ -45,10 +45,10 @@ _YEAR = 31_557_600
 _SNR_SPLITS = (0, 7, 8)
 _SCANNED = (8, 12)  # the least and the greatest threshold
 
-# A check fails if chance cannot explain it, and it is also large enough to matter. With these, the
-# six together fail in about one sound run of a hundred.
+# A check fails if chance cannot explain it, and it is also large enough to matter. By chance
+# alone, one of the six fails in about one run of a hundred.
 _SIGMAS, _CHANCE = 3.0, 0.002
-_MOST_BACKGROUND = 0.1  # of the rate, or the real one. Mergers that stay in the slides give 0.01
+_MOST_BACKGROUND = 0.1  # of the rate, or of the real one
 _MOST_BIAS = 0.1  # in the rate. A larger one gets a warning, and fails if it is over 1 sigma
 _GROSS_BIAS = 0.5  # which fails however uncertain the rate is
 _MOST_RATIO = 1.5  # of two splits' rates. A catalogue's SNRs, in a wider band, can give 1.2

@@ -256,7 +256,8 @@ def _candidates(
     """
     n_detectors, _, count = wide.shape
     most, others = np.zeros((n_detectors, count), np.float32), np.empty(count, np.float32)
-    for m in range(1, n_detectors):
+    alone, bounds = len(turns) == 1, np.empty(count, np.float32)
+    for m in range(1, 1 if alone else n_detectors):
         for n in segments[0, :, m]:
             for t in range(count):
                 most[m, t] = max(most[m, t], wide[m, n, t])
@@ -271,8 +272,17 @@ def _candidates(
                 others[t] += most[m, (t + m * turn) % count]
         for place in range(segments.shape[1]):
             own = wide[0, segments[0, place, 0]]
+            for t in range(count):
+                bounds[t] = own[t] + others[t]
+            # With no slides, the others' own segments give a closer bound.
+            for m in range(1, n_detectors if alone else 1):
+                partner = wide[m, segments[0, place, m]]
+                for t in range(count):
+                    bounds[t] += partner[t]
+            if _largest(bounds) <= least:
+                continue
             for tile in range(count):
-                if own[tile] + others[tile] <= least:
+                if bounds[tile] <= least:
                     continue
                 turned = (tile + turn) % count
                 for slide in range(first, stop):

@@ -137,8 +137,8 @@ class DSISettings:
     prior_glitches: float = 0.02
     prior_segments: float = 200.0
     """The prior on each kind's rate: so many glitches in so many segments. The first keeps a kind
-    that was never seen possible, and so caps the evidence of one loud merger. It matters in runs of
-    hours, and hardly in an epoch: docs/validation.md, "The prior on glitches"."""
+    that was never seen possible, and so caps the evidence of one loud merger. It also puts the rate
+    low, in runs of hours and at the real rate: docs/validation.md, "The prior on glitches"."""
     similar_glitches: float = 0.1
     """Up to so many more are expected of a kind whose neighbours in mass and SNR were seen. Loud
     glitches are few, so otherwise each would be the first of its kind. One excites several kinds,
