@@ -13,7 +13,7 @@ test: .venv/installed
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-# The longer tutorials.
+# The other tutorials.
 test-slow: .venv/installed
 	$(BIN)/pytest -q -n 2 -m slow
 

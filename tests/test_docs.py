@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = [
-    pytest.param(path, id=path.stem, marks=[] if path.name[0] in "125" else [pytest.mark.slow])
+    pytest.param(path, id=path.stem, marks=[] if path.name[0] == "1" else [pytest.mark.slow])
     for path in sorted(ROOT.glob("tutorials/*.ipynb"))
 ]
 
