@@ -101,7 +101,7 @@ def describe(name, result, truth):
 
 def sound():
     """Forty mocks with nothing wrong: false alarms, coverage, and the candidates' probabilities."""
-    each = [mock(f"sound-{seed}", seed, 2, DENSE) for seed in range(2300, 2340)]
+    each = [mock(f"sound-{seed}", seed, 2, DENSE) for seed in range(3000, 3040)]
     results, tables = zip(*filter(None, each), strict=True)
     print(f"{len(results)} mocks;", *(x.failed_checks for x in results if x.verdict == "suspect"))
     print("suspect:", sum(x.verdict == "suspect" for x in results))
@@ -120,7 +120,7 @@ def sound():
         print(f"{name}: {mean_and_error(values)}; {spread}")
     chances, real = [], []
     for result, mergers in zip(results, tables, strict=True):
-        # One merger in a hundred would be that near by chance, were the faintest counted too.
+        # With the faintest mergers, one would often be that near by chance.
         times = mergers.gps_time[np.hypot(mergers.snr_H1, mergers.snr_L1) > 2].to_numpy()
         real += list(np.abs(result.peak_gps_time.values[:, None] - times).min(axis=1) < 0.1)
         chances += list(result.peak_p_astro.values)
@@ -139,14 +139,14 @@ def faults():
     ignorant = DSISettings(models_glitches=False)
     # What is wrong with the model; the seed, the number of files and the rate; and the strain.
     cases = {
-        "spoilt": (patch.object(TemplateSet, "default", lambda *_: spoilt), (2400, 8, DENSE), {}),
+        "spoilt": (patch.object(TemplateSet, "default", lambda *_: spoilt), (3100, 8, DENSE), {}),
         "undescribed": (
             patch.object(DSISettings, "for_search", lambda *_: ignorant),
-            (2401, 8, DENSE),
+            (3101, 8, DENSE),
             {"glitches": Variant((chirp,), 0.03)},
         ),
-        "late": (nullcontext(), (2412, 14, 3 * DENSE), {"late": 0.015}),
-        "heavier": (nullcontext(), (2413, 14, DENSE), {"population": {"mass_index": 2}}),
+        "late": (nullcontext(), (3102, 14, 3 * DENSE), {"late": 0.015}),
+        "heavier": (nullcontext(), (3103, 14, 3 * DENSE), {"population": {"mass_index": 2}}),
     }
     for name, (context, size, options) in cases.items():
         with context:
@@ -157,7 +157,7 @@ def faults():
 def week():
     """A week at the real rate: a day blind, the whole blind, and then open."""
     steps = {"blind": True, "end": START + 86400}, {"blind": True}, {}
-    if found := mock("week", 2500, 148, REAL, steps=steps):
+    if found := mock("week", 2900, 148, REAL, steps=steps):
         describe("blind", blind := gp.load(Path(sys.argv[1], "week/blind-dsi.nc")), 0)
         describe("open", found[0], REAL)
         years = blind.n_segments * 4 / 31_557_600

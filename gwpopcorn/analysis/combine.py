@@ -23,6 +23,7 @@ from gwpopcorn.analysis.lines import check_combined_lines
 from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check, Finding, InputError
+from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.result import announced, make_result, read_table, span_fields
 from gwpopcorn.io.files import PathLike
@@ -78,7 +79,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     if not loaded:
         raise InputError("there are no results to combine")
     for result in loaded:
-        schema.check_result(result)
+        check_result(result)
     names = [result.encoding.get("source", f"result {i + 1}") for i, result in enumerate(loaded)]
     if any("sources" in result.attrs for result in loaded):
         return announced(combine_published(loaded, names))

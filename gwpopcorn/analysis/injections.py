@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn.conditioning.cuts import Cuts, without
-from gwpopcorn.conditioning.slides import block_length
+from gwpopcorn.conditioning.slides import block_length, segment_numbers
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import SPECTRA, FloatArray, build
@@ -113,7 +113,7 @@ def with_injections(plan: SpectraPlan, spectra: xr.Dataset, sample: float) -> xr
     `spectra` are those of the plan itself, which say where the data are and how sensitive.
     """
     duration, names = plan.bins.segment_duration, list(plan.strain)
-    numbers = np.round(spectra["gps_start"].values / duration).astype(np.int64)
+    numbers = segment_numbers(spectra["gps_start"], duration)
     rng = np.random.default_rng(abs(int(numbers[0])))
     segments = _blocks(numbers, block_length(duration), sample, rng)
     start, seconds = segments.start * duration, len(segments) * duration
@@ -145,7 +145,7 @@ def with_injections(plan: SpectraPlan, spectra: xr.Dataset, sample: float) -> xr
 
     power = mergers.omega("IMRPhenomD", duration) * PowerLaw().power(np.array([F_REF]))
     labels = {"weight": weights, "chirp_mass": chirp_mass(*mergers.seen_masses), "power": power}
-    holds = np.round(injected["gps_start"].values / duration)[:, None] == holders
+    holds = segment_numbers(injected["gps_start"], duration)[:, None] == holders
     return injected.assign(
         build(SPECTRA, {f"injection_{n}": holds @ x for n, x in labels.items()}, {})
     )

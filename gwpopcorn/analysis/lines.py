@@ -22,7 +22,8 @@ from gwpopcorn.analysis.line_finder import LineFinder
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.runner import Arrays, Runner
-from gwpopcorn.core.schema import ComplexArray, FloatArray, as_loaded, check_result, source_of
+from gwpopcorn.core.schema import ComplexArray, FloatArray, source_of
+from gwpopcorn.core.validation import as_loaded, check_result
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.likelihood.data import BatchReader, Data, add_up, pairs_of

@@ -14,13 +14,12 @@ from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.data import Data, add_up
 from gwpopcorn.likelihood.model import Counter, Model, Sums, Tabulator
-from gwpopcorn.likelihood.slides import Slider
+from gwpopcorn.likelihood.slides import Slider, parts_to_slide
 from gwpopcorn.likelihood.table import LikelihoodTable, add_batches
 from gwpopcorn.physics.energy import inspiral_range
 
 __all__ = ["Slides", "slide_spectra", "stages"]
 
-_PART = 4096  # segments that are slid at once
 _RANGE_SAMPLE = 32  # segments of a stage from which its range is taken
 
 
@@ -62,8 +61,7 @@ def slide_spectra(model: Model, posterior: Posterior, n_slides: int, runner: Run
     ranks, scales = model.node_weights(posterior), table.scale_points.scales
     tabulator = model.scaled_tabulator(table.axes, table.resolution, scales, ranks)
     task = _SlideTask(slider, tabulator, model.counter(table.axes, table.resolution), n_slides)
-    arrays, rows = data.variables(*slider.reads), np.arange(data.n_segments)
-    parts = [slice(x[0], x[-1] + 1) for x in np.array_split(rows, -(-len(rows) // _PART))]
+    arrays, parts = data.variables(*slider.reads), parts_to_slide(data.n_segments)
     # If no stretch is long enough to slide, each slide is of no data.
     total: Sums = {name: np.zeros((n_slides, *np.shape(x))) for name, x in table.sums.items()}
     loudest = np.full(n_slides, -np.inf)

@@ -11,11 +11,11 @@ from gwpopcorn.analysis.checks import data_findings, noise_fields, setting_findi
 from gwpopcorn.analysis.lines import check_lines
 from gwpopcorn.analysis.parts import Slides, slide_spectra, stages
 from gwpopcorn.analysis.sampled_shape import needs_sampler, sample_shape
-from gwpopcorn.core import schema
 from gwpopcorn.core.errors import Check, Finding, InputError, check_choice, quietly, warn
 from gwpopcorn.core.progress import steps
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.core.schema import FloatArray, check_spectra
+from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.core.validation import check_spectra
 from gwpopcorn.inference.calibration import Calibration, scaled_parameter
 from gwpopcorn.inference.derived import ShapeFactors
 from gwpopcorn.inference.posterior import Posterior
@@ -55,7 +55,7 @@ def analyse(
     if settings.sampler is not None:
         check_sampler(settings.sampler)
     with quietly() as said:
-        unresolved = set_aside(method.model_for(schema.check_spectra(spectra)), spectra, settings)
+        unresolved = set_aside(method.model_for(check_spectra(spectra)), spectra, settings)
         model, priors = set_up(data := unresolved.data, settings)
     for finding in said:  # now, since the rest can take hours
         warn(finding)

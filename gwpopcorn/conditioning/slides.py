@@ -8,17 +8,30 @@ shift, it goes through them again with each segment turned in a circle too.
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
-__all__ = ["MOST_TURNS", "block_length", "partners", "phase_codes", "ring_shifts", "turns"]
+__all__ = [
+    "MOST_TURNS",
+    "block_length",
+    "partners",
+    "phase_codes",
+    "ring_shifts",
+    "segment_numbers",
+    "turns",
+]
 
 _STEPS = 127 / 4  # in a code, for the root mean square of its bin
 _BLOCK_SECONDS = 256
 MOST_TURNS = 16  # of a segment, which are then still a tenth of a second apart
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples stay farthest apart on a circle
+
+
+def segment_numbers(gps_start: ArrayLike, segment_duration: float) -> NDArray[np.int64]:
+    """Return how many segments come before each, since GPS time began."""
+    return np.round(np.asarray(gps_start) / segment_duration).astype(np.int64)
 
 
 def block_length(segment_duration: float) -> int:

@@ -79,7 +79,6 @@ def breakdown(model: "BankModel", posterior: Posterior) -> dict[str, Any]:
         leverage = leverage + weighted @ terms.signal
         top = np.argsort(-ln_signal)[:_CANDIDATES]
         top = top[peaks.pop("x")[top] > 0]
-        del peaks["detector_snr"]
         own = peaks | {"ln_bayes_factor": ln_signal}
         listed.append({f"candidate_{name}": values[top] for name, values in own.items()})
 

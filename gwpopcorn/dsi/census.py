@@ -30,17 +30,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.special import gammainc, softmax
 
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.checks import HEAVY, SOURCES, STRENGTHS, Peaks
 from gwpopcorn.dsi.population import Lattice, MergerSources, on_lattice
-from gwpopcorn.dsi.segments import BankSums, cut_on_x, mean_snr, peaks_of, x_at
+from gwpopcorn.dsi.segments import BankSums, cut_on_x, detector_snr, mean_snr, peaks_of, x_at
 from gwpopcorn.dsi.slides import READS, slid_sums
 from gwpopcorn.dsi.terms import BankTerms
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.resolved import Unresolved
-from gwpopcorn.physics.cosmological import Cosmological
-from gwpopcorn.physics.populations import binned
+from gwpopcorn.likelihood.slides import parts_to_slide
+from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.merger_grid import MergerGrid
 
 if TYPE_CHECKING:
     from gwpopcorn.dsi.likelihood import BankModel
@@ -50,11 +52,13 @@ __all__ = ["census"]
 Indices = NDArray[np.intp]
 
 _BLOCKS = 16  # enough for their scatter to give an error
-_PART = 4096  # segments that are read at once
 _THRESHOLDS = (7.0, 8.0, 9.0, 10.0, 11.0, 12.0)  # between the ranges of SNR
 # A peak is listed if it has odds of 0.01 at this rate, or at thrice these data's own upper limit.
 # So a longer run, which finds another rate, still has every candidate.
 _LISTED_ODDS, _HIGH_RATE = 0.01, 100.0
+# A peak spreads over time, mass, and the delay and phase between detectors. One that hardly passes
+# the threshold has too few terms to show its shape, so its top is taken to be this far above.
+_PEAK_DIMENSIONS, _LEAST_TOP = 4, 1.0
 _SMOOTHING = 2  # steps of power, over which two populations are compared
 
 
@@ -180,10 +184,9 @@ class _Tally:
         np.add.at(self.volume_time[:, SOURCES.index(source)], self.blocks(sums), volumes)
 
 
-def _parts(data: Data, *more: str) -> Iterator[tuple[Indices, xr.Dataset]]:
-    variables, rows = data.variables(*READS, *more), np.arange(data.n_segments)
-    for own in np.array_split(rows, -(-len(rows) // _PART)):
-        yield own, variables.isel(segment=slice(own[0], own[-1] + 1)).compute()
+def _parts(data: Data, *more: str) -> Iterator[tuple[slice, xr.Dataset]]:
+    variables = data.variables(*READS, *more)
+    return ((x, variables.isel(segment=x).compute()) for x in parts_to_slide(data.n_segments))
 
 
 def _slides(
@@ -196,27 +199,44 @@ def _slides(
         yield rows, sums, factors, ranker(sums, factors)
 
 
+def _kept_part(sums: BankSums, weights: FloatArray, thresholds: FloatArray) -> FloatArray:
+    """Return the part of each peak's evidence that is in terms above the classes' `thresholds`.
+
+    For a Gaussian peak in 2 k dimensions, whose top is d above the threshold, that part is the
+    incomplete gamma function P(k, d). The terms' mean x is d - k P(k + 1, d) / P(k, d) above it.
+    """
+    tops = np.linspace(_LEAST_TOP, 30, 300)
+    parts, following = gammainc([[_PEAK_DIMENSIONS / 2], [_PEAK_DIMENSIONS / 2 + 1]], tops)
+    means = tops - _PEAK_DIMENSIONS / 2 * following / parts
+    kept = np.interp(sums["bank_snr"] ** 2 / 2 - thresholds, means, parts)
+    shares = softmax(
+        np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -1e30), 1
+    )
+    return 1 / np.sum(shares / kept, axis=1)
+
+
 def _listed_peaks(
     model: "BankModel", sums: BankSums, strength: FloatArray
 ) -> dict[str, FloatArray]:
     rows = np.flatnonzero(strength > STRENGTHS[0])
     own = {name: values[rows] for name, values in sums.items()}
     peaks = peaks_of(own, model.class_weights, model.settings)
-    listed = {name: peaks[name] for name in ("gps_time", "snr", "chirp_mass", "detector_snr")}
-    return {f"peak_{name}": x for name, x in (listed | {"strength": strength[rows]}).items()}
+    odds = strength[rows] / _kept_part(own, model.class_weights, model.terms.cells.thresholds)
+    listed = {name: peaks[name] for name in ("gps_time", "snr", "chirp_mass")}
+    listed |= {"detector_snr": detector_snr(own, model.class_weights)}
+    return {
+        f"peak_{n}": x for n, x in (listed | {"strength": strength[rows], "odds": odds}).items()
+    }
 
 
-def _reweighting(model: "BankModel", population: Lattice, part: xr.Dataset) -> FloatArray:
-    """Return how much commoner each injection is in the search's population than in its own."""
-    drawn = binned(Cosmological(), model.data.band, model.spectrum).mergers
-    assert drawn is not None
-    classes = np.digitize(part["injection_chirp_mass"].values, model.edges[1:-1])
+def _reweighting(
+    part: xr.Dataset, edges: FloatArray, wanted: Lattice, drawn: Lattice
+) -> FloatArray:
+    """Return how much commoner each injection is in the `wanted` population than in its own."""
+    classes = np.digitize(part["injection_chirp_mass"].values, edges[1:-1])
     steps = on_lattice(np.log(np.maximum(part["injection_power"].values, 1e-300)))[0]
     densities = []
-    for each in (
-        population,
-        MergerSources(drawn, model.edges, model.data.segment_duration).at({}),
-    ):
+    for each in (wanted, drawn):
         padded = np.pad(each.probability, [(0, 0), (margin := 8 * _SMOOTHING,) * 2])
         smooth = ndimage.gaussian_filter1d(padded, _SMOOTHING)
         densities.append(
@@ -227,13 +247,15 @@ def _reweighting(model: "BankModel", population: Lattice, part: xr.Dataset) -> F
 
 def _count_injections(ranker: _Ranker, tally: _Tally, injected: Data) -> FloatArray:
     """Add the injections and their slide, and return how many there are in each block."""
-    counts = np.zeros(len(tally.starts))
+    counts, model = np.zeros(len(tally.starts)), ranker.model
+    usual = MergerGrid.of(BinaryPopulation())
+    drawn = MergerSources(usual, model.edges, model.data.segment_duration).at({})
     for _, part in _parts(injected, "injection_weight", "injection_chirp_mass", "injection_power"):
         sums, holds = injected.reader.filtered(part), part["injection_weight"].values > 0
         weights = part["injection_weight"].values * _reweighting(
-            ranker.model, ranker.population, part
+            part, model.edges, ranker.population, drawn
         )
-        weights /= ranker.model.population.rate_per_duty_cycle
+        weights /= model.population.rate_per_duty_cycle
         ln_noise = ranker.ln_noise(sums)
         found = ranker(sums, ranker.factors(sums, ln_noise))
         tally.count("injections", sums, found, weights)
@@ -291,7 +313,7 @@ def census(
     counts = _count_injections(ranker, tally, injected) if injected else 0 * starts
     rate = Peaks(tally.peaks[0, :, 0].sum(axis=(0, 1, 2)), tally.volume_time[:, 0].sum()).interval
     fields = {name: np.concatenate([each[name] for each in listed]) for name in listed[0]}
-    kept = fields["peak_strength"] * max(3 * rate[-1], _HIGH_RATE) > _LISTED_ODDS
+    kept = fields["peak_odds"] * max(3 * rate[-1], _HIGH_RATE) > _LISTED_ODDS
     return {name: values[kept] for name, values in fields.items()} | {
         "peak_detector": whole.detectors,
         "census_gps": starts,

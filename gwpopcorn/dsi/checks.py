@@ -28,18 +28,20 @@ from gwpopcorn.core.errors import Check, Finding
 from gwpopcorn.core.schema import RESULT, FloatArray
 from gwpopcorn.inference.posterior import STATISTICS
 
-__all__ = ["HEAVY", "SOURCES", "STRENGTHS", "Peaks", "checked"]
+__all__ = ["HEAVY", "REAL_RATE", "SOURCES", "STRENGTHS", "Peaks", "checked"]
 
 SOURCES = ("data", "slides", "injections", "slid injections")
 STRENGTHS = np.exp(np.arange(-74, 38) / 4)
 """The histograms' nodes, in Gpc^3 yr. Sharing a peak between two changes its p by under 0.3%."""
 HEAVY = 41.0
 """The chirp mass at the detector, in solar masses, that halves the information on the rate."""
+REAL_RATE = 20.0
+"""About the local merger rate, in 1/Gpc^3/yr."""
 
 _RATES = np.geomspace(1e-2, 1e6, 4000)  # per Gpc^3 per year
 # The reference rate is the fitted one, but at least the real one, and at least that which would
 # make so many peaks. These data cannot measure a lower one, and nor could their slides.
-_REAL_RATE, _FEWEST_PEAKS = 20.0, 20.0
+_FEWEST_PEAKS = 20.0
 _MOST_BLOCKS = 32
 _YEAR = 31_557_600
 _SNR_SPLITS = (0, 7, 8)
@@ -121,7 +123,7 @@ class _Census:
     @property
     def reference(self) -> float:
         """The rate at which p is held."""
-        return max(self.data.best, _REAL_RATE, _FEWEST_PEAKS / self.data.volume_time)
+        return max(self.data.best, REAL_RATE, _FEWEST_PEAKS / self.data.volume_time)
 
     def background(self) -> FloatArray:
         """Return the slides' counts, for as many segments as the data have."""
@@ -280,7 +282,7 @@ def _about_background(census: _Census) -> tuple[dict[str, Any], list[Finding]]:
         f"{error:.2g}: the model does not describe this noise. Veto the times of the loudest "
         "candidates' glitches, or quote calibrated_merger_rate"
     )
-    fails = rate > max(_SIGMAS * error, _MOST_BACKGROUND * max(census.data.best, _REAL_RATE))
+    fails = rate > max(_SIGMAS * error, _MOST_BACKGROUND * max(census.data.best, REAL_RATE))
     fields = {"slide_merger_rate": rate, "slide_merger_rate_error": error}
     return fields, [Finding(message, Check.BACKGROUND, suspect=True)] * int(fails)
 
@@ -340,16 +342,17 @@ def _curves(census: _Census) -> dict[str, Any]:
 
 
 def _candidates(
-    every: _Census, below: Peaks, strengths: FloatArray, duration: float
+    every: _Census, below: Peaks, fields: Mapping[str, Any], duration: float
 ) -> dict[str, Any]:
-    """Return the probability of peaks of these `strengths`, and any false-alarm rate."""
-    at_nodes = below.posterior @ -np.expm1(-_ln_terms())
-    ln_strengths = np.log(strengths), np.log(STRENGTHS)
-    fields = {"peak_p_astro": np.interp(*ln_strengths, at_nodes)}
+    """Return the probability of each peak in `fields`, and any false-alarm rate."""
+    at_nodes, nodes = below.posterior @ -np.expm1(-_ln_terms()), np.log(STRENGTHS)
+    found = {"peak_p_astro": np.interp(np.log(fields["peak_odds"]), nodes, at_nodes)}
     if every.has("slides"):
-        louder = np.interp(*ln_strengths, _louder(every.total("peaks", "slides")))
-        fields["peak_far"] = (1 + louder) * _YEAR / (every.total("segments", "slides") * duration)
-    return fields
+        louder = np.interp(
+            np.log(fields["peak_strength"]), nodes, _louder(every.total("peaks", "slides"))
+        )
+        found["peak_far"] = (1 + louder) * _YEAR / (every.total("segments", "slides") * duration)
+    return found
 
 
 def _fewer_blocks(fields: Mapping[str, Any]) -> dict[str, FloatArray]:
@@ -381,7 +384,7 @@ def checked(
     thresholds = snr[(snr >= _SCANNED[0]) & (snr <= _SCANNED[1])]
     rates = [every.only(ranges=snr < x).data.interval for x in thresholds]
     found |= {"threshold": thresholds, "threshold_merger_rate": np.array(rates)}
-    found |= _candidates(every, census.data, fields["peak_strength"], attrs["segment_duration"])
+    found |= _candidates(every, census.data, fields, attrs["segment_duration"])
     for own, _ in results:
         found |= own
     return found, [finding for _, own in results for finding in own]

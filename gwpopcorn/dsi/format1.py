@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwpopcorn.core.errors import Check, Finding, InputError
-from gwpopcorn.core.schema import FloatArray, check_values
+from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.core.validation import check_values
 from gwpopcorn.dsi.known_chirp import KnownChirpModel
 from gwpopcorn.dsi.templates import template_omega
 from gwpopcorn.likelihood.amplitude_rule import AmplitudeRule, weighted_ln_mean

@@ -18,14 +18,15 @@ fraction of mergers that no louder glitch hides.
 
 The odds are fitted together with the merger rate. A segment is judged by odds that were fitted to
 other segments, since a merger that is loud in one detector would otherwise pay for a kind of glitch
-of its own. See docs/dsi.md, "Glitches".
+of its own. Odds cannot be negative, so whatever the fit takes from Gaussian noise, or expects of
+glitches that never come, lowers the merger rate. See docs/dsi.md, "Glitches".
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,7 @@ from scipy import ndimage, sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from gwpopcorn.conditioning.slides import segment_numbers
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.segments import SINGLE_SUMS, BankSums
 from gwpopcorn.dsi.settings import DSISettings
@@ -71,6 +73,7 @@ class GlitchKinds:
     """The kinds of glitch, for each class's `thresholds` on x, in segments cut at `ceiling`.
 
     Each class has one for each of the settings' levels, and if it `has_faint` one below them all.
+    At the lowest levels, neighbouring classes share theirs.
     """
 
     thresholds: FloatArray
@@ -90,7 +93,30 @@ class GlitchKinds:
         levels = self.settings.glitch_levels
         hats = [np.interp((edges[1:] + edges[:-1]) / 2, levels, x) for x in np.eye(len(levels))]
         x = np.minimum(self.thresholds[:, None] + edges, self.ceiling)
-        return -np.diff(x**-1.5) / 1.5 @ np.transpose(hats)
+        masses = -np.diff(x**-1.5) / 1.5 @ np.transpose(hats)
+        masses[:, 1] *= self.settings.second_level_mean
+        return masses
+
+    @cached_property
+    def _shares(self) -> FloatArray:
+        """What part of each (class, level) belongs to each kind, with both flattened."""
+        n_classes = len(self.thresholds)
+        # Faint glitches are mostly heavy, so the nodes are closest there.
+        nodes = np.unique(np.r_[0, n_classes - 2 ** np.arange(4)].clip(0))
+        hats = np.zeros((n_classes, n_classes))
+        hats[:, nodes] = np.transpose(
+            [np.interp(range(n_classes), nodes, x) for x in np.eye(len(nodes))]
+        )
+        shared = (
+            np.r_[[-1] * self.has_faint, self.settings.glitch_levels] < self.settings.shared_below
+        )
+        return np.kron(hats, np.diag(shared)) + np.kron(np.eye(n_classes), np.diag(~shared))
+
+    @cached_property
+    def sizes(self) -> FloatArray:
+        """How many classes each kind stands for. It is 0 for one that is shared out, or is cut."""
+        possible = np.c_[np.ones((len(self._masses), int(self.has_faint))), self._masses > 0]
+        return possible.ravel() @ self._shares
 
     def singles(
         self,
@@ -116,6 +142,7 @@ class GlitchKinds:
         if faint_excess is not None:
             faint = (1 + faint_excess) * (present * np.exp(-ln_scale))[:, None]
             ratios += sparse.kron(sparse.csr_array(faint), np.eye(1, self.shape[1]), "csr")
+        ratios @= sparse.csr_array(self._shares / np.maximum(self.sizes, 1))
         return Singles(ratios, ln_scale, present)
 
     def of_detectors(self, sums: BankSums) -> list[Singles]:
@@ -131,7 +158,15 @@ class GlitchKinds:
 
     def folds(self, gps_start: FloatArray, duration: float) -> NDArray[np.intp]:
         """Return the fold of the segments that start at these times."""
-        return np.round(gps_start / duration).astype(np.intp) % self.settings.folds
+        return segment_numbers(gps_start, duration) % self.settings.folds
+
+
+class _Estimate(NamedTuple):
+    """The `odds`, the duty cycle, and each detector's `scales` of the two priors on new kinds."""
+
+    odds: FloatArray
+    xi: float
+    scales: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,27 +214,39 @@ class _Fit:
         best = minimize(cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         return np.exp(best[1:]).reshape(start.shape), float(0.999 * expit(best[0]))
 
-    def step(
-        self, odds: FloatArray, folds: NDArray[np.intp], xi: float
-    ) -> tuple[FloatArray, float]:
+    def _unseen(self, clear: FloatArray) -> FloatArray:
+        """Return how many glitches are expected beside the `clear` ones, and of any kind at all.
+
+        Both are (fold, kind), before their scales.
+        """
+        settings, by_class = self.kinds.settings, clear.reshape(-1, *self.kinds.shape)
+        nearby = ndimage.uniform_filter(by_class, (1, *_SIMILAR)).reshape(clear.shape)
+        nearby, most = np.maximum(nearby, 1e-9), settings.similar_glitches
+        each = most * nearby / (most + nearby), np.full(clear.shape, settings.prior_glitches)
+        return self.kinds.sizes * np.array(each)
+
+    def step(self, estimate: _Estimate, folds: NDArray[np.intp]) -> _Estimate:
         """Return a round of expectation-maximisation, with each fold's odds from the others."""
+        odds, xi, scales = estimate
         totals, _, signal, exposure, inverse = self.parts(odds, folds, xi)
         settings, n_folds = self.kinds.settings, self.kinds.settings.folds
-        member, updated = folds == np.arange(n_folds)[:, None], []
-        for each, own, total in zip(self.singles, odds, totals, strict=True):
+        member, updated, rescaled = folds == np.arange(n_folds)[:, None], [], []
+        for each, own, total, scale in zip(self.singles, odds, totals, scales, strict=True):
             weights = member * (inverse * each.present / total)
             sure = np.maximum(1 - each.gaussian / total, 0) ** settings.sureness
-            counts, clear = (own * (x @ each.ratios) for x in (weights, weights * sure))
-            quiet = weights @ each.gaussian
-            if n_folds > 1:
-                counts, clear, quiet = (x.sum(axis=0) - x for x in (counts, clear, quiet))
-            by_class = clear.reshape(n_folds, *self.kinds.shape)
-            nearby = ndimage.uniform_filter(by_class, (1, *_SIMILAR)).reshape(n_folds, -1)
-            nearby, most = np.maximum(nearby, 1e-9), settings.similar_glitches
-            counts = counts + most * nearby / (most + nearby) + settings.prior_glitches
-            updated.append(counts / (quiet + settings.prior_segments)[:, None])
+            pull, own_quiet = weights @ each.ratios, (weights @ each.gaussian)[:, None]
+            sums = own * pull, own * ((weights * sure) @ each.ratios), own_quiet
+            counts, clear, quiet = (x.sum(axis=0) - x if n_folds > 1 else x for x in sums)
+            unseen = self._unseen(clear) / (quiet + settings.prior_segments)
+            # Each prior is scaled by the glitches that it explains, over those that it predicts.
+            explained = scale * np.sum(unseen * pull, axis=(1, 2)) / settings.prior_weight
+            predicted = np.sum(unseen * own_quiet, axis=(1, 2)) / settings.prior_weight
+            rescaled.append((1 + explained) / (1 + predicted))
+            updated.append(
+                counts / (quiet + settings.prior_segments) + np.tensordot(rescaled[-1], unseen, 1)
+            )
         rise = (signal @ inverse + 1e-9) / (exposure @ inverse + 1e-9)
-        return np.array(updated), min(xi * rise, 0.999)
+        return _Estimate(np.array(updated), min(xi * rise, 0.999), np.array(rescaled))
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,9 +281,10 @@ class GlitchRates:
 
         fit = max(fits, key=peak) if len(fits) > 1 else fits[0]
         odds, xi = fit.maximum(odds)
-        odds = np.repeat(odds, settings.folds, axis=1)
+        estimate = _Estimate(np.repeat(odds, settings.folds, axis=1), xi, np.ones((len(odds), 2)))
         for _ in range(settings.rounds):
-            odds, xi = fit.step(odds, folds, xi)
+            estimate = fit.step(estimate, folds)
+        odds, xi, _ = estimate
         _, ln_noise, *_, inverse = fit.parts(odds, folds, xi)
         # A merger must outshine a glitch, and the number above x falls as x^-1.5.
         shown = (1 + np.maximum(ln_noise, 0) / settings.typical_x) ** -1.5

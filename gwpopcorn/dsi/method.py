@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.core.errors import warn
-from gwpopcorn.core.schema import check_spectra
+from gwpopcorn.core.validation import check_spectra
 from gwpopcorn.dsi.format1 import Format1Model
 from gwpopcorn.dsi.known_chirp import DSIModel, KnownChirpModel
 from gwpopcorn.dsi.likelihood import BankModel

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
-from gwpopcorn.core.schema import FloatArray, check_values
+from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.core.validation import check_values
 from gwpopcorn.dsi.settings import DSISettings
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ __all__ = [
     "class_values",
     "cut_at",
     "cut_on_x",
+    "detector_snr",
     "epochs_of",
     "mean_snr",
     "peaks_of",
@@ -101,20 +103,30 @@ def cut_on_x(resolved_snr: float | None, n_detectors: int, settings: DSISettings
     return float(x_at(resolved_snr, n_detectors, settings) - settings.catalogue_margin / 2)
 
 
+def _single_snr(sums: BankSums, weights: FloatArray) -> FloatArray:
+    """Return each detector's own SNR in the likeliest class, (segment, detector)."""
+    by_class = np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -np.inf)
+    return sums["bank_single_snr"][np.arange(len(by_class)), by_class.argmax(axis=1)]
+
+
+def detector_snr(sums: BankSums, weights: FloatArray) -> FloatArray:
+    """Return each detector's SNR in the largest term, or its own where the spectra lack that."""
+    own = _single_snr(sums, weights)
+    exact = sums.get("bank_detector_snr", 0 * own)
+    return np.where(exact.any(axis=1, keepdims=True), exact, own)
+
+
 def peaks_of(sums: BankSums, weights: FloatArray, settings: DSISettings) -> dict[str, FloatArray]:
     """Return each segment's mean x, and what a list of candidates says of it."""
     coherent = mean_snr(sums["bank_ln_sum"], sums["bank_snr"], weights)
     coherent *= sums["bank_sensitivity"].any(axis=1)
-    by_class = np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -np.inf)
-    own = sums["bank_single_snr"][np.arange(len(coherent)), by_class.argmax(axis=1)]
-    singles, exact = np.sort(own), sums.get("bank_detector_snr", 0 * own)
+    singles = np.sort(_single_snr(sums, weights))
     return {
         "x": coherent**2 / 2,
         "gps_time": sums["gps_start"] + sums["bank_time"],
         "snr": np.sqrt(coherent**2 + settings.fit_gain * singles.shape[1]) * (coherent > 0),
         "second_snr": singles[:, -2] * (singles[:, -2] > _SHOWS),
         "chirp_mass": sums["bank_chirp_mass"],
-        "detector_snr": np.where(exact.any(axis=1, keepdims=True), exact, own),
     }
 
 
@@ -126,7 +138,6 @@ def cut_at(
     for rows, sums in epochs_of(data, settings):
         peaks = peaks_of(sums, class_values(data, "bank_weight"), settings)
         above[rows] = peaks.pop("x") > cut_on_x(resolved_snr, len(data.detectors), settings)
-        del peaks["detector_snr"]
         peaks["catalogued"] = known[rows]  # type: ignore[assignment]
         parts.append({name: values[above[rows]] for name, values in peaks.items()})
     loud = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -30,6 +30,7 @@ _POSITIVE = {
     ),
     *("glitch_x", "glitch_terms", "faint_fraction"),
     *("prior_glitches", "prior_segments", "folds", "typical_x", "glitch_epoch", "kept_segments"),
+    *("prior_weight", "second_level_mean"),
 }
 
 
@@ -134,17 +135,27 @@ class DSISettings:
     glitch_levels: tuple[float, ...] = (0, 3, 6, 9, 13, 19, 30, 60, 150, 500)
     """Each class has a rate at these x above its threshold. They are closest where a glitch can be
     mistaken for a merger."""
+    second_level_mean: float = 1.09
+    """The spectra keep only the mean x of a sum's terms, which is seldom right at the threshold. So
+    in Gaussian noise the second level's likelihood ratio has this mean, by which it is divided.
+    Otherwise that level finds glitches in any noise, and the merger rate is low."""
+    shared_below: float = 10.0
+    """At levels below this, the rates are smooth in mass, with five nodes. Gaussian noise has many
+    such peaks, and a rate for each class would take their chance excesses for glitches."""
     prior_glitches: float = 0.02
     prior_segments: float = 200.0
     """The prior on each kind's rate: so many glitches in so many segments. The first keeps a kind
-    that was never seen possible, and so caps the evidence of one loud merger. It also puts the rate
-    low, in runs of hours and at the real rate: docs/validation.md, "The prior on glitches"."""
+    that was never seen possible, and so caps the evidence of one loud merger."""
     similar_glitches: float = 0.1
     """Up to so many more are expected of a kind whose neighbours in mass and SNR were seen. Loud
     glitches are few, so otherwise each would be the first of its kind. One excites several kinds,
     so a whole glitch more of each would overstate G, and put the rate low."""
+    prior_weight: float = 0.5
+    """Those two numbers are first guesses, each worth so many glitches, as in Jeffreys's prior.
+    Each is then scaled to the glitches that it does explain. With infinity they stay as they are.
+    At the real rate they then expect more glitches than there are mergers, whose rate is low."""
     sureness: float = 2.0
-    """Each of those counts as its probability of being any glitch, to this power. With 0, Gaussian
+    """Each neighbour counts as its probability of being any glitch, to this power. With 0, Gaussian
     noise is taken for hints of glitches, and a run of hours finds a rate that is too low."""
     folds: int = 8
     """A segment is judged by rates that were fitted to the other folds. Otherwise a merger that is

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn.conditioning.slides import block_length, ring_shifts, turns
+from gwpopcorn.conditioning.slides import block_length, ring_shifts, segment_numbers, turns
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.segments import OPTIONAL, VARIABLES, BankSums, mean_snr
 from gwpopcorn.dsi.terms import BankTerms
@@ -36,10 +36,6 @@ def _slid(part: xr.Dataset) -> list[NDArray[Any]]:
     return [part.variables[name].transpose("slide", "segment", ...).values for name in _SLID]
 
 
-def _numbers(part: xr.Dataset, duration: float) -> NDArray[np.int64]:
-    return np.round(part["gps_start"].values / duration).astype(np.int64)
-
-
 def _partners(numbers: NDArray[np.int64], offset: NDArray[Any]) -> tuple[Rows, NDArray[np.bool_]]:
     """Return the index of each (segment, detector)'s partner, and whether all are there."""
     order, wanted = np.argsort(numbers), numbers[:, None] + offset
@@ -51,7 +47,7 @@ def slid_sums(
     part: xr.Dataset, reader: BatchReader, duration: float, n_slides: int
 ) -> Iterator[tuple[Rows, dict[str, FloatArray]]]:
     """Yield for each slide which segments go together, (row, detector), and their sums."""
-    sums, numbers = reader.filtered(part), _numbers(part, duration)
+    sums, numbers = reader.filtered(part), segment_numbers(part["gps_start"], duration)
     loudest, column = sums["bank_single_snr"].max(axis=1), np.arange(len(reader.detectors))
     for ln_sum, snr, offset in zip(*(x[:n_slides] for x in _slid(part)), strict=True):
         rows, kept = _partners(numbers, offset[:, list(reader.detectors)])
@@ -94,7 +90,7 @@ class BankSlider:
 
 def first_slide(spectra: xr.Dataset) -> Rows:
     """Return the segments that go together in the first slide, (row, detector)."""
-    numbers = _numbers(spectra, spectra.attrs["segment_duration"])
+    numbers = segment_numbers(spectra["gps_start"], spectra.attrs["segment_duration"])
     rows, kept = _partners(numbers, _slid(spectra)[2][0])
     return rows[kept]
 
@@ -105,7 +101,7 @@ def as_unshifted(slid: xr.Dataset, numbers: NDArray[np.int64]) -> xr.Dataset:
     Each (row, detector) is from the segment of these `numbers`, and each row has a new time.
     """
     duration, (ln_sum, snr, offset) = slid.attrs["segment_duration"], _slid(slid)
-    labels, moved = _numbers(slid, duration), np.zeros_like(offset)
+    labels, moved = segment_numbers(slid["gps_start"], duration), np.zeros_like(offset)
     whole = np.asarray(offset.any(axis=2))
     for m, own in enumerate(numbers.T):
         # Where each other slide's partner now is.

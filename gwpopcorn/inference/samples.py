@@ -19,6 +19,7 @@ from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, check_choice
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.derived import ShapeFactors, derived_parameters, with_true_values
 from gwpopcorn.inference.posterior import STATISTICS, Posterior, noise_evidence
 from gwpopcorn.inference.priors import as_given, named, prior_from, recorded_priors
@@ -88,7 +89,7 @@ def sample_posterior(
 
 
 def _draw(result: xr.Dataset, n_samples: int, seed: int | None) -> pd.DataFrame:
-    schema.check_result(result)
+    check_result(result)
     if n_samples < 1:
         raise InputError(f"n_samples must be 1 or more, not {n_samples}")
     rng, posterior = np.random.default_rng(seed), result["posterior"]
@@ -148,7 +149,7 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
     ``log_likelihood`` is a ratio too. Each derived parameter has a ``Constraint`` that allows any
     value: keep those in a new prior, since bilby's reweighting needs an entry for each column.
     """
-    schema.check_result(result)
+    check_result(result)
     samples = _sampled(result) if "samples" in result else _draw(result, n_samples, seed)
     described = recorded(result.attrs, "priors")
     priors = PriorDict({n: named(prior_from(each, n), n) for n, each in described.items()})

@@ -21,7 +21,8 @@ from gwpopcorn.core.attributes import (
     recorded,
 )
 from gwpopcorn.core.errors import Check, Finding, InputError
-from gwpopcorn.core.schema import check_complete, check_spectra, encoded, source_of
+from gwpopcorn.core.schema import encoded, source_of
+from gwpopcorn.core.validation import check_complete, check_spectra
 from gwpopcorn.io.segment_lists import union
 
 __all__ = ["LABELS", "contrast", "join_attributes", "labelled", "reconciled"]

@@ -20,6 +20,13 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import Finding, InputError, check_number, warn
 from gwpopcorn.core.runner import loaded_parts
+from gwpopcorn.core.validation import (
+    as_loaded,
+    check_result,
+    check_spectra,
+    check_values,
+    check_version,
+)
 from gwpopcorn.io.files import (
     LARGEST_IN_MEMORY,
     PathLike,
@@ -154,7 +161,7 @@ def append_segments(path: Path, pieces: Iterable[xr.Dataset], source: str) -> No
             rows = slice(start, start := start + piece.sizes["segment"])
             for name, array in piece.data_vars.items():
                 if name in schema.SPECTRA:
-                    schema.check_values(str(name), array.values, source)
+                    check_values(str(name), array.values, source)
                 with NETCDF4_PYTHON_LOCK:
                     _write_rows(file, array, rows)
     finally:
@@ -198,7 +205,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes a Dataset and then a path, not a {type(dataset).__name__}")
     check_not_page(path)
-    _validate(dataset := schema.as_loaded(dataset))
+    _validate(dataset := as_loaded(dataset))
     names = [] if schema.is_result(dataset) else streamed_names(dataset)
     rest = dataset.drop_vars(names).compute()
     lazy = xr.Dataset({name: dataset.variables[name] for name in names})
@@ -463,12 +470,12 @@ def _plain(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
 
 def _validate(dataset: xr.Dataset) -> None:
     # First, since a newer layout may lack variables that this one requires.
-    schema.check_version(dataset)
+    check_version(dataset)
     source = schema.source_of(dataset)
     if schema.is_result(dataset):
-        schema.check_result(dataset)
+        check_result(dataset)
         return
-    schema.check_spectra(dataset)
+    check_spectra(dataset)
     _check_values(dataset, source)
 
 
@@ -476,4 +483,4 @@ def _check_values(dataset: xr.Dataset, source: str) -> None:
     for name in schema.SPECTRA:
         # Lazy arrays are checked as they are searched or written, so that they are computed once.
         if name in dataset.variables and dataset[name].chunks is None:
-            schema.check_values(name, dataset[name].values, source)
+            check_values(name, dataset[name].values, source)

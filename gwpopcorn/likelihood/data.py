@@ -27,11 +27,11 @@ from gwpopcorn.core.schema import (
     ComplexArray,
     FloatArray,
     baseline_names,
-    check_values,
     encoded,
     filter_outputs,
     source_of,
 )
+from gwpopcorn.core.validation import check_values
 from gwpopcorn.io.joining import reconciled
 from gwpopcorn.physics.detectors import Site, overlap_reduction, recorded_sites
 from gwpopcorn.physics.populations import BinnedNoise

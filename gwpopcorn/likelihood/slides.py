@@ -17,10 +17,17 @@ from gwpopcorn.core.numerics import compiled
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.likelihood.data import OVER_NOISE, POWERS, Batch, BatchReader, pairs_of
 
-__all__ = ["LONGEST_HOLE", "PhaseSlider", "Slider"]
+__all__ = ["LONGEST_HOLE", "PhaseSlider", "Slider", "parts_to_slide"]
 
 LONGEST_HOLE = 64
 """In s. Across a longer hole the noise may have changed, so the two sides are slid separately."""
+_PART = 4096  # segments
+
+
+def parts_to_slide(n_segments: int) -> list[slice]:
+    """Return the segments that are read, and slid, at once."""
+    each = np.array_split(np.arange(n_segments), -(-n_segments // _PART))
+    return [slice(rows[0], rows[-1] + 1) for rows in each]
 
 
 class Slider(Protocol):

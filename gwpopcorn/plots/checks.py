@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from gwpopcorn.dsi.checks import REAL_RATE
 from gwpopcorn.plots.style import COLOURS, new_figure, styled
 
 __all__ = ["plot_peaks", "plot_splits"]
 
 _RATE = "local merger rate (Gpc⁻³ yr⁻¹)"
 _ODDS = (1e-2, 1e3)  # the range that is drawn
-_LEAST_RATE = 20  # so that the odds in data with no mergers are those at the real rate
 
 
 def _interval(rates: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +22,7 @@ def _interval(rates: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
 def plot_peaks(result: xr.Dataset) -> Figure:
     """Draw the number of peaks above each strength: in the data, the slides, and their model."""
     whole = result["split_merger_rate"].sel(split="below the threshold", statistic="median")
-    odds = (rate := max(float(whole), _LEAST_RATE)) * result["census_strength"].values
+    odds = (rate := max(float(whole), REAL_RATE)) * result["census_strength"].values
     shown = (odds > _ODDS[0] / 2) & (odds < 2 * _ODDS[1])
     data, slides, mergers = (
         result["peaks_above"].sel(peak_curve=x).values[shown] for x in ("data", "slides", "mergers")

@@ -13,7 +13,8 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from gwpopcorn.core.errors import InputError
-from gwpopcorn.core.schema import FloatArray, check_result, source_of
+from gwpopcorn.core.schema import FloatArray, source_of
+from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled, time_unit
 

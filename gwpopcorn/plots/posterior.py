@@ -16,7 +16,8 @@ from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.core.errors import InputError, check_choice
 from gwpopcorn.core.parameters import PARAMETERS
-from gwpopcorn.core.schema import FloatArray, check_result, source_of
+from gwpopcorn.core.schema import FloatArray, source_of
+from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.derived import ShapeFactors, prior_cumulatives
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled

@@ -20,7 +20,7 @@ def candidates(result: xr.Dataset) -> pd.DataFrame:
 
     ``listed_snr`` is the catalogue's SNR, 0 if it gives none, and NaN if it lacks the peak.
     """
-    names = [*_DECIMALS, "far", "strength"]
+    names = [*_DECIMALS, "far", "odds"]
     table = pd.DataFrame({x: result[f"peak_{x}"].values for x in names if f"peak_{x}" in result})
     table = table.reindex(columns=names).astype(float)
     for name in result["peak_detector"].values if "peak_detector" in result else ():
@@ -30,7 +30,7 @@ def candidates(result: xr.Dataset) -> pd.DataFrame:
     for name, time, snr in zip(*columns, strict=True) if "catalogue_gps" in result else ():
         table.loc[abs(table["gps_time"] - time) < SAME_EVENT, ["name", "listed_snr"]] = name, snr
     table = table[table["p_astro"] > _LEAST_PROBABILITY]
-    return table.sort_values("strength", ascending=False).drop(columns="strength")
+    return table.sort_values("odds", ascending=False).drop(columns="odds")
 
 
 def write_candidates(result: xr.Dataset, path: Path) -> None:

@@ -10,7 +10,7 @@ from gwpopcorn import __version__
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.parameters import parameter_named
-from gwpopcorn.core.schema import check_result
+from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.verdict import BLIND, headline, verdict_of
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.plots.evidence import plot_history, plot_sensitivity

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.conditioning.slides import block_length
+from gwpopcorn.conditioning.slides import block_length, segment_numbers
 from gwpopcorn.core.schema import SPECTRA, build, source_of
 from gwpopcorn.core.scratch import Scratch
 from gwpopcorn.dsi.slides import as_unshifted, first_slide
@@ -34,7 +34,7 @@ def _cross_powers(slid: xr.Dataset) -> dict[str, np.ndarray]:
     # In the codes every bin is full, as in this band.
     duration, (count, size) = slid.attrs["segment_duration"], fourier.shape[2:]
     bins = Bins(duration, 1 / duration, (count * size + 1) / duration, size)
-    numbers = np.round(slid["gps_start"].values / duration).astype(np.int64)
+    numbers = segment_numbers(slid["gps_start"], duration)
     sums = CellSums(numbers, len(fourier), bins)
     sums.add(list(fourier.reshape(*fourier.shape[:2], -1)))
     groups = CellGroups(bins, len(numbers), Scratch(None))
@@ -46,7 +46,7 @@ def _cross_powers(slid: xr.Dataset) -> dict[str, np.ndarray]:
 def blinded(spectra: xr.Dataset) -> xr.Dataset:
     """Return the first time slide of a job's `spectra`, as if it were the data."""
     times, duration = spectra["gps_start"].values, spectra.attrs["segment_duration"]
-    numbers = np.round(times / duration).astype(np.int64)
+    numbers = segment_numbers(times, duration)
     rows = first_slide(spectra)
     if "observing" in spectra:
         seen = spectra["observing"].transpose("segment", "detector").values

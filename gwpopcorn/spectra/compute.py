@@ -34,6 +34,7 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.scratch import Rows, Scratch
 from gwpopcorn.core.units import accepts_units
+from gwpopcorn.core.validation import check_values
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
 from gwpopcorn.io.joining import labelled
 from gwpopcorn.io.netcdf import check_not_page, load_lazily, save_pieces
@@ -282,7 +283,7 @@ def assemble(plan: SpectraPlan, runner: Runner, output: PathLike | None = None) 
         }
         if plan.estimate != "local":
             fields["noise_power"] = builder.noise
-            schema.check_values("noise_power", builder.noise, _SOURCE)
+            check_values("noise_power", builder.noise, _SOURCE)
         parts = builder.fields()
         first = next(parts)
         for name in [name for name in first if "segment" not in schema.SPECTRA[name].dims]:
@@ -318,7 +319,7 @@ def _joined(parts: Iterator[Mapping[str, Any]]) -> dict[str, Any]:
         for name, values in part.items():
             whole.setdefault(name, []).append(values)
             if name in ("auto_power", "noise_power"):
-                schema.check_values(name, values, _SOURCE)
+                check_values(name, values, _SOURCE)
     return {name: _concatenate(arrays) for name, arrays in whole.items()}
 
 

@@ -47,6 +47,7 @@ def search(seed, rate=RATE, found=1, noise=1, singles=0, catalogued=1, injection
         "census_catalogue_volume_time": np.full(BLOCKS, VOLUME / 2 / BLOCKS),
         "peak_strength": np.repeat(STRENGTHS, counts[0].sum(axis=(0, 1, 2))),
     }
+    fields["peak_odds"] = fields["peak_strength"]
     result, findings = checked(fields, {"resolved_snr": 9, "segment_duration": 4})
     return fields | result, {(x.code, x.subject) for x in findings if x.suspect}
 

@@ -30,6 +30,7 @@ from white_mocks import (
 
 import gwpopcorn as gp
 from gwpopcorn.core.runner import Runner
+from gwpopcorn.dsi.glitches import GlitchKinds, GlitchRates
 from gwpopcorn.dsi.segments import epochs_of
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.templates import TemplateSet
@@ -484,33 +485,63 @@ def test_mergers_do_not_pay_for_glitches_of_their_own(short_runs):
         assert total(**without) < usual - 0.005 * exact, without
 
 
+def fitted_to(spectra, **changes):
+    """Return the fit of the glitches, and the sums that it was made from."""
+    model = gp.DSILikelihood(spectra, form=Form("reduced", dsi=DSISettings(**changes)))._model
+    return model.terms, next(epochs_of(model.data, model.settings))[1]
+
+
+def test_the_second_levels_ratio_has_a_mean_of_one_in_gaussian_noise():
+    def mean(**changes):
+        terms, sums = fitted_to(spectra, shared_below=0, rounds=0, **changes)
+        each = [np.exp(x.ln_scale) @ x.ratios / 2048 for x in terms.kinds.of_detectors(sums)]
+        return np.reshape(each, (-1, terms.kinds.shape[1]))[:, 2].mean()
+
+    shapes = [gp.PyCBCWaveform(mass, mass) for mass in np.geomspace(12, 90, 12)]
+    spectra = filtered(noise(np.random.default_rng(22), 2048), shapes, glitch_rounds=0)
+    assert mean() == pytest.approx(1, abs=0.05)
+    assert mean(second_level_mean=1) > 1.05
+
+
+def drawn_peaks(seed, n_segments, glitches=0):
+    """Return the x of one detector's 20 classes, if above 10. Each has 2,000 independent trials."""
+    rng = np.random.default_rng(seed)
+    x = (10 + rng.exponential(size=(n_segments, 20))) * (rng.random((n_segments, 20)) < 0.09)
+    x[np.arange(glitches), rng.integers(14, 20, glitches)] = rng.uniform(35, 90, glitches)
+    return x
+
+
+def ln_g(fitted, judged, **changes):
+    """Return ln G of some peaks, with the rates of glitches that others give."""
+
+    def singles(x):
+        ln_sum = x - 2.5 * np.log(x + 1e-9) - np.log(2000)
+        return [kinds.singles(np.ones(len(x), bool), ln_sum, np.sqrt(2 * x))]
+
+    settings = DSISettings(second_level_mean=1, **changes)
+    kinds, none = GlitchKinds(np.full(20, 10.0), np.inf, settings, False), np.zeros(len(fitted))
+    folds = np.arange(len(fitted)) % settings.folds
+    rates = GlitchRates.fit(kinds, singles(fitted), folds, [(none - 700, none)], none[:, None])
+    return rates.ln_noise(singles(judged), np.zeros(len(judged), int))
+
+
 @pytest.mark.parametrize("without", [{"glitch_levels": (0, 500)}, {"similar_glitches": 0}])
-def test_the_kinds_of_glitch_predict_glitches_that_they_were_not_fitted_to(quiet, without):
-    def ln_g(**changes):
-        form = Form("reduced", dsi=DSISettings(typical_x=OFF, **changes))
-        model = gp.DSILikelihood(spectra, form=form)._model
-        return model.terms.ln_noise(next(epochs_of(model.data, model.settings))[1]).sum()
-
-    rng, samples = np.random.default_rng(6), quiet
-    shapes = [gp.PyCBCWaveform(mass, mass) for mass in np.geomspace(15, 90, 10)]
-    for shape, times in zip(shapes, some_times(rng, 256, 20).reshape(10, 2), strict=True):
-        samples = with_chirps(samples, rng.uniform(12, 25), times, shape, gains=(1, 0))
-    spectra = filtered(samples, shapes)
-    assert ln_g() > ln_g(**without) + 3
+def test_the_kinds_of_glitch_predict_glitches_that_they_were_not_fitted_to(without):
+    fitted, new = drawn_peaks(1, 2000, 8), drawn_peaks(2, 200, 200)
+    assert ln_g(fitted, new).mean() > ln_g(fitted, new, **without).mean() + 0.2
 
 
-def test_gaussian_noise_is_not_taken_for_hints_of_glitches():
-    def expected(**changes):
-        """How many glitches of SNR 5 to 7 the fit expects in a detector."""
-        form = Form("reduced", dsi=DSISettings(**changes))
-        terms = gp.DSILikelihood(spectra, form=form)._model.terms
-        odds = terms.rates[0].odds.mean(axis=(0, 1)).reshape(terms.kinds.shape)
-        return 512 * odds[:, 3:5].sum()
+@pytest.mark.parametrize(
+    ("x", "without"),
+    [(16, {"shared_below": 0}), (27, {"prior_weight": OFF}), (20, {"sureness": 0})],
+)
+def test_gaussian_noise_is_not_taken_for_glitches(x, without):
+    def odds(**changes):
+        """Those of a glitch, for a merger's peak in one detector."""
+        return np.mean([np.expm1(ln_g(each, x * np.eye(20), **changes)) for each in noises])
 
-    shapes = [gp.PyCBCWaveform(mass, mass) for mass in np.geomspace(15, 90, 10)]
-    spectra = filtered(noise(np.random.default_rng(21), 512), shapes)
-    assert expected() < 1.2 * expected(similar_glitches=0)
-    assert expected(sureness=0) > 1.3 * expected()
+    noises = [drawn_peaks(seed, 8192) for seed in range(6)]
+    assert odds() < 0.9 * odds(**without)
 
 
 def test_glitches_of_another_epoch_cost_mergers_nothing(sparse_mergers):

@@ -13,10 +13,12 @@ import gwpopcorn as gp
 from gwpopcorn.analysis import injections
 from gwpopcorn.cli import main
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.dsi.census import _reweighting
+from gwpopcorn.dsi.census import _kept_part, _reweighting
 from gwpopcorn.dsi.likelihood import BankModel
+from gwpopcorn.dsi.population import MergerSources
 from gwpopcorn.inference.verdict import headline
 from gwpopcorn.likelihood.data import Data
+from gwpopcorn.physics.merger_grid import MergerGrid
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import chirp_mass
 from gwpopcorn.simulation.mergers import Arrivals
@@ -179,7 +181,8 @@ def test_injections_are_reweighted_to_the_searchs_population(box):
     model = BankModel(Data(gp.load(made)), "reduced", PowerLaw(), gp.Cosmological(other))
     mass, power, chosen = seen(gp.BinaryPopulation())
     labels = xr.Dataset({"injection_chirp_mass": ("n", mass), "injection_power": ("n", power)})
-    ratio = _reweighting(model, model.lattice(model.population.predicted_omega, {}), labels)
+    usual = MergerSources(MergerGrid.of(gp.BinaryPopulation()), model.edges, 4).at({})
+    ratio = _reweighting(labels, model.edges, model.merger_sources({}).at({}), usual)
     truth = seen(other)[2].mean()
     assert truth > 2 * chosen.mean()
     assert np.mean(ratio * chosen) == pytest.approx(truth, rel=0.1)
@@ -203,3 +206,17 @@ def test_time_slides_give_the_backgrounds_rate(box):
     )
     for name in "slide_merger_rate", "slide_merger_rate_error":
         assert result[name] == pytest.approx(box["open"]["dsi"][name].item(), rel=0.2)
+
+
+def test_a_peaks_odds_count_its_terms_below_the_threshold():
+    """Against a direct sum over a Gaussian peak in four dimensions."""
+    drops = np.sum(np.random.default_rng(1).uniform(-4, 4, (400_000, 4)) ** 2, axis=1) / 2
+    for top in 17.5, 19, 25:
+        x = top - drops
+        terms = np.exp(x) * (x > 16)
+        sums = {
+            "bank_snr": np.sqrt([[2 * x @ terms / terms.sum()]]),
+            "bank_ln_sum": np.ones((1, 1)),
+        }
+        kept = _kept_part(sums, np.ones(1), np.array([16]))
+        assert kept == pytest.approx(terms.sum() / np.exp(x).sum(), rel=0.04)

@@ -7,7 +7,7 @@ from gwpy.timeseries import TimeSeries, TimeSeriesDict, TimeSeriesList
 from scipy import fft
 
 from gwpopcorn import InputError, PopcornWarning, compute_spectra
-from gwpopcorn.core import schema
+from gwpopcorn.core.validation import check_spectra
 
 GPS = 1_000_000_000  # a multiple of 256
 CURVE_F = np.arange(1, 8193, 0.25)
@@ -53,7 +53,7 @@ def test_white_noise_gives_the_papers_estimators():
     strain = TimeSeriesDict()
     for name, values in [("L1:X", data[1]), ("H1:X", data[0])]:
         strain[name] = TimeSeries(values.ravel(), t0=GPS - 8, sample_rate=512)
-    spectra = schema.check_spectra(compute_spectra(strain, noise="white", colocated=True))
+    spectra = check_spectra(compute_spectra(strain, noise="white", colocated=True))
 
     d = np.fft.fft(data)[..., 80:1024].reshape(2, 70, 59, 16) / 512
     auto, cross = (abs(d) ** 2).mean(-1) / 2, (d[0].conj() * d[1]).mean(-1) / 2
@@ -203,7 +203,7 @@ def test_three_detectors_keep_segments_that_any_pair_observed(choice):
     strain = noise(6, 64, detectors=("V1", "L1", "H1"), spectrum=lambda f: 1 + 0 * f)
     assert "observing" not in compute_spectra(strain, noise=choice)
     strain["V1"], strain["L1"] = strain["V1"][: 32 * 1024], strain["L1"][: 56 * 1024]
-    spectra = schema.check_spectra(compute_spectra(strain, noise=choice))
+    spectra = check_spectra(compute_spectra(strain, noise=choice))
     assert list(spectra.baseline) == ["H1-L1", "H1-V1", "L1-V1"]
     assert list(spectra.observing.sum("segment")) == [14, 14, 8]
     assert not spectra.auto_power[8:, :, 2].any()
