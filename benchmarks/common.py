@@ -47,7 +47,9 @@ class Joint:
                 self.values = [spectra.injected_omega_burst * np.geomspace(1 / 3, 3, 161), xi]
         bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}
         known = NoiseScalePoints(*np.zeros((2, spectra.sizes["detector"])))
-        self.ln_l += LikelihoodTable.compute(model, bounds, known, 1, Runner()).at(self.values)[0]
+        self.ln_l += LikelihoodTable.compute(model, model.axes(bounds, 1), known, 1, Runner()).at(
+            self.values
+        )[0]
         self.omegas.append(spectra.injected_omega.values if omegas is None else omegas)
 
     def __str__(self):

@@ -31,10 +31,10 @@ from .physics.waveforms import PyCBCWaveform as PyCBCWaveform
 from .plots.evidence import plot_evidence as plot_evidence
 from .plots.evidence import plot_growth as plot_growth
 from .plots.evidence import plot_slides as plot_slides
+from .plots.mergers import plot_rate as plot_rate
 from .plots.posterior import plot_omega_gw as plot_omega_gw
 from .plots.posterior import plot_posterior as plot_posterior
 from .plots.posterior import plot_pp as plot_pp
-from .plots.posterior import plot_rate as plot_rate
 from .plots.spectra import plot_segment as plot_segment
 from .plots.spectra import plot_spectra as plot_spectra
 from .report.page import write_report as write_report

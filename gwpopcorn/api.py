@@ -1,4 +1,4 @@
-"""`search`, which takes spectra, published spectra or a run's folder to the code for each."""
+"""`search`, which takes spectra, published spectra, evidence or a folder to the code for each."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,12 +7,14 @@ from typing import Any
 
 import xarray as xr
 
+from gwpopcorn.analysis.evidence import search_evidence
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core import schema
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.inference.result import announced
 from gwpopcorn.io.files import PathLike
+from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_lazily
 from gwpopcorn.likelihood.settings import AnyPopulation, Form, SearchSettings
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.ssc.published import search_published
@@ -35,6 +37,7 @@ def search(
     population: AnyPopulation = None,
     priors: Mapping[str, Any] | None = None,
     *,
+    population_samples: Any = None,
     alpha: float | None = None,
     f_ref: float = _F_REF,
     hubble_constant: float = _HUBBLE_CONSTANT,
@@ -56,7 +59,8 @@ def search(
     spectra
         From `compute_spectra`, `simulate` or `load`; for SSC, also from `read_cross_correlation`.
         Or the folder of a `run`, which is searched in its epochs and with its vetoes. The run's
-        catalogue, population, priors and other settings are then the defaults.
+        catalogue, population, priors and other settings are then the defaults. For DSI, a run's
+        ``evidence.nc`` stands for all of its spectra, with the same defaults, and takes seconds.
     method
         ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one, ``"dsi"`` for
         an intermittent one of chirps that match the spectra's templates.
@@ -74,6 +78,12 @@ def search(
         full form is log-uniform from 0.1 to 10. With a `Cosmological` population, ``merger_rate``
         may take the duty cycle's place, and the numeric fields of `BinaryPopulation` take priors
         too. The grid holds two of those for DSI and one for SSI; more need a `sampler`.
+    population_samples
+        Samples of a `Cosmological` population's shape, over which SSI's or DSI's answer is
+        averaged: a table, a file of one, a bilby result, or ``"GWTC-3"`` for the LVK's published
+        uncertainty. The columns are fields of `BinaryPopulation`, gwpopulation's names for those,
+        or parameters of the population's model. Others, such as the rate, are not read. At most
+        500 rows are used.
     alpha
         Index of the power law Omega(f). The default is 2/3, or for a simulation of white bursts a
         flat strain spectrum whose amplitude is the bursts' variance. SSI infers it when `priors`
@@ -138,6 +148,7 @@ def search(
         form=form,
         population=population,
         priors=priors,
+        population_samples=population_samples,
         alpha=alpha,
         f_ref=f_ref,
         hubble_constant=hubble_constant,
@@ -152,11 +163,19 @@ def search(
     )
     unset = {name: float(x) for name, x in vars(settings).items() if isinstance(x, _Default)}
     settings, runner = replace(settings, **unset), Runner(progress, checkpoint)  # type: ignore[arg-type]
+    if (
+        isinstance(spectra, str | os.PathLike)
+        and is_gwpopcorn_file(spectra)
+        and schema.is_evidence(saved := load_lazily(spectra))
+    ):
+        spectra = saved
     if isinstance(spectra, str | os.PathLike):
         # Late, because a run's machinery is slow to import.
         from gwpopcorn.observing.epochs import search_folder
 
         return search_folder(spectra, settings, unset, runner)
+    if schema.is_evidence(spectra):
+        return search_evidence(spectra, settings, unset, runner)
     if schema.is_cross_correlation(spectra):
         return announced(search_published(spectra, settings, progress))
     return analyse(spectra, settings, runner)

@@ -10,6 +10,7 @@ from gwpopcorn.core.errors import Finding, check_choice
 from gwpopcorn.dsi import method as dsi
 from gwpopcorn.dsi.breakdown import combined_breakdown
 from gwpopcorn.dsi.checks import checked
+from gwpopcorn.dsi.saved import fewer_kept
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.model import Model
 from gwpopcorn.ssc.likelihood import SSCModel
@@ -66,7 +67,9 @@ METHODS = {
         dsi.model_for,
         cost=0.15,
         templates="bank",
-        combined=lambda results, joined, posterior: combined_breakdown(joined, posterior),
+        combined=lambda results, joined, posterior: (
+            combined_breakdown(joined, posterior) | fewer_kept(joined, posterior.constants)
+        ),
         checked=checked,
         slides=100,
         feels_lines=dsi.feels_lines,

@@ -3,6 +3,8 @@
 import pytest
 from stand_in import file_name
 
+import gwpopcorn as gp
+
 # So few segments, two of them with loud mergers, scatter widely and leave the posteriors wide.
 expected_warnings = pytest.mark.filterwarnings(
     "ignore:.*the segments' estimates scatter", "ignore:.*the posterior of .* leans on"
@@ -19,8 +21,8 @@ EVENTS = [
     {"name": "trigger", "gps": START + 150.0, "version": 1, "catalog": "GWTC-4-marginal"},
     {"name": "blind_injection", "gps": START + 450.0, "version": 1, "catalog": "Old"},
 ]
-SMALL = {"f_high": 84, "slides": 2}
-FLAGS = ["--f-high", "84", "--slides", "2"]
+SMALL = {"f_high": 84, "slides": 2, "population": gp.Cosmological()}
+FLAGS = ["--f-high", "84", "--slides", "2", "--population", "cosmological"]
 
 
 def name(detector, index):

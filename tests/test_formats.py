@@ -40,3 +40,12 @@ def test_the_second_formats_bank_still_shows_its_merger():
     new, old = (gp.load(FOLDER / f"bank-{version}.nc") for version in (2, 1))
     loudest = gp.search(new, "dsi", population=gp.Cosmological()).segment_ln_bayes_factor
     assert loudest.values.argmax() == old.bank_ln_ratio.max("bank_power").values.argmax()
+
+
+@pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
+def test_saved_evidence_still_gives_its_runs_answer():
+    evidence = gp.load(FOLDER / "evidence-2.nc")
+    for again in gp.search(evidence, "dsi"), gp.combine([evidence]):
+        assert again.ln_bayes_factor == pytest.approx(evidence.ln_bayes_factor.item(), abs=0.01)
+        assert again.summary.values == pytest.approx(evidence.summary.values, rel=0.01)
+    assert gp.DSILikelihood(evidence).log_likelihood({"merger_rate": 3000}) > 1

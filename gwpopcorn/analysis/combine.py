@@ -26,6 +26,7 @@ from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.result import announced, make_result, read_table, span_fields
+from gwpopcorn.inference.shapes import ABOUT_SHAPES
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.joining import join_attributes
 from gwpopcorn.io.netcdf import load
@@ -49,7 +50,8 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     Parameters
     ----------
     results
-        From `search` or `combine`, or their files. SSC's may be of published spectra.
+        From `search` or `combine`, or their files. SSC's may be of published spectra. The
+        ``evidence.nc`` of several runs give a result that can be searched as each of them can.
 
     Returns
     -------
@@ -105,7 +107,8 @@ def combined(
     coherence, about_lines = check_combined_lines(results, method.feels_lines(fields))
     parts, about_parts, lost = _parts(results, total)
     # What the total has checked for itself is not repeated from the jobs.
-    redone = {Check.PRIOR_EDGE: True, Check.COHERENT_LINES: "line_name" in coherence}
+    redone = dict.fromkeys([Check.PRIOR_EDGE, Check.FEW_SAMPLES], True)
+    redone[Check.COHERENT_LINES] = "line_name" in coherence
     redone[Check.LOUD_SLIDES] = "slide" in parts
     checks, failed = method.checked(fields, attrs)
     redone |= dict.fromkeys([Check.BACKGROUND, Check.EFFICIENCY, Check.SPLITS], bool(checks))
@@ -224,6 +227,9 @@ def _parts(
         fields["slide_shift"] = first[0]["slide_shift"].values
         if "slide_loudest" in first[0]:
             fields["slide_loudest"] = np.max([x["slide_loudest"].values for x in first], axis=0)
+    if tables := in_all("shape"):
+        parts["shape"] = reduce(add, tables)
+        fields |= {x: results[0][x].transpose(*schema.RESULT[x].dims).values for x in ABOUT_SHAPES}
     if tables := in_all("history"):
         parts["history"] = LikelihoodTable.stack([row for table in tables for row in table.rows])
         fields["history_gps"] = np.concatenate([result["history_gps"].values for result in results])

@@ -1,12 +1,14 @@
-"""A population with more free parameters than the grid can hold, which a sampler explores.
+"""A population with more free parameters than the grid can hold: given samples, or a sampler's.
 
-The rest of the result, such as the segments' ranks and the checks of the data, is that of a search
-with the shape fixed at its posterior median.
+`gwpopcorn.inference.shapes` averages over samples that were given. With a sampler, the rest of the
+result, such as the segments' ranks and the checks of the data, is that of a search with the shape
+fixed at its posterior median.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,18 +22,66 @@ from gwpopcorn.core.parameters import PARAMETERS
 from gwpopcorn.inference.calibration import Calibration
 from gwpopcorn.inference.derived import exact_factors, with_true_values
 from gwpopcorn.inference.posterior import STATISTICS
-from gwpopcorn.inference.priors import as_given, describe_priors
+from gwpopcorn.inference.priors import as_given, describe_priors, given_priors
 from gwpopcorn.inference.result import rate_band
 from gwpopcorn.inference.samples import run_sampler
+from gwpopcorn.io.population_samples import as_population_samples
 from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
 from gwpopcorn.likelihood.model import Model
 from gwpopcorn.likelihood.settings import SearchSettings
+from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.descriptions import describe
+from gwpopcorn.physics.population_samples import PopulationSamples
 
-__all__ = ["needs_sampler", "sample_shape"]
+__all__ = ["against_samples", "needs_sampler", "sample_shape", "samples_for", "samples_in"]
 
 _MOST_SAMPLES = 2000
 _BINS = 24
+
+
+def against_samples(settings: SearchSettings) -> str:
+    """Return the first of the `settings` that population samples cannot go with, if any."""
+    others = (
+        f"a prior on {x}"
+        for x in given_priors(settings.priors)
+        if x not in ("merger_rate", "omega_gw")
+    )
+    form = getattr(settings.form, "name", settings.form)
+    conflicts = {
+        "SSC": settings.method == "ssc",
+        "a population that is not Cosmological": not isinstance(
+            settings.population, Cosmological | None
+        ),
+        "the full form": form == "full",
+        "a sampler": settings.sampler is not None,
+        "a continuous background": settings.continuous,
+        "another spectrum": settings.spectrum is not None or settings.alpha not in (None, 2 / 3),
+    }
+    return next(chain((name for name, given in conflicts.items() if given), others), "")
+
+
+def samples_in(settings: SearchSettings) -> PopulationSamples:
+    """Read the population samples of the `settings`, or raise `InputError` if they cannot act."""
+    if conflict := against_samples(settings):
+        raise InputError(
+            f"population_samples cannot go with {conflict}. They are the prior on the shape of a "
+            "Cosmological population, for SSI or DSI, and only merger_rate takes another"
+        )
+    population: Any = settings.population or Cosmological()
+    return as_population_samples(settings.population_samples, population)
+
+
+def samples_for(model: Model, settings: SearchSettings) -> PopulationSamples | None:
+    """Return any such samples, if the `model` can use them."""
+    if settings.population_samples is None:
+        return None
+    samples = samples_in(settings)
+    if samples.names[0] not in model.optional:
+        raise InputError(
+            "population_samples need a search in which the population's masses set the signals: "
+            "DSI with its default templates, or SSI with n_classes above 0"
+        )
+    return samples
 
 
 def needs_sampler(model: Model, priors: Mapping[str, Prior], settings: SearchSettings) -> bool:

@@ -1,6 +1,7 @@
 """A search of one Dataset of spectra, from the settings to the result. `analyse` has every step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from gwpopcorn.analysis.checks import data_findings, noise_fields, setting_findings
 from gwpopcorn.analysis.lines import check_lines
 from gwpopcorn.analysis.parts import Slides, slide_spectra, stages
-from gwpopcorn.analysis.sampled_shape import needs_sampler, sample_shape
+from gwpopcorn.analysis.sampled_shape import needs_sampler, sample_shape, samples_for
 from gwpopcorn.core.errors import Check, Finding, InputError, check_choice, quietly, warn
 from gwpopcorn.core.progress import steps
 from gwpopcorn.core.runner import Runner
@@ -22,6 +23,7 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, choose_priors, model_bounds, with_fixed_shape
 from gwpopcorn.inference.result import announced, make_result, span_fields
 from gwpopcorn.inference.samples import check_sampler, sampling
+from gwpopcorn.inference.shapes import shape_fields
 from gwpopcorn.inference.verdict import loudest_burst
 from gwpopcorn.likelihood.checks import check_strain
 from gwpopcorn.likelihood.data import Data
@@ -33,7 +35,7 @@ from gwpopcorn.methods import method_named
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.descriptions import describe
 
-__all__ = ["analyse", "growth", "infer", "set_up"]
+__all__ = ["Fit", "analyse", "growth", "infer", "set_up"]
 
 _MOST_PASSES = 12
 
@@ -52,25 +54,16 @@ def analyse(
     A method may check itself on the spectra of a sample of the strain with mergers `injected`.
     """
     method = method_named(settings.method)
-    if settings.sampler is not None:
-        check_sampler(settings.sampler)
     with quietly() as said:
         unresolved = set_aside(method.model_for(check_spectra(spectra)), spectra, settings)
-        model, priors = set_up(data := unresolved.data, settings)
-    for finding in said:  # now, since the rest can take hours
-        warn(finding)
-    calibration = Calibration.given(settings.calibration_error, data.baselines)
-    sampled = None
-    if needs_sampler(model, priors, settings):
-        at_median, sampled = sample_shape(model, priors, settings, runner.progress)
-        with quietly():
-            model, priors = set_up(data, at_median)
-    posterior, findings = infer(model, priors, settings.resolution, runner, calibration)
+    fit = Fit.of(data := unresolved.data, settings, runner, said)
+    model, posterior, findings, said = fit.model, fit.posterior, [*fit.findings], [*fit.said]
 
     fields = {
         "gps_start": data.gps_start,
         **span_fields(data.gps_start, data.gps_start + data.segment_duration),
         **unresolved.fields,
+        **fit.fields,
         **model.explain(posterior, settings, runner),
         **noise_fields(model),
     }
@@ -83,28 +76,78 @@ def analyse(
 
     table = posterior.likelihood
     burst = loudest_burst(fields["segment_ln_likelihood"], data.gps_start, data.segment_duration)
-    parts = {"loudest": table.of_segments(data, burst)}
+    parts = {"loudest": table.of_segments(data, burst), **fit.parts}
     if len(unresolved.faint):
         parts["catalogued"] = table.of_segments(data, unresolved.faint)
     if settings.n_slides:
         slides = slide_spectra(model, posterior, settings.n_slides, runner)
     if slides:
         parts["slide"], fields = slides.tables.on(table), fields | slides.fields
-    if settings.n_stages:
+    attrs = _about_data(data) | fit.attrs | unresolved.attrs
+    if settings.n_stages:  # of a run
         parts["history"], about_stages = stages(data, table, settings.n_stages)
-        fields |= about_stages
-
-    attrs = _attributes(model, settings, "alpha" in priors) | posterior.attrs | unresolved.attrs
+        evidence, about_evidence = model.kept_evidence(unresolved)
+        fields, attrs = fields | about_stages | evidence, attrs | about_evidence
     if settings.n_slides or settings.n_stages:
         fields |= model.census(
             unresolved, settings.n_slides, None if injected is None else Data(injected)
         )
         checks, failed = method.checked(fields, attrs)
         fields, findings = fields | checks, findings + failed
-    sampled = sampled or sampling(posterior, settings, runner.progress)
     findings = [*earlier, *said, *findings]
-    result = make_result(posterior, fields | coherence, attrs, findings, parts, sampled)
+    result = make_result(posterior, fields | coherence, attrs, findings, parts, fit.sampled)
     return announced(result, [*earlier, *said])
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A `model`'s `posterior`, and what `make_result` takes of it.
+
+    Parameters
+    ----------
+    said, findings
+        What has been warned of already, and what has not.
+    fields, parts
+        Those of any population samples.
+    """
+
+    model: Model
+    posterior: Posterior
+    said: Sequence[Finding]
+    findings: Sequence[Finding]
+    attrs: dict[str, Any]
+    fields: dict[str, Any]
+    parts: dict[str, LikelihoodTable]
+    sampled: Callable[[xr.Dataset], xr.Dataset] | None
+
+    @classmethod
+    def of(
+        cls, data: Data, settings: SearchSettings, runner: Runner, earlier: Sequence[Finding] = ()
+    ) -> "Fit":
+        """Set the search up, warn of the `earlier` findings and its own, and infer."""
+        if settings.sampler is not None:
+            check_sampler(settings.sampler)
+        with quietly() as said:
+            model, priors = set_up(data, settings)
+            samples = samples_for(model, settings)
+        for finding in (*earlier, *said):  # now, since the rest can take hours
+            warn(finding)
+        calibration = Calibration.given(settings.calibration_error, data.baselines)
+        sampled = None
+        if needs_sampler(model, priors, settings):
+            at_median, sampled = sample_shape(model, priors, settings, runner.progress)
+            with quietly():
+                model, priors = set_up(data, at_median)
+        posterior, findings = infer(model, priors, settings.resolution, runner, calibration)
+        attrs = _about_search(model, settings, "alpha" in priors)
+        fields, parts = dict[str, Any](), {}
+        if samples and (grid := model.population.mergers):
+            fields, shapes = shape_fields(grid, samples, model.most_shape_tables)
+            parts["shape"] = model.shape_tables(shapes, posterior.likelihood, runner)
+            attrs["population_samples"] = samples.description
+        sampled = sampled or sampling(posterior, settings, runner.progress)
+        attrs |= posterior.attrs
+        return cls(model, posterior, [*earlier, *said], findings, attrs, fields, parts, sampled)
 
 
 def set_up(data: Data, settings: SearchSettings) -> tuple[Model, dict[str, Any]]:
@@ -117,11 +160,15 @@ def set_up(data: Data, settings: SearchSettings) -> tuple[Model, dict[str, Any]]
     population = settings.population
     if population is None and "binary_population" in data.spectra.attrs:
         population = Cosmological(data.spectra.attrs["binary_population"])
+    if population is None and settings.population_samples is not None:
+        population = Cosmological()
     population, priors = with_fixed_shape(population, settings.priors)
     kind = method_named(settings.method).model_for(data.spectra)
     model = kind(data, settings.form, spectrum, population, settings.resolved_snr)
     check_strain(model)
-    chosen = choose_priors(model, priors, settings.continuous)
+    chosen = choose_priors(
+        model, priors, settings.continuous, settings.population_samples is not None
+    )
     model.check()
     return model, chosen
 
@@ -157,7 +204,8 @@ def infer(
     constants |= calibration.attrs if calibration else {}
     tabulated = table_bounds(model, bounds, calibration)
     for _ in range(_MOST_PASSES):
-        likelihood = LikelihoodTable.compute(model, tabulated, scale_points, steps, runner)
+        axes = model.axes(tabulated, steps)
+        likelihood = LikelihoodTable.compute(model, axes, scale_points, steps, runner)
         posterior = Posterior(likelihood, priors, bounds, resolution, constants)
         shift = posterior.level_shift
         if np.any(np.abs(shift) > 2 * scale_points.step[scale_points.free]):
@@ -180,16 +228,20 @@ def _band(data: Data) -> FloatArray:
     return np.round(ends / width) * width
 
 
-def _attributes(model: Model, settings: SearchSettings, varies_alpha: bool) -> dict[str, Any]:
-    data = model.data
+def _about_data(data: Data) -> dict[str, Any]:
     own = {k: x for k, x in data.spectra.attrs.items() if k not in ("schema_version", "job")}
     return own | {
-        "method": model.method,
-        "form": model.form.name,
         "n_segments": data.n_segments,
         "detectors": ",".join(data.detectors),
         "band": "{:g} to {:g} Hz".format(*_band(data)),
-        "spectra": data.source,
+    }
+
+
+def _about_search(model: Model, settings: SearchSettings, varies_alpha: bool) -> dict[str, Any]:
+    return {
+        "method": model.method,
+        "form": model.form.name,
+        "spectra": model.data.source,
         "alpha": "see priors" if varies_alpha else getattr(model.spectrum, "alpha", "none"),
         "f_ref": settings.f_ref,
         "hubble_constant": settings.hubble_constant,
@@ -209,7 +261,7 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
 
     The model is set up once, on all the data: the robust form's fit to the noise included.
     """
-    known = [name for name in SearchSettings.options() if not name.startswith("sampler")]
+    known = [name for name in SearchSettings.options() if "sample" not in name]
     for name in options:
         check_choice("option", name, [*known, "checkpoint", "progress"])
     progress, runner = (
@@ -231,7 +283,12 @@ def growth(spectra: xr.Dataset, **options: Any) -> xr.DataArray:
     edges = np.unique(np.linspace(0, data.n_segments, _STAGES + 1).round().astype(int))
     tables = (
         LikelihoodTable.compute(
-            model, tabulated, points, resolution, runner, data.take(slice(*ends))
+            model,
+            model.axes(tabulated, resolution),
+            points,
+            resolution,
+            runner,
+            data.take(slice(*ends)),
         )
         for ends in steps(list(pairwise(edges)), "Summing the likelihood", progress)
     )

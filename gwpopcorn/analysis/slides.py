@@ -147,7 +147,13 @@ def slide_strain(
                 f"of {shifts[longest][index]} s leaves too little ({error})"
             ) from error
         tables.append(read_table(result))
-        rows.append({"slide_ln_bayes_factor": float(result["ln_bayes_factor"])})
+        rows.append(
+            {
+                "slide_ln_bayes_factor": float(
+                    result.get("grid_ln_bayes_factor", result["ln_bayes_factor"])
+                )
+            }
+        )
         if "segment_ln_bayes_factor" in result:
             rows[-1]["slide_loudest"] = float(result["segment_ln_bayes_factor"].max())
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -191,38 +191,73 @@ def forecast(
 _SETTINGS = {"n_segments": 2000, "duty_cycle": 0.015}
 
 
-def demo(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for the result, plot and report.")
-    ] = Path("gwpopcorn-demo"),
-    seed: Annotated[int, typer.Option(help="The same seed gives the same data.")] = 1,
-) -> None:
-    """Simulate the paper's chirps, write frame files, read them, search them and report."""
+# An hour of LIGO's A+ noise, with as many mergers as two days would have.
+_RUN: dict[str, Any] = {"n_segments": 1024, "merger_rate": 800, "noise_curve": "Aplus"}
+_CATALOGUED = 9  # SNR
+
+
+def _demo_chirps(output: Path, seed: int) -> list[Path]:
+    """Search frames of the paper's chirps, and return the files that were written."""
     import gwpopcorn as gp
-    from gwpopcorn.io.files import check_writable, make_folder
+    from gwpopcorn.io.files import check_writable
     from gwpopcorn.plots.style import save_figure
     from gwpopcorn.simulation.simulate import simulate_frames
 
-    output = make_folder(output)
     saved, plot, report = (
         check_writable(output / name) for name in ("result.nc", "posterior.png", "report.html")
     )
     with tempfile.TemporaryDirectory() as folder:
-        printing.note(
-            "1/3  Simulating the paper's chirps in two detectors, and writing frame files"
-        )
+        printing.note("1/4  Simulating the paper's chirps in two detectors, as frame files")
         paths, injections = simulate_frames("chirps", folder, progress=True, seed=seed, **_SETTINGS)
-        printing.note("2/3  Reading the frames with gwpy, and computing spectra")
         strain = gp.read_strain(paths, progress=True)
     spectra = gp.compute_spectra(strain, noise="white", colocated=True, progress=True)
-    printing.note("3/3  Searching (the first search also compiles the kernels)")
+    printing.note("2/4  Searching them without templates (a first search also compiles its loops)")
     result = gp.search(spectra.assign_attrs(injections.attrs), progress=True)
     printing.print_result(result)
-
     gp.save(result, saved)
     save_figure(gp.plot_posterior(result), plot)
     gp.write_report(result, report)
-    print(f"Wrote {saved}, {plot} and {report}: open the last in a browser.")
+    return [saved, plot, report]
+
+
+def _demo_run(output: Path, seed: int) -> None:
+    """Make a small observing run of simulated mergers, in the folder `output`."""
+    import numpy as np
+
+    from gwpopcorn.cli import app
+    from gwpopcorn.io.catalogues import write_catalogue
+    from gwpopcorn.simulation.simulate import simulate_frames
+
+    with tempfile.TemporaryDirectory() as folder:
+        printing.note("3/4  Simulating an hour of LIGO data, with 40 times the real merger rate")
+        paths, mergers = simulate_frames("bbh", folder, progress=True, seed=seed, **_RUN)
+        snr = np.hypot(mergers["snr_H1"], mergers["snr_L1"]).values
+        times, snr = mergers["gps_time"].values[snr > _CATALOGUED], snr[snr > _CATALOGUED]
+        names = [f"simulated {number}" for number in range(1, len(snr) + 1)]
+        listed = Path(folder, "catalogue.csv")
+        write_catalogue({"name": names, "gps": times.tolist(), "snr": snr.tolist()}, listed)
+        printing.note("4/4  Searching that as an observing run, for the mergers below SNR 9")
+        arguments = ["run", "simulation", "-o", output, "--resolved", listed, "--files", *paths]
+        app([*map(str, arguments), "--workers", "1"], standalone_mode=False)
+    print(
+        f"The simulation has a local rate of {_RUN['merger_rate']:,} Gpc⁻³ yr⁻¹, and Ω_gw = "
+        f"{mergers.attrs['injected_omega_gw']:.2g}."
+    )
+
+
+def demo(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder for the results and the reports.")
+    ] = Path("gwpopcorn-demo"),
+    seed: Annotated[int, typer.Option(help="The same seed gives the same data.")] = 1,
+) -> None:
+    """Search the paper's chirps and then a small simulated observing run, with a report of each."""
+    from gwpopcorn.io.files import make_folder
+
+    saved, plot, report = _demo_chirps(output := make_folder(output), seed)
+    print(f"Wrote {saved}, {plot} and {report}.\n")
+    _demo_run(output / "run", seed)
+    print(f"Open {output / 'run' / 'report.html'} in a browser.")
 
 
 def reproduce(

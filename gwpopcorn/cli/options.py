@@ -153,6 +153,13 @@ Population = Annotated[
     str | None,
     typer.Option(help="uniform (in volume), cosmological, or a file of bursts' Omega and weight."),
 ]
+PopulationSamples = Annotated[
+    str | None,
+    typer.Option(
+        help="Average over these masses and evolutions: a table, a bilby result, or GWTC-3.",
+        metavar="FILE",
+    ),
+]
 OmegaMax = Annotated[
     float | None,
     typer.Option(help="Energy density of the nearest burst.", show_default="1e-3, for LIGO"),

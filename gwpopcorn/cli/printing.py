@@ -126,6 +126,17 @@ def print_result(result: "xr.Dataset") -> None:
     print_checks(text.check_rows(result))
 
 
+def print_run(facts: dict[str, Any]) -> None:
+    """Print the answer of a run, its checks, and then what its other searches found."""
+    console, others = Console(markup=False, highlight=False), dict(facts["headlines"])
+    if "opening" in facts:
+        print(f"\nDSI: {facts['opening']}")
+        console.print(_table(facts["answer"], ["all black-hole mergers", ""]))
+        del others["dsi"]
+    print_checks(facts["checks"])
+    print(*(f"{method.upper()}: {text}" for method, text in others.items()), sep="\n\n")
+
+
 def print_checks(rows: list[list[str]]) -> None:
     """Print the rows of DSI's checks, if it made any."""
     if rows:

@@ -46,6 +46,13 @@ def run(
     resolved_snr: Annotated[
         float, typer.Option(help="The observed SNR above which that list is complete.")
     ] = 9,
+    population: Annotated[
+        str | None,
+        typer.Option(
+            help="cosmological: hold the masses and the evolution fixed, at their defaults."
+        ),
+    ] = None,
+    population_samples: options.PopulationSamples = None,
     prior: options.Priors = None,
     calibration_error: options.CalibrationError = None,
     slides: Annotated[
@@ -92,6 +99,8 @@ def run(
     given = options.for_spectra(flags)
     given |= options.given(flags=flags.get("flags"), channels=flags.get("channel"))
     given["priors"] = options.priors(prior := merged(context, "prior"))
+    given["population"] = options.population(population, None)
+    given["population_samples"] = population_samples
     given["calibration_error"] = options.calibration_error(calibration_error)
     given_files = [*(files or ()), *(more_files or ())]
     settings = RunSettings.of(
@@ -116,10 +125,8 @@ def run(
     else:
         with running.resumable(), running.cluster(workers, scheduler, whole_run=True):
             facts = carry_out(settings, dry_run, say, notes)
-    headlines = facts.pop("headlines", {})
     if as_json:
-        print(json.dumps(facts, indent=2))
+        print(json.dumps({name: x for name, x in facts.items() if name != "headlines"}, indent=2))
     elif not dry_run:
-        print(*(f"\n{method.upper()}: {text}" for method, text in headlines.items()), sep="\n")
-        printing.print_checks(facts["checks"])
+        printing.print_run(facts)
         print(f"\nWrote {output / 'report.html'}")

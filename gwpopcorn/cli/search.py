@@ -109,6 +109,13 @@ def _search_published(files: list[Path], flags: dict[str, Any], settings: dict[s
     return gp.search(data.isel(frequency=kept), **settings)
 
 
+def _holds_evidence(path: Path) -> bool:
+    from gwpopcorn.core.schema import is_evidence
+    from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_lazily
+
+    return is_gwpopcorn_file(path) and is_evidence(load_lazily(path))
+
+
 def _search(
     found: dict[str, list[Path]],
     slides: int | None,
@@ -144,7 +151,10 @@ def _search(
         if fixed := [name for name in flags if name not in saved_flags]:
             flag = fixed[0].replace("_", "-")
             raise InputError(f"--{flag} applies to strain, but {saved[0]} already holds spectra")
-        spectra = load_spectra(saved)
+        if _holds_evidence(saved[0]) and not flags:
+            spectra = gp.combine(saved) if len(saved) > 1 else gp.load(saved[0])
+        else:
+            spectra = load_spectra(saved)
         if flags:
             spectra = gp.select_spectra(spectra, **options.for_spectra(flags))
         return gp.search(spectra, progress=True, **settings)
@@ -170,8 +180,8 @@ def search(
     files: Annotated[
         list[Path],
         typer.Argument(
-            help="Spectra, published spectra, a run's folder, or strain: [H1=]FILE, folders, "
-            "patterns or lists of frames."
+            help="Spectra, published spectra, a run's folder or its evidence.nc, or strain: "
+            "[H1=]FILE, folders, patterns or lists of frames."
         ),
     ],
     output: Output = None,
@@ -183,6 +193,7 @@ def search(
         typer.Option(help="robust, full or reduced.", show_default="robust for SSI, else reduced"),
     ] = None,
     population: options.Population = None,
+    population_samples: options.PopulationSamples = None,
     omega_max: options.OmegaMax = None,
     prior: options.Priors = None,
     alpha: options.Alpha = None,
@@ -231,7 +242,9 @@ def search(
 
     found = options.find_inputs(files)
     paths = [path for own in found.values() for path in own]
-    inputs = options.input_files(strain_flags, paths, config, spectrum, resolved)
+    inputs = options.input_files(
+        strain_flags, paths, config, spectrum, resolved, population_samples
+    )
     for path in filter(None, (output, plot, write_notches, write_cross_correlation)):
         check_writable(path, inputs=inputs)
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
@@ -240,12 +253,15 @@ def search(
     chosen: Any = context.get_parameter_source("method")
     if chosen.name == "DEFAULT" and any(map(holds_cross_correlation, paths)):
         method = "ssc"
+    elif chosen.name == "DEFAULT" and _holds_evidence(paths[0]):
+        method = "dsi"
     if write_cross_correlation and method.lower() != "ssc":
         raise InputError("--write-cross-correlation needs --method ssc")
     settings = options.given(
         method=method.lower(),
         form=form,
         population=options.population(population, omega_max),
+        population_samples=population_samples,
         priors=options.priors(prior := merged(context, "prior")),
         alpha=alpha,
         spectrum=spectrum and as_spectrum(spectrum),

@@ -84,6 +84,7 @@ class Check(StrEnum):
     PRIOR_EDGE = auto()
     PRIOR_OUTSIDE = auto()
     NUMERICAL_ERROR = auto()
+    FEW_SAMPLES = auto()
 
     # DSI's checks of its own answer.
     BACKGROUND = auto()

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from gwpopcorn.core.parameters import PARAMETERS, Parameter
 
 __all__ = [
+    "EVIDENCE",
     "RESULT",
     "SPECTRA",
     "SPECTRA_ATTRIBUTES",
@@ -185,6 +186,7 @@ PARTS = {
     "catalogued": ((), "the listed mergers below `resolved_snr`"),
     "slide": (("slide",), "each time slide"),
     "history": (("history",), "the time between each two of `history_gps`"),
+    "shape": (("tabulated_shape",), "all the data, for each shape that has a table"),
 }
 """The parts of the data whose own tables of ln L a result keeps, and any axis that they add."""
 
@@ -196,6 +198,7 @@ LISTS = {
     "catalogue": "catalogue_gps",
     "peak": "peak_gps_time",
     "census": "census_gps",
+    "kept": "kept_gps_start",
 }
 """The dimensions of a result that list things in time, with the variable that holds those times."""
 
@@ -265,6 +268,52 @@ _CHECKS = (
         ("census_source", "whose peaks"), ("peak_detector", "detector name"))),
 )
 
+_SHAPES = (
+    Variable("shape_values", ("shape", "shape_parameter"), "1",
+             "with `population_samples`: the samples that were used"),
+    Variable("shape_weight", ("shape",), "1", "each one's posterior probability"),
+    Variable("effective_samples", (), "1", "one over the sum of the squares of those"),
+    Variable("shape_number", ("shape",), "1",
+             "its number of mergers over that of `population` at the same local rate"),
+    Variable("shape_energy", ("shape",), "1", "the same for its omega_gw"),
+    Variable("shape_rate", ("shape", "rate_redshift"), "1", "its R(z) / R(0)"),
+    Variable("shape_spectrum", ("shape", "spectrum_frequency"), "1", "its Ω(f) / Ω(25 Hz)"),
+    Variable("shape_row", ("shape",), "1", "for `combine`: its row of `shape_table`"),
+    Variable("shape_shift", ("shape",), "1", "for `combine`: its omega_gw over that row's"),
+    Variable("omega_gw_spectrum", ("spectrum_frequency", "statistic"), "1",
+             "with `population_samples`: the mergers' Ω(f)"),
+    Variable("best_redshift", (), "1", "the `rate_redshift` at which the rate is best known"),
+    Variable("spectrum_frequency", ("spectrum_frequency",), "Hz", "the frequencies of Ω(f)",
+             coordinate=True),
+    Variable("shape_parameter", ("shape_parameter",), "", "name of the parameter", "text",
+             coordinate=True),
+)
+
+_NODES = ("bank_class", "evidence_level", "evidence_snr")
+EVIDENCE = _by_name(
+    Variable("kept_gps_start", ("kept",), "s", "GPS start of each segment that is kept"),
+    Variable("kept_weight", ("kept",), "1", "w: how many segments it stands for"),
+    Variable("kept_ln_factor", ("kept",), "1", "its ln(κ / G), for the glitches of its epoch"),
+    *(replace(SPECTRA[f"bank_{name}"], name=f"kept_class_{name}", dims=("kept", "bank_class"),
+              description=f"its `bank_{name}`") for name in ("ln_sum", "snr", "sensitivity")),
+    Variable("kept_gps_time", ("kept",), "s", "the time of its peak, in the first detector"),
+    Variable("kept_snr", ("kept",), "1", "that peak's network SNR; 0 if there is none"),
+    Variable("kept_second_snr", ("kept",), "1", "its SNR in the second-loudest detector, or 0"),
+    Variable("kept_chirp_mass", ("kept",), "Msun", "its chirp mass at the detector"),
+    Variable("kept_catalogued", ("kept",), "1",
+             "whether the catalogue lists a merger there, below the threshold", "flag"),
+    Variable("evidence_rest", _NODES, "1",
+             "the coefficients of κT/G, summed over all segments, less w times the kept ones'",
+             adds=True),
+    Variable("evidence_exposure", _NODES, "1", "those of κF/G, summed over all segments",
+             adds=True),
+    Variable("evidence_level", ("evidence_level",), "1",
+             "16 ln of `bank_sensitivity` at each node, a whole number", coordinate=True),
+    Variable("evidence_snr", ("evidence_snr",), "1", "`bank_snr` at each node", coordinate=True),
+    *(SPECTRA[f"bank_{name}"] for name in ("weight", "threshold", "lightest", "heaviest")),
+)
+"""What DSI needs for any population: `gwpopcorn.dsi.evidence`. A run's result has these too."""
+
 RESULT = _by_name(
     Variable("ln_bayes_factor", (), "1", "ln evidence for signal and noise against noise alone",
              required=True),
@@ -274,7 +323,9 @@ RESULT = _by_name(
     Variable("ln_bayes_factor_without_catalogued", (), "1",
              "where `resolved` lists mergers below `resolved_snr`, which are kept: ln B without "
              "their segments"),
-    Variable("grid_ln_bayes_factor", (), "1", "with a sampler: the grid's value, to compare"),
+    Variable("grid_ln_bayes_factor", (), "1",
+             "with a sampler, the grid's value; with `population_samples`, that for `population` "
+             "alone. Time slides are compared with this"),
     Variable("max_ln_likelihood_ratio", (), "1",
              "Drasco and Flanagan's statistic: ln of the ratio of the two hypotheses' maximum "
              "likelihoods, within the priors' ranges"),
@@ -283,7 +334,8 @@ RESULT = _by_name(
     Variable("omega_gw_posterior", ("omega_gw",), "1", "marginal posterior density of omega_gw"),
     Variable("summary", ("parameter", "statistic"), "1",
              "median, lower and upper (central 90%), and upper_limit (95%)", required=True),
-    Variable("samples", ("sample", "parameter"), "1", "with a sampler: equally weighted samples"),
+    Variable("samples", ("sample", "parameter"), "1",
+             "with a sampler or `population_samples`: equally weighted samples"),
     Variable("sample_ln_likelihood", ("sample",), "1", "the ln likelihood ratio of each"),
     Variable("ln_noise_scale", ("detector", "the parameters"), "1",
              "full forms: mean ln of each inferred noise scale, at each point of the grid"),
@@ -388,6 +440,8 @@ RESULT = _by_name(
     Variable("p_value", (), "1", "time slides: chance of so large a `ln_bayes_factor` from noise"),
     Variable("loudest_p_value", (), "1", "time slides: chance of so loud a segment from noise"),
     *_CHECKS,
+    *_SHAPES,
+    *EVIDENCE.values(),
     Variable("point_estimate", (), "1", "SSC: the cross-correlation estimate of omega_gw"),
     Variable("sigma", (), "1", "SSC: standard deviation of `point_estimate`, without calibration"),
     Variable("cross_correlation", ("cross_baseline", "cross_frequency"), "1",
@@ -462,6 +516,11 @@ def source_of(dataset: xr.Dataset) -> str:
 def is_result(dataset: xr.Dataset) -> bool:
     """Tell a result from spectra."""
     return "ln_bayes_factor" in dataset.variables
+
+
+def is_evidence(dataset: Any) -> bool:
+    """Tell whether DSI can search `dataset` in place of the spectra that it was made from."""
+    return isinstance(dataset, xr.Dataset) and "evidence_exposure" in dataset.variables
 
 
 def is_cross_correlation(dataset: Any) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import (
+    EVIDENCE,
     RESULT,
     SCHEMA_VERSION,
     SPECTRA,
@@ -21,6 +22,7 @@ from gwpopcorn.core.schema import (
 __all__ = [
     "as_loaded",
     "check_complete",
+    "check_evidence",
     "check_result",
     "check_spectra",
     "check_values",
@@ -56,6 +58,20 @@ def check_result(result: xr.Dataset) -> None:
         # A result without evidence for each segment has no segments to label.
         if variable.required and not variable.coordinate and variable.name not in result:
             raise InputError(f"{source_of(result)} lacks the variable {variable.name!r}")
+
+
+def check_evidence(evidence: xr.Dataset) -> None:
+    """Raise `InputError` unless `evidence` is whole."""
+    check_result(evidence)
+    source = source_of(evidence)
+    for name, variable in EVIDENCE.items():
+        if name not in evidence.variables:
+            raise InputError(f"{source} lacks the variable {name!r}")
+        _check_layout(variable, evidence[name], source)
+        if not np.isfinite(evidence[name].values).all():
+            raise InputError(f"{source}: {name!r} holds NaN or an infinite value")
+    if not evidence["evidence_exposure"].any():
+        raise InputError(f"{source} has no segment that counts for anything")
 
 
 def check_spectra(spectra: xr.Dataset) -> xr.Dataset:

@@ -14,7 +14,8 @@ the evidence for a merger in segment I. The modules are in the order in which th
 `population`   a population's density of SNR, and from that T and F
 `glitches`     G and kappa, for the glitches that are left
 `terms`        those four together, for each segment
-`likelihood`   B, and the model that `gwpopcorn.search` runs; `compressed` is for samplers
+`likelihood`   B, and the model that `gwpopcorn.search` runs
+`evidence`     the same terms for any population, in a few MB; `saved` is the model for those
 `breakdown`    the candidates, and the evidence by SNR and redshift
 `census`       the peaks of the data, the `slides` and the injections, counted by their strength
 `checks`       what those counts say: the background, the efficiency and the splits

@@ -19,21 +19,23 @@ from scipy.special import expit
 from scipy.stats import trim_mean
 
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.dsi.segments import epochs_of, peaks_of, x_at
+from gwpopcorn.dsi.segments import x_at
 from gwpopcorn.inference.posterior import Posterior
 
 if TYPE_CHECKING:
     from gwpopcorn.dsi.likelihood import BankModel
 
-__all__ = ["breakdown", "combined_breakdown"]
+__all__ = ["breakdown", "combined_breakdown", "medians"]
 
 _SNR_EDGES = np.array([0.0, 7, 8, 9, 10, 12, 15, 20])
 _CANDIDATES = 20
+_OF_A_PEAK = ("gps_time", "snr", "second_snr", "chirp_mass")
 _REACH = 0.9  # of the information on the rate
 _DRAWS = 1000
 
 
-def _medians(posterior: Posterior) -> dict[str, float]:
+def medians(posterior: Posterior) -> dict[str, float]:
+    """Return the posterior median of each of the table's parameters."""
     # The draws lie on a grid, so the mean of their middle fifth is steadier than the middle one.
     return {name: float(trim_mean(x, 0.4)) for name, x in posterior.draws(_DRAWS).items()}
 
@@ -62,33 +64,31 @@ def _reach(redshift: FloatArray, information: FloatArray, energy: FloatArray) ->
 
 def breakdown(model: "BankModel", posterior: Posterior) -> dict[str, Any]:
     """Return the evidence by SNR, the candidates and the reach, at the posterior's medians."""
-    shape = _medians(posterior)
+    shape = medians(posterior)
     xi, omega_burst = shape.pop("duty_cycle"), shape.pop("omega_burst")
     shape.pop("omega_continuous", None)
-    cells, population = model.terms.cells, model.lattice(omega_burst, shape)
-    density, weights = cells.tables(population)[0], model.class_weights
-    gain, exposure, leverage, listed = np.zeros(len(_SNR_EDGES)), 0, 0, []
-    for _, sums in epochs_of(model.data, model.settings):
-        terms, peaks = model.terms(sums), peaks_of(sums, weights, model.settings)
-        ln_odds = (ln_signal := terms.ln_signal(density)) + np.log(max(xi, 1e-300))
-        gain += np.histogram(
-            peaks["snr"], np.r_[_SNR_EDGES, np.inf], weights=np.logaddexp(0, ln_odds)
-        )[0]
-        exposure = exposure + terms.exposure.sum(axis=0)
-        weighted = expit(ln_odds) ** 2 / np.maximum(terms.signal @ density, 1e-300)
-        leverage = leverage + weighted @ terms.signal
-        top = np.argsort(-ln_signal)[:_CANDIDATES]
-        top = top[peaks.pop("x")[top] > 0]
-        own = peaks | {"ln_bayes_factor": ln_signal}
-        listed.append({f"candidate_{name}": values[top] for name, values in own.items()})
-
-    expected = np.einsum(
-        "cl,cln->cn", np.reshape(exposure, cells.shape[:2]), cells.density(population)
-    )
-    limits = x_at(np.r_[_SNR_EDGES, np.inf], len(model.data.detectors), model.settings)
-    cost = xi * np.array([np.sum(expected * cells.masses(*ends)) for ends in pairwise(limits)])
-    candidates = {name: np.concatenate([part[name] for part in listed]) for name in listed[0]}
-    fields = {"snr_low": _SNR_EDGES, "snr_ln_likelihood": gain - cost, **_likeliest(candidates, xi)}
+    evidence, population = model.compressed, model.lattice(omega_burst, shape)
+    cells, terms, kept = evidence.cells, evidence.terms, evidence.kept
+    density = cells.tables(population)[0]
+    ln_odds = (ln_signal := terms.ln_signal(density)) + np.log(max(xi, 1e-300))
+    edges = np.r_[_SNR_EDGES, np.inf]
+    gain = np.histogram(
+        kept["kept_snr"], edges, weights=evidence.weights * np.logaddexp(0, ln_odds)
+    )[0]
+    leverage = evidence.weights * expit(ln_odds) ** 2 / np.maximum(terms.signal @ density, 1e-300)
+    leverage = leverage @ terms.signal
+    # The linear terms are on nodes in the SNR, each of which is shared between the ranges.
+    limits = x_at(edges, len(model.data.detectors), model.settings)
+    shares = np.array([cells.masses(*ends)[:, : cells.n_nodes] for ends in pairwise(limits)])
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    linear = np.sum((evidence.rest - evidence.exposure) * density.reshape(cells.shape), axis=1)
+    peaks = kept["kept_snr"] > 0
+    candidates = {f"candidate_{name}": kept[f"kept_{name}"][peaks] for name in _OF_A_PEAK}
+    fields = {
+        "snr_low": _SNR_EDGES,
+        "snr_ln_likelihood": gain + xi * np.sum(shares * linear, axis=(1, 2)),
+        **_likeliest(candidates | {"candidate_ln_bayes_factor": ln_signal[peaks]}, xi),
+    }
     if model.has_masses:
         mergers = model.merger_sources(shape)
         shells = mergers.by_redshift(shape, omega_burst / (model.population.predicted_omega or 1))
@@ -102,7 +102,7 @@ def combined_breakdown(joined: Mapping[str, Any], posterior: Posterior) -> dict[
     """Return what follows from the variables that `combine` has `joined` and added."""
     fields: dict[str, Any] = {}
     if "candidate_ln_bayes_factor" in joined:
-        fields |= _likeliest(joined, _medians(posterior)["duty_cycle"])
+        fields |= _likeliest(joined, medians(posterior)["duty_cycle"])
     if "redshift_information" in joined:
         fields |= _reach(
             *(joined[x] for x in ("redshift", "redshift_information", "redshift_omega"))

@@ -34,15 +34,13 @@ from scipy.special import gammainc, softmax
 
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.checks import HEAVY, SOURCES, STRENGTHS, Peaks
-from gwpopcorn.dsi.population import Lattice, MergerSources, on_lattice
+from gwpopcorn.dsi.population import Lattice, default_mergers, on_lattice
 from gwpopcorn.dsi.segments import BankSums, cut_on_x, detector_snr, mean_snr, peaks_of, x_at
 from gwpopcorn.dsi.slides import READS, slid_sums
 from gwpopcorn.dsi.terms import BankTerms
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.resolved import Unresolved
 from gwpopcorn.likelihood.slides import parts_to_slide
-from gwpopcorn.physics.binaries import BinaryPopulation
-from gwpopcorn.physics.merger_grid import MergerGrid
 
 if TYPE_CHECKING:
     from gwpopcorn.dsi.likelihood import BankModel
@@ -248,8 +246,7 @@ def _reweighting(
 def _count_injections(ranker: _Ranker, tally: _Tally, injected: Data) -> FloatArray:
     """Add the injections and their slide, and return how many there are in each block."""
     counts, model = np.zeros(len(tally.starts)), ranker.model
-    usual = MergerGrid.of(BinaryPopulation())
-    drawn = MergerSources(usual, model.edges, model.data.segment_duration).at({})
+    drawn = default_mergers(tuple(model.edges), model.data.segment_duration)
     for _, part in _parts(injected, "injection_weight", "injection_chirp_mass", "injection_power"):
         sums, holds = injected.reader.filtered(part), part["injection_weight"].values > 0
         weights = part["injection_weight"].values * _reweighting(
@@ -278,7 +275,7 @@ def census(
     whole, population = unresolved.whole, model.lattice(model.population.predicted_omega or 1, {})
     uncut = model.terms
     if model.resolved_snr is not None:
-        uncut = BankTerms.fit(whole, np.inf, [population], model.settings)
+        uncut = model.terms_below(whole, np.inf)
     ranker, times = _Ranker(model, uncut, population), np.sort(whole.gps_start)
     starts = np.array([x[0] for x in np.array_split(times, min(_BLOCKS, len(times)))])
     tally, loud_volume, listed = _Tally.empty(starts, len(ranker.snr)), 0 * starts, []
@@ -294,7 +291,7 @@ def census(
         exposure = (searched[own] * np.exp(factors))[ranker.above].T
         tally.expose("data", sums, volumes * exposure[:, None])
         loud_volume += np.bincount(tally.blocks(sums), loud, len(starts))
-        listed.append(_listed_peaks(model, sums, found.strength * counted))
+        listed.append(_listed_peaks(model, sums, found.strength))
         # A slid peak below the cut counts only if the search has its segments. One above it may
         # come from any that the catalogue does not list, since a loud glitch is in the data too.
         allowed, exposure = np.array([searched[own], ~catalogued[own]]), 0 * factors

@@ -41,6 +41,7 @@ from gwpopcorn.dsi.settings import DSISettings
 
 __all__ = ["GlitchKinds", "GlitchRates"]
 
+_RAREST_PEAKS = 1e-3  # of mergers; a population with fewer is not scaled up further
 _CLEAR = 5.0  # ln G above which the result's ``glitch_rate`` counts a segment
 _CLEAR_SNR = 6.5  # the same for a glitch that was subtracted
 # The fit of a kind of glitch is smoothed over so many classes, and so many levels.
@@ -271,7 +272,12 @@ class GlitchRates:
         The SNRs of the glitches that were `subtracted`, (segment, detector), are only counted.
         """
         odds, settings = kinds.prior_odds(len(singles)), kinds.settings
-        fits = [_Fit(singles, *each, kinds) for each in populations]
+        # Scaled so that a duty cycle of 1 is a peak in every segment, the most that there can be.
+        fits = [
+            _Fit(singles, ln_signal - np.log(most), fraction / most, kinds)
+            for ln_signal, fraction in populations
+            for most in [max(fraction.max(), _RAREST_PEAKS)]
+        ]
 
         def peak(fit: _Fit) -> float:
             signal, exposure = fit.parts(odds, 0 * folds, 0)[2:4]

@@ -17,7 +17,7 @@ So peaks raise ln L through T, and every quiet segment lowers it by about xi F. 
 the two balance is the measurement.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -31,9 +31,15 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.breakdown import breakdown
 from gwpopcorn.dsi.census import census
-from gwpopcorn.dsi.compressed import Compressed, broad
+from gwpopcorn.dsi.evidence import BankEvidence
 from gwpopcorn.dsi.known_chirp import DSIModel
-from gwpopcorn.dsi.population import Lattice, MergerSources, amplitude_sources
+from gwpopcorn.dsi.population import (
+    Cells,
+    Lattice,
+    MergerSources,
+    amplitude_sources,
+    default_mergers,
+)
 from gwpopcorn.dsi.segments import class_values, cut_at, cut_on_x, epochs_of
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.slides import BankSlider
@@ -49,11 +55,14 @@ from gwpopcorn.likelihood.model import Bounds, Sums, Tabulator
 from gwpopcorn.likelihood.resolved import Unresolved
 from gwpopcorn.likelihood.settings import Form, SearchSettings
 from gwpopcorn.likelihood.slides import Slider
+from gwpopcorn.likelihood.table import LikelihoodTable
 
 __all__ = ["BankModel"]
 
 _TRIED = np.geomspace(1e-5, 1, 11)  # omega_burst / omega_max, beside which glitches are fitted
 _MOST_MERGERS = 1e4  # in a segment; the real Universe has about 0.01
+_EPOCHS = 4  # an epoch of a run keeps so many times fewer segments than the whole
+_OF_CLASSES = ("weight", "threshold", "lightest", "heaviest")
 _SHARPNESS = 40.0  # the most information on ln omega_burst that the lattice can hold
 
 
@@ -148,9 +157,9 @@ class BankModel(DSIModel):
         assert self.population.mergers is not None
         return MergerSources(self.population.mergers, self.edges, self.data.segment_duration)
 
-    def merger_sources(self, shape: Mapping[str, float]) -> MergerSources:
-        """Return the mergers, on a grid that is wide enough for this `shape`."""
-        if (grid := self._mergers.grid.holding(shape)) is not self._mergers.grid:
+    def merger_sources(self, *shapes: Mapping[str, float]) -> MergerSources:
+        """Return the mergers, on a grid that is wide enough for these `shapes`."""
+        if (grid := self._mergers.grid.holding_all(shapes)) is not self._mergers.grid:
             self._mergers = MergerSources(grid, self.edges, self.data.segment_duration)
         return self._mergers
 
@@ -178,15 +187,31 @@ class BankModel(DSIModel):
     def terms(self) -> BankTerms:
         """The segments' terms, with the glitches fitted."""
         self.refuse_full_form()
-        predicted = self.population.predicted_omega
-        tried = [predicted] if predicted else self.population.omega_max * _TRIED
-        populations = [self.lattice(omega, {}) for omega in tried]
-        return BankTerms.fit(self.data, self.cut, populations, self.settings)
+        return self.terms_below(self.data, self.cut)
+
+    def terms_below(self, data: Data, cut: float) -> BankTerms:
+        """Fit the glitches in `data`, for x below the `cut`.
+
+        A search for mergers fits them beside the default population, whichever it is for. So every
+        population is compared with one model of the noise, and saved evidence serves them all.
+        """
+        if self.has_masses:
+            populations = [default_mergers(tuple(self.edges), data.segment_duration)]
+        else:
+            predicted = self.population.predicted_omega
+            tried = [predicted] if predicted else self.population.omega_max * _TRIED
+            populations = [self.lattice(omega, {}) for omega in tried]
+        return BankTerms.fit(data, cut, populations, self.settings)
+
+    @property
+    def cells(self) -> Cells:
+        """The nodes on which a population is tabulated."""
+        return self.terms.cells
 
     def check(self) -> None:
         """Raise `InputError` if the spectra do not suit the search."""
         loudest = self.population.predicted_omega or self.population.omega_max
-        self.terms.cells.check(self.lattice(loudest, {}))
+        self.cells.check(self.lattice(loudest, {}))
 
     def information(self, values: Mapping[str, FloatArray]) -> Information:
         """Return a bound on the Fisher information on ln omega_burst."""
@@ -216,10 +241,16 @@ class BankModel(DSIModel):
         return _Tabulator(averager, values["duty_cycle"], tuple(map(len, axes)), ranks)
 
     @cached_property
-    def _compressed(self) -> Compressed:
-        parts = (self.terms(sums) for _, sums in epochs_of(self.data, self.settings))
-        share = self.settings.kept_segments / self.data.n_segments
-        return Compressed.of(parts, share, *broad(self.terms.cells, self.class_weights))
+    def compressed(self) -> BankEvidence:
+        """The segments' terms in the form that gives ln L of any population in milliseconds."""
+        share, weights = self.settings.kept_segments / self.data.n_segments, self.class_weights
+        parts = [
+            BankEvidence.of_segments(self.terms, sums, weights).thinned(
+                max(round(share * len(rows)), 1), weights
+            )
+            for rows, sums in epochs_of(self.data, self.settings)
+        ]
+        return BankEvidence.join(parts)
 
     def quick_ln_likelihood(self, values: Mapping[str, float]) -> float | None:
         """Return ln L at one point, without a pass over the data."""
@@ -227,10 +258,36 @@ class BankModel(DSIModel):
         if "omega_continuous" in shape:
             return None if shape["duty_cycle"] <= 1 else -np.inf
         duty_cycle, omega_burst = shape.pop("duty_cycle"), shape.pop("omega_burst")
-        if omega_burst == 0:
+        if omega_burst == 0 or duty_cycle == 0:
             return 0.0
-        tables = self.terms.cells.tables(self.lattice(omega_burst, shape))
-        return self._compressed.ln_likelihood(duty_cycle, *tables)
+        population = self.lattice(omega_burst, shape)
+        return float(self.compressed.ln_likelihood([population], np.array([duty_cycle])).item())
+
+    def shape_tables(
+        self, shapes: Sequence[Mapping[str, float]], table: LikelihoodTable, runner: Runner
+    ) -> LikelihoodTable:
+        """Return the stack of the tables for other `shapes`, with no pass over the data."""
+        omegas, xi = (axis.values for axis in table.axes)
+        self.merger_sources(*shapes)
+        ln_l = self.compressed.ln_likelihood(
+            [self.lattice(x, own) for own in shapes for x in omegas], xi
+        )
+        each = ln_l.reshape(len(shapes), 1, len(omegas), len(xi))
+        return LikelihoodTable.stack(
+            [replace(table, sums={**table.sums, "ln_likelihood": x}) for x in each]
+        )
+
+    def kept_evidence(self, unresolved: Unresolved) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the variables and the attributes that can be searched in place of the spectra."""
+        if "bank_lightest" not in self.data.spectra.variables:
+            return {}, {}
+        whole, faint = self.compressed, self.data.gps_start[unresolved.faint]
+        kept = {**whole.kept, "kept_catalogued": np.isin(whole.kept["kept_gps_start"], faint)}
+        few = replace(whole, kept=kept).thinned(
+            self.settings.kept_segments // _EPOCHS, self.class_weights
+        )
+        classes = {f"bank_{x}": class_values(self.data, f"bank_{x}") for x in _OF_CLASSES}
+        return few.fields | classes, {"evidence_cut": self.cut} if self.resolved_snr else {}
 
     def slider(self) -> Slider:
         """Return what reads the time slides that the bank summed."""

@@ -12,22 +12,31 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import warn
+from gwpopcorn.core.schema import is_evidence
 from gwpopcorn.core.validation import check_spectra
 from gwpopcorn.dsi.format1 import Format1Model
 from gwpopcorn.dsi.known_chirp import DSIModel, KnownChirpModel
 from gwpopcorn.dsi.likelihood import BankModel
+from gwpopcorn.dsi.saved import SavedModel, as_data, recorded_population
 from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
 from gwpopcorn.likelihood.resolved import set_aside
-from gwpopcorn.likelihood.settings import Form, SearchSettings, choose_spectrum
-from gwpopcorn.physics.populations import Population, UniformInVolume
+from gwpopcorn.likelihood.settings import AnyPopulation, Form, SearchSettings, choose_spectrum
+from gwpopcorn.physics.population_samples import GWPOPULATION_NAMES, in_our_names
+from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 
 __all__ = ["DSILikelihood"]
 
+# ``alpha`` alone may be a spectral index.
+_OF_GWPOPULATION = {"rate", *GWPOPULATION_NAMES} - {"alpha"}
+
 
 def model_for(spectra: xr.Dataset) -> type[DSIModel]:
     """Return the model that suits the matched filters in `spectra`."""
+    if is_evidence(spectra):
+        return SavedModel
     if "bank_ln_sum" in spectra:
         return BankModel
     return Format1Model if "bank_ln_ratio" in spectra else KnownChirpModel
@@ -47,13 +56,21 @@ class DSILikelihood(IntermittentLikelihood):
 
     With the bank and a `Cosmological` population, ``merger_rate`` may replace both, and the numeric
     fields of `BinaryPopulation` and the parameters of the population's model may be given beside
-    it. A call then takes milliseconds, however long the run.
+    it. A call then takes milliseconds, however long the run. gwpopulation's names, such as
+    ``rate``, ``alpha`` and ``lamb``, stand for ours. So bilby's ``JointLikelihood`` joins this to
+    gwpopulation's likelihood of the catalogued mergers: see docs/population.md.
+
+    Attributes
+    ----------
+    resolved, resolved_snr
+        The GPS times of the catalogued mergers that it leaves out, and their threshold. A
+        likelihood that is joined to it must have only those mergers, or some would count twice.
 
     Parameters
     ----------
     spectra
         Spectra with matched-filter outputs: a coloured simulation, or from `compute_spectra` with
-        templates.
+        templates. Or a run's ``evidence.nc``, which has its own catalogue and threshold.
     population
         The distribution of the chirps' amplitudes; by default as in `search`.
     form
@@ -65,7 +82,7 @@ class DSILikelihood(IntermittentLikelihood):
     def __init__(
         self,
         spectra: xr.Dataset,
-        population: Population | None = None,
+        population: AnyPopulation = None,
         form: Form | str | None = None,
         *,
         f_ref: float = F_REF,
@@ -73,18 +90,39 @@ class DSILikelihood(IntermittentLikelihood):
         resolved: Any = None,
         resolved_snr: float | None = None,
     ) -> None:
-        model = model_for(check_spectra(spectra))
         settings = SearchSettings("dsi", form, resolved=resolved, resolved_snr=resolved_snr)
-        unresolved = set_aside(model, spectra, settings)
-        for finding in unresolved.findings:
+        if is_evidence(spectra):
+            data, attrs = as_data(spectra, settings), spectra.attrs
+            findings = [x for x in recorded_findings(attrs) if x.suspect]
+            population = population or recorded_population(spectra)
+        else:
+            unresolved = set_aside(model_for(check_spectra(spectra)), spectra, settings)
+            data, attrs, findings = unresolved.data, unresolved.attrs, unresolved.findings
+        for finding in findings:
             warn(finding)
-        spectrum = choose_spectrum(unresolved.data, None, f_ref, hubble_constant)
-        super().__init__(model(unresolved.data, form, spectrum, population, resolved_snr))
+        self.resolved = np.array(recorded(attrs, "resolved", []))
+        self.resolved_snr = attrs.get("resolved_snr")
+        spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
+        super().__init__(model_for(spectra)(data, form, spectrum, population, self.resolved_snr))
         self._r_min = self._model.r_min
+
+    def _from_gwpopulation(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        """Return `parameters` under our names, where they have none of those already."""
+        if "rate" in parameters and "rate" not in self._accepted and self.resolved_snr is None:
+            warn(
+                "this likelihood keeps the loud mergers, so with a catalogue's they would count "
+                "twice: give it resolved and resolved_snr"
+            )
+        self._accepted.add("rate")
+        named = in_our_names(parameters, self._shapes)
+        named |= {"merger_rate": named.pop("rate")} if "rate" in named else {}
+        return named | {n: x for n, x in parameters.items() if n in named}
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float] | None = None) -> float:
         """Return `log_likelihood` less `noise_log_likelihood`."""
         parameters = self.parameters if parameters is None else parameters
+        if self._shapes and not _OF_GWPOPULATION.isdisjoint(parameters):
+            parameters = self._from_gwpopulation(parameters)
         if self._r_min and "r_max" in parameters and "omega_burst" not in parameters:
             if (depth := parameters["r_max"] / self._r_min) < 1 - 1e-12:
                 return -np.inf

@@ -16,7 +16,7 @@ rows that act on it. So T and F are linear in the population, and another popula
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -31,11 +31,20 @@ from gwpopcorn.dsi.peaks import loud_sources
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.templates import POWER_AT
 from gwpopcorn.likelihood.amplitude_rule import AmplitudeRule
+from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.merger_grid import MergerGrid
 from gwpopcorn.physics.populations import Amplitudes
 from gwpopcorn.physics.waveforms import chirp_mass
 
-__all__ = ["STEP", "Cells", "Lattice", "MergerSources", "Terms", "amplitude_sources"]
+__all__ = [
+    "STEP",
+    "Cells",
+    "Lattice",
+    "MergerSources",
+    "Terms",
+    "amplitude_sources",
+    "default_mergers",
+]
 
 STEP = 0.125
 """That of every lattice here, in the ln of a power, a squared sensitivity or a squared SNR."""
@@ -120,16 +129,6 @@ class Terms:
         exposure = sparse.diags_array(np.exp(ln_factor)) @ self.exposure
         return Terms(self.signal, self.ln_scale + ln_factor, exposure)
 
-    def take(self, rows: NDArray[Any]) -> "Terms":
-        """Return those of some of the segments."""
-        return Terms(self.signal[rows], self.ln_scale[rows], self.exposure[rows])
-
-    @staticmethod
-    def join(parts: "list[Terms]") -> "Terms":
-        """Return those of the segments of all `parts`."""
-        signal, ln_scale, exposure = zip(*(vars(each).values() for each in parts), strict=True)
-        return Terms(sparse.vstack(signal), np.concatenate(ln_scale), sparse.vstack(exposure))
-
     def ln_signal(self, density: FloatArray) -> FloatArray:
         """Return ln T, with segments along the last axis, and populations along any other."""
         return np.log(np.maximum((self.signal @ density).T, 1e-300)) + self.ln_scale
@@ -185,6 +184,11 @@ class Cells:
     def shape(self) -> tuple[int, int, int]:
         """The number of classes, of levels of the sensitivity, and of nodes in the SNR."""
         return len(self.thresholds), self.n_levels, self.n_nodes
+
+    def to_ceiling(self) -> "Cells":
+        """Return the cells with every node that F reaches."""
+        count = min(int(np.searchsorted(_SNR**2 / 2, self.ceiling)) + 1, len(_SNR))
+        return replace(self, n_nodes=max(self.n_nodes, count))
 
     @property
     def snr(self) -> FloatArray:
@@ -343,3 +347,11 @@ class MergerSources:
         spin = shape.get("spin_mean", self.grid.binaries.spin_mean)
         volumes = self.grid.volumes(shape)
         return [self._lattice(volumes * only, spin, louder) for only in np.eye(volumes.shape[-1])]
+
+
+@lru_cache(maxsize=4)
+def default_mergers(edges: tuple[float, ...], segment_duration: float) -> Lattice:
+    """Return the default population, in classes with these `edges`."""
+    return MergerSources(MergerGrid.of(BinaryPopulation()), np.array(edges), segment_duration).at(
+        {}
+    )

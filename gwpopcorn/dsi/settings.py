@@ -173,9 +173,9 @@ class DSISettings:
     lie 1 to 3 below their peaks. A larger excess is a peak just outside the segment, in spectra
     made without `covers_edges`, so that segment counts for nothing."""
 
-    # Samplers.
+    # Samplers, population samples and evidence.nc.
     kept_segments: int = 20_000
-    """How many segments `compressed` keeps one by one."""
+    """How many segments `evidence` keeps one by one."""
 
     def __post_init__(self) -> None:
         # As plain numbers of the defaults' types, which can be hashed and recorded.

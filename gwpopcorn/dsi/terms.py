@@ -99,9 +99,13 @@ class BankTerms:
         kappa = np.array([each.kappa for each in self.rates])[self._epochs(sums)]
         return np.log(kappa) - np.sum(ln_noise * sums["observing"], axis=1)
 
+    def accounted(self, sums: BankSums) -> BankSums:
+        """Return `sums`, with no sensitivity in the segments that count for nothing."""
+        return _accounted(self.kinds, sums)
+
     def gaussian(self, sums: BankSums) -> Terms:
         """Return T and F themselves."""
-        sums = _accounted(self.kinds, sums)
+        sums = self.accounted(sums)
         return self.cells.terms(*(sums[name] for name in NETWORK_SUMS))
 
     def __call__(self, sums: BankSums) -> Terms:

@@ -220,6 +220,10 @@ class Posterior:
         table = self.likelihood.at(values, order)
         return self._marginal(table, tilt).ln_likelihood if len(tilt) else table[0]
 
+    def on_product(self, values: list[FloatArray]) -> FloatArray:
+        """Return ln L on the product of these `values` along each of the table's axes."""
+        return self._ln_likelihood(values, self._tilt)
+
     def ln_likelihood(self, parameters: Mapping[str, float]) -> float:
         """Return ln L at one point, which has any noise scales."""
         parameters, table = dict(parameters), self.likelihood
@@ -398,13 +402,13 @@ class Posterior:
             fields |= {"omega_gw": values, "omega_gw_posterior": density}
         return fields
 
-    def edge_findings(self) -> list[Finding]:
-        """Say which parameters lean on an edge of their prior."""
+    def edge_findings(self, curves: Cumulatives | None = None) -> list[Finding]:
+        """Say which parameters lean on an edge of their prior, in these `curves` or its own."""
         findings, priors, bounds = [], as_given(self.priors), dict(self.bounds)
         if "merger_rate" in priors:
             low, high = (x * self.priors["duty_cycle"].per_duty_cycle for x in bounds["duty_cycle"])
             bounds["merger_rate"] = (low if low > 1e-11 * high else 0, high)
-        for name, (values, below) in self._cumulatives().items():
+        for name, (values, below) in (curves or self._cumulatives()).items():
             if name not in priors or len(values) == 1 or priors[name].is_fixed:
                 continue
             prior = priors[name]

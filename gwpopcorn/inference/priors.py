@@ -35,6 +35,7 @@ __all__ = [
 
 _RAREST = 1e-4  # the bottom of the default prior on duty_cycle
 _HIGH_RATE = 1000.0  # per Gpc^3 and year; that prior reaches it, if the model allows
+_SHAPES_REACH = 10.0  # times as far, since another shape may need a local rate so much higher
 _WIDEST = 1e15  # ratio between the ends of a prior on omega_burst
 _CONTINUOUS_TOP = 1 / 25  # of omega_max: the top of the default prior on omega_continuous
 
@@ -150,7 +151,7 @@ def _by_rate(model: Model, given: dict[str, Any]) -> None:
     )
 
 
-def _defaults(model: Model) -> dict[str, Prior]:
+def _defaults(model: Model, reach: float) -> dict[str, Prior]:
     population, top = model.population, model.population.omega_max
     omega_burst = LogUniform(population.amplitudes.prior_depth * top, top)
     if population.predicted_omega:
@@ -160,7 +161,7 @@ def _defaults(model: Model) -> dict[str, Prior]:
     # SSI sees so little of the unresolved mergers that a log-uniform prior would set its limit.
     weak = model.method == "ssi" and model.resolved_snr is not None and population.binaries
     defaults = {
-        "duty_cycle": Uniform(0, 1) if weak else LogUniform(_RAREST, _commonest(model)),
+        "duty_cycle": Uniform(0, 1) if weak else LogUniform(_RAREST, _commonest(model, reach)),
         "omega_burst": omega_burst,
         "omega_gw": Uniform(0, top),
     }
@@ -216,10 +217,13 @@ def given_priors(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def choose_priors(
-    model: Model, given: Mapping[str, Any] | None, continuous: bool = False
+    model: Model, given: Mapping[str, Any] | None, continuous: bool = False, shaped: bool = False
 ) -> dict[str, Prior]:
-    """Return a bilby prior for every parameter of `model`: the one given, or the default."""
-    priors, given = _defaults(model), given_priors(given)
+    """Return a bilby prior for every parameter of `model`: the one given, or the default.
+
+    If the search is `shaped` by population samples, the default rate reaches higher.
+    """
+    priors, given = _defaults(model, _SHAPES_REACH if shaped else 1), given_priors(given)
     _by_rate(model, given)
     if continuous:
         given.setdefault(
@@ -321,10 +325,12 @@ def _domains(model: Model, priors: Mapping[str, Prior]) -> Bounds:
     return domains
 
 
-def _commonest(model: Model) -> float:
+def _commonest(model: Model, reach: float = 1) -> float:
     """Return the top of the default prior on the duty cycle."""
     per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle", np.inf)
-    return min(max(1, _HIGH_RATE / per_duty_cycle), model.domain.get("duty_cycle", (0, 1))[1])
+    return min(
+        reach * max(1, _HIGH_RATE / per_duty_cycle), model.domain.get("duty_cycle", (0, 1))[1]
+    )
 
 
 def model_bounds(model: Model, priors: Mapping[str, Prior]) -> Bounds:

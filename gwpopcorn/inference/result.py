@@ -21,6 +21,7 @@ from gwpopcorn.core.parameters import in_table_order, parameter_named
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.inference.derived import RATE_REDSHIFTS, ShapeFactors
 from gwpopcorn.inference.posterior import STATISTICS, Posterior
+from gwpopcorn.inference.shapes import averaged
 from gwpopcorn.inference.verdict import HINT, slide_findings, verdict_of
 from gwpopcorn.likelihood.table import BASELINE, LikelihoodTable, NoiseScalePoints
 from gwpopcorn.physics.descriptions import versions
@@ -59,6 +60,7 @@ def make_result(
     parts
         The tables of parts of the data, on the posterior's nodes. Those of ``"slide"`` need
         ``slide_shift`` among the `fields`, and those of ``"history"`` need ``history_gps``.
+        Those of ``"shape"``, with the fields `ABOUT_SHAPES`, average the answer over shapes.
     sampled
         What puts a sampler's answer in the place of the grid's.
     """
@@ -74,9 +76,14 @@ def make_result(
     if "history" in parts:
         parts["history"], dates = _by_date(parts["history"], fields["history_gps"])
         fields |= _history(posterior, parts["history"]) | {"history_gps": dates}
+    if "shape" in parts:
+        changed, doubts = averaged(posterior, parts["shape"], fields, attrs["f_ref"])
+        fields |= changed
+    else:
+        doubts = posterior.edge_findings()
     result = schema.build(schema.RESULT, fields | table_fields(posterior.likelihood, parts), attrs)
     result = sampled(result) if sampled else result
-    findings = [*posterior.edge_findings(), *findings, *slide_findings(result)]
+    findings = [*doubts, *findings, *slide_findings(result)]
     result = result.assign_attrs(schema.encoded(finding_attrs(findings)))
     return result.assign_attrs(verdict=verdict_of(result))
 

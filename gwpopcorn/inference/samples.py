@@ -93,7 +93,9 @@ def _draw(result: xr.Dataset, n_samples: int, seed: int | None) -> pd.DataFrame:
     if n_samples < 1:
         raise InputError(f"n_samples must be 1 or more, not {n_samples}")
     rng, posterior = np.random.default_rng(seed), result["posterior"]
-    if "samples" in result and "table" not in result:  # no grid could hold the population's shape
+    if "shape_weight" in result or (
+        "table" not in result and "samples" in result
+    ):  # no grid has all
         drawn = _sampled(result)
         return drawn.sample(
             n_samples, replace=n_samples > len(drawn), random_state=rng, ignore_index=True
@@ -152,6 +154,9 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
     check_result(result)
     samples = _sampled(result) if "samples" in result else _draw(result, n_samples, seed)
     described = recorded(result.attrs, "priors")
+    if "shape_weight" in result and "duty_cycle" in described:  # which stands for the rate
+        prior, unit = described.pop("duty_cycle"), result.attrs["merger_rate_per_duty_cycle"]
+        described["merger_rate"] = prior | {x: unit * prior[x] for x in ("minimum", "maximum")}
     priors = PriorDict({n: named(prior_from(each, n), n) for n, each in described.items()})
     free = [name for name in samples if name in priors and not priors[name].is_fixed]
     ln_prior = sum((priors[name].ln_prob(samples[name].to_numpy()) for name in free), 0.0)

@@ -10,14 +10,19 @@ from scipy.stats import binom
 
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check, Finding
+from gwpopcorn.core.parameters import NOISE_SCALE
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.derived import prior_cumulatives
 from gwpopcorn.inference.grid import quantiles
+from gwpopcorn.physics.population_samples import GWTC_3
 
 __all__ = [
     "BLIND",
     "DETECTION",
     "HINT",
+    "about_calibrated",
+    "about_catalogued",
+    "about_shape",
     "digest",
     "headline",
     "loudest_burst",
@@ -173,29 +178,62 @@ def _assumed_priors(result: xr.Dataset) -> str:
 def _measured(result: xr.Dataset, template: str) -> str:
     """Fill in `template` for the merger rate, if the result has one, and for Omega_gw."""
     names = {
-        "merger_rate": ("the merger rate", " Gpc⁻³ yr⁻¹"),
         "omega_gw": (f"Ω_gw({result.attrs['f_ref']:g} Hz)", ""),
+        "merger_rate": ("the merger rate", " Gpc⁻³ yr⁻¹"),
     }
     if "resolved_snr" in result.attrs:
         names = {key: (f"{name} of all mergers", unit) for key, (name, unit) in names.items()}
     summary = result["summary"].transpose("parameter", "statistic").to_pandas()
-    return ", and ".join(
+    values = ", and ".join(
         template.format(name=name, unit=unit, **summary.loc[key])
         for key, (name, unit) in names.items()
         if key in summary.index
+    )
+    return ", ".join(filter(None, (about_shape(result), values)))
+
+
+def about_shape(result: xr.Dataset) -> str:
+    """Return the words that say how sure a search for mergers took their population to be."""
+    if "merger_rate" not in (names := result["parameter"].values.tolist()):
+        return ""
+    if "shape_weight" in result and result.sizes["shape"] > 1:
+        if recorded(result.attrs, "population_samples")["name"] == GWTC_3:
+            return "allowing for the uncertain masses and evolution"
+        return f"averaged over {result.sizes['shape']} samples of the population"
+    usual = ("omega_gw", "omega_burst", "omega_continuous", "duty_cycle", "merger_rate", "alpha")
+    varied = [x for x in names if x not in usual and not x.startswith(NOISE_SCALE)]
+    but = f" but for {' and '.join(varied)}" if varied and "shape_weight" not in result else ""
+    return f"with the masses and evolution held fixed{but}"
+
+
+def about_catalogued(result: xr.Dataset) -> str:
+    """Return the words that say if the evidence rests on faint mergers that a catalogue lists."""
+    whole, rest = (
+        float(result.get(f"ln_bayes_factor{x}", np.inf)) for x in ("", "_without_catalogued")
+    )
+    if rest < (1 - _ON_CATALOGUED) * whole or any(rest < x <= whole for x in (HINT, DETECTION)):
+        return (
+            "; but the evidence rests on mergers that the catalogue lists below SNR "
+            f"{result.attrs['resolved_snr']:g}, and ln B is {rest:.1f} without them"
+        )
+    return ""
+
+
+def about_calibrated(result: xr.Dataset) -> str:
+    """Return the sentence that gives the calibrated rate, if the fitted one is in doubt."""
+    codes = {finding.code for finding in recorded_findings(result.attrs)}
+    if "calibrated_merger_rate" not in result or not codes & {Check.EFFICIENCY, Check.BACKGROUND}:
+        return ""
+    median, lower, upper = result["calibrated_merger_rate"].values[:3]
+    return (
+        f" Measured against time slides and injections, the local rate is {median:.3g} "
+        f"(90%: {lower:.3g} to {upper:.3g}) for fixed masses and evolution."
     )
 
 
 def headline(result: xr.Dataset) -> str:
     """Return the sentence that goes with the verdict."""
-    text = f"{BLIND} " * ("blind" in result.attrs) + _sentence(result)
-    if "calibrated_merger_rate" in result:
-        median, lower, upper = result["calibrated_merger_rate"].values[:3]
-        text += (
-            f" Measured against time slides and injections, the rate is {median:.3g} "
-            f"(90%: {lower:.3g} to {upper:.3g})."
-        )
-    return text
+    return f"{BLIND} " * ("blind" in result.attrs) + _sentence(result) + about_calibrated(result)
 
 
 def _sentence(result: xr.Dataset) -> str:
@@ -230,14 +268,7 @@ def _sentence(result: xr.Dataset) -> str:
     if count := count_bursts(result):
         carriers = ("segment" if continuous else "burst") + ("s carry" if count > 1 else " carries")
         carried = f"; {count:,} {carriers} nine tenths of it"
-    whole, rest = (
-        float(result.get(f"ln_bayes_factor{x}", np.inf)) for x in ("", "_without_catalogued")
-    )
-    if rest < (1 - _ON_CATALOGUED) * whole or any(rest < x <= whole for x in (HINT, DETECTION)):
-        values += (
-            "; but the evidence rests on mergers that the catalogue lists below that SNR, and ln B "
-            f"is {rest:.1f} without them"
-        )
+    values += about_catalogued(result)
     return (
         f"{strength} {'for' if verdict == 'detection' else 'of'} {background} ({ln_b}, where the "
         f"threshold is {DETECTION}{carried}): {values}."
@@ -299,10 +330,13 @@ def digest(result: xr.Dataset) -> dict[str, Any]:
         "p_value",
         "loudest_p_value",
         "redshift_reach",
-        "omega_gw_extrapolated",
+        *("omega_gw_extrapolated", "best_redshift", "effective_samples"),
         "ln_bayes_factor_without_catalogued",
         *("slide_merger_rate", "slide_merger_rate_error", "efficiency", "efficiency_error"),
     )
+    if "rate_by_redshift" in result:
+        curve = result["rate_by_redshift"].transpose("rate_redshift", ...).to_pandas()
+        facts["rate_by_redshift"] = curve.rename_axis("redshift").reset_index().to_dict("records")
     if "calibrated_merger_rate" in result:
         facts["calibrated_merger_rate"] = result["calibrated_merger_rate"].to_series().to_dict()
     facts |= {"blind": True} if "blind" in result.attrs else {}

@@ -126,7 +126,9 @@ _DEFLATED = {"zlib": True, "complevel": 1, "shuffle": False}
 
 def _is_sparse(name: Hashable) -> bool:
     """Tell the large variables that are nearly all zeros."""
-    return str(name).startswith(("slide_bank_", "census_peaks", "census_squares"))
+    return str(name).startswith(
+        ("slide_bank_", "census_peaks", "census_squares", "kept_class", "evidence_")
+    )
 
 
 def streamed_names(dataset: xr.Dataset) -> list[str]:

@@ -9,7 +9,8 @@ SSI's robust form: see `gwpopcorn.likelihood.mixture`.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -30,6 +31,7 @@ from gwpopcorn.likelihood.mixture import Continuous, Evidence, duty_cycle_axis, 
 from gwpopcorn.likelihood.model import Bounds, Model, Sums, Tabulator
 from gwpopcorn.likelihood.reduced import ReducedKernel, ssc_scatter
 from gwpopcorn.likelihood.settings import SearchSettings
+from gwpopcorn.likelihood.table import LikelihoodTable
 from gwpopcorn.physics.assumptions import MergersInBand
 from gwpopcorn.physics.detectors import overlap_reduction
 
@@ -48,7 +50,7 @@ _MOST_NODES = 200  # on an axis each of whose nodes costs a pass over the data
 
 def shape_nodes(values: Mapping[str, FloatArray]) -> list[ShapeValues]:
     """Return every combination of the `values` of the shape parameters, the last fastest."""
-    names = [each.name for each in shape_parameters() if each.name in values]
+    names = [x for x in values if x not in ("omega_continuous", "omega_burst", "duty_cycle")]
     return list(product(*([(name, float(x)) for x in values[name]] for name in names)))
 
 
@@ -161,6 +163,8 @@ class IntermittentModel(Model):
 
     most_shapes = 1
     one_burst_at_a_time = True
+    fixed_shape: ShapeValues = ()
+    """Parameters of the population that differ, in all of its tables, from those it was given."""
 
     @abstractmethod
     def evidence(
@@ -252,11 +256,25 @@ class IntermittentModel(Model):
     ) -> Tabulator:
         """Return the function that gives a batch's ln likelihood ratio on `axes`."""
         values = {axis.name: axis.values for axis in axes}
-        evidence = [
-            self.evidence(values["omega_burst"], resolution, x) for x in shape_nodes(values)
-        ]
+        shapes = (self.fixed_shape + shape for shape in shape_nodes(values))
+        evidence = [self.evidence(values["omega_burst"], resolution, x) for x in shapes]
         continuous = self._continuous if "omega_continuous" in values else None
         return _Tabulator(tuple(evidence), continuous, values, self.counts_candidates, ranks)
+
+    def shape_tables(
+        self, shapes: Sequence[Mapping[str, float]], table: LikelihoodTable, runner: Runner
+    ) -> LikelihoodTable:
+        """Return the stack of the tables for other `shapes`, on the nodes of the model's own."""
+        tables = []
+        for shape in shapes:
+            other = copy(self)  # which shares any fit to the noise
+            other.fixed_shape = tuple(shape.items())
+            tables.append(
+                LikelihoodTable.compute(
+                    other, table.axes, table.scale_points, table.resolution, runner
+                )
+            )
+        return LikelihoodTable.stack(tables)
 
     def node_weights(self, posterior: "Posterior") -> FloatArray:
         """Return the posterior's mass nearest to each of the table's populations, flattened."""

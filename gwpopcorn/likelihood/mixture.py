@@ -31,6 +31,7 @@ __all__ = [
     "crowding_penalty",
     "duty_cycle_axis",
     "ln_mixture",
+    "weighted_mixture",
 ]
 
 _FACTORS = 16  # multiplied before a logarithm is taken
@@ -40,6 +41,7 @@ _SMALLEST = 1e-18  # xi or 1 - xi at which so many factors could underflow
 _CANDIDATE_ODDS = 4.0
 _CROWDING_MARGIN = 2.0  # bursts that a population may predict for each candidate, unpenalised
 _HUGE = 600.0  # a logarithm whose exponential is still finite
+_SERIES, _TERMS = 0.05, 8  # below that |z|, so many terms give ln(1 + z) to 1e-12
 _LOGIT_STEP = 0.25
 _LOGIT_RANGE = (-28.0, 12.0)
 
@@ -103,11 +105,44 @@ def _ln_terms(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> Fl
     return terms
 
 
+@compiled
+def weighted_mixture(ln_b: FloatArray, weights: FloatArray, xi: FloatArray) -> FloatArray:
+    """Return the weighted sum over segments of ln(1 - xi + xi B), (population, xi).
+
+    If the rising `xi` pass 1, the terms are those of `_ln_overlapping`. Most have a small
+    z = xi (B - 1) at most of `xi`. There a few sums of powers of B - 1 give all their series.
+    """
+    sums, lowest = np.zeros((len(ln_b), len(xi))), -0.5 if xi[-1] > 1 else -1 + 1e-15
+    for row in range(len(ln_b)):
+        powers = np.zeros((len(xi) + 1, _TERMS))
+        for n in range(len(weights)):
+            y, count = np.expm1(min(ln_b[row, n], _HUGE)), len(xi)
+            while count and abs(xi[count - 1] * y) > _SERIES:
+                count -= 1
+                z = xi[count] * y
+                beyond = 2 * min(z - lowest, 0) + max(ln_b[row, n] - _HUGE, 0)
+                sums[row, count] += weights[n] * (np.log1p(max(z, lowest)) + beyond)
+            # In units of the largest xi that the series serves, so that no power overflows.
+            z = xi[count - 1] * y if count else 0.0
+            term = weights[n] * z
+            for k in range(_TERMS):
+                powers[count, k] += term
+                term *= -z
+        total = np.zeros(_TERMS)
+        for column in range(len(xi) - 1, -1, -1):
+            step, factor = xi[column - 1] / xi[column] if column else 0.0, 1.0
+            for k in range(_TERMS):
+                total[k] += powers[column + 1, k]
+                sums[row, column] += total[k] / (k + 1)
+                factor *= step
+                total[k] *= factor
+    return sums
+
+
 def ln_mixture(ln_noise: FloatArray, ln_signal: FloatArray, xi: FloatArray) -> FloatArray:
     """Return the sum over segments of ln[(1 - xi) noise + xi signal], (population, xi)."""
     if xi[-1] > 1:
-        columns = [_ln_overlapping(ln_signal - ln_noise, x).sum(axis=-1) for x in xi]
-        return np.transpose(columns) + ln_noise.sum()
+        return weighted_mixture(ln_signal - ln_noise, np.ones(len(ln_noise)), xi) + ln_noise.sum()
     if xi[0] > _SMALLEST and xi[-1] < 1 - 1e-9:
         return _ln_products(ln_noise, np.ascontiguousarray(ln_signal), xi)
     with np.errstate(divide="ignore"):

@@ -10,7 +10,7 @@ The rest has defaults. `gwpopcorn.likelihood.table` adds the batches' sums, and 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
@@ -33,6 +33,7 @@ from gwpopcorn.physics.spectrum import Spectrum
 if TYPE_CHECKING:
     from gwpopcorn.inference.posterior import Posterior
     from gwpopcorn.likelihood.resolved import Unresolved
+    from gwpopcorn.likelihood.table import LikelihoodTable
 
 __all__ = ["Bounds", "Counter", "Model", "Sums", "Tabulator"]
 
@@ -86,6 +87,8 @@ class Model(ABC):
     """Whether it can allow for the mergers that a catalogue took away."""
     most_shapes: ClassVar[int] = 0
     """How many parameters of the population's shape its table can hold."""
+    most_shape_tables: ClassVar[int | None] = None
+    """How many population samples get a table of their own, if not all."""
     one_burst_at_a_time: ClassVar[bool] = False
     """Whether bursts that share a segment bias it."""
 
@@ -180,6 +183,16 @@ class Model(ABC):
     ) -> dict[str, Any]:
         """Return any variables from which the method checks its own answer. They must add."""
         return {}
+
+    def kept_evidence(self, unresolved: "Unresolved") -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return any variables and attributes that can be searched in place of the spectra."""
+        return {}, {}
+
+    def shape_tables(
+        self, shapes: Sequence[Mapping[str, float]], table: "LikelihoodTable", runner: Runner
+    ) -> "LikelihoodTable":
+        """Return the stack of the tables for other `shapes` of a population of mergers."""
+        raise NotImplementedError
 
     def node_weights(self, posterior: "Posterior") -> FloatArray | None:
         """Return the posterior's mass at each population of its table, if segments have a ln B."""

@@ -113,6 +113,7 @@ class SearchSettings:
     sampler: str | None = None
     sampler_options: Mapping[str, Any] | None = None
     resolution: float = 1.0
+    population_samples: Any = None
     n_slides: int = 0
     n_stages: int = 0
 

@@ -29,7 +29,7 @@ from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.likelihood.data import Batch, Data, add_up
 from gwpopcorn.likelihood.mixture import between_bursts, crowding_penalty
-from gwpopcorn.likelihood.model import Bounds, Counter, Model, Tabulator
+from gwpopcorn.likelihood.model import Counter, Model, Tabulator
 
 __all__ = [
     "BASELINE",
@@ -284,15 +284,14 @@ class LikelihoodTable:
     def compute(
         cls,
         model: Model,
-        bounds: Bounds,
+        axes: tuple[Axis, ...],
         scale_points: NoiseScalePoints,
         resolution: float,
         runner: Runner,
         data: Data | None = None,
     ) -> "LikelihoodTable":
-        """Tabulate within `bounds`, in one pass over `data`, by default all of the model's."""
-        data, axes = data or model.data, model.axes(bounds, resolution)
-        counter = model.counter(axes, resolution)
+        """Tabulate on `axes`, in one pass over `data`, by default all of the model's."""
+        data, counter = data or model.data, model.counter(axes, resolution)
         tabulator = model.scaled_tabulator(axes, resolution, scale_points.scales)
         work = partial(add_batches, tabulator, counter)
         sums = add_up(data.map(work, "Summing the likelihood", runner))

@@ -20,6 +20,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.combine import combined
+from gwpopcorn.analysis.sampled_shape import samples_in
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check, Finding, InputError, cause_of, quietly, warn
@@ -276,7 +277,8 @@ def plan_epochs(
     A file's name changes with anything that could change its result, so none is used amiss.
     """
     resolved = None if settings.resolved is None else as_catalogue(settings.resolved)
-    settings = replace(settings, resolved=resolved, n_stages=_STAGES)
+    samples = None if settings.population_samples is None else samples_in(settings)
+    settings = replace(settings, resolved=resolved, population_samples=samples, n_stages=_STAGES)
     shared, epochs = json.dumps(as_plain([_code(), versions(), _identity(settings)])), []
     for group in _groups(jobs):
         own = selection.during(group[0].start, group[-1].end)

@@ -1,6 +1,6 @@
 """The folder of a run: what is in it, and what each part of it was made from.
 
-ssc.nc  ssi.nc  dsi.nc  report.html  candidates.csv  catalogue.csv  notches.txt
+ssc.nc  ssi.nc  dsi.nc  evidence.nc  report.html  candidates.csv  catalogue.csv  notches.txt
 settings.json               what all the spectra share
 searches.json               the last run's `RunRecord`
 spectra/START-DURATION.nc   one for each job

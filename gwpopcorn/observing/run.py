@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.analysis.evidence import evidence_of
 from gwpopcorn.analysis.injections import sample_for
 from gwpopcorn.analysis.lines import write_notches
 from gwpopcorn.conditioning.stop_bands import in_words
@@ -75,8 +76,8 @@ def run(
     name
         The run, such as ``"O4a"``.
     output
-        The folder for ``ssc.nc``, ``ssi.nc``, ``dsi.nc``, ``report.html``, ``candidates.csv``
-        and the spectra.
+        The folder for ``ssc.nc``, ``ssi.nc``, ``dsi.nc``, ``report.html``, ``candidates.csv``,
+        ``evidence.nc`` and the spectra.
     detectors
         Time counts when two or more of these observe.
     start, end
@@ -102,9 +103,10 @@ def run(
         Print the costs first, and show a progress bar.
     **options
         ``flags`` and ``channels`` of `read_strain`; the band, the noise and the data-quality
-        options of `compute_spectra`; and ``population``, ``priors``, ``calibration_error``,
-        ``f_ref``, ``hubble_constant`` and ``resolution`` of `search`. The default population is
-        `Cosmological`.
+        options of `compute_spectra`; and ``population``, ``population_samples``, ``priors``,
+        ``calibration_error``, ``f_ref``, ``hubble_constant`` and ``resolution`` of `search`. The
+        default population is `Cosmological`, with the samples ``"GWTC-3"``. Giving a population, or
+        a prior on more than the rate, turns those samples off.
 
     Returns
     -------
@@ -314,6 +316,7 @@ def _conclude(
     epochs: Sequence[Epoch],
 ) -> dict[str, Any]:
     """Write the results and the report. Return what the terminal says of them."""
+    from gwpopcorn.report.answer import answer_rows, is_of_mergers, opening
     from gwpopcorn.report.candidates import write_candidates
     from gwpopcorn.report.page import lost_time, write_report
     from gwpopcorn.report.text import check_rows
@@ -325,6 +328,8 @@ def _conclude(
     }
     if not epochs[0].selection.blind:
         results["dsi"] = results["dsi"].merge(_listed(mergers, results["ssc"]))
+    save(evidence_of(results["dsi"]), folder.path / "evidence.nc")
+    results["dsi"] = results["dsi"].drop_vars(schema.EVIDENCE)
     for method, result in results.items():
         save(result, folder.path / f"{method}.nc")
     write_candidates(results["dsi"], folder.path / "candidates.csv")
@@ -339,6 +344,11 @@ def _conclude(
     shared = [x for x in messages["ssc"] if all(x in own for own in messages.values())]
     own = [f"{m.upper()}: {x}" for m, each in messages.items() for x in each if x not in shared]
     return {
+        **(
+            {"opening": opening(dsi), "answer": answer_rows(dsi)}
+            if is_of_mergers(dsi := results["dsi"])
+            else {}
+        ),
         "headlines": {method: headline(result) for method, result in results.items()},
         "checks": check_rows(results["dsi"]),
         "results": {method: digest(result) for method, result in results.items()},

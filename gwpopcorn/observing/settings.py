@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gwpopcorn.analysis.sampled_shape import needs_sampler
+from gwpopcorn.analysis.sampled_shape import against_samples, needs_sampler, samples_for, samples_in
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
@@ -30,6 +30,7 @@ from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.archive import span_in_name
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.descriptions import in_full, rebuilt
+from gwpopcorn.physics.population_samples import PopulationSamples, gwtc3_samples
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.simulation.simulate import simulate, simulate_strain
 from gwpopcorn.spectra.compute import compute_spectra
@@ -58,6 +59,7 @@ _CUTS = ("keep", "veto")
 _FOR_READING = ("flags", "channels")
 _FOR_SEARCH = (
     "population",
+    "population_samples",
     "priors",
     "f_ref",
     "hubble_constant",
@@ -83,6 +85,13 @@ def read_times(
         }
         for option, by in Cuts.of(detectors, keep, veto, gates, {}).removed.items()
     }
+
+
+def _samples(search: SearchSettings, has_population: bool) -> PopulationSamples | None:
+    """Return a run's population samples. Without any word on the shape, they are the LVK's."""
+    if search.population_samples is None:
+        return None if has_population or against_samples(search) else gwtc3_samples()
+    return samples_in(search)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +176,7 @@ class RunSettings:
             resolved=resolved,
             resolved_snr=float(resolved_snr),
         )
+        search = replace(search, population_samples=_samples(search, "population" in given))
         first = None if start is None else gps_time(start, "start")
         last = None if end is None else gps_time(end, "end")
         if first is not None and last is not None and first >= last:
@@ -215,7 +225,9 @@ class RunSettings:
                         continue
                     strain, _ = simulate_strain("bbh", 16, 0, seed=0)
                     own = compute_spectra(strain, templates=method.templates)
-                needs_sampler(*set_up(Data(own), settings), settings)
+                model, priors = set_up(Data(own), settings)
+                samples_for(model, settings)
+                needs_sampler(model, priors, settings)
         Calibration.given(self.search.calibration_error, baseline_names(self.detectors))
 
 
@@ -226,16 +238,21 @@ def for_method(shared: SearchSettings, method: str) -> SearchSettings:
     own = replace(
         shared, method=method, priors={n: x for n, x in given if (n == "omega_gw") == continuous}
     )
-    return replace(own, resolved=None, resolved_snr=None) if continuous else own
+    return (
+        replace(own, resolved=None, resolved_snr=None, population_samples=None)
+        if continuous
+        else own
+    )
 
 
 def plain_model(settings: SearchSettings) -> dict[str, Any]:
-    """Return the ``population`` in full and the ``priors`` of a search, as plain data."""
+    """Return a search's ``population`` in full, any samples of it and its priors, as plain data."""
     population, priors = settings.population, given_priors(settings.priors)
     if getattr(population, "model", None) is not None:  # whose record has no parameters to fix
         population, priors = with_fixed_shape(population, priors)
     described = describe_priors({name: prior_from(x, name) for name, x in priors.items()})
-    return {"population": in_full(population), "priors": described}
+    samples = None if settings.population_samples is None else samples_in(settings).plain
+    return {"population": in_full(population), "population_samples": samples, "priors": described}
 
 
 @dataclass(frozen=True)
@@ -259,6 +276,7 @@ class RunRecord:
     """
 
     population: Any = None
+    population_samples: Any = None
     priors: dict[str, Any] = field(default_factory=dict)
     calibration_error: Any = None
     f_ref: float = F_REF
@@ -353,9 +371,18 @@ class RunRecord:
             warn("the reduced form cannot set the run's catalogue aside, so it keeps every merger")
             run = replace(run, resolved=None, resolved_snr=None)
         priors, own = given_priors(run.priors), given_priors(given.priors)
+        if given.population_samples is not None:  # which replace any priors on the shape
+            priors = {name: x for name, x in priors.items() if name == "merger_rate"}
         if own.keys() & {"merger_rate", "duty_cycle"}:  # which stand for each other
             priors = {n: x for n, x in priors.items() if n not in ("merger_rate", "duty_cycle")}
         defaults = {name: getattr(self, name) for name in (*unset, "calibration_error")}
         defaults |= {"resolved": run.resolved, "resolved_snr": run.resolved_snr}
         taken = {n: x for n, x in defaults.items() if n in unset or getattr(given, n) is None}
-        return replace(given, population=population, priors=priors | own or None, **taken)
+        settings = replace(given, population=population, priors=priors | own or None, **taken)
+        if (
+            given.population is None
+            and given.population_samples is None
+            and not against_samples(settings)
+        ):
+            return replace(settings, population_samples=self.population_samples)
+        return settings

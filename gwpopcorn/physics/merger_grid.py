@@ -6,7 +6,7 @@ the weights, and smooth in the shape.
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -211,6 +211,11 @@ class MergerGrid:
             if 0 < low < first or last < high < np.inf:
                 wider[field] = _edges(step, min(first, low / 1.2), max(last, high * 1.2))
         return replace(self, **wider) if wider else self  # type: ignore[arg-type]
+
+    def holding_all(self, shapes: Sequence[Mapping[str, float]]) -> "MergerGrid":
+        """Return a grid that holds all of these `shapes`, which have the same parameters."""
+        ends = {n: (min if n.endswith("_min") else max)(x[n] for x in shapes) for n in shapes[0]}
+        return self.holding(ends)
 
     @cached_property
     def axes(self) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -1,4 +1,4 @@
-"""Posteriors: the corner plot, omega_gw from several results, R(z), and P-P plots."""
+"""Posteriors: the corner plot, omega_gw from several results, and P-P plots."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import cycle
@@ -18,11 +18,11 @@ from gwpopcorn.core.errors import InputError, check_choice
 from gwpopcorn.core.parameters import PARAMETERS
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.core.validation import check_result
-from gwpopcorn.inference.derived import ShapeFactors, prior_cumulatives
+from gwpopcorn.inference.derived import prior_cumulatives
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled
 
-__all__ = ["draw_corner", "draw_regions", "plot_omega_gw", "plot_posterior", "plot_pp", "plot_rate"]
+__all__ = ["draw_corner", "draw_regions", "plot_omega_gw", "plot_posterior", "plot_pp"]
 
 
 def _limits(density: xr.DataArray) -> tuple[float, float]:
@@ -175,9 +175,8 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     truth = injected_values(result) if truth is None else truth
     names = [str(dim) for dim in posterior.dims]
     count, derived = len(names), "omega_gw_posterior" in result and "omega_gw" not in names
-    columns = max(count, 1 + derived)
-    width, height = (5.9, 3.6) if columns == 1 else (3.9, 3.1) if columns == 2 else (3.2, 2.7)
-    figure, panels = new_figure(count, columns, width, height)
+    width, height = (5.9, 3.3) if count == 1 else (3.9, 3.1) if count == 2 else (3.2, 2.7)
+    figure, panels = new_figure(count + (derived and count == 1), count, width, height)
 
     def marginal(axes: Axes, name: str) -> None:
         _draw_marginal(axes, result, _marginal(posterior, name), truth)
@@ -190,8 +189,9 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
         if pair[1] == names[1]:
             axes.set_title("50%, 90% and 99% regions")
 
-    for axes in draw_corner(panels, names, marginal, joint):
-        if derived and axes is panels[columns - 1]:
+    # omega_gw goes in the corner's top right, or below a single parameter.
+    for axes in draw_corner(panels[: count**2], names, marginal, joint) + panels[count**2 :]:
+        if derived and axes is panels[max(count - 1, 1)]:
             _draw_marginal(axes, result, result["omega_gw_posterior"], truth)
         else:
             axes.remove()
@@ -242,6 +242,8 @@ def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> F
     limits = np.array([_limits(density) for density in densities])
     # A posterior that reaches 0, as SSC's may, has no lower end on a logarithmic axis.
     lows = [low for (low, _), each in zip(limits, densities, strict=True) if _is_log(each)]
+    if limits[:, 1].max() > 12 * limits[:, 1].min():  # too far apart for an even axis
+        lows = lows or [limits[:, 0].min()]
     log = bool(lows) and bool(limits.min() > 0)
     references = {float(result.attrs["f_ref"]) for _, result in labelled}
     figure, (axes,) = new_figure()
@@ -272,63 +274,6 @@ def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> F
     if log:
         _tidy_log(axes.xaxis)
     figure.legend(loc="outside upper center", ncols=2, fontsize=9)
-    return figure
-
-
-# The merger rate against redshift.
-
-
-@styled
-def plot_rate(result: xr.Dataset) -> Figure:
-    """Draw the merger rate against redshift, and how far the data reach.
-
-    Parameters
-    ----------
-    result
-        From an SSI or DSI search for a `Cosmological` population.
-
-    Raises
-    ------
-    InputError
-        If `result` is not the result of such a search.
-    """
-    check_result(result)
-    if "rate_by_redshift" not in result:
-        raise InputError(
-            f"{source_of(result)} has no merger rate: search with SSI or DSI for a Cosmological "
-            "population"
-        )
-    rate = result["rate_by_redshift"]
-    rate = rate.isel(rate_redshift=(rate.max("statistic") > 1e-6 * rate.max()).values)
-    z, (median, lower, upper) = (
-        rate["rate_redshift"].values,
-        (rate.sel(statistic=x).values for x in ("median", "lower", "upper")),
-    )
-    figure, (axes,) = new_figure(height=3.8)
-    if result.attrs.get("verdict") in ("limit", "uninformative"):
-        axes.plot(z, upper, color=COLOURS[0], marker=11, label="95% upper limit")
-    else:
-        axes.fill_between(z, lower, upper, color=COLOURS[0], alpha=0.25, lw=0, label="90% interval")
-        axes.plot(z, median, color=COLOURS[0], label="median")
-    if truth := result.attrs.get("injected_merger_rate"):
-        axes.plot(0, truth, "k>", clip_on=False, label="injected local rate")
-    if "redshift_reach" in result and (reach := float(result["redshift_reach"])) < z[-1]:
-        text = (
-            f"extrapolated: {float(result['omega_gw_extrapolated']):.0%} of $\\Omega_{{\\rm gw}}$"
-        )
-        axes.axvspan(reach, z[-1], fc="none", ec="0.75", hatch="//", lw=0, label=text, zorder=0)
-    axes.set(yscale="log", xlim=(0, z[-1]), xlabel="redshift", ylabel=label("merger_rate"))
-    axes.set_ylim(top=max(axes.get_ylim()[1], 2 * np.max(upper)))
-    axes.legend(loc="lower right", frameon=True)
-    factors = ShapeFactors.of(result.attrs)
-    varied = "samples" in result and "table" not in result
-    varied |= bool(
-        factors
-        and np.ptp(factors.logs.reshape(-1, factors.logs.shape[-1])[:, 2:], axis=0).max() > 0.01
-    )
-    figure.suptitle(
-        search_name(result.attrs) + ("" if varied else ": the curve's shape is assumed")
-    )
     return figure
 
 

@@ -36,15 +36,15 @@ th, td { padding: 0.3rem 0.5rem; border-bottom: 1px solid #e4e8ec; text-align: r
 th { vertical-align: bottom; }
 th:first-child, td:first-child { text-align: left; }
 .whole { white-space: nowrap; }
-.figure { overflow-x: auto; }
+mark { background: #ffe9a8; padding: 0.1rem 0.3rem; font-weight: 600; }
+.passed { color: #00704f; }
+.failed { color: #b3261e; font-weight: 600; }
+span.warning { padding: 0 0.3rem; border: none; }
 .pairs { table-layout: fixed; }
 .pairs td { text-align: left; overflow-wrap: anywhere; }
-.pairs td:first-child { width: 36%; color: #57606a; }
+.pairs td:first-child { width: 42%; color: #57606a; }
 @media (max-width: 30rem) {
   h1 { font-size: 1.1rem; }
-  .figure img { max-width: none; width: var(--least); }
-  .figure::after { content: "Swipe sideways for the whole figure."; color: #57606a;
-    font-size: 0.78rem; position: sticky; left: 0; }
   table { font-size: 0.78rem; }
   th, td { padding: 0.3rem 0.25rem; }
   .pairs td:first-child { width: 45%; }
@@ -53,8 +53,10 @@ th:first-child, td:first-child { text-align: left; }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # Text that is shown as it is: what a user may copy, and what is not prose.
 _VERBATIM = ("style", "title", "pre", "code")
-_LEAST_SCALE = 0.72  # of a figure's size, below which a phone scrolls it and does not shrink it
-_SYMBOL = r"\b(?P<symbol>[Ωξ])_(?P<index>[a-z]+)"
+# The most inches across a figure of one column, and of several. A phone's 340 pixels then show
+# their text at 10 and 8 pixels. A wider screen shows so many pixels to the inch.
+_WIDTHS, _PIXELS = (4.8, 6.0), 125
+_SYMBOL = r"\b(?P<symbol>[Ωξp])_(?P<index>[a-z]+)"
 _NUMBER = (
     r"(?<![\w./-])(?P<number>[-−]?\d[\d,]*(?:\.\d+)?(?P<power>e[-+]\d+)?"
     r"(?:\xa0×\xa010[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)?)(?![\w/]|\.\w)"
@@ -124,11 +126,13 @@ def table(rows: Iterable[Sequence[Content]], header: Sequence[str] = ()) -> Elem
 
 def picture(figure: Figure, description: str) -> Element:
     """Return `figure` as an image that is stored in the page."""
-    source = "data:image/png;base64," + b64encode(png(figure, dpi=150)).decode()
-    width, height = (f"{100 * inches:.0f}" for inches in figure.get_size_inches())
-    least = f"--least: max(100%, {_LEAST_SCALE * float(width):.0f}px)"
-    image = tag("img", src=source, alt=description, width=width, height=height, style=least)
-    return tag("div", image, class_="figure")
+    width, height = figure.get_size_inches()
+    in_columns = any(x.get_gridspec().ncols > 1 for x in figure.axes)  # type: ignore[union-attr]
+    factor = min(_WIDTHS[in_columns] / width, 1)
+    figure.set_size_inches(width * factor, height * factor ** (1 if in_columns else 0.4))
+    source = "data:image/png;base64," + b64encode(png(figure, dpi=170)).decode()
+    width, height = (f"{_PIXELS * inches:.0f}" for inches in figure.get_size_inches())
+    return tag("img", src=source, alt=description, width=width, height=height)
 
 
 def document(title: str, contents: Iterable[Content]) -> bytes:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from gwpopcorn import __version__
@@ -11,16 +10,18 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.core.validation import check_result
-from gwpopcorn.inference.verdict import BLIND, headline, verdict_of
+from gwpopcorn.inference.verdict import BLIND, DETECTION, HINT, about_shape, headline, verdict_of
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.plots.evidence import plot_history, plot_sensitivity
+from gwpopcorn.plots.mergers import plot_background, plot_rate
 from gwpopcorn.plots.posterior import plot_omega_gw
-from gwpopcorn.plots.style import search_name
+from gwpopcorn.plots.style import search_name, time_unit
 from gwpopcorn.report import sections
-from gwpopcorn.report.candidates import SAME_EVENT, candidates
+from gwpopcorn.report.answer import answer_rows, is_of_mergers, opening
+from gwpopcorn.report.candidates import candidate_section
 from gwpopcorn.report.markup import Content, document, note, picture, table, tag
 from gwpopcorn.report.sections import inputs_and_settings
-from gwpopcorn.report.text import number, spelled_out
+from gwpopcorn.report.text import check_rows, number, spelled_out
 
 __all__ = ["lost_time", "write_report"]
 
@@ -28,8 +29,11 @@ __all__ = ["lost_time", "write_report"]
 
 Results = Mapping[str, xr.Dataset]
 
-_LIKELY = 0.1  # the least probability of a candidate that is listed, after the first few
-_ALWAYS_LISTED = 5
+_ROLES = {
+    "dsi": " It gives the answer above.",
+    "ssc": " It is the LVK's usual search. It has no templates, and is far less sensitive.",
+    "ssi": " It needs no templates either, so it can show bursts that are not black-hole mergers.",
+}
 
 
 def _estimate(result: xr.Dataset, name: str) -> str:
@@ -41,6 +45,40 @@ def _estimate(result: xr.Dataset, name: str) -> str:
     if float(result["ln_bayes_factor"]) < 3:
         return f"below {number(row['upper_limit'], 2)}"
     return f"{number(row['median'], 2)} ({number(row['lower'], 2)} to {number(row['upper'], 2)})"
+
+
+def _lead(results: Results) -> xr.Dataset | None:
+    """Return DSI's search for mergers, if there is just one. The report is then its answer."""
+    found = [result for result in results.values() if is_of_mergers(result)]
+    return found[0] if len(found) == 1 else None
+
+
+def _answer(results: Results) -> list[Content]:
+    if (lead := _lead(results)) is None:
+        return []
+    ssc = next((x for x in results.values() if x.attrs["method"] == "ssc"), None)
+    text = (
+        "Ω_gw is the energy density in gravitational waves, for each e-fold of frequency, over the "
+        "Universe's critical density. These figures are for all black-hole mergers, catalogued or "
+        f"not, {about_shape(lead)}. They are measured from the faint ones alone, by a search with "
+        f"templates (DSI). ln B is its log Bayes factor for such mergers against noise: {HINT:g} "
+        f"is a hint, and {DETECTION} a detection. The priors are under “Inputs and settings”."
+    )
+    contents: list[Content] = [table(answer_rows(lead)), note(text)]
+    if verdict_of(lead) == "suspect":
+        contents.insert(
+            0, tag("p", "Do not quote these figures: a check failed.", class_="warning")
+        )
+    if rows := check_rows(lead):
+        marked = [[name, found, tag("span", x, class_=x.lower())] for name, found, x in rows]
+        contents.append(table(marked, ["check", "found", ""]))
+    return [
+        *contents,
+        picture(
+            plot_background(lead, ssc), "The background against frequency, and other limits on it"
+        ),
+        picture(plot_rate(lead), "The merger rate against redshift"),
+    ]
 
 
 def _side_by_side(results: Results) -> list[Content]:
@@ -58,13 +96,15 @@ def _side_by_side(results: Results) -> list[Content]:
     cells = [[name, *map(cell, results.values())] for name, cell in rows.items()]
     contents: list[Content] = [
         table([row for row in cells if any(row[1:])], ["", *results]),
-        note(
-            "Intervals hold 90%, and limits 95%. "
-            + " ".join(spelled_out(x.attrs["method"]) for x in results.values())
-        ),
-        *(tag("p", tag("strong", f"{name}. "), headline(x)) for name, x in results.items()),
+        note("Intervals hold 90%, and limits 95%."),
     ]
-    if varied := {name: x for name, x in results.items() if "omega_gw_posterior" in x}:
+    for name, result in results.items():
+        about = spelled_out(method := result.attrs["method"]) + _ROLES[method] * (
+            _lead(results) is not None
+        )
+        contents += [tag("h3", name), note(about), tag("p", headline(result))]
+    varied = {name: x for name, x in results.items() if "omega_gw_posterior" in x}
+    if varied and _lead(results) is None:
         contents.append(picture(plot_omega_gw(varied), "The posteriors of the energy density"))
     return contents
 
@@ -109,46 +149,22 @@ def _history(results: Results) -> list[Content]:
     return [
         picture(plot_history(known), "ln B and the estimates, against the date"),
         note(
-            "A background makes ln B rise steadily. A step is one event, or a bad stretch of data."
+            "A background makes ln B rise steadily. A step is one event, or a bad stretch of data. "
+            "These curves do not allow for any population samples."
         ),
     ]
 
 
-def _peaks(result: xr.Dataset) -> list[list[Content]]:
-    """Return a row for each notable candidate, and then for the rest of the catalogue."""
-    rows: list[list[Content]] = []
-    for rank, peak in enumerate((found := candidates(result)).itertuples()):
-        listed = np.isfinite(peak.listed_snr)
-        if listed or peak.p_astro > _LIKELY or rank < _ALWAYS_LISTED:
-            far = number(peak.far, 2) if np.isfinite(peak.far) else ""
-            entry = _entry(peak.name, peak.listed_snr) if listed else ""
-            values = f"{peak.gps_time:.2f}", f"{peak.snr:.1f}", f"{peak.chirp_mass:.1f}"
-            rows.append([*values, f"{peak.p_astro:.2f}", far, entry])
-    columns = (result[f"catalogue_{x}"].values for x in ("name", "gps", "snr"))
-    for name, time, snr in zip(*columns, strict=True) if "catalogue_gps" in result else ():
-        if not (abs(found["gps_time"] - time) < SAME_EVENT).any():
-            rows.append([f"{time:.2f}", "", "", "below 0.01", "", _entry(name, snr)])
-    return rows
+def _candidates(results: Results) -> list[Content]:
+    if (lead := _lead(results)) is not None:
+        return candidate_section(lead)
+    return _each(lambda x: sections.mergers(x) if "snr_ln_likelihood" in x else [])(results)
 
 
-def _entry(name: str, snr: float) -> str:
-    return f"{name or 'listed'}{f', SNR {snr:.1f}' if snr else ''}"
-
-
-def _mergers(results: Results) -> list[Content]:
-    contents: list[Content] = []
-    for name, result in results.items():
-        if "peak_p_astro" not in result:
-            contents += sections.mergers(result) if "snr_ln_likelihood" in result else []
-            continue
-        header = ["GPS time", "SNR", "chirp mass (M☉)", "probability", "false alarms a year"]
-        contents += [
-            *sections.reach_and_evidence(result),
-            tag("h3", f"{name}'s candidates beside the catalogue"),
-            table(_peaks(result), [*header, "in the catalogue"]),
-            note("Masses are at the detector. A run's candidates.csv has fainter ones too."),
-        ]
-    return contents
+def _checks(results: Results) -> list[Content]:
+    if (lead := _lead(results)) is None:
+        return _each(sections.checks)(results)
+    return [*sections.checks(lead)[1:], *sections.evidence_by_snr(lead)]
 
 
 def _each(
@@ -168,14 +184,12 @@ def _noise(results: Results) -> list[Content]:
 
 
 _JOINT_SECTIONS: dict[str, tuple[str, Callable[[Results], list[Content]]]] = {
-    "results": ("Results", _side_by_side),
-    "checks": (
-        "Checks of DSI's answer",
-        lambda results: [x for own in results.values() for x in sections.checks(own)],
-    ),
+    "answer": ("The answer", _answer),
+    "mergers": ("Candidates", _candidates),
+    "checks": ("The checks in detail", _checks),
+    "results": ("Each search", _side_by_side),
     "time": ("Live time and sensitivity", _live_time),
     "history": ("As the data accumulate", _history),
-    "mergers": ("Mergers", _mergers),
     "slides": ("Time slides", _each(sections.slides)),
     "coherence": ("Coherence", lambda results: sections.coherence(_fullest(results))),
     "noise": ("Checks of the noise", _noise),
@@ -221,18 +235,27 @@ def _page(result: xr.Dataset) -> bytes:
 
 
 def _joint_page(results: Mapping[str, xr.Dataset]) -> bytes:
+    if (lead := _lead(results)) is not None:
+        order = list(_ROLES)
+        results = dict(
+            sorted(results.items(), key=lambda item: order.index(item[1].attrs["method"]))
+        )
     attrs = next(iter(results.values())).attrs
     title = f"{attrs.get('run', 'Searches')} in {attrs['detectors'].replace(',', ', ')}"
     verdicts = "; ".join(
         f"{name}: {verdict_of(x)} (ln B = {float(x['ln_bayes_factor']):.1f})"
         for name, x in results.items()
     )
+    first = f"{BLIND} " * ("blind" in attrs) + f"{title}. {verdicts}."
     about: list[Content] = [f"The band is {attrs['band']}."]
+    if lead is not None:
+        size, unit = time_unit(seconds := attrs["n_segments"] * attrs["segment_duration"])
+        first = opening(lead)
+        about = [f"{title}: {number(seconds / size)} {unit} of data, from {attrs['band']}."]
     if count := sum(len(recorded(x.attrs, "warnings", [])) for x in results.values()):
         link = tag("a", f"{count} warning{'s' * (count > 1)}", href="#warnings")
         about += [" ", tag("strong", "Read the ", link, ".")]
-    closed = f"{BLIND} " * ("blind" in attrs)
-    return _document(title, f"{closed}{title}. {verdicts}.", about, _JOINT_SECTIONS, results)
+    return _document(title, first, about, _JOINT_SECTIONS, results)
 
 
 def _document(

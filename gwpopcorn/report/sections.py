@@ -12,8 +12,10 @@ from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.plots.checks import plot_peaks, plot_splits
 from gwpopcorn.plots.evidence import plot_evidence, plot_slides
-from gwpopcorn.plots.posterior import plot_posterior, plot_rate
+from gwpopcorn.plots.mergers import plot_rate
+from gwpopcorn.plots.posterior import plot_posterior
 from gwpopcorn.plots.spectra import plot_coherence, plot_noise_ratio
+from gwpopcorn.report.answer import answer_rows
 from gwpopcorn.report.markup import Content, note, picture, table, tag
 from gwpopcorn.report.text import (
     candidate_table,
@@ -28,12 +30,12 @@ from gwpopcorn.report.text import (
 __all__ = [
     "checks",
     "coherence",
+    "evidence_by_snr",
     "inputs_and_settings",
     "loudest",
     "mergers",
     "noise",
     "posteriors",
-    "reach_and_evidence",
     "slides",
     "time_used",
     "warnings",
@@ -59,7 +61,13 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     if "ln_bayes_factor_error" in result:
         error = float(result["ln_bayes_factor_error"])
         remarks.append(f"The numerical error of ln B is about {error:.1g}.")
-    if "samples" in result and "table" not in result:
+    if "shape_weight" in result:
+        remarks.append(
+            f"These are averaged over {result.sizes['shape']} samples of the population, of which "
+            f"{float(result['effective_samples']):.0f} are effective. For the population as it was "
+            f"given, ln B is {float(result['grid_ln_bayes_factor']):.1f}."
+        )
+    elif "samples" in result and "table" not in result:
         remarks.append(
             f"These are from {result.sizes['sample']:,} samples by {result.attrs['sampler']}. The "
             "sections below hold the population's shape at its median."
@@ -73,17 +81,21 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     return [*contents, note(" ".join(remarks))]
 
 
-def reach_and_evidence(result: xr.Dataset) -> list[Content]:
-    """Return the rate against redshift, and the evidence by SNR."""
-    contents: list[Content] = [tag("p", x) for x in (set_aside(result), reach(result)) if x]
-    if "rate_by_redshift" in result:
-        contents.append(picture(plot_rate(result), "The merger rate against redshift"))
+def evidence_by_snr(result: xr.Dataset) -> list[Content]:
+    """Return what was set aside, and what each range of SNR adds to ln L."""
+    contents: list[Content] = [tag("p", x) for x in [set_aside(result)] if x]
     return [*contents, table(*snr_table(result))] if result.sizes.get("candidate") else contents
 
 
 def mergers(result: xr.Dataset) -> list[Content]:
-    """Return `reach_and_evidence`, the candidates, and the loud peaks that were set aside."""
-    contents = reach_and_evidence(result)
+    """Return the rate against redshift, the evidence by SNR, the candidates and the loud peaks."""
+    contents: list[Content] = [tag("p", x) for x in [reach(result)] if x]
+    if "rate_by_redshift" in result:
+        contents += [
+            table(answer_rows(result)),
+            picture(plot_rate(result), "The merger rate against redshift"),
+        ]
+    contents += evidence_by_snr(result)
     if result.sizes.get("candidate"):
         contents.append(table(*candidate_table(result)))
         contents.append(note("A probability is against noise and glitches, at the median rate."))
@@ -126,7 +138,7 @@ def checks(result: xr.Dataset) -> list[Content]:
         *contents,
         picture(plot_splits(result), "The rate from parts of the data, and at other thresholds"),
         note(
-            "Rates are in Gpc⁻³ yr⁻¹, with 90% intervals, for the population's own shape. Light "
+            "Rates are local, with 90% intervals for fixed masses and evolution. Light "
             "and heavy mergers divide at a chirp mass of 41 M☉ at the detector."
         ),
     ]
@@ -283,6 +295,7 @@ _SETTINGS = {
     **dict.fromkeys(["coarse_grain", "noise_estimate", "autogate", "template", "dsi_settings"], ""),
     "notches": "Hz",
     **dict.fromkeys(["keep", "veto", "gates", "resolved", "resolved_snr", "population"], ""),
+    "population_samples": "",
     **dict.fromkeys(["alpha", "spectrum"], ""),
     "f_ref": "Hz",
     "hubble_constant": "km/s/Mpc",

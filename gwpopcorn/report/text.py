@@ -127,13 +127,15 @@ def check_rows(result: xr.Dataset) -> list[list[str]]:
         name: f"p = {number(x, 2)}" for name, x in result["split_p_value"].to_series().items()
     }
     rows = [
-        row("the time slides' rate is 0", measured("slide_merger_rate"), Check.BACKGROUND),
-        row("the injections' efficiency is 1", measured("efficiency"), Check.EFFICIENCY),
+        row("time slides give a rate of 0", measured("slide_merger_rate"), Check.BACKGROUND),
+        row("injections are found with efficiency 1", measured("efficiency"), Check.EFFICIENCY),
         *(row(text, chances.get(name, ""), Check.SPLITS, name) for name, text in _SPLITS.items()),
     ]
     if "calibrated_merger_rate" in result:
         median, lower, upper = (number(x, 2) for x in result["calibrated_merger_rate"].values[:3])
-        rows.append(["the rate from slides and injections", f"{median} ({lower} to {upper})", ""])
+        rows.append(
+            ["the local rate from slides and injections", f"{median} ({lower} to {upper})", ""]
+        )
     return rows
 
 

@@ -91,6 +91,7 @@ class SSIModel(IntermittentModel):
     method = "ssi"
     forms = (Form("robust", robust=RobustSettings()), FULL_FORM, REDUCED_FORM)
     takes_resolved = True
+    most_shape_tables = 6
 
     @property
     def optional(self) -> Bounds:
@@ -247,7 +248,8 @@ class SSIModel(IntermittentModel):
         low = min([_FAINTEST_COUNTED * top, *values.get("omega_burst", ())])
         if list(values.get("omega_burst", ())) == [self.population.predicted_omega]:
             low = top = values["omega_burst"].item()
-        information, nodes = self.information(values), shape_nodes(values)
+        information = self.information(values)
+        nodes = [self.fixed_shape + shape for shape in shape_nodes(values)]
         omega = population_axis(self.population.amplitudes, information, low, top, resolution)
         duty_cycle = duty_cycle_axis(0, 1, resolution / 2)
         fractions = np.array([self._confirmed_fraction(omega.values, each) for each in nodes])

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import gwpopcorn as gp
+from gwpopcorn.cli import data
 
 
 def test_gw150914_is_the_loudest_segment_in_both_copies(run, real_data):
@@ -20,9 +21,12 @@ def test_gw150914_is_the_loudest_segment_in_both_copies(run, real_data):
     assert answers[0]["ln_bayes_factor"] > 6
 
 
-def test_the_demo_recovers_what_it_injects(run, tmp_path):
+def test_the_demo_recovers_what_it_injects(run, tmp_path, monkeypatch):
+    monkeypatch.setitem(data._RUN, "n_segments", 96)
     status, out, _ = run("demo", "-o", tmp_path)
     assert status == 0
+    assert "rate at z = 0.2" in out
+    assert "The answer" in (tmp_path / "run/report.html").read_text()
     assert "injected" in out
     result = gp.load(tmp_path / "result.nc")
     assert result.ln_bayes_factor > 50

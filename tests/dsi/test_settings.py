@@ -618,7 +618,7 @@ def test_a_sample_of_the_ordinary_segments_stands_for_all():
         form = Form("reduced", dsi=DSISettings(kept_segments=kept))
         likelihood = gp.DSILikelihood(spectra, gp.SingleAmplitude(1e-2), form=form)
         values = [likelihood.log_likelihood_ratio(point) for point in points]
-        return values, len(likelihood._model._compressed.weights)
+        return values, len(likelihood._model.compressed.weights)
 
     rng = np.random.default_rng(9)
     spectra = filtered(add_mergers(rng, noise(rng, 2048), 100))

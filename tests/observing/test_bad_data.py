@@ -18,7 +18,7 @@ from gwpopcorn.observing import epochs, worker
 pytestmark = [expected_warnings, pytest.mark.filterwarnings("ignore:.*resolved merger")]
 
 COUNT = 6
-OPTIONS = {"resolved": [], "slides": 0, "f_high": 132}
+OPTIONS = {"resolved": [], "slides": 0, "f_high": 132, "population": gp.Cosmological()}
 
 
 @pytest.fixture(scope="module")

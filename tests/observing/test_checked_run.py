@@ -1,6 +1,7 @@
 """A run with its defaults: slides, injections, candidates and the closed box."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -15,12 +16,12 @@ from gwpopcorn.cli import main
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.census import _kept_part, _reweighting
 from gwpopcorn.dsi.likelihood import BankModel
-from gwpopcorn.dsi.population import MergerSources
+from gwpopcorn.dsi.population import default_mergers
 from gwpopcorn.inference.verdict import headline
 from gwpopcorn.likelihood.data import Data
-from gwpopcorn.physics.merger_grid import MergerGrid
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import chirp_mass
+from gwpopcorn.report.answer import opening
 from gwpopcorn.simulation.mergers import Arrivals
 from gwpopcorn.spectra.blind import blinded
 from gwpopcorn.spectra.compute import assemble
@@ -83,6 +84,9 @@ def test_a_blind_run_shows_nothing_of_the_mergers(box):
     assert np.abs(times_in(dsi)[:, None] - TIMES).min() > 0.1
     assert dsi.segment_ln_bayes_factor.max() < box["open"]["dsi"].segment_ln_bayes_factor.max() - 3
     assert "catalogue_gps" not in dsi
+    saved = gp.search(gp.load(box["closed"] / "evidence.nc"), "dsi", population=gp.Cosmological())
+    assert (saved.blind, saved.ln_bayes_factor < 1) == (1, True)
+    assert np.abs(times_in(saved)[:, None] - TIMES).min() > 0.1
     assert "catalogued" not in dsi.split
     assert "efficiency" in dsi
     page, other = ((box[x] / "report.html").read_text() for x in ("closed", "opened"))
@@ -121,6 +125,38 @@ def test_a_new_run_has_its_slides_injections_and_candidates(box):
     assert sum(x.stat().st_size for x in box["opened"].glob("spectra/*")) < 12e3 * LENGTH / 4
 
 
+def test_a_new_run_allows_for_the_population_and_its_evidence_gives_the_same(box, capsys):
+    dsi, evidence = box["open"]["dsi"], box["opened"] / "evidence.nc"
+    assert [x.sizes.get("shape") for x in box["open"].values()] == [None, 256, 256]
+    with pytest.raises(SystemExit):
+        main(["search", str(evidence), "--json", "--workers", "1"])
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["ln_bayes_factor"] == pytest.approx(dsi.ln_bayes_factor.item(), abs=0.01)
+    assert facts["verdict"] == dsi.verdict
+    for name in "omega_gw", "merger_rate":
+        found = list(facts["parameters"][name].values())
+        np.testing.assert_allclose(found, dsi.summary.sel(parameter=name), rtol=0.01)
+
+
+def test_the_report_leads_with_the_answer_and_marks_new_mergers(box):
+    page, closed = ((box[x] / "report.html").read_text() for x in ("opened", "closed"))
+    assert re.findall(r'<section id="(\w+)"', page)[:3] == ["answer", "mergers", "checks"]
+    assert page.index("<h3>DSI") < page.index("<h3>SSC") < page.index("<h3>SSI")
+    assert re.search(r"1[01] likely mergers are not in the catalogue", page)
+    assert "<mark>" not in closed
+
+    dsi = box["open"]["dsi"].assign_attrs(warnings="[]", failed_checks="[]", findings="[]")
+    text = opening(dsi.assign(ln_bayes_factor=25.0))
+    assert text.startswith("Faint black-hole mergers are detected (ln B = 25.0), and allowing for")
+    assert text.endswith("All six checks passed.")
+    median, power = re.search(r"Hz\) is ([\d.]+) .*?10⁻(.)", text).groups()
+    omega = float(median) * 10.0 ** -"⁰¹²³⁴⁵⁶⁷⁸⁹".index(power)
+    assert omega == pytest.approx(dsi.summary.sel(parameter="omega_gw")[0].item(), rel=0.05)
+    fixed = opening(dsi.drop_vars("shape_weight").sel(parameter=["omega_gw", "merger_rate"]))
+    assert "with the masses and evolution held fixed" in fixed.partition(". ")[0]
+    assert opening(box["blind"]["dsi"]).startswith("Blind: a time slide")
+
+
 def test_injections_never_reach_the_result_and_their_failure_costs_nothing(box, monkeypatch):
     [made] = box["opened"].glob("spectra/*")
     direct = gp.compute_spectra(gp.read_strain(box["files"]), templates="bank", **BAND)
@@ -128,7 +164,9 @@ def test_injections_never_reach_the_result_and_their_failure_costs_nothing(box, 
     monkeypatch.setattr(injections, "_blocks", None)
     folder, options = box["files"].with_name("run2"), {"files": box["files"], "resolved": []}
     with pytest.warns(gp.PopcornWarning):
-        dsi = gp.run("O9", folder, slides=1, end=START + 256, **BAND, **options)["dsi"]
+        dsi = gp.run(
+            "O9", folder, population=gp.Cosmological(), slides=1, end=START + 256, **BAND, **options
+        )["dsi"]
     assert "no injections could be made in GPS" in dsi.warnings
     assert (dsi.sizes["slide"], "efficiency" in dsi) == (1, False)
     assert dsi.n_segments > 0.9 * 64
@@ -181,7 +219,7 @@ def test_injections_are_reweighted_to_the_searchs_population(box):
     model = BankModel(Data(gp.load(made)), "reduced", PowerLaw(), gp.Cosmological(other))
     mass, power, chosen = seen(gp.BinaryPopulation())
     labels = xr.Dataset({"injection_chirp_mass": ("n", mass), "injection_power": ("n", power)})
-    usual = MergerSources(MergerGrid.of(gp.BinaryPopulation()), model.edges, 4).at({})
+    usual = default_mergers(tuple(model.edges), 4)
     ratio = _reweighting(labels, model.edges, model.merger_sources({}).at({}), usual)
     truth = seen(other)[2].mean()
     assert truth > 2 * chosen.mean()

@@ -182,7 +182,7 @@ def test_a_released_runs_folder_opens_is_searched_and_resumes(archive, from_disk
             assert again.n_segments == result.n_segments
     with pytest.raises(gp.InputError, match="injections"):
         gp.run("O9", folder, host=archive.url, injections=True, **SMALL)
-    resumed = gp.run("O9", folder, host=archive.url, f_high=SMALL["f_high"])
+    resumed = gp.run("O9", folder, host=archive.url, **SMALL | {"slides": None})
     assert [x.sizes["slide"] for x in resumed.values()] == [SMALL["slides"]] * 3
     assert not list(folder.glob("injections/*"))
     assert archive.sent == {name(detector, i): 1 for detector in OBSERVING for i in (2, 3)}
