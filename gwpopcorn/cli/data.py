@@ -231,7 +231,7 @@ def _demo_run(output: Path, seed: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         printing.note("3/4  Simulating an hour of LIGO data, with 40 times the real merger rate")
         paths, mergers = simulate_frames("bbh", folder, progress=True, seed=seed, **_RUN)
-        snr = np.hypot(mergers["snr_H1"], mergers["snr_L1"]).values
+        snr = np.hypot(mergers["snr_H1"].values, mergers["snr_L1"].values)
         times, snr = mergers["gps_time"].values[snr > _CATALOGUED], snr[snr > _CATALOGUED]
         names = [f"simulated {number}" for number in range(1, len(snr) + 1)]
         listed = Path(folder, "catalogue.csv")

@@ -70,7 +70,9 @@ def _answer(results: Results) -> list[Content]:
             0, tag("p", "Do not quote these figures: a check failed.", class_="warning")
         )
     if rows := check_rows(lead):
-        marked = [[name, found, tag("span", x, class_=x.lower())] for name, found, x in rows]
+        marked: list[list[Content]] = [
+            [name, found, tag("span", x, class_=x.lower())] for name, found, x in rows
+        ]
         contents.append(table(marked, ["check", "found", ""]))
     return [
         *contents,

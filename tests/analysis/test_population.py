@@ -17,7 +17,7 @@ from gwpopcorn.analysis.evidence import evidence_of
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
-from gwpopcorn.inference.verdict import headline
+from gwpopcorn.inference.verdict import about_shape
 from gwpopcorn.io.population_samples import as_population_samples
 from gwpopcorn.likelihood.mixture import weighted_mixture
 from gwpopcorn.likelihood.settings import Form, SearchSettings
@@ -89,8 +89,8 @@ def test_the_answer_is_the_mixture_of_each_samples_own(spectra, method, error):
     np.testing.assert_allclose(
         result.omega_gw_spectrum.sel(spectrum_frequency=25)[:3], interval(result, "omega_gw")
     )
-    assert "averaged over 3 samples" in headline(result)
-    assert "masses and evolution held fixed" in headline(each[0])
+    assert about_shape(result) == "averaged over 3 samples of the population"
+    assert about_shape(each[0]) == "with the masses and evolution held fixed"
 
 
 def test_ssis_shared_tables_stand_for_each_samples_own(spectra, monkeypatch):
@@ -134,6 +134,7 @@ def test_too_few_samples_get_a_warning_and_other_samples_do_not_combine(evidence
 
 def test_a_calibration_error_widens_the_average_too(evidence):
     def width(**options):
+        options |= {"priors": {"merger_rate": LogUniform(500, 50_000)}}
         result = gp.search(evidence, "dsi", population_samples=SHAPES[1:2], **options)
         fixed = gp.search(evidence, "dsi", **options)
         np.testing.assert_allclose(interval(result, "omega_gw"), interval(fixed, "omega_gw"), 0.01)

@@ -4,6 +4,8 @@ from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
 from gwpopcorn.analysis.slides import time_slides
+from gwpopcorn.dsi.settings import DSISettings
+from gwpopcorn.likelihood.settings import Form
 
 GPS, RATE = 1_000_000_000, 512
 PAPER = {"noise": "white", "colocated": True, "form": "reduced"}
@@ -103,10 +105,12 @@ def test_a_slide_from_the_same_pass_is_the_search_of_shifted_strain(coloured, me
     templates = [gp.PyCBCWaveform(40, 35)] if method == "dsi" else None
     # Predicted past its edges, the join would otherwise be a glitch.
     veto = {"L1": [(GPS + 240, GPS + 256)]}
-    result = time_slides(coloured[1], 4, method=method, templates=templates, veto=veto)
+    # Apart, the merger is a glitch in each detector, which would raise the fitted prior on those.
+    form = Form("reduced", dsi=DSISettings(prior_weight=np.inf)) if method == "dsi" else None
+    result = time_slides(coloured[1], 4, method=method, form=form, templates=templates, veto=veto)
     # These are the segments in which that slide brings the two detectors back together.
     together = gp.compute_spectra(coloured[0], templates=templates).isel(segment=slice(3, 60))
-    direct = gp.search(together, method)
+    direct = gp.search(together, method, form)
     assert result.slide_shift.values.tolist() == [4, 8, 12, 16]
     assert (result.slide_n_segments == result.n_segments).all()
     assert result.slide_ln_bayes_factor.argmax("slide") == 2

@@ -98,10 +98,10 @@ def test_the_prior_of_omega_gw_is_that_of_the_product():
     np.testing.assert_allclose(density, x if log else 1, rtol=0.02)
 
 
-def test_a_cosmological_search_leads_with_the_merger_rate():
+def test_a_cosmological_search_says_that_its_shape_is_fixed():
     result = gp.search(gp.simulate("bbh", 300, 0, seed=1, z_max=0.3))
     assert next(iter(digest(result)["parameters"])) == "merger_rate"
-    assert headline(result).index("merger rate") < headline(result).index("Ω_gw")
+    assert "with the masses and evolution held fixed, Ω_gw" in headline(result)
     assert "merger rate" in gp.plot_posterior(result).axes[0].get_xlabel()
 
 

@@ -67,7 +67,9 @@ def test_a_faulty_archive_gives_the_result_of_the_files_on_disk(archive, from_di
     # bilby's O4 curve has a range of 180 to 190 Mpc, of which this band holds about 0.6 to 0.8.
     assert 0.6 * 180 < ssc.stage_range.median() < 0.8 * 190
     page = (tmp_path / "report.html").read_text()
-    assert all(text in page for text in ("GW1", "SSC:", "SSI:", "DSI:", "Time slides", "Coherence"))
+    assert all(
+        text in page for text in ("GW1", ">SSC<", ">SSI<", ">DSI<", "Time slides", "Coherence")
+    )
 
 
 @pytest.mark.filterwarnings("ignore:used .* of data")
