@@ -15,10 +15,15 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
+from bilby.core.likelihood import JointLikelihood
 from bilby.core.prior import LogUniform
+from bilby.hyper.model import Model
 from common import mean_and_error, run_studies
+from gwpopulation.hyperpe import RateLikelihood
 from gwpopulation.models import mass
-from mock_runs import DATA, NOISE, RUNS, START, Variant, fitted, observed_snr, real
+from gwpopulation.models.redshift import MadauDickinsonRedshift
+from gwpopulation.vt import ResamplingVT
+from mock_runs import DATA, NOISE, PRECESSING, RUNS, START, Variant, fitted, observed_snr, real
 
 import gwpopcorn as gp
 from gwpopcorn.analysis.evidence import evidence_of
@@ -212,6 +217,44 @@ def joint():
         )
 
 
+def joint_fit():
+    """rate_rise of the dense mock, from gwpopulation's likelihood of its catalogue and with DSI's.
+
+    As in tutorial 7, the masses are known, and the catalogue has exact redshifts above SNR 11.
+    """
+    table = pd.concat(map(pd.read_csv, Path(sys.argv[1]).glob("dense-???.csv")))
+    drawn_from = gp.BinaryPopulation(rate_rise=-1, z_max=1.5, **PRECESSING)
+    options = {"population": drawn_from, "noise_curve": NOISE, "seed": 1}
+    drawn = gp.simulate_strain("bbh", 512, merger_rate=6e6, **options)[1].to_dataframe()
+    events, found = (x.query("snr_H1**2 + snr_L1**2 > 121").redshift.values for x in (table, drawn))
+    injections = {"redshift": found, "prior": drawn_from.redshift_density(found)}
+    injections |= {"total_generated": len(drawn), "analysis_time": 81_920 * 4 / 31_557_600}
+    efficiency = ResamplingVT(
+        model := MadauDickinsonRedshift(z_max=1.5), injections, enforce_convergence=False
+    )
+    loud = RateLikelihood(
+        [pd.DataFrame({"redshift": [z], "prior": [1.0]}) for z in events],
+        Model([model], cache=False),
+        np.zeros(len(events)),
+        selection_function=efficiency,
+        conversion_function=lambda x: (
+            x | {"rate": x["merger_rate"] * efficiency.surveyed_hypervolume(x)},
+            [],
+        ),
+    )
+    print(f"{len(events)} events, {len(found)} injections", f"for {gp.BinaryPopulation.rate_rise}")
+    rises, rates = np.linspace(-1, 6, 50), np.geomspace(400, 8000, 50)
+    shapes = [{"gamma": x, "kappa": x + 2.9, "z_peak": 1.9} for x in rises]
+    joined = JointLikelihood(loud, gp.DSILikelihood(dense()[2]))
+    for name, own in {"the catalogue": loud, "with DSI": joined}.items():
+        ln_l = np.array(
+            [[own.log_likelihood(x | {"merger_rate": r}) for r in rates] for x in shapes]
+        )
+        posterior = np.exp(ln_l - ln_l.max()).sum(axis=1)
+        sigma = np.cov(rises, aweights=posterior, ddof=0) ** 0.5
+        print(f"{name}: {np.average(rises, weights=posterior):.2f} ± {sigma:.2f}")
+
+
 def saved():
     """evidence.nc against the spectra; and its size and speed, at O4a's length."""
     spectra, options, evidence = dense()
@@ -268,4 +311,4 @@ def saved():
 
 if __name__ == "__main__":
     dask.config.set(scheduler="synchronous")
-    run_studies([coverage, like_o4a, joint, saved], sys.argv[2:])
+    run_studies([coverage, like_o4a, joint, joint_fit, saved], sys.argv[2:])

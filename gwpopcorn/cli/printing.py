@@ -122,7 +122,8 @@ def print_result(result: "xr.Dataset") -> None:
         header = ["loudest segments (GPS start)", "ln B", "probability of a burst"]
         console.print(_table(loudest, header))
     if "slides" in facts:
-        console.print(_slide_table(facts))
+        compared = result.get("grid_ln_bayes_factor", result["ln_bayes_factor"])
+        console.print(_slide_table(facts, float(compared)))
     print_checks(text.check_rows(result))
 
 
@@ -143,12 +144,12 @@ def print_checks(rows: list[list[str]]) -> None:
         Console(markup=False, highlight=False).print(_table(rows, ["DSI's check", "found", ""]))
 
 
-def _slide_table(facts: dict[str, Any]) -> Table:
+def _slide_table(facts: dict[str, Any], ln_b: float) -> Table:
     slides = facts["slides"]
     table = _table(
         [], [f"{len(slides):,} time slides", "unshifted", "median", "largest", "p-value"]
     )
-    rows = [("ln B", "ln_bayes_factor", facts["ln_bayes_factor"], facts["p_value"])]
+    rows = [("ln B", "ln_bayes_factor", ln_b, facts["p_value"])]
     if "loudest_p_value" in facts:
         loudest = facts["loudest"][0]["ln_bayes_factor"]
         rows.append(("loudest segment", "loudest", loudest, facts["loudest_p_value"]))

@@ -187,4 +187,8 @@ def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
     for group in filter(None, [factors, *([span] for span in spans if span not in factors)]):
         grid = Grid(tuple(group), np.zeros([span.size for span in group]))
         curves |= cumulatives(grid, result.attrs if group is factors else {})
+    if "shape_energy" in result and len((own := curves["omega_gw"])[0]) > 1:
+        each = np.outer(result["shape_energy"], own[0])
+        omega = np.geomspace(each.min(), each.max(), 2 * _PRIOR_POINTS)
+        curves["omega_gw"] = omega, np.mean([np.interp(omega, x, own[1]) for x in each], axis=0)
     return curves

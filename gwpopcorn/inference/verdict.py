@@ -20,6 +20,7 @@ __all__ = [
     "BLIND",
     "DETECTION",
     "HINT",
+    "PRIOR_NAMES",
     "about_calibrated",
     "about_catalogued",
     "about_shape",
@@ -94,7 +95,7 @@ _HARDLY_MOVED = 2.0  # factor between the prior's upper limit and the posterior'
 _AS_LOUD = 0.8  # of the unshifted ln B
 _SLIDE_CHANCE = 0.01  # that noise which obeys the form's assumptions gives so many loud slides
 _SLIDE_FRACTION = 0.05  # of the slides that may be louder than a hint or a detection
-_PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
+PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
 
 
 def slide_findings(result: xr.Dataset) -> list[Finding]:
@@ -157,7 +158,7 @@ def _describe_prior(name: str, prior: dict[str, Any], bounds: list[float]) -> st
     if bounds[0] == bounds[1]:
         return f"{name} fixed at {bounds[0]:.3g}"
     low, high = prior.get("minimum", bounds[0]), prior.get("maximum", bounds[1])
-    kind = _PRIOR_NAMES.get(prior["kind"], f"distributed as {prior['kind']}")
+    kind = PRIOR_NAMES.get(prior["kind"], f"distributed as {prior['kind']}")
     return f"{name} {kind} from {low:.3g} to {high:.3g}"
 
 

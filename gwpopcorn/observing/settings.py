@@ -359,7 +359,8 @@ class RunRecord:
         run = SearchSettings(
             priors=self.priors, resolved=self.catalogue, resolved_snr=self.resolved_snr
         )
-        run, population = for_method(run, given.method), given.population
+        run = for_method(run, given.method)
+        population: Any = given.population
         if population is None:
             try:
                 population = rebuilt(self.population)
@@ -384,5 +385,7 @@ class RunRecord:
             and given.population_samples is None
             and not against_samples(settings)
         ):
+            if self.population_samples and population.model:  # whose parameters are not kept
+                raise InputError(f"give the population of the run in {folder}, and its samples")
             return replace(settings, population_samples=self.population_samples)
         return settings

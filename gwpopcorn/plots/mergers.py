@@ -1,5 +1,6 @@
 """What a search says of black-hole mergers: their rate against redshift, and their background."""
 
+from contextlib import suppress
 from numbers import Real
 
 import numpy as np
@@ -81,11 +82,10 @@ def _spectrum(result: xr.Dataset) -> tuple[FloatArray, FloatArray]:
         return curves["spectrum_frequency"].values, curves.values
     frequency = np.geomspace(*_INSPIRAL, 2)
     shape = (frequency / f_ref) ** (2 / 3)
-    if "model" not in (record := recorded(result.attrs, "population")):  # which is not kept
-        frequency, mean = np.geomspace(10, 560, 40), rebuilt(record).mean_spectrum()
-        shape = np.interp(frequency, mean.frequency, mean.omega) / np.interp(
-            f_ref, mean.frequency, mean.omega
-        )
+    with suppress(InputError):  # a model of the user's own is not kept in a result
+        mean = rebuilt(recorded(result.attrs, "population")).mean_spectrum()
+        frequency = mean.frequency
+        shape = mean.omega / np.interp(f_ref, mean.frequency, mean.omega)
     return frequency, np.outer(
         result["summary"].sel(parameter="omega_gw", statistic=statistics), shape
     )

@@ -2,10 +2,12 @@
 
 import xarray as xr
 
+from gwpopcorn.core.attributes import recorded
 from gwpopcorn.inference.verdict import (
     BLIND,
     DETECTION,
     HINT,
+    PRIOR_NAMES,
     about_calibrated,
     about_catalogued,
     about_shape,
@@ -48,6 +50,19 @@ def _rate(result: xr.Dataset, redshift: float) -> xr.DataArray:
     return result["rate_by_redshift"].sel(rate_redshift=redshift, method="nearest")
 
 
+def _about_prior(result: xr.Dataset) -> str:
+    """Return the words that give the prior on the rate, on which a limit depends."""
+    priors, unit = recorded(result.attrs, "priors"), result.attrs["merger_rate_per_duty_cycle"]
+    prior = priors.get("merger_rate") or priors["duty_cycle"]
+    if prior["kind"] not in PRIOR_NAMES:
+        return ""
+    low, high = (
+        number(prior[x] * (1 if "merger_rate" in priors else unit), 2)
+        for x in ("minimum", "maximum")
+    )
+    return f", for a {PRIOR_NAMES[prior['kind']]} prior on the local rate from {low} to {high}"
+
+
 def _about_checks(result: xr.Dataset) -> str:
     outcomes = [row[2] for row in check_rows(result)]
     passed, doubts = outcomes.count("passed"), outcomes.count("warning")
@@ -73,7 +88,7 @@ def opening(result: xr.Dataset) -> str:
         return headline(result)
     omega = _value(result, result["summary"].sel(parameter="omega_gw"))
     rate = _value(result, _rate(result, _LVK_REDSHIFT), f" {_RATE_UNIT}")
-    caveat = "" if verdict == "limit" else about_catalogued(result)
+    caveat = _about_prior(result) if verdict == "limit" else about_catalogued(result)
     return (
         f"{closed}{_FOUND[verdict].format(ln_b)}, and {about_shape(result)}, their background "
         f"Ω_gw({result.attrs['f_ref']:g} Hz) is {omega}{caveat}. The merger rate at redshift "

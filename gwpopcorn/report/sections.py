@@ -9,6 +9,7 @@ import xarray as xr
 from gwpopcorn.analysis.lines import Coherence, notch_list
 from gwpopcorn.core.attributes import OF_RESULTS, decoded, recorded
 from gwpopcorn.core.parameters import parameter_named
+from gwpopcorn.inference.verdict import PRIOR_NAMES
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.plots.checks import plot_peaks, plot_splits
 from gwpopcorn.plots.evidence import plot_evidence, plot_slides
@@ -303,7 +304,6 @@ _SETTINGS = {
 }
 _ARGUMENTS = {"noise_estimate": "noise", "template": "templates", "n_slides": "slides"}
 _FILES = {"inputs": "Input files", "combined": "Results that were combined"}
-_PRIORS = {"Uniform": "uniform", "LogUniform": "log-uniform"}
 _LONGEST = 12  # items of a list that are shown unasked
 
 
@@ -321,8 +321,8 @@ def _text(value: Any) -> str:
 
 
 def _prior(prior: Mapping[str, Any]) -> str:
-    if prior["kind"] in _PRIORS:
-        return f"{_PRIORS[prior['kind']]}, {prior['minimum']:.3g} to {prior['maximum']:.3g}"
+    if prior["kind"] in PRIOR_NAMES:
+        return f"{PRIOR_NAMES[prior['kind']]}, {prior['minimum']:.3g} to {prior['maximum']:.3g}"
     if prior["kind"] == "DeltaFunction":
         return f"fixed at {prior['peak']:.3g}"
     if prior["kind"] == "UniformRadius":

@@ -132,6 +132,15 @@ def test_too_few_samples_get_a_warning_and_other_samples_do_not_combine(evidence
         gp.combine([result, gp.search(evidence, "dsi", population_samples=SHAPES[:2])])
 
 
+def test_data_that_say_nothing_give_no_limit_however_wide_the_samples():
+    spectra = gp.simulate("bbh", 16, 0, seed=1)
+    options = {
+        "population_samples": {"rate_rise": [2.7, 5]},
+        "priors": {"merger_rate": Uniform(0, 20)},
+    }
+    assert gp.search(spectra, **options).verdict == "uninformative"
+
+
 def test_a_calibration_error_widens_the_average_too(evidence):
     def width(**options):
         options |= {"priors": {"merger_rate": LogUniform(500, 50_000)}}

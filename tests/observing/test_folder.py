@@ -216,6 +216,7 @@ def test_a_search_of_the_folder_follows_what_each_run_decided(strain_folder, fol
 def test_spectra_of_a_file_that_is_now_damaged_stay_out(strain_folder, tmp_path):
     files = shutil.copytree(strain_folder, tmp_path / "strain")
     options = {"files": files, "resolved": [], "end": START + 256, "f_high": 52, "slides": 0}
+    options["population"] = gp.Cosmological()
     whole = gp.run("O9", tmp_path / "run", **options)["ssc"]
     os.truncate(files / name("L1", 1), 9000)
     with pytest.warns(gp.PopcornWarning, match="1 file is missing"):

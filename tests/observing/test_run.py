@@ -137,6 +137,7 @@ def test_a_run_that_is_interrupted_and_killed_goes_on(archive, from_disk, tmp_pa
 
 def test_a_third_detector_counts_where_it_observes(strain_folder, tmp_path):
     options = {"resolved": [], "start": START + LENGTH, "f_high": 52, "slides": 1}
+    options["population"] = gp.Cosmological()
     results = gp.run("O9", tmp_path, files=strain_folder, detectors="H1,L1,V1", **options)
     assert results["ssc"].span_start.values.tolist() == [START + LENGTH]
     assert results["ssc"].span_end.values.tolist() == [END]
