@@ -146,7 +146,7 @@ def faults():
             {"glitches": Variant((chirp,), 0.03)},
         ),
         "late": (nullcontext(), (3102, 14, 3 * DENSE), {"late": 0.015}),
-        "heavier": (nullcontext(), (3103, 14, 3 * DENSE), {"population": {"mass_index": 2}}),
+        "heavier": (nullcontext(), (3104, 14, 3 * DENSE), {"population": {"mass_index": 2}}),
     }
     for name, (context, size, options) in cases.items():
         with context:

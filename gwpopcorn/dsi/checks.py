@@ -213,6 +213,10 @@ def _calibrated_rate(census: _Census) -> FloatArray | None:
     return np.array([brentq(miss, -1e12, 1e12, (norm.ppf(x),)) for x in STATISTICS.values()])
 
 
+def _by_mass(census: _Census) -> dict[str, _Census]:
+    return {"light": census.only(masses=[0]), "heavy": census.only(masses=[1])}
+
+
 def _splits(census: _Census, snr: FloatArray) -> dict[str, dict[str, _Census]]:
     """Return the parts of the data, by what they are split by and by name."""
     volumes = census.by_block("volume_time", "data")
@@ -223,7 +227,7 @@ def _splits(census: _Census, snr: FloatArray) -> dict[str, dict[str, _Census]]:
     ranges = np.digitize(snr, edges) - 1
     return {
         "date": {"first half": census.blocks(early), "second half": census.blocks(~early)},
-        "mass": {"light": census.only(masses=[0]), "heavy": census.only(masses=[1])},
+        "mass": _by_mass(census),
         "SNR": {name: census.only(ranges=ranges == i) for i, name in enumerate(names)},
     }
 
@@ -377,7 +381,8 @@ def checked(
     if not census.has("data"):
         return found, []
     splits = _splits(census, snr[below])
-    results = [_about_splits(census, splits)]
+    # The loud mergers say most about the masses, so that split keeps those that are set aside.
+    results = [_about_splits(census, splits | {"mass": _by_mass(every)})]
     if census.has("slides"):
         results += [_about_background(census), (_curves(census), [])]
         results += [_about_injections(census, splits)] if census.has("injections") else []

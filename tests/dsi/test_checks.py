@@ -15,7 +15,7 @@ SHAPE /= SHAPE.sum()
 CELLS = np.ones((BLOCKS, 2, 3, 1)) / (BLOCKS * 6)  # (block, mass, range of SNR, strength)
 
 
-def search(seed, rate=RATE, found=1, noise=1, singles=0, catalogued=1, injections=20_000):
+def search(seed, rate=RATE, found=1, noise=1, singles=0, catalogued=1, injections=20_000, cut=9):
     """Return the checks of data in which this part of the mergers is `found`, in any cell.
 
     The `noise` makes so many times the model's peaks, and so many of each merger stay in a slide.
@@ -48,7 +48,7 @@ def search(seed, rate=RATE, found=1, noise=1, singles=0, catalogued=1, injection
         "peak_strength": np.repeat(STRENGTHS, counts[0].sum(axis=(0, 1, 2))),
     }
     fields["peak_odds"] = fields["peak_strength"]
-    result, findings = checked(fields, {"resolved_snr": 9, "segment_duration": 4})
+    result, findings = checked(fields, {"resolved_snr": cut, "segment_duration": 4})
     return fields | result, {(x.code, x.subject) for x in findings if x.suspect}
 
 
@@ -113,6 +113,11 @@ def test_parts_that_disagree_are_named(subject, axis, shares):
     found = np.expand_dims(shares, [x for x in range(4) if x != axis])
     splits = {name for code, name in search(5, found=found)[1] if code is Check.SPLITS}
     assert splits - {"catalogue"} == {subject}
+
+
+def test_wrong_masses_show_in_the_mergers_that_are_set_aside():
+    found = np.array([[0.5, 0.5, 0.1], [0.5, 0.5, 1]])[..., None]  # (mass, range of SNR, 1)
+    assert (Check.SPLITS, "mass") in search(9, rate=5 * RATE, found=found, cut=8)[1]
 
 
 def test_a_catalogue_with_too_many_mergers_is_noticed():
