@@ -94,7 +94,7 @@ def describe(name, result, truth):
     print(f"{name}: {result.verdict}, ln B = {float(result.ln_bayes_factor):.1f}")
     print(f"  rate {rate}, for a truth of {truth}; {result.census_injections.sum():.0f} injections")
     for row in check_rows(result):
-        print("  {:40}{:25}{}".format(*row))
+        print("  {:45}{:27}{}".format(*row))
     print("  ", result.split_merger_rate.sel(statistic="median").to_series().round().to_dict())
     sys.stdout.flush()
 

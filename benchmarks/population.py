@@ -35,6 +35,7 @@ from gwpopcorn.dsi.segments import x_at
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.physics.energy import mean_omega_seconds
 from gwpopcorn.physics.population_samples import GWPOPULATION_NAMES
+from gwpopcorn.plots.mergers import plot_background
 
 SAMPLES = pd.read_csv(DATA / "population/gwtc3_hyper_samples.csv")
 DENSER = 250  # so that 4,096 segments have 0.4 of the mergers of O4a
@@ -165,6 +166,7 @@ def like_o4a():
         )
         print("  Omega_gw, R(0), R(1):", *(quoted(result) / quoted(truth)[:, :1]).round(2))
         if name == "the default":
+            plot_background(result).savefig(Path(sys.argv[1], "answer.png"))  # the README's
             curve = result.rate_by_redshift / truth.rate_by_redshift
             print(
                 "  R(0.2), R(best):",
