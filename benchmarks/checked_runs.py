@@ -22,8 +22,11 @@ from common import mean_and_error, run_studies
 from mock_runs import NOISE, PRECESSING, RATE, Variant, chirp, fitted, observed_snr, real
 
 import gwpopcorn as gp
+from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.templates import TemplateSet
+from gwpopcorn.likelihood.settings import SearchSettings
+from gwpopcorn.observing.epochs import search_folder
 from gwpopcorn.report.text import check_rows
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -154,6 +157,18 @@ def faults():
                 describe(name, found[0], size[2])
 
 
+def misused():
+    """The sound mocks as one, with a veto that takes mergers, and with too near a population."""
+    for name, z_max in ("unsafe veto", 10), ("too near", 0.5):
+        population, priors = gp.Cosmological({"z_max": z_max}), {"merger_rate": LogUniform(1, 1e5)}
+        settings, results = SearchSettings("dsi", None, population, priors), []
+        for folder in Path(sys.argv[1]).glob("sound-*"):
+            times = pd.read_csv(folder / "mergers.csv").query("8 < observed_snr < 9").gps_time
+            veto = [(x - 0.1, x + 0.1) for x in times if name == "unsafe veto"]
+            results.append(search_folder(folder, settings, (), Runner(), veto=veto or None))
+        describe(name, gp.combine(results), DENSE)
+
+
 def week():
     """A week at the real rate: a day blind, the whole blind, and then open."""
     steps = {"blind": True, "end": START + 86400}, {"blind": True}, {}
@@ -191,4 +206,4 @@ def fortnight():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gp.PopcornWarning)
     dask.config.set(scheduler="synchronous")
-    run_studies([sound, faults, week, fortnight], sys.argv[2:])
+    run_studies([sound, faults, misused, week, fortnight], sys.argv[2:])

@@ -235,9 +235,8 @@ def _splits(census: _Census, snr: FloatArray) -> dict[str, dict[str, _Census]]:
 _ADVICE = {
     "date": "Look at the range against the date, and for a fault of timing or calibration in one "
     "half; start and end search a part",
-    "mass": "The population's masses do not fit these data: give another population",
-    "SNR": "Look for a background that the slides share, or give a population that evolves "
-    "differently with redshift",
+    "mass": "The population's masses or evolution do not fit these data: give another population",
+    "SNR": "Look for glitches that the model lacks, which the slides would share",
     "catalogue": "Check the detectors' timing and signs, which injections cannot test, and that "
     "the catalogue covers all of this time",
 }

@@ -95,6 +95,7 @@ _HARDLY_MOVED = 2.0  # factor between the prior's upper limit and the posterior'
 _AS_LOUD = 0.8  # of the unshifted ln B
 _SLIDE_CHANCE = 0.01  # that noise which obeys the form's assumptions gives so many loud slides
 _SLIDE_FRACTION = 0.05  # of the slides that may be louder than a hint or a detection
+_SLIDE_SHARE = 0.1  # of the unshifted ln B, above which the mean slide's matters
 PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
 
 
@@ -108,12 +109,20 @@ def slide_findings(result: xr.Dataset) -> list[Finding]:
     loud = int(np.sum(slides >= level))
     # A Bayes factor has mean 1 on noise, so passes e^x with probability below e^-x.
     too_many = binom.sf(loud - 1, len(slides), np.exp(-level)) < _SLIDE_CHANCE
-    if not (too_many or (ln_b >= HINT and np.mean(slides >= ln_b) > _SLIDE_FRACTION)):
+    # So does the product of the slides', which shows a fault that adds a little to each. A form
+    # with no model of glitches is exempt, since it finds real bursts in each detector's own power.
+    models_glitches = "glitch_rate" in result
+    biased = slides.sum() > -np.log(_SLIDE_CHANCE) and slides.mean() > _SLIDE_SHARE * ln_b
+    if too_many or (ln_b >= HINT and np.mean(slides >= ln_b) > _SLIDE_FRACTION):
+        count, found = f"{loud} of {len(slides)}", f"reach ln B = {level:.1f}"
+    elif biased and models_glitches and ln_b >= HINT:
+        count, found = f"the {len(slides)}", f"have a mean ln B of {slides.mean():.1f}"
+    else:
         return []
-    advice = "veto the glitches" if "glitch_rate" in result else "use SSI's robust form"
+    advice = "veto the glitches" if models_glitches else "use SSI's robust form"
     message = (
-        f"{loud} of {len(slides)} time slides, which hold no coincident signal, reach "
-        f"ln B = {level:.1f}: look for glitches and lines, and {advice}"
+        f"{count} time slides, which hold no coincident signal, {found}: look for glitches and "
+        f"lines, and {advice}"
     )
     return [Finding(message, Check.LOUD_SLIDES, suspect=True)]
 

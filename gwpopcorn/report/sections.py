@@ -140,7 +140,8 @@ def checks(result: xr.Dataset) -> list[Content]:
         picture(plot_splits(result), "The rate from parts of the data, and at other thresholds"),
         note(
             "Rates are local, with 90% intervals for fixed masses and evolution. Light "
-            "and heavy mergers divide at a chirp mass of 41 M☉ at the detector."
+            "and heavy mergers divide at a chirp mass of 41 M☉ at the detector, and include the "
+            "loud ones."
         ),
     ]
 

@@ -160,7 +160,7 @@ def set_aside(result: xr.Dataset) -> str:
         both = np.sum(others & (result["loud_second_snr"].values > 0))
         text += (
             f", and {others.sum():,} other segments that DSI puts above SNR "
-            f"{result.attrs['resolved_snr']:g}, of which {both:,} show in two detectors"
+            f"{result.attrs['resolved_snr']:g}. Two detectors show {both:,} of those"
         )
     if "ln_bayes_factor_without_catalogued" in result:
         without = float(result["ln_bayes_factor_without_catalogued"])

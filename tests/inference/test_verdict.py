@@ -123,6 +123,9 @@ def test_slides_that_match_the_evidence_make_it_suspect():
 
     assert with_slides(-1, 0.5, 2) == "detection"
     assert with_slides(-1, 0.5, 0.9 * ln_b) == "suspect"
+    # No one slide is near the data, but all have a part of its evidence.
+    assert with_slides(*[0.3 * ln_b] * 5) == "suspect"
+    assert with_slides(*[0.05 * ln_b] * 20) == "detection"
 
 
 def test_time_slides_of_glitches_warn():
