@@ -236,7 +236,7 @@ _ADVICE = {
     "date": "Look at the range against the date, and for a fault of timing or calibration in one "
     "half; start and end search a part",
     "mass": "The population's masses or evolution do not fit these data: give another population",
-    "SNR": "Look for glitches that the model lacks, which the slides would share",
+    "SNR": "Look for a veto that takes mergers, or for glitches that the model lacks",
     "catalogue": "Check the detectors' timing and signs, which injections cannot test, and that "
     "the catalogue covers all of this time",
 }
