@@ -89,9 +89,8 @@ def opening(result: xr.Dataset) -> str:
     omega = _value(result, result["summary"].sel(parameter="omega_gw"))
     rate = _value(result, _rate(result, _LVK_REDSHIFT), f" {_RATE_UNIT}")
     caveat = _about_prior(result) if verdict == "limit" else about_catalogued(result)
-    shape = about_shape(result)
     return (
-        f"{closed}{_FOUND[verdict].format(ln_b)}. {shape[0].upper()}{shape[1:]}, their background "
+        f"{closed}{_FOUND[verdict].format(ln_b)}, and {about_shape(result)}, their background "
         f"Ω_gw({result.attrs['f_ref']:g} Hz) is {omega}{caveat}. The merger rate at redshift "
         f"{_LVK_REDSHIFT} is {rate}.{_about_checks(result)}{about_calibrated(result)}"
     )

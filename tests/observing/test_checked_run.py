@@ -147,7 +147,7 @@ def test_the_report_leads_with_the_answer_and_marks_new_mergers(box):
 
     dsi = box["open"]["dsi"].assign_attrs(warnings="[]", failed_checks="[]", findings="[]")
     text = opening(dsi.assign(ln_bayes_factor=25.0))
-    assert text.startswith("Faint black-hole mergers are detected (ln B = 25.0). Allowing for")
+    assert text.startswith("Faint black-hole mergers are detected (ln B = 25.0), and allowing for")
     assert text.endswith("All six checks passed.")
     median, power = re.search(r"Hz\) is ([\d.]+) .*?10⁻(.)", text).groups()
     omega = float(median) * 10.0 ** -"⁰¹²³⁴⁵⁶⁷⁸⁹".index(power)
