@@ -106,10 +106,13 @@ def search_evidence(
     parts = {"loudest": model.table_of(burst, table), **fit.parts}
     if len(faint := np.flatnonzero(evidence["kept_catalogued"])):
         parts["catalogued"] = model.table_of(faint, table)
+    # The split by mass judges the run's population, and says nothing of another.
+    is_other = given.population is not None or given.population_samples is not None
     earlier = [
         replace(x, message=f"in the run, {x.message}")
         for x in recorded_findings(evidence.attrs)
-        if x.code not in _OF_THE_POPULATION and (x.code, x.subject) != (Check.SPLITS, "mass")
+        if x.code not in _OF_THE_POPULATION
+        and not (is_other and (x.code, x.subject) == (Check.SPLITS, "mass"))
     ]
     findings = [*fit.said, *fit.findings, *setting_findings(model, posterior, settings), *earlier]
     attrs = {name: x for name, x in evidence.attrs.items() if name not in _OF_THE_SEARCH}

@@ -132,7 +132,7 @@ def test_a_new_run_allows_for_the_population_and_its_evidence_gives_the_same(box
         main(["search", str(evidence), "--json", "--workers", "1"])
     facts = json.loads(capsys.readouterr().out)
     assert facts["ln_bayes_factor"] == pytest.approx(dsi.ln_bayes_factor.item(), abs=0.01)
-    assert facts["verdict"] == dsi.verdict
+    assert facts["verdict"] == dsi.verdict == "suspect"  # since these mergers are all heavy
     for name in "omega_gw", "merger_rate":
         found = list(facts["parameters"][name].values())
         np.testing.assert_allclose(found, dsi.summary.sel(parameter=name), rtol=0.01)
