@@ -21,6 +21,7 @@ from gwpopcorn.core.progress import steps
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.inference.result import read_table
+from gwpopcorn.inference.verdict import unshifted_ln_b
 from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.likelihood.settings import SearchSettings
@@ -147,13 +148,7 @@ def slide_strain(
                 f"of {shifts[longest][index]} s leaves too little ({error})"
             ) from error
         tables.append(read_table(result))
-        rows.append(
-            {
-                "slide_ln_bayes_factor": float(
-                    result.get("grid_ln_bayes_factor", result["ln_bayes_factor"])
-                )
-            }
-        )
+        rows.append({"slide_ln_bayes_factor": unshifted_ln_b(result)})
         if "segment_ln_bayes_factor" in result:
             rows[-1]["slide_loudest"] = float(result["segment_ln_bayes_factor"].max())
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}

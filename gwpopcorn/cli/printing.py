@@ -97,7 +97,7 @@ def print_json(result: "xr.Dataset") -> None:
 
 def print_result(result: "xr.Dataset") -> None:
     """Print a result for a person to read."""
-    from gwpopcorn.inference.verdict import digest, headline
+    from gwpopcorn.inference.verdict import digest, headline, unshifted_ln_b
     from gwpopcorn.report import text
 
     facts, attrs = digest(result), result.attrs
@@ -122,8 +122,7 @@ def print_result(result: "xr.Dataset") -> None:
         header = ["loudest segments (GPS start)", "ln B", "probability of a burst"]
         console.print(_table(loudest, header))
     if "slides" in facts:
-        compared = result.get("grid_ln_bayes_factor", result["ln_bayes_factor"])
-        console.print(_slide_table(facts, float(compared)))
+        console.print(_slide_table(facts, unshifted_ln_b(result)))
     print_checks(text.check_rows(result))
 
 

@@ -28,6 +28,7 @@ __all__ = [
     "headline",
     "loudest_burst",
     "slide_findings",
+    "unshifted_ln_b",
     "verdict_of",
 ]
 
@@ -99,12 +100,17 @@ _SLIDE_SHARE = 0.1  # of the unshifted ln B, above which the mean slide's matter
 PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
 
 
+def unshifted_ln_b(result: xr.Dataset) -> float:
+    """Return the ln B that time slides are compared with: the grid's, for one population."""
+    return float(result.get("grid_ln_bayes_factor", result["ln_bayes_factor"]))
+
+
 def slide_findings(result: xr.Dataset) -> list[Finding]:
     """Say if the time slides, which hold no coincident signal, give as much evidence."""
     if "slide_ln_bayes_factor" not in result:
         return []
     slides = result["slide_ln_bayes_factor"].values
-    ln_b = float(result.get("grid_ln_bayes_factor", result["ln_bayes_factor"]))
+    ln_b = unshifted_ln_b(result)
     level = max(_AS_LOUD * ln_b, HINT)
     loud = int(np.sum(slides >= level))
     # A Bayes factor has mean 1 on noise, so passes e^x with probability below e^-x.

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.core.validation import check_result
-from gwpopcorn.inference.verdict import DETECTION
+from gwpopcorn.inference.verdict import DETECTION, unshifted_ln_b
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled, time_unit
 
 __all__ = ["plot_evidence", "plot_growth", "plot_history", "plot_sensitivity", "plot_slides"]
@@ -174,14 +174,14 @@ def plot_slides(result: xr.Dataset) -> Figure:
     if "slide_ln_bayes_factor" not in result:
         raise InputError(f"{source_of(result)} has no time slides: time_slides makes them")
     # The slides have no sampler, so they are compared with the grid's value.
-    observed = result.get("grid_ln_bayes_factor", result["ln_bayes_factor"])
+    observed = unshifted_ln_b(result)
     rows = [("slide_ln_bayes_factor", observed, "p_value", "ln B")]
     if "slide_loudest" in result:
-        loudest = result["segment_ln_bayes_factor"].max()
+        loudest = float(result["segment_ln_bayes_factor"].max())
         rows.append(("slide_loudest", loudest, "loudest_p_value", "ln B of the loudest segment"))
     figure, panels = new_figure(len(rows), 1, height=3.6 if len(rows) == 1 else 2.7)
     for axes, (background, value, p_value, name) in zip(panels, rows, strict=True):
-        _draw(axes, result[background].values, float(value), float(result[p_value]), name)
+        _draw(axes, result[background].values, value, float(result[p_value]), name)
     panels[0].legend()
     figure.suptitle(f"{search_name(result.attrs)}: {result.sizes['slide']:,} time slides")
     return figure
