@@ -75,8 +75,8 @@ def mock(index):
 
 
 def coverage():
-    """How often the 90% intervals hold the truth, in forty mocks of different populations."""
-    truth, *both, effective = map(np.array, zip(*filter(None, map(mock, range(40))), strict=True))
+    """How often the 90% intervals hold the truth, in sixty mocks of different populations."""
+    truth, *both, effective = map(np.array, zip(*filter(None, map(mock, range(60))), strict=True))
     print(f"{len(truth)} mocks; effective samples:", np.quantile(effective, [0, 0.5, 1]).round())
     for label, found in zip(("default", "fixed shape"), both, strict=True):
         ratios = (found / truth[..., None]).transpose(1, 2, 0)

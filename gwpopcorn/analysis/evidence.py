@@ -8,18 +8,16 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.checks import setting_findings
-from gwpopcorn.analysis.sampled_shape import against_samples
+from gwpopcorn.analysis.sampled_shape import keeps_run_samples, with_run_priors
 from gwpopcorn.analysis.search import Fit
 from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check, InputError
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.saved import SavedModel, as_data, recorded_population
-from gwpopcorn.inference.priors import given_priors
 from gwpopcorn.inference.result import announced, make_result
 from gwpopcorn.inference.verdict import loudest_burst
 from gwpopcorn.likelihood.settings import SearchSettings
-from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.population_samples import PopulationSamples
 
 __all__ = ["evidence_of", "search_evidence"]
@@ -34,6 +32,7 @@ _OF_THE_SEARCH = (
     *("population_samples", "calibration_error", "merger_rate_per_duty_cycle", "shape_factors"),
     *("n_slides", "sampler", "command_settings", "schema_version"),
 )
+_DERIVED = ("duty_cycle", "omega_burst")
 _ABOUT_THE_DATA = ("span", "loud", "catalogue")  # dimensions
 
 
@@ -47,29 +46,22 @@ def _with_the_runs(
     evidence: xr.Dataset, given: SearchSettings, unset: Collection[str]
 ) -> SearchSettings:
     """Return the `given` settings, with the run's for any that are None or `unset`."""
-    attrs, own = evidence.attrs, given_priors(given.priors)
+    attrs = evidence.attrs
     defaults: dict[str, Any] = {name: attrs[name] for name in unset}
     if given.calibration_error is None:
         defaults["calibration_error"] = recorded(attrs, "calibration_error")
+    # The file also records what the run's population fixed, which the search finds for itself.
     priors = {
-        n: x for n, x in recorded(attrs, "priors").items() if n not in ("duty_cycle", "omega_burst")
+        name: x
+        for name, x in recorded(attrs, "priors").items()
+        if name == "merger_rate" or (given.population is None and name not in _DERIVED)
     }
-    of_mergers = isinstance(given.population, Cosmological | None)
-    if own.keys() & {"merger_rate", "duty_cycle"} or not of_mergers:
-        priors.pop("merger_rate", None)
-    if given.population is not None or given.population_samples is not None:
-        priors = {name: x for name, x in priors.items() if name == "merger_rate"}
     settings = replace(
-        given, priors=priors | own or None, resolved_snr=attrs.get("resolved_snr"), **defaults
+        with_run_priors(given, priors), resolved_snr=attrs.get("resolved_snr"), **defaults
     )
-    if given.population is not None:
-        return settings
-    settings = replace(settings, population=recorded_population(evidence))
-    if (
-        given.population_samples is None
-        and "shape_values" in evidence
-        and not against_samples(settings)
-    ):
+    if given.population is None:
+        settings = replace(settings, population=recorded_population(evidence))
+    if "shape_values" in evidence and keeps_run_samples(given, settings):
         columns = evidence["shape_values"].transpose("shape", ...).to_pandas().to_dict("list")
         samples = PopulationSamples.of(columns, recorded(attrs, "population_samples")["name"])
         settings = replace(settings, population_samples=samples)

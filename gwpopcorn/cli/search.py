@@ -109,13 +109,6 @@ def _search_published(files: list[Path], flags: dict[str, Any], settings: dict[s
     return gp.search(data.isel(frequency=kept), **settings)
 
 
-def _holds_evidence(path: Path) -> bool:
-    from gwpopcorn.core.schema import is_evidence
-    from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_lazily
-
-    return is_gwpopcorn_file(path) and is_evidence(load_lazily(path))
-
-
 def _search(
     found: dict[str, list[Path]],
     slides: int | None,
@@ -125,7 +118,7 @@ def _search(
     """Search saved spectra, or strain by way of the `flags` that apply to it."""
     import gwpopcorn as gp
     from gwpopcorn.io.cross_correlation import holds_cross_correlation
-    from gwpopcorn.io.netcdf import is_gwpopcorn_file, load_spectra
+    from gwpopcorn.io.netcdf import holds_evidence, is_gwpopcorn_file, load_spectra
     from gwpopcorn.methods import method_named
 
     files = [path for own in found.values() for path in own]
@@ -151,7 +144,7 @@ def _search(
         if fixed := [name for name in flags if name not in saved_flags]:
             flag = fixed[0].replace("_", "-")
             raise InputError(f"--{flag} applies to strain, but {saved[0]} already holds spectra")
-        if _holds_evidence(saved[0]) and not flags:
+        if not flags and holds_evidence(saved[0]):
             spectra = gp.combine(saved) if len(saved) > 1 else gp.load(saved[0])
         else:
             spectra = load_spectra(saved)
@@ -238,6 +231,7 @@ def search(
     import gwpopcorn as gp
     from gwpopcorn.io.cross_correlation import holds_cross_correlation
     from gwpopcorn.io.files import check_writable
+    from gwpopcorn.io.netcdf import holds_evidence
     from gwpopcorn.io.sources import as_spectrum
 
     found = options.find_inputs(files)
@@ -253,7 +247,7 @@ def search(
     chosen: Any = context.get_parameter_source("method")
     if chosen.name == "DEFAULT" and any(map(holds_cross_correlation, paths)):
         method = "ssc"
-    elif chosen.name == "DEFAULT" and _holds_evidence(paths[0]):
+    elif chosen.name == "DEFAULT" and holds_evidence(paths[0]):
         method = "dsi"
     if write_cross_correlation and method.lower() != "ssc":
         raise InputError("--write-cross-correlation needs --method ssc")

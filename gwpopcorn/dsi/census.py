@@ -30,12 +30,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.special import gammainc, softmax
+from scipy.special import gammainc
 
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.checks import HEAVY, SOURCES, STRENGTHS, Peaks
 from gwpopcorn.dsi.population import Lattice, default_mergers, on_lattice
-from gwpopcorn.dsi.segments import BankSums, cut_on_x, detector_snr, mean_snr, peaks_of, x_at
+from gwpopcorn.dsi.segments import (
+    BankSums,
+    class_shares,
+    cut_on_x,
+    detector_snr,
+    mean_snr,
+    peaks_of,
+    x_at,
+)
 from gwpopcorn.dsi.slides import READS, slid_sums
 from gwpopcorn.dsi.terms import BankTerms
 from gwpopcorn.likelihood.data import Data
@@ -207,10 +215,7 @@ def _kept_part(sums: BankSums, weights: FloatArray, thresholds: FloatArray) -> F
     parts, following = gammainc([[_PEAK_DIMENSIONS / 2], [_PEAK_DIMENSIONS / 2 + 1]], tops)
     means = tops - _PEAK_DIMENSIONS / 2 * following / parts
     kept = np.interp(sums["bank_snr"] ** 2 / 2 - thresholds, means, parts)
-    shares = softmax(
-        np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -1e30), 1
-    )
-    return 1 / np.sum(shares / kept, axis=1)
+    return 1 / np.sum(class_shares(sums["bank_ln_sum"], sums["bank_snr"], weights) / kept, axis=1)
 
 
 def _listed_peaks(

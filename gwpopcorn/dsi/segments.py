@@ -32,6 +32,7 @@ __all__ = [
     "SINGLE_SUMS",
     "VARIABLES",
     "BankSums",
+    "class_shares",
     "class_values",
     "cut_at",
     "cut_on_x",
@@ -84,11 +85,16 @@ def epochs_of(data: "Data", settings: DSISettings) -> Iterator[tuple[NDArray[np.
         yield rows, data.reader.filtered(part.compute())
 
 
-def mean_snr(ln_sum: FloatArray, snr: FloatArray, weights: FloatArray) -> FloatArray:
-    """Return the SNR of each segment's mean x over all the classes, which have the `weights`."""
+def class_shares(ln_sum: FloatArray, snr: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return each class's share of a segment's evidence, for the classes' prior `weights`."""
     terms = np.where(snr > 0, ln_sum + np.log(weights), -1e30)
     terms = np.exp(terms - terms.max(axis=1, keepdims=True))
-    return np.sqrt(np.sum(terms * snr**2, axis=1) / terms.sum(axis=1))
+    return terms / terms.sum(axis=1, keepdims=True)
+
+
+def mean_snr(ln_sum: FloatArray, snr: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the SNR of each segment's mean x over all the classes."""
+    return np.sqrt(np.sum(class_shares(ln_sum, snr, weights) * snr**2, axis=1))
 
 
 def x_at(snr: Any, n_detectors: int, settings: DSISettings) -> Any:
@@ -105,8 +111,8 @@ def cut_on_x(resolved_snr: float | None, n_detectors: int, settings: DSISettings
 
 def _single_snr(sums: BankSums, weights: FloatArray) -> FloatArray:
     """Return each detector's own SNR in the likeliest class, (segment, detector)."""
-    by_class = np.where(sums["bank_snr"] > 0, sums["bank_ln_sum"] + np.log(weights), -np.inf)
-    return sums["bank_single_snr"][np.arange(len(by_class)), by_class.argmax(axis=1)]
+    likeliest = class_shares(sums["bank_ln_sum"], sums["bank_snr"], weights).argmax(axis=1)
+    return sums["bank_single_snr"][np.arange(len(likeliest)), likeliest]
 
 
 def detector_snr(sums: BankSums, weights: FloatArray) -> FloatArray:

@@ -26,6 +26,7 @@ __all__ = [
     "about_shape",
     "digest",
     "headline",
+    "is_limit",
     "loudest_burst",
     "slide_findings",
     "unshifted_ln_b",
@@ -98,6 +99,11 @@ _SLIDE_CHANCE = 0.01  # that noise which obeys the form's assumptions gives so m
 _SLIDE_FRACTION = 0.05  # of the slides that may be louder than a hint or a detection
 _SLIDE_SHARE = 0.1  # of the unshifted ln B, above which the mean slide's matters
 PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
+
+
+def is_limit(result: xr.Dataset) -> bool:
+    """Tell whether to quote upper limits. Without evidence, an interval's bottom is the prior's."""
+    return float(result["ln_bayes_factor"]) < HINT
 
 
 def unshifted_ln_b(result: xr.Dataset) -> float:

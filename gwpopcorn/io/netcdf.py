@@ -44,6 +44,7 @@ __all__ = [
     "NETCDF4_PYTHON_LOCK",
     "ONE_READER",
     "check_not_page",
+    "holds_evidence",
     "is_gwpopcorn_file",
     "join_spectra",
     "load",
@@ -460,6 +461,11 @@ def is_gwpopcorn_file(path: PathLike) -> bool:
             return "schema_version" in file.attrs
     except (OSError, InputError):
         return False
+
+
+def holds_evidence(path: PathLike) -> bool:
+    """Tell a run's ``evidence.nc``, or its DSI result, from any other file."""
+    return is_gwpopcorn_file(path) and schema.is_evidence(load_lazily(path))
 
 
 def _plain(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:

@@ -12,7 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from gwpopcorn.analysis.sampled_shape import against_samples, needs_sampler, samples_for, samples_in
+from gwpopcorn.analysis.sampled_shape import (
+    against_samples,
+    keeps_run_samples,
+    needs_sampler,
+    samples_for,
+    samples_in,
+    with_run_priors,
+)
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
@@ -366,25 +373,15 @@ class RunRecord:
                 population = rebuilt(self.population)
             except InputError as error:
                 raise InputError(f"give the population of the run in {folder}: {error}") from error
-        elif not isinstance(population, Cosmological):
-            run = replace(run, priors=None)  # which may be on the mergers' rate and shape
         if run.resolved and given.method == "ssi" and given.form == "reduced":
             warn("the reduced form cannot set the run's catalogue aside, so it keeps every merger")
             run = replace(run, resolved=None, resolved_snr=None)
-        priors, own = given_priors(run.priors), given_priors(given.priors)
-        if given.population_samples is not None:  # which replace any priors on the shape
-            priors = {name: x for name, x in priors.items() if name == "merger_rate"}
-        if own.keys() & {"merger_rate", "duty_cycle"}:  # which stand for each other
-            priors = {n: x for n, x in priors.items() if n not in ("merger_rate", "duty_cycle")}
         defaults = {name: getattr(self, name) for name in (*unset, "calibration_error")}
         defaults |= {"resolved": run.resolved, "resolved_snr": run.resolved_snr}
         taken = {n: x for n, x in defaults.items() if n in unset or getattr(given, n) is None}
-        settings = replace(given, population=population, priors=priors | own or None, **taken)
-        if (
-            given.population is None
-            and given.population_samples is None
-            and not against_samples(settings)
-        ):
+        settings = with_run_priors(given, given_priors(run.priors))
+        settings = replace(settings, population=population, **taken)
+        if keeps_run_samples(given, settings):
             if self.population_samples and population.model:  # whose parameters are not kept
                 raise InputError(f"give the population of the run in {folder}, and its samples")
             return replace(settings, population_samples=self.population_samples)

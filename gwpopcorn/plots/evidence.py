@@ -139,10 +139,12 @@ def plot_growth(spectra: xr.Dataset, **search_options: Any) -> Figure:
 # The background that time slides measure.
 
 
-def _draw(axes: Axes, background: FloatArray, observed: float, p_value: float, name: str) -> None:
+def _draw(
+    axes: Axes, background: FloatArray, observed: float, p_value: float, name: str, searched: str
+) -> None:
     values, count = np.sort(background), len(background)
     axes.step(values, np.arange(count, 0, -1), "o-", where="pre", ms=3, label="time slides")
-    axes.axvline(observed, color=COLOURS[4], ls="--", label="unshifted data")
+    axes.axvline(observed, color=COLOURS[4], ls="--", label=searched)
     axes.set(xlabel=name, ylabel="slides at least as loud", yscale="log", ylim=(0.8, 1.3 * count))
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if count < 200 else (1,)))
     axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
@@ -153,7 +155,7 @@ def _draw(axes: Axes, background: FloatArray, observed: float, p_value: float, n
         axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
         axes.autoscale(axis="x")
     floor = ", the least that these slides can give" if observed > values[-1] else ""
-    axes.set_title(f"unshifted: {observed:.1f}; p = {p_value:.2g}{floor}")
+    axes.set_title(f"{searched}: {observed:.1f}; p = {p_value:.2g}{floor}")
 
 
 @styled
@@ -180,8 +182,9 @@ def plot_slides(result: xr.Dataset) -> Figure:
         loudest = float(result["segment_ln_bayes_factor"].max())
         rows.append(("slide_loudest", loudest, "loudest_p_value", "ln B of the loudest segment"))
     figure, panels = new_figure(len(rows), 1, height=3.6 if len(rows) == 1 else 2.7)
+    searched = "the blind slide" if "blind" in result.attrs else "unshifted"
     for axes, (background, value, p_value, name) in zip(panels, rows, strict=True):
-        _draw(axes, result[background].values, value, float(result[p_value]), name)
+        _draw(axes, result[background].values, value, float(result[p_value]), name, searched)
     panels[0].legend()
     figure.suptitle(f"{search_name(result.attrs)}: {result.sizes['slide']:,} time slides")
     return figure

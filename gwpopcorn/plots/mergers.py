@@ -12,7 +12,7 @@ from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.derived import ShapeFactors
-from gwpopcorn.inference.verdict import HINT
+from gwpopcorn.inference.verdict import is_limit
 from gwpopcorn.physics.descriptions import rebuilt
 from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
 
@@ -49,7 +49,7 @@ def plot_rate(result: xr.Dataset) -> Figure:
         (rate.sel(statistic=x).values for x in ("median", "lower", "upper")),
     )
     figure, (axes,) = new_figure(height=3.8)
-    if result.attrs.get("verdict") in ("limit", "uninformative"):
+    if is_limit(result):
         axes.plot(z, upper, color=COLOURS[0], marker=11, label="95% upper limit")
     else:
         axes.fill_between(z, lower, upper, color=COLOURS[0], alpha=0.25, lw=0, label="90% interval")
@@ -96,7 +96,7 @@ def plot_background(result: xr.Dataset, ssc: xr.Dataset | None = None) -> Figure
     """Draw the mergers' Omega(f), beside any limit from `ssc` of the same data, and the LVK's."""
     frequency, (median, lower, upper) = _spectrum(result)
     figure, (axes,) = new_figure(height=4.4)
-    if float(result["ln_bayes_factor"]) < HINT:
+    if is_limit(result):
         axes.plot(frequency, upper, color=COLOURS[0], label="black-hole mergers: 95% limit")
     else:
         axes.fill_between(frequency, lower, upper, color=COLOURS[0], alpha=0.25, lw=0)

@@ -6,13 +6,13 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.inference.verdict import (
     BLIND,
     DETECTION,
-    HINT,
     PRIOR_NAMES,
     about_calibrated,
     about_catalogued,
     about_shape,
     failed_checks,
     headline,
+    is_limit,
     verdict_of,
 )
 from gwpopcorn.report.text import check_rows, number
@@ -37,7 +37,7 @@ def is_of_mergers(result: xr.Dataset) -> bool:
 def _value(result: xr.Dataset, row: xr.DataArray, unit: str = "") -> str:
     """Return a median and its 90% interval, or without any evidence the 95% upper limit."""
     values = row.sel(statistic=["median", "lower", "upper"]).values
-    if float(result["ln_bayes_factor"]) < HINT:
+    if is_limit(result):
         return f"below {number(values[2], 2)}{unit} (95%)"
     # The three share any power of ten.
     power = "".join(number(values[0], 2).partition("\xa0")[1:])

@@ -10,7 +10,15 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.core.validation import check_result
-from gwpopcorn.inference.verdict import BLIND, DETECTION, HINT, about_shape, headline, verdict_of
+from gwpopcorn.inference.verdict import (
+    BLIND,
+    DETECTION,
+    HINT,
+    about_shape,
+    headline,
+    is_limit,
+    verdict_of,
+)
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.plots.evidence import plot_history, plot_sensitivity
 from gwpopcorn.plots.mergers import plot_background, plot_rate
@@ -42,7 +50,7 @@ def _estimate(result: xr.Dataset, name: str) -> str:
     row = result["summary"].sel(parameter=name).to_series()
     if verdict_of(result) == "uninformative":
         return "no limit"
-    if float(result["ln_bayes_factor"]) < 3:
+    if is_limit(result):
         return f"below {number(row['upper_limit'], 2)}"
     return f"{number(row['median'], 2)} ({number(row['lower'], 2)} to {number(row['upper'], 2)})"
 

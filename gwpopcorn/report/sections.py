@@ -179,7 +179,7 @@ def slides(result: xr.Dataset) -> list[Content]:
         text += f", and that of the loudest segment {float(result['loudest_p_value']):.2g}"
     return [
         tag("p", f"{text}. The least that these slides can give is {1 / (1 + count):.2g}."),
-        picture(plot_slides(result), "The unshifted data against the time slides"),
+        picture(plot_slides(result), "The search's ln B against those of the time slides"),
     ]
 
 

@@ -109,9 +109,11 @@ def test_growth_agrees_with_searches_of_the_earliest_data(spectra, options):
 
 def test_slides_are_counted_from_the_loudest_down(result):
     fields = {"slide_ln_bayes_factor": np.array([1.0, -2, 0]), "p_value": 0.25}
-    (axes,) = gp.plot_slides(result.assign(schema.build(schema.RESULT, fields, {}))).axes
+    (axes,) = gp.plot_slides(result := result.assign(schema.build(schema.RESULT, fields, {}))).axes
     assert curve(axes, "time slides").tolist() == [[-2, 0, 1], [3, 2, 1]]
     assert curve(axes, "unshifted")[0, 0] == result.ln_bayes_factor
+    closed = gp.plot_slides(result.assign_attrs(blind=1)).axes[0]
+    assert closed.get_title().startswith("the blind slide")
 
 
 def test_the_wrong_kind_of_input_is_named(spectra, result):
