@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn.conditioning.cuts import Cuts, without
+from gwpopcorn.conditioning.fine_sums import FINE
 from gwpopcorn.conditioning.slides import block_length, segment_numbers
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.runner import Runner
@@ -25,7 +26,6 @@ from gwpopcorn.physics.spectrum import F_REF, PowerLaw
 from gwpopcorn.physics.waveforms import PyCBCWaveform, chirp_mass
 from gwpopcorn.simulation.mergers import Arrivals, Mergers, Signals, add_to, response
 from gwpopcorn.spectra.compute import assemble
-from gwpopcorn.spectra.fine_sums import FINE
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import Stretch
 

@@ -19,6 +19,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.analysis.line_finder import LineFinder
+from gwpopcorn.conditioning.fine_sums import FINE, first_fourier_bins, whole_groups
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.runner import Arrays, Runner
@@ -28,7 +29,6 @@ from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.likelihood.data import BatchReader, Data, add_up, pairs_of
 from gwpopcorn.likelihood.model import Model
-from gwpopcorn.spectra.fine_sums import FINE, first_fourier_bins, whole_groups
 
 __all__ = ["Coherence", "check_combined_lines", "check_lines", "notch_list", "write_notches"]
 
@@ -210,7 +210,7 @@ class _Summer:
         energy: FloatArray,
     ) -> Arrays:
         """Return one baseline's sums, (bin, Fourier bin in it), over the groups that are intact."""
-        from gwpopcorn.spectra.fine_codes import add_groups
+        from gwpopcorn.conditioning.fine_codes import add_groups
 
         shape = (cross.shape[1], self.size)
         total, square, count = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)

@@ -166,6 +166,7 @@ OF_RESULTS = OF_SPECTRA | _by_name(
     Attribute("seconds_coincident", SUM, "`run`: coincident time before any cut, in s"),
     Attribute("missing_files", LIST, "`run`: the files that could not be had, and why"),
     Attribute("lost_time", LIST, "`run`: the other times that could not be searched, and why"),
+    Attribute("uneven_bins", INTERVALS, "SSI: bands in Hz that it left out, for a spectral line"),
     Attribute("sampler", DROPPED, "the nested sampler, if one was run"),
     Attribute("n_slides", DROPPED, "time slides, if any were made"),
     Attribute("warnings", DROPPED, "the warnings of the search"),

@@ -388,8 +388,11 @@ class Data:
 
     def take(self, segments: slice | NDArray[np.intp]) -> "Data":
         """Return some of the segments, in the same bins."""
-        filtered = "gps_start" in self._arrays
-        part = Data(self.spectra.isel(segment=segments), every_bin=True, filtered=filtered)
+        return self.replaced(self.spectra.isel(segment=segments))
+
+    def replaced(self, spectra: xr.Dataset) -> "Data":
+        """Return the data of other `spectra`, which were made from these and have their bins."""
+        part = Data(spectra, every_bin=True, filtered="gps_start" in self._arrays)
         part.empty_bands = self.empty_bands
         return part
 

@@ -123,6 +123,13 @@ class Model(ABC):
         return by_name[name]
 
     @classmethod
+    def own_bins(
+        cls, data: Data, whole: Data, settings: SearchSettings
+    ) -> tuple[Data, list[Finding]]:
+        """Return `data`, a part of the `whole`, without any bins that would mislead; and doubts."""
+        return data, []
+
+    @classmethod
     def own_cut(
         cls,
         data: Data,

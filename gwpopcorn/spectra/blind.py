@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.conditioning.bins import Bins
+from gwpopcorn.conditioning.fine_sums import FINE, CellGroups, CellSums
 from gwpopcorn.conditioning.slides import block_length, segment_numbers
 from gwpopcorn.core.schema import SPECTRA, build, source_of
 from gwpopcorn.core.scratch import Scratch
 from gwpopcorn.dsi.slides import as_unshifted, first_slide
-from gwpopcorn.spectra.fine_sums import FINE, CellGroups, CellSums
 from gwpopcorn.spectra.selection import NothingLeftError
 
 __all__ = ["blinded"]

@@ -17,6 +17,7 @@ from scipy import fft
 from gwpopcorn.conditioning.autogate import WhitenedEnergy, find_glitches
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import without
+from gwpopcorn.conditioning.fine_sums import CellGroups, CellSums
 from gwpopcorn.conditioning.screening import SampleChecks, raise_if_reported, reporting, touched
 from gwpopcorn.conditioning.segment_grid import FiniteRun, finite_runs, stretches_near, whole_block
 from gwpopcorn.conditioning.slides import block_length, phase_codes
@@ -26,7 +27,6 @@ from gwpopcorn.core.scratch import Rows, Scratch
 from gwpopcorn.dsi.templates import Templates
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.io.segment_lists import union
-from gwpopcorn.spectra.fine_sums import CellGroups, CellSums
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import ForwardReader, LazySamples, NetworkStrain, Stretch
 

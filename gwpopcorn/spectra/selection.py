@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import Cuts
+from gwpopcorn.conditioning.fine_sums import first_fourier_bins, whole_groups
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding, InputError, check_number, warn
 from gwpopcorn.core.schema import FloatArray, encoded, source_of
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.io.joining import reconciled
 from gwpopcorn.io.segment_lists import as_notches, complement, union
-from gwpopcorn.spectra.fine_sums import first_fourier_bins, whole_groups
 
 __all__ = ["NothingLeftError", "overlapping", "select_spectra"]
 
@@ -60,7 +60,7 @@ def _without_lines(spectra: xr.Dataset, notched: NDArray[np.bool_]) -> xr.Datase
     A coherent line is steady, so the mean over a group of segments is all that must go.
     """
     # Late, because Numba is slow to import.
-    from gwpopcorn.spectra.fine_codes import remove_bins
+    from gwpopcorn.conditioning.fine_codes import remove_bins
 
     dims = ("segment", "frequency", "baseline")
     cross = np.array(spectra["cross_power"].transpose(*dims).values)

@@ -9,8 +9,8 @@ model of a segment:
 ``reduced``
     a Gaussian in the filtered cross-power, Eq. (20): `gwpopcorn.likelihood.reduced`;
 ``robust``
-    the cross-powers given the auto-powers: `auto_only` as well, and `glitches`, `tempering` and
-    `counting`, with the constants in `settings`.
+    the cross-powers given the auto-powers: `auto_only` as well, and `glitches`, `counting` and
+    `uneven_bins`, with the constants in `settings`.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ from gwpopcorn.core.parameters import PARAMETERS, shape_parameters
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.likelihood.amplitude_rule import Information, population_axis
 from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
-from gwpopcorn.likelihood.data import Batch
+from gwpopcorn.likelihood.data import Batch, Data
 from gwpopcorn.likelihood.intermittent import (
     IntermittentModel,
     SegmentEvidence,
@@ -53,6 +53,7 @@ from gwpopcorn.ssi.counting import BurstCounter, CoherenceTest, Efficiency, Robu
 from gwpopcorn.ssi.glitches import NoiseModel, fit_noise_model, omega_in_psd
 from gwpopcorn.ssi.settings import RobustSettings
 from gwpopcorn.ssi.sky import SkyKernel, sky_grid
+from gwpopcorn.ssi.uneven_bins import averages_with_uneven_bins, without_uneven_bins
 
 __all__ = ["ONE_SPECTRUM", "SSILikelihood", "SSIModel"]
 
@@ -93,6 +94,14 @@ class SSIModel(IntermittentModel):
     takes_resolved = True
     most_shape_tables = 6
 
+    @classmethod
+    def own_bins(
+        cls, data: Data, whole: Data, settings: SearchSettings
+    ) -> tuple[Data, list[Finding]]:
+        """Return `data`, for the robust form without the bins that a line makes uneven."""
+        robust = cls.form_named(settings.form).robust
+        return without_uneven_bins(data, whole, robust) if robust else (data, [])
+
     @property
     def optional(self) -> Bounds:
         """The values of the parameters that are there only when they are asked for."""
@@ -117,8 +126,9 @@ class SSIModel(IntermittentModel):
         """Return what the catalogue takes of a class, if there is one."""
         if self.resolved_snr is None:
             return None
-        data = self.data
-        snr_squared = 2 * (source.unit_psd * data.typical_inverse_noise).sum(0) @ data.n_averages
+        # A catalogue's SNR has the bins that this search leaves out.
+        data, n_averages = self.data, averages_with_uneven_bins(self.data)
+        snr_squared = 2 * (source.unit_psd * data.typical_inverse_noise).sum(0) @ n_averages
         return Selection(self.resolved_snr, snr_squared, len(data.detectors), source.whole_merger)
 
     @cached_property
@@ -307,7 +317,7 @@ class SSILikelihood(IntermittentLikelihood):
         resolved: Any = None,
         resolved_snr: float | None = None,
     ) -> None:
-        settings = SearchSettings(resolved=resolved, resolved_snr=resolved_snr)
+        settings = SearchSettings(form=form, resolved=resolved, resolved_snr=resolved_snr)
         unresolved = set_aside(SSIModel, spectra, settings)
         for finding in unresolved.findings:
             warn(finding)

@@ -1,7 +1,8 @@
 """The constants of the robust form, each with its reason: docs/method.md, "The robust form".
 
-None can cause a false alarm, since each step looks at the auto-powers alone or can only lower the
-likelihood. They decide how unbiased and how sensitive the search is.
+None can cause a false alarm in noise that is flat within each bin, since each step looks at the
+auto-powers alone or can only lower the likelihood. They decide how unbiased and how sensitive the
+search is.
 tests/ssi/test_settings.py measures what happens without each.
 """
 
@@ -13,6 +14,14 @@ __all__ = ["RobustSettings"]
 @dataclass(frozen=True)
 class RobustSettings:
     """The defaults are those of ``form="robust"``."""
+
+    # Bins in which a spectral line makes the noise uneven.
+    most_unevenness: float = 0.005
+    """The excess variance of a bin's coherence above which it is left out. In O4's noise, the bins
+    below this have under a twentieth of the total excess."""
+    chance_unevenness: float = 1.0
+    """That excess must also pass this over the number of groups of 32 segments that measure it.
+    Gaussian noise gives a fortieth as much, and very glitchy noise 0.4."""
 
     # The noise level of each segment.
     burst_blind_level: bool = True

@@ -106,3 +106,50 @@ def test_mass_classes_fit_light_mergers_better_than_one_spectrum():
         for options in ({}, {"n_classes": 1})
     )
     assert three.ln_bayes_factor > one.ln_bayes_factor + 5
+
+
+@cache
+def with_lines():
+    """Noise alone, with lines that both detectors have but that are not coherent."""
+    lines = dict.fromkeys(np.arange(22.0, 50, 4), 30)
+    options = {"seed": 1, "lines": lines, "f_high": 84, "sample_rate": 256}
+    return gp.compute_spectra(gp.simulate_strain("bbh", 3600, 0, **options)[0], f_high=84)
+
+
+FAINT = gp.SingleAmplitude(1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:the posterior of")
+@pytest.mark.parametrize("off", [{"most_unevenness": np.inf}, {"chance_unevenness": np.inf}])
+def test_lines_that_make_a_bin_uneven_do_not_pass_for_bursts(off):
+    spectra = with_lines()
+    fooled = gp.search(spectra, form=Form("robust", robust=RobustSettings(**off)), population=FAINT)
+    result = gp.search(spectra, population=FAINT)
+    assert (fooled.verdict, result.verdict) == ("detection", "limit")
+    assert result.uneven_bins == "[[20.0, 48.0], [60.0, 64.0]]"  # the last is the mains
+    point = {"duty_cycle": 0.5, "omega_burst": 1e-6}
+    clean = spectra.sel(frequency=(spectra.frequency > 48) & (abs(spectra.frequency - 62) > 2))
+    found, wanted = (
+        gp.SSILikelihood(x, FAINT).log_likelihood_ratio(point) for x in (spectra, clean)
+    )
+    # Not exactly, since the model of glitches tiles each one's own band.
+    assert found == pytest.approx(wanted, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:the posterior of")
+def test_chance_does_not_make_a_bin_uneven():
+    strain, _ = gp.simulate_strain("chirps", 64, seed=1, f_high=84, sample_rate=256)
+    spectra = gp.compute_spectra(strain, colocated=True, f_high=84)
+    assert "uneven_bins" not in gp.search(spectra).attrs
+    hasty = Form("robust", robust=RobustSettings(chance_unevenness=0))
+    with pytest.warns(gp.PopcornWarning, match="uneven"):
+        gp.search(spectra, form=hasty)
+
+
+@pytest.mark.filterwarnings("ignore:the posterior of")
+def test_a_band_that_is_full_of_lines_is_not_searched_in_silence():
+    spectra = with_lines()
+    with pytest.warns(gp.PopcornWarning, match="20 to 48 Hz, so SSI leaves out most"):
+        gp.search(spectra.sel(frequency=slice(60)), population=FAINT)
+    with pytest.warns(gp.PopcornWarning, match="pass for faint bursts"):
+        assert gp.search(spectra.sel(frequency=slice(48)), population=FAINT).verdict == "suspect"

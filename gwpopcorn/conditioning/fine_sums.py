@@ -52,7 +52,7 @@ class CellSums:
     def add(self, transforms: Sequence[ComplexArray], row: int = 0, first: int = 0) -> None:
         """Add each detector's `transforms`, from segment `row` on. The band starts at `first`."""
         # Late, because Numba is slow to import.
-        from gwpopcorn.spectra.fine_codes import add_products
+        from gwpopcorn.conditioning.fine_codes import add_products
 
         for k, (i, j) in enumerate(self._pairs):
             add_products(transforms[i], transforms[j], first, self._places[row:], k, self.values)
@@ -122,7 +122,7 @@ class CellGroups:
             self._waiting[-2:] = [(np.concatenate(numbers), np.concatenate(cross), np.add(*sums))]
 
     def _write(self, numbers: NDArray[np.int64], cross: ComplexArray, sums: FloatArray) -> None:
-        from gwpopcorn.spectra.fine_codes import pack
+        from gwpopcorn.conditioning.fine_codes import pack
 
         size, codes = len(numbers), np.zeros(cross.shape, np.uint32)
         if size >= self._bins.coarse_grain:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
-__all__ = ["add_groups", "add_products", "pack", "remove_bins"]
+__all__ = ["add_groups", "add_products", "ln_amplitudes", "pack", "remove_bins"]
 
 _compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -26,6 +26,11 @@ _AMPLITUDES = np.exp((np.arange(1024) - 512) / _STEPS_PER_E_FOLD)
 _SCALE_ERROR, _COHERENCE_ERROR = 0.02, 0.0015
 # A group counts for less once its mean |c|² is this many times its geometric mean.
 _TRANSIENT = 2
+
+
+def ln_amplitudes(codes: NDArray[np.uint32]) -> FloatArray:
+    """Return ln(sqrt(n V) / R) of each of `codes`."""
+    return np.log(_AMPLITUDES)[codes >> 22]
 
 
 @_compiled
