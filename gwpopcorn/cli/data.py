@@ -193,6 +193,7 @@ _SETTINGS = {"n_segments": 2000, "duty_cycle": 0.015}
 
 # An hour of LIGO's A+ noise, with as many mergers as two days would have.
 _RUN: dict[str, Any] = {"n_segments": 1024, "merger_rate": 800, "noise_curve": "Aplus"}
+_RUN_NAME = "A simulation of 40 times the real merger rate"
 _CATALOGUED = 9  # SNR
 
 
@@ -229,7 +230,9 @@ def _demo_run(output: Path, seed: int) -> None:
     from gwpopcorn.simulation.simulate import simulate_frames
 
     with tempfile.TemporaryDirectory() as folder:
-        printing.note("3/4  Simulating an hour of LIGO data, with 40 times the real merger rate")
+        printing.note(
+            "3/4  Simulating an hour of LIGO's planned A+ noise, with 40 times the real merger rate"
+        )
         paths, mergers = simulate_frames("bbh", folder, progress=True, seed=seed, **_RUN)
         snr = np.hypot(mergers["snr_H1"].values, mergers["snr_L1"].values)
         times, snr = mergers["gps_time"].values[snr > _CATALOGUED], snr[snr > _CATALOGUED]
@@ -237,10 +240,10 @@ def _demo_run(output: Path, seed: int) -> None:
         listed = Path(folder, "catalogue.csv")
         write_catalogue({"name": names, "gps": times.tolist(), "snr": snr.tolist()}, listed)
         printing.note("4/4  Searching that as an observing run, for the mergers below SNR 9")
-        arguments = ["run", "simulation", "-o", output, "--resolved", listed, "--files", *paths]
+        arguments = ["run", _RUN_NAME, "-o", output, "--resolved", listed, "--files", *paths]
         app([*map(str, arguments), "--workers", "1"], standalone_mode=False)
     print(
-        f"The simulation has a local rate of {_RUN['merger_rate']:,} Gpc⁻³ yr⁻¹, and Ω_gw = "
+        f"The truth is a rate of {_RUN['merger_rate']:,} Gpc⁻³ yr⁻¹ at z = 0, and Ω_gw = "
         f"{mergers.attrs['injected_omega_gw']:.2g}."
     )
 

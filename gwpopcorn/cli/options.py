@@ -188,7 +188,12 @@ def population(kind: str | None, omega_max: float | None) -> Any:
     from gwpopcorn.io.sources import as_amplitudes
 
     if kind not in (None, "uniform", "cosmological") and re.search(r"[./]", kind):
-        own: Any = as_amplitudes(kind)
+        try:
+            own: Any = as_amplitudes(kind)
+        except InputError as error:
+            raise InputError(
+                f"{error}. A table of masses and evolutions goes to --population-samples"
+            ) from error
         return own if omega_max is None else replace(own, omega_max=omega_max)
     if kind is not None:
         check_choice("population", kind := kind.lower(), ("uniform", "cosmological"))
@@ -201,7 +206,9 @@ def population(kind: str | None, omega_max: float | None) -> Any:
 
 Priors = Annotated[
     list[str] | None,
-    typer.Option(help="NAME=VALUE, NAME=uniform:LOW:HIGH or NAME=loguniform:LOW:HIGH."),
+    typer.Option(
+        help="NAME=uniform:LOW:HIGH, NAME=loguniform:LOW:HIGH, or a value, as in mass_index=2.5."
+    ),
 ]
 _PRIOR_KINDS = {"uniform": "Uniform", "loguniform": "LogUniform"}
 

@@ -13,6 +13,8 @@ from rich.table import Table
 if TYPE_CHECKING:
     import xarray as xr
 
+_ANSWER = ["all black-hole mergers", ""]
+
 
 def note(text: str) -> None:
     """Tell the user what is going on, on standard error."""
@@ -99,6 +101,7 @@ def print_result(result: "xr.Dataset") -> None:
     """Print a result for a person to read."""
     from gwpopcorn.inference.verdict import digest, headline, unshifted_ln_b
     from gwpopcorn.report import text
+    from gwpopcorn.report.answer import answer_rows, is_of_mergers
 
     facts, attrs = digest(result), result.attrs
     console = Console(markup=False, highlight=False)
@@ -112,6 +115,8 @@ def print_result(result: "xr.Dataset") -> None:
         print(f"Cross-correlation estimate: {facts['point_estimate']:.3g} ± {facts['sigma']:.3g}")
 
     console.print(_table(*text.parameter_table(result)))
+    if is_of_mergers(result):
+        console.print(_table(answer_rows(result), _ANSWER))
     for sentence in filter(None, (text.reach(result), text.set_aside(result))):
         console.print(sentence)
     if facts.get("candidates"):
@@ -131,7 +136,7 @@ def print_run(facts: dict[str, Any]) -> None:
     console, others = Console(markup=False, highlight=False), dict(facts["headlines"])
     if "opening" in facts:
         print(f"\nDSI: {facts['opening']}")
-        console.print(_table(facts["answer"], ["all black-hole mergers", ""]))
+        console.print(_table(facts["answer"], _ANSWER))
         del others["dsi"]
     print_checks(facts["checks"])
     print(*(f"{method.upper()}: {text}" for method, text in others.items()), sep="\n\n")

@@ -179,7 +179,10 @@ def search(
     ],
     output: Output = None,
     method: Annotated[
-        str, typer.Option(help="ssi (intermittent), ssc (continuous) or dsi (chirps).")
+        str,
+        typer.Option(
+            help="ssi (intermittent), ssc (continuous) or dsi (chirps). evidence.nc implies dsi."
+        ),
     ] = "ssi",
     form: Annotated[
         str | None,

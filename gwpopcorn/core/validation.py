@@ -86,7 +86,11 @@ def check_spectra(spectra: xr.Dataset) -> xr.Dataset:
         )
     source = source_of(spectra)
     if is_result(spectra):
-        raise InputError(f"{source} holds the result of a search, not spectra")
+        advice = ": to search a run again, give its evidence.nc or its folder"
+        raise InputError(
+            f"{source} holds the result of a search, not spectra"
+            + advice * ("run" in spectra.attrs)
+        )
     if is_cross_correlation(spectra):
         raise InputError(
             f"{source} holds cross-correlation spectra that are summed over time: give them to "

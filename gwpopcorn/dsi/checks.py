@@ -28,7 +28,7 @@ from gwpopcorn.core.errors import Check, Finding
 from gwpopcorn.core.schema import RESULT, FloatArray
 from gwpopcorn.inference.posterior import STATISTICS
 
-__all__ = ["HEAVY", "REAL_RATE", "SOURCES", "STRENGTHS", "Peaks", "checked"]
+__all__ = ["HEAVY", "REAL_RATE", "SOURCES", "STRENGTHS", "YEAR", "Peaks", "checked", "is_measured"]
 
 SOURCES = ("data", "slides", "injections", "slid injections")
 STRENGTHS = np.exp(np.arange(-74, 38) / 4)
@@ -43,7 +43,7 @@ _RATES = np.geomspace(1e-2, 1e6, 4000)  # per Gpc^3 per year
 # make so many peaks. These data cannot measure a lower one, and nor could their slides.
 _FEWEST_PEAKS = 20.0
 _MOST_BLOCKS = 32
-_YEAR = 31_557_600
+YEAR = 31_557_600
 _SNR_SPLITS = (0, 7, 8)
 _SCANNED = (8, 12)  # the least and the greatest threshold
 
@@ -158,6 +158,11 @@ class _Census:
         blocks = max(int(np.count_nonzero(volumes)), 2)
         found = np.sum((sums - sums.sum() * volumes / volumes.sum()) ** 2) * blocks / (blocks - 1)
         return float(max(found, self.total("peaks", "slides") @ weights**2))
+
+
+def is_measured(efficiency_error: float) -> bool:
+    """Tell whether there are enough injections for a gross bias to fail their check."""
+    return _SIGMAS * efficiency_error < _GROSS_BIAS
 
 
 def _probabilities(rate: float) -> FloatArray:
@@ -329,9 +334,9 @@ def _louder(counts: FloatArray) -> FloatArray:
 def _curves(census: _Census) -> dict[str, Any]:
     """Return the numbers of peaks that a report draws."""
     noise = census.background()
-    # By the model, mergers outnumber noise by their odds. Injections need no model.
+    # By the model, mergers outnumber noise by their odds. Injections need none, if they are enough.
     mergers = noise * STRENGTHS
-    if census.has("injections"):
+    if census.has("injections") and is_measured(_efficiency(census, census)[1]):
         mergers = census.added("injections") - census.added("slid injections")
     counts = {
         "data": census.data.counts,
@@ -354,7 +359,7 @@ def _candidates(
         louder = np.interp(
             np.log(fields["peak_strength"]), nodes, _louder(every.total("peaks", "slides"))
         )
-        found["peak_far"] = (1 + louder) * _YEAR / (every.total("segments", "slides") * duration)
+        found["peak_far"] = (1 + louder) * YEAR / (every.total("segments", "slides") * duration)
     return found
 
 

@@ -60,7 +60,7 @@ class DSIModel(IntermittentModel):
             messages.append(
                 "DSI's signals have the spectra of its templates, so alpha and spectrum do not "
                 "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
-                "continuous background"
+                "continuous background. The index of the masses is mass_index"
             )
         if "later_notches" in attrs:
             messages.append(

@@ -1,6 +1,6 @@
 """What a result amounts to: one word, and the sentence that opens the terminal and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ __all__ = [
     "headline",
     "is_limit",
     "loudest_burst",
+    "rate_prior",
     "slide_findings",
     "unshifted_ln_b",
     "verdict_of",
@@ -154,8 +155,17 @@ def _without_loudest(result: xr.Dataset) -> float:
     return float(result["ln_bayes_factor"] - own)
 
 
-def _prior_limit(result: xr.Dataset) -> float:
-    return float(quantiles(*prior_cumulatives(result)["omega_gw"], [0.95])[0])
+def _limit_is_the_priors(result: xr.Dataset) -> bool:
+    """Tell whether the data hardly move the 95% limit on Omega_gw, or on any merger rate."""
+    curves = prior_cumulatives(result)
+    # Population samples loosen the tie between the two, so one may move without the other.
+    names = ["omega_gw", "merger_rate"] if "shape_weight" in result else ["omega_gw"]
+    for name in names:
+        limit = float(result["summary"].sel(parameter=name, statistic="upper_limit"))
+        before = float(quantiles(*curves[name], [0.95])[0])
+        if before / _HARDLY_MOVED <= limit <= before * _HARDLY_MOVED:
+            return True
+    return False
 
 
 def verdict_of(result: xr.Dataset) -> str:
@@ -167,10 +177,17 @@ def verdict_of(result: xr.Dataset) -> str:
         if _without_loudest(result) < HINT:
             return "single event"
         return "detection" if ln_b >= DETECTION else "hint"
-    limit = float(result["summary"].sel(parameter="omega_gw", statistic="upper_limit"))
-    before = _prior_limit(result)
-    hardly_moved = before / _HARDLY_MOVED <= limit <= before * _HARDLY_MOVED
-    return "uninformative" if hardly_moved else "limit"
+    return "uninformative" if _limit_is_the_priors(result) else "limit"
+
+
+def rate_prior(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return a search's prior on the local merger rate, if that is uniform or log-uniform."""
+    priors, unit = recorded(attrs, "priors"), attrs.get("merger_rate_per_duty_cycle")
+    prior = priors.get("merger_rate") or priors.get("duty_cycle")
+    if not unit or not prior or prior["kind"] not in PRIOR_NAMES:
+        return {}
+    scale = 1 if "merger_rate" in priors else unit
+    return {"kind": prior["kind"]} | {x: scale * prior[x] for x in ("minimum", "maximum")}
 
 
 def _describe_prior(name: str, prior: dict[str, Any], bounds: list[float]) -> str:
@@ -191,9 +208,11 @@ def _assumed_priors(result: xr.Dataset) -> str:
         if priors["omega_burst"]["kind"] == "DeltaFunction":
             del bounds["omega_burst"]  # the population sets it
     described = {name: _describe_prior(name, priors[name], bounds[name]) for name in bounds}
-    if per_duty_cycle and "duty_cycle" in bounds:
-        low, high = np.multiply(per_duty_cycle, bounds["duty_cycle"])
-        described["duty_cycle"] += f" (a rate of {low:.2g} to {high:.2g})"
+    if "duty_cycle" in bounds and (rate := rate_prior(result.attrs)):
+        ends = rate["minimum"], rate["maximum"]
+        if "shape_weight" in result:  # whose samples each have their own duty cycle
+            return _describe_prior("merger_rate", rate, [*ends])
+        described["duty_cycle"] += " (a rate of {:.2g} to {:.2g})".format(*ends)
     return " and ".join(reversed(described.values()))
 
 
@@ -201,10 +220,10 @@ def _measured(result: xr.Dataset, template: str) -> str:
     """Fill in `template` for the merger rate, if the result has one, and for Omega_gw."""
     names = {
         "omega_gw": (f"Ω_gw({result.attrs['f_ref']:g} Hz)", ""),
-        "merger_rate": ("the merger rate", " Gpc⁻³ yr⁻¹"),
+        "merger_rate": ("the merger rate at z = 0", " Gpc⁻³ yr⁻¹"),
     }
     if "resolved_snr" in result.attrs:
-        names = {key: (f"{name} of all mergers", unit) for key, (name, unit) in names.items()}
+        names["omega_gw"] = (f"{names['omega_gw'][0]} of all mergers", "")
     summary = result["summary"].transpose("parameter", "statistic").to_pandas()
     values = ", and ".join(
         template.format(name=name, unit=unit, **summary.loc[key])

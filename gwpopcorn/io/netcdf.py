@@ -464,7 +464,7 @@ def is_gwpopcorn_file(path: PathLike) -> bool:
 
 
 def holds_evidence(path: PathLike) -> bool:
-    """Tell a run's ``evidence.nc``, or its DSI result, from any other file."""
+    """Tell a run's ``evidence.nc`` from any other file."""
     return is_gwpopcorn_file(path) and schema.is_evidence(load_lazily(path))
 
 

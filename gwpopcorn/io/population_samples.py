@@ -82,9 +82,19 @@ def _check_others(others: list[str], known: list[str], source: str) -> None:
         if re.sub(r"_?\d+$", "", name) in known
         or difflib.get_close_matches(name, known, 1, _SIMILARITY)
     ]:
+        # The LVK's papers call the rise kappa, but gwpopulation's kappa goes with its gamma.
+        meant = {
+            x: ["rate_rise"] if x == "kappa" else difflib.get_close_matches(x, known, 1)
+            for x in doubtful
+        }
+        advice = "".join(
+            f"If {x} stands for {y[0]}, rename it. "
+            for x, y in meant.items()
+            if y and y[0] not in (x, re.sub(r"_?\d+$", "", x))
+        )
         warn(
             f"{source}: the population has no parameter {', '.join(doubtful)}, so that is not "
-            "used. If the samples are of another model, give it as Cosmological(model=...)"
+            f"used. {advice}If the samples are of another model, give it as Cosmological(model=...)"
         )
 
 

@@ -36,7 +36,10 @@ def plot_peaks(result: xr.Dataset) -> Figure:
     name = "the slide in place of the data" if "blind" in result.attrs else "data"
     axes.plot(odds, np.where(data >= 0.5, data, np.nan), ".", color=COLOURS[4], label=name)
     axes.set(xscale="log", yscale="log", xlim=_ODDS, ylim=(0.01, 3 * max(*data, *both, 1)))
-    axes.set(xlabel=f"odds of being a merger, at a rate of {rate:,.0f}", ylabel="stronger peaks")
+    axes.set(
+        xlabel=f"odds of being a merger, at the {'fitted' if rate > REAL_RATE else 'real'} rate"
+    )
+    axes.set(ylabel="peaks with higher odds")
     axes.legend()
     return figure
 

@@ -154,7 +154,7 @@ def _draw(
         axes.set_xscale("symlog", linthresh=1)
         axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
         axes.autoscale(axis="x")
-    floor = ", the least that these slides can give" if observed > values[-1] else ""
+    floor = ", the least possible" if observed > values[-1] else ""
     axes.set_title(f"{searched}: {observed:.1f}; p = {p_value:.2g}{floor}")
 
 
@@ -257,10 +257,6 @@ def plot_history(results: Mapping[str, xr.Dataset]) -> Figure:
             )
             estimate.set_ylim(-reach, reach)
     evidence.axhline(DETECTION, color="black", ls="--", lw=1)
-    if np.abs(evidence.get_ylim()).max() > 60:
-        evidence.set_yscale("symlog", linthresh=10)
-        evidence.yaxis.set_major_formatter(FormatStrFormatter("%g"))
-        evidence.autoscale(axis="y")
     evidence.set(ylabel="ln B")
     limits.set(yscale="log", ylabel=label("omega_gw"))
     estimate.axhline(0, color="0.5", lw=0.8)

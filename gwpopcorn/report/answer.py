@@ -2,7 +2,6 @@
 
 import xarray as xr
 
-from gwpopcorn.core.attributes import recorded
 from gwpopcorn.inference.verdict import (
     BLIND,
     DETECTION,
@@ -13,6 +12,7 @@ from gwpopcorn.inference.verdict import (
     failed_checks,
     headline,
     is_limit,
+    rate_prior,
     verdict_of,
 )
 from gwpopcorn.report.text import check_rows, number
@@ -52,14 +52,9 @@ def _rate(result: xr.Dataset, redshift: float) -> xr.DataArray:
 
 def _about_prior(result: xr.Dataset) -> str:
     """Return the words that give the prior on the rate, on which a limit depends."""
-    priors, unit = recorded(result.attrs, "priors"), result.attrs["merger_rate_per_duty_cycle"]
-    prior = priors.get("merger_rate") or priors["duty_cycle"]
-    if prior["kind"] not in PRIOR_NAMES:
+    if not (prior := rate_prior(result.attrs)):
         return ""
-    low, high = (
-        number(prior[x] * (1 if "merger_rate" in priors else unit), 2)
-        for x in ("minimum", "maximum")
-    )
+    low, high = (number(prior[x], 2) for x in ("minimum", "maximum"))
     return f", for a {PRIOR_NAMES[prior['kind']]} prior on the local rate from {low} to {high}"
 
 
@@ -68,8 +63,8 @@ def _about_checks(result: xr.Dataset) -> str:
     passed, doubts = outcomes.count("passed"), outcomes.count("warning")
     if doubts:
         return f" Of its checks, {_COUNTS[passed]} passed and {_COUNTS[doubts]} gave a warning."
-    if outcomes.count("not made"):
-        return f" Of its checks, {_COUNTS[passed]} passed, and the rest could not be made."
+    if others := outcomes.count("not made") + outcomes.count("inconclusive"):
+        return f" Of its checks, {_COUNTS[passed]} passed, and {_COUNTS[others]} lacked the data."
     return f" All {_COUNTS[passed]} checks passed." * bool(passed)
 
 
@@ -90,9 +85,10 @@ def opening(result: xr.Dataset) -> str:
     rate = _value(result, _rate(result, _LVK_REDSHIFT), f" {_RATE_UNIT}")
     caveat = _about_prior(result) if verdict == "limit" else about_catalogued(result)
     return (
-        f"{closed}{_FOUND[verdict].format(ln_b)}, and {about_shape(result)}, their background "
-        f"Ω_gw({result.attrs['f_ref']:g} Hz) is {omega}{caveat}. The merger rate at redshift "
-        f"{_LVK_REDSHIFT} is {rate}.{_about_checks(result)}{about_calibrated(result)}"
+        f"{closed}{_FOUND[verdict].format(ln_b)}, and {about_shape(result)}, all mergers together "
+        f"make a background whose Ω_gw({result.attrs['f_ref']:g} Hz) is {omega}{caveat}. The "
+        f"merger rate at redshift {_LVK_REDSHIFT} is {rate}.{_about_checks(result)}"
+        f"{about_calibrated(result)}"
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gwpopcorn.dsi.checks import YEAR
 from gwpopcorn.io.catalogues import write_table
 from gwpopcorn.report.markup import Content, note, table, tag
 from gwpopcorn.report.text import number
@@ -18,6 +19,7 @@ _WITHOUT_CHECKS = {"p_astro": "probability", "odds": "ln_bayes_factor"}
 # A candidate stands out if it is likelier than not, and has this SNR in a second detector. Noise
 # passes that at the right time and mass in about one case of a hundred.
 _LIKELY, _SHOWS = 0.5, 3.5
+_NO_SLIDE = 1.5  # times the least false-alarm rate. Below that, no slide has so strong a peak
 _LISTED, _MOST_FOLDED = 10, 300  # rows of the report's table, and of the rest of it
 _DECIMALS = {"gps_time": 3, "snr": 2, "chirp_mass": 1, "p_astro": 4}
 
@@ -52,6 +54,14 @@ def write_candidates(result: xr.Dataset, path: Path) -> None:
     write_table(found.astype(object).where(found.notna(), "").to_dict("list"), path)
 
 
+def _least_far(result: xr.Dataset) -> float:
+    """Return the false-alarm rate of a peak that is stronger than all in the slides."""
+    if "peak_far" not in result:
+        return 0.0
+    segments = float(result["census_segments"].sel(census_source="slides").sum())
+    return YEAR / (segments * result.attrs["segment_duration"])
+
+
 def _entry(name: str, snr: float) -> str:
     return f"{name or 'listed'}{f', SNR {snr:.1f}' if snr else ''}"
 
@@ -65,7 +75,11 @@ def _table(found: pd.DataFrame) -> Content:
             entry = _entry(peak["name"], peak["listed_snr"])
         own = ", ".join(f"{peak[x]:.1f}" if peak[x] else "–" for x in each)
         snr = f"{peak['snr']:.1f}" + f" ({own})" * bool(own)
-        far = number(peak["far"], 2) if np.isfinite(peak["far"]) else ""
+        far = (
+            "<\xa0" * peak["beyond_slides"] + number(peak["far"], 2)
+            if np.isfinite(peak["far"])
+            else ""
+        )
         rows.append(
             [
                 f"{peak['gps_time']:.2f}",
@@ -97,6 +111,7 @@ def candidate_section(result: xr.Dataset) -> list[Content]:
     new = found["listed_snr"].isna() & (found["p_astro"] > _LIKELY) & (shown_in >= 2)
     # Only a run knows what the catalogue lists, and a blind one does not look.
     found["new"] = new = new & ("run" in result.attrs and "blind" not in result.attrs)
+    found["beyond_slides"] = found["far"] < _NO_SLIDE * _least_far(result)
     contents: list[Content] = []
     if count := int(new.sum()):
         text = (
@@ -104,7 +119,7 @@ def candidate_section(result: xr.Dataset) -> list[Content]:
             f"show{'s' * (count == 1)} in two detectors."
         )
         contents += [
-            tag("p", tag("mark", text)),
+            tag("p", tag("mark", text), f" These are the first {_LISTED}." * (count > _LISTED)),
             _table(found[new][:_LISTED]),
             tag("h3", "All candidates"),
         ]
@@ -122,7 +137,9 @@ def candidate_section(result: xr.Dataset) -> list[Content]:
     if missed:
         contents.append(tag("p", f"In the catalogue, but not among these: {'; '.join(missed)}."))
     text = (
-        "p_astro is the probability that a peak is a merger, and the likeliest come first. Masses "
-        "are at the detector. A run's candidates.csv has them all."
+        "p_astro is the probability that a peak is a merger, and the likeliest come first. "
+        "Those are not always the loudest, since a glitch can be loud too. A false-alarm rate with "
+        "a < is the least that the slides can measure. Masses are at the detector. A run's "
+        "candidates.csv has them all."
     )
     return [*contents, note(text)]

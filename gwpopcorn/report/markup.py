@@ -37,6 +37,7 @@ th { vertical-align: bottom; }
 th:first-child, td:first-child { text-align: left; }
 .whole { white-space: nowrap; }
 mark { background: #ffe9a8; padding: 0.1rem 0.3rem; font-weight: 600; }
+.wide td:nth-child(3) { overflow-wrap: anywhere; min-width: 4.5em; }
 .passed { color: #00704f; }
 .failed { color: #b3261e; font-weight: 600; }
 span.warning { padding: 0 0.3rem; border: none; }
@@ -47,6 +48,8 @@ span.warning { padding: 0 0.3rem; border: none; }
   h1 { font-size: 1.1rem; }
   table { font-size: 0.78rem; }
   th, td { padding: 0.3rem 0.25rem; }
+  .wide { font-size: 0.68rem; }
+  .wide th, .wide td { padding: 0.3rem 0.15rem; }
   .pairs td:first-child { width: 45%; }
 }
 """
@@ -120,7 +123,8 @@ def table(rows: Iterable[Sequence[Content]], header: Sequence[str] = ()) -> Elem
     """Return a table of numbers under `header`, or without one of names and their values."""
     head = [tag("thead", tag("tr", *(tag("th", text) for text in header)))] if header else []
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    whole = tag("table", *head, body, class_="numbers" if header else "pairs")
+    kind = "pairs" if not header else "numbers" if len(header) < 6 else "numbers wide"
+    whole = tag("table", *head, body, class_=kind)
     return tag("div", whole, class_="scroll")
 
 

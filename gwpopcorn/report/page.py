@@ -44,6 +44,13 @@ _ROLES = {
 }
 
 
+_ABOUT_CHECKS = (
+    "Rates are in Gpc⁻³ yr⁻¹, ± is one standard deviation, and p is the chance that sound parts "
+    "of the data differ so much. The efficiency is the rate that DSI reports for injected mergers, "
+    "over their true rate. The figures above are not corrected for it."
+)
+
+
 def _estimate(result: xr.Dataset, name: str) -> str:
     if name not in result["parameter"]:
         return ""
@@ -81,12 +88,13 @@ def _answer(results: Results) -> list[Content]:
         marked: list[list[Content]] = [
             [name, found, tag("span", x, class_=x.lower())] for name, found, x in rows
         ]
-        contents.append(table(marked, ["check", "found", ""]))
+        contents += [table(marked, ["check", "found", ""]), note(_ABOUT_CHECKS)]
     return [
         *contents,
         picture(
             plot_background(lead, ssc), "The background against frequency, and other limits on it"
         ),
+        note("The data measure the height of the mergers' curve. Its shape is the population's."),
         picture(plot_rate(lead), "The merger rate against redshift"),
     ]
 
@@ -141,8 +149,8 @@ def _live_time(results: Results) -> list[Content]:
             )
         )
     contents += sections.time_used(result)
-    if live is not None:
-        contents.append(note("The flags also cover the time in the files that is not coincident."))
+    if live is not None and recorded(result.attrs, "seconds_dropped", {}):
+        contents.append(note("The dropped time includes any in the files that is not coincident."))
     if missing := recorded(result.attrs, "missing_files", {}):
         contents += [tag("h3", f"Missing files: {len(missing):,}"), table(missing.items())]
     if lost := lost_time(results.values()):
@@ -159,8 +167,9 @@ def _history(results: Results) -> list[Content]:
     return [
         picture(plot_history(known), "ln B and the estimates, against the date"),
         note(
-            "A background makes ln B rise steadily. A step is one event, or a bad stretch of data. "
-            "These curves do not allow for any population samples."
+            "A background makes ln B rise with each merger, and so steadily in a long run. "
+            "A step that holds most of ln B is one event, or a bad stretch of data. "
+            "These curves hold the masses and the evolution fixed."
         ),
     ]
 
@@ -259,7 +268,9 @@ def _joint_page(results: Mapping[str, xr.Dataset]) -> bytes:
     first = f"{BLIND} " * ("blind" in attrs) + f"{title}. {verdicts}."
     about: list[Content] = [f"The band is {attrs['band']}."]
     if lead is not None:
-        size, unit = time_unit(seconds := attrs["n_segments"] * attrs["segment_duration"])
+        size, unit = time_unit(
+            seconds := _fullest(results).attrs["n_segments"] * attrs["segment_duration"]
+        )
         first = opening(lead)
         about = [f"{title}: {number(seconds / size)} {unit} of data, from {attrs['band']}."]
     if count := sum(len(recorded(x.attrs, "warnings", [])) for x in results.values()):

@@ -7,9 +7,10 @@ from typing import Any
 import xarray as xr
 
 from gwpopcorn.analysis.lines import Coherence, notch_list
+from gwpopcorn.conditioning.stop_bands import in_words
 from gwpopcorn.core.attributes import OF_RESULTS, decoded, recorded
 from gwpopcorn.core.parameters import parameter_named
-from gwpopcorn.inference.verdict import PRIOR_NAMES
+from gwpopcorn.inference.verdict import PRIOR_NAMES, rate_prior
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.plots.checks import plot_peaks, plot_splits
 from gwpopcorn.plots.evidence import plot_evidence, plot_slides
@@ -58,15 +59,17 @@ def posteriors(result: xr.Dataset) -> list[Content]:
     for prefix in ("", "ssc_"):
         if f"{prefix}sigma" in result:
             estimate, sigma = (float(result[prefix + name]) for name in ("point_estimate", "sigma"))
-            remarks.append(f"Standard cross-correlation gives Ω_gw = {estimate:.3g} ± {sigma:.3g}.")
+            remarks.append(
+                f"Cross-correlation of these segments gives Ω_gw = {estimate:.3g} ± {sigma:.3g}."
+            )
     if "ln_bayes_factor_error" in result:
         error = float(result["ln_bayes_factor_error"])
         remarks.append(f"The numerical error of ln B is about {error:.1g}.")
     if "shape_weight" in result:
         remarks.append(
             f"These are averaged over {result.sizes['shape']} samples of the population, of which "
-            f"{float(result['effective_samples']):.0f} are effective. For the population as it was "
-            f"given, ln B is {float(result['grid_ln_bayes_factor']):.1f}."
+            f"{float(result['effective_samples']):.0f} are effective. With the shape held fixed, "
+            f"ln B is {float(result['grid_ln_bayes_factor']):.1f}."
         )
     elif "samples" in result and "table" not in result:
         remarks.append(
@@ -177,8 +180,10 @@ def slides(result: xr.Dataset) -> list[Content]:
     )
     if "loudest_p_value" in result:
         text += f", and that of the loudest segment {float(result['loudest_p_value']):.2g}"
+    text += f". The least that these slides can give is {1 / (1 + count):.2g}."
+    text += " They hold the masses and the evolution fixed." * ("shape_weight" in result)
     return [
-        tag("p", f"{text}. The least that these slides can give is {1 / (1 + count):.2g}."),
+        tag("p", text),
         picture(plot_slides(result), "The search's ln B against those of the time slides"),
     ]
 
@@ -228,6 +233,13 @@ def noise(result: xr.Dataset) -> list[Content]:
         picture(plot_noise_ratio(result), "Power over noise, against frequency"),
         note(text),
     ]
+    if bands := recorded(result.attrs, "uneven_bins"):
+        contents.append(
+            tag(
+                "p",
+                f"SSI left out {in_words(bands)}, where lines would pass for faint bursts.",
+            )
+        )
     if "noise_level" not in result:
         return contents
     header = ["detector", "level", "drift between segments"]
@@ -296,6 +308,7 @@ _SETTINGS = {
     "segment_duration": "s",
     **dict.fromkeys(["coarse_grain", "noise_estimate", "autogate", "template", "dsi_settings"], ""),
     "notches": "Hz",
+    "uneven_bins": "Hz",
     **dict.fromkeys(["keep", "veto", "gates", "resolved", "resolved_snr", "population"], ""),
     "population_samples": "",
     **dict.fromkeys(["alpha", "spectrum"], ""),
@@ -383,7 +396,12 @@ def inputs_and_settings(result: xr.Dataset) -> list[Content]:
             if len(paths) > _LONGEST:
                 listed = tag("details", tag("summary", f"{len(paths):,} files"), listed)
             contents += [tag("h3", title), listed]
-    priors = {parameter_named(name).label: _prior(x) for name, x in attrs["priors"].items()}
+    described = attrs["priors"]
+    if "shape_weight" in result and (rate := rate_prior(result.attrs)):
+        described = {"merger_rate": rate}  # since each sample has its own omega_burst
+    priors = {parameter_named(name).label: _prior(x) for name, x in described.items()}
+    if "shape_weight" in result:
+        priors["masses and evolution"] = f"{result.sizes['shape']} equally likely samples"
     contents += [tag("h3", "Settings"), table(_settings(attrs).items())]
     contents += [tag("h3", "Priors"), table(priors.items())]
     for title in ("Simulation", "Versions"):

@@ -5,6 +5,7 @@ import xarray as xr
 
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check
+from gwpopcorn.dsi.checks import is_measured
 from gwpopcorn.inference.samples import injected_values
 from gwpopcorn.inference.verdict import HINT, digest
 
@@ -115,13 +116,18 @@ def check_rows(result: xr.Dataset) -> list[list[str]]:
     findings = recorded_findings(result.attrs)
     doubts = {(x.code, x.subject): "FAILED" if x.suspect else "warning" for x in findings}
 
+    if "efficiency" in result and not is_measured(float(result["efficiency_error"])):
+        doubts.setdefault((Check.EFFICIENCY, ""), "inconclusive")
+
     def row(name: str, found: str, code: Check, subject: str = "") -> list[str]:
         return [name, found, doubts.get((code, subject), "passed" if found else "not made")]
 
     def measured(name: str) -> str:
         if name not in result:
             return ""
-        return f"{number(float(result[name]), 2)} ± {number(float(result[f'{name}_error']), 2)}"
+        return (
+            f"{number(float(result[name]), 2)}\xa0±\xa0{number(float(result[f'{name}_error']), 2)}"
+        )
 
     chances = {
         name: f"p = {number(x, 2)}" for name, x in result["split_p_value"].to_series().items()
@@ -134,7 +140,11 @@ def check_rows(result: xr.Dataset) -> list[list[str]]:
     if "calibrated_merger_rate" in result:
         median, lower, upper = (number(x, 2) for x in result["calibrated_merger_rate"].values[:3])
         rows.append(
-            ["the local rate from slides and injections", f"{median} ({lower} to {upper})", ""]
+            [
+                "the calibrated local rate, from slides and injections",
+                f"{median} ({lower} to {upper})",
+                "",
+            ]
         )
     return rows
 
@@ -160,7 +170,8 @@ def set_aside(result: xr.Dataset) -> str:
         both = np.sum(others & (result["loud_second_snr"].values > 0))
         text += (
             f", and {others.sum():,} other segments that DSI puts above SNR "
-            f"{result.attrs['resolved_snr']:g}. Two detectors show {both:,} of those"
+            f"{result.attrs['resolved_snr']:g}. Each of two detectors would find {both:,} of those "
+            "by itself"
         )
     if "ln_bayes_factor_without_catalogued" in result:
         without = float(result["ln_bayes_factor_without_catalogued"])

@@ -17,7 +17,7 @@ from gwpopcorn.analysis.evidence import evidence_of
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
-from gwpopcorn.inference.verdict import about_shape
+from gwpopcorn.inference.verdict import about_shape, verdict_of
 from gwpopcorn.io.population_samples import as_population_samples
 from gwpopcorn.likelihood.mixture import weighted_mixture
 from gwpopcorn.likelihood.settings import Form, SearchSettings
@@ -138,7 +138,12 @@ def test_data_that_say_nothing_give_no_limit_however_wide_the_samples():
         "population_samples": {"rate_rise": [2.7, 5]},
         "priors": {"merger_rate": Uniform(0, 20)},
     }
-    assert gp.search(spectra, **options).verdict == "uninformative"
+    result = gp.search(spectra, **options)
+    assert result.verdict == "uninformative"
+    # Nor is there one if only the limit on Omega_gw moves, and that on the rate is the prior's.
+    lower = result.summary.where(result.parameter != "omega_gw", result.summary / 3)
+    assert verdict_of(result.assign(summary=lower)) == "uninformative"
+    assert verdict_of(result.assign(summary=result.summary / 3)) == "limit"
 
 
 def test_a_calibration_error_widens_the_average_too(evidence):
@@ -211,7 +216,9 @@ def test_bad_samples_are_refused_by_name(tmp_path, text, cause):
 
 
 def test_columns_of_another_model_are_not_passed_over_in_silence():
-    with pytest.warns(gp.PopcornWarning, match="no parameter alpha_1, rate_rize"):
+    with pytest.warns(
+        gp.PopcornWarning, match="alpha_1, rate_rize.*If rate_rize stands for rate_rise"
+    ):
         as_population_samples({"alpha_1": [1], "beta": [1], "rate_rize": [2]}, POPULATION)
     parameters = {"gamma": 2.7, "kappa": 5.6, "z_peak": 1.9}
     population = gp.Cosmological(model=MadauDickinsonRedshift(), parameters=parameters)

@@ -144,11 +144,18 @@ def test_the_report_leads_with_the_answer_and_marks_new_mergers(box):
     assert page.index("<h3>DSI") < page.index("<h3>SSC") < page.index("<h3>SSI")
     assert re.search(r"1[01] likely mergers are not in the catalogue", page)
     assert "<mark>" not in closed
+    # These mergers are stronger than any slide's peak, so their false-alarm rate is a limit.
+    assert "<td>&lt;\xa0" in page
+    assert "local merger rate (Gpc⁻³ yr⁻¹)</td><td>log-uniform, 0.198 to" in page
 
     dsi = box["open"]["dsi"].assign_attrs(warnings="[]", failed_checks="[]", findings="[]")
     text = opening(dsi.assign(ln_bayes_factor=25.0))
     assert text.startswith("Faint black-hole mergers are detected (ln B = 25.0), and allowing for")
-    assert text.endswith("All six checks passed.")
+    assert "all mergers together make a background" in text
+    # So short a run has too few injections to show even a gross bias.
+    assert text.endswith("Of its checks, five passed, and one lacked the data.")
+    sure = opening(dsi.assign(ln_bayes_factor=25.0, efficiency_error=0.05))
+    assert sure.endswith("All six checks passed.")
     median, power = re.search(r"Hz\) is ([\d.]+) .*?10⁻(.)", text).groups()
     omega = float(median) * 10.0 ** -"⁰¹²³⁴⁵⁶⁷⁸⁹".index(power)
     assert omega == pytest.approx(dsi.summary.sel(parameter="omega_gw")[0].item(), rel=0.05)
