@@ -22,6 +22,7 @@ from gwpopcorn.physics.assumptions import overlap_findings
 from gwpopcorn.physics.energy import inspiral_range
 from gwpopcorn.ssi.glitches import level_weights, measure_drift, measures_level
 from gwpopcorn.ssi.likelihood import ONE_SPECTRUM
+from gwpopcorn.ssi.uneven_bins import uneven_findings
 
 __all__ = [
     "combined_noise_fields",
@@ -266,7 +267,7 @@ def data_findings(model: Model, posterior: Posterior, fields: Mapping[str, Any])
     """Say in what ways the data, with the result's `fields`, break the assumptions of `model`."""
     data = model.data
     findings = empty_band_findings(model, posterior.grid.ln_evidence)
-    findings += _impossible_powers(data)
+    findings += uneven_findings(data, posterior.grid.ln_evidence) + _impossible_powers(data)
     if repeats := np.count_nonzero(np.diff(np.sort(data.gps_start)) == 0):
         text = (
             f"{repeats} segments of {data.source} repeat another's gps_start. If they are the "

@@ -123,11 +123,9 @@ class Model(ABC):
         return by_name[name]
 
     @classmethod
-    def own_bins(
-        cls, data: Data, whole: Data, settings: SearchSettings
-    ) -> tuple[Data, list[Finding]]:
-        """Return `data`, a part of the `whole`, without any bins that would mislead; and doubts."""
-        return data, []
+    def own_bins(cls, data: Data, whole: Data, settings: SearchSettings) -> Data:
+        """Return `data`, a part of the `whole`, without any bins that would mislead."""
+        return data
 
     @classmethod
     def own_cut(

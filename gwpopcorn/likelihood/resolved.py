@@ -78,8 +78,8 @@ def set_aside(model: type[Model], spectra: xr.Dataset, settings: SearchSettings)
     whole, threshold = Data(spectra, filtered=model.uses_filters), settings.resolved_snr
     if settings.resolved is None and threshold is None:
         findings = _about_vetoes(whole) if model.method != "ssc" else []
-        data, about_bins = model.own_bins(whole, whole, settings)
-        return Unresolved(whole, data, np.zeros(0, np.intp), {}, findings + about_bins)
+        data = model.own_bins(whole, whole, settings)
+        return Unresolved(whole, data, np.zeros(0, np.intp), {}, findings)
     if settings.resolved is None or threshold is None:
         raise InputError(
             "give resolved and resolved_snr together: the mergers' times, and the observed network "
@@ -104,8 +104,7 @@ def set_aside(model: type[Model], spectra: xr.Dataset, settings: SearchSettings)
     if dropped.all():
         raise InputError(f"the resolved mergers touch every segment of {whole.source}")
     data = whole.take(np.flatnonzero(~dropped)) if dropped.any() else whole
-    data, about_bins = model.own_bins(data, whole, settings)
-    findings += about_bins
+    data = model.own_bins(data, whole, settings)
     attrs = {"resolved": gps[loud][present].tolist(), "resolved_snr": float(threshold)}
     faint = np.flatnonzero(_touched(data, gps[~loud])[0])
     return Unresolved(whole, data, faint, attrs, findings, fields, listed if len(gps) else None)

@@ -216,6 +216,9 @@ def time_used(result: xr.Dataset) -> list[Content]:
     return contents
 
 
+_LEFT_OUT = "They would pass for faint bursts, so SSI leaves those bins out if it has any others."
+
+
 def noise(result: xr.Dataset) -> list[Content]:
     """Return each detector's power against its noise, and its level, drift and glitches."""
     if "noise_ratio" not in result:
@@ -237,7 +240,7 @@ def noise(result: xr.Dataset) -> list[Content]:
         contents.append(
             tag(
                 "p",
-                f"SSI left out {in_words(bands)}, where lines would pass for faint bursts.",
+                f"Spectral lines make the noise uneven at {in_words(bands)}. " + _LEFT_OUT,
             )
         )
     if "noise_level" not in result:

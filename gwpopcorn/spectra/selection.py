@@ -114,7 +114,16 @@ def _notched(spectra: xr.Dataset, bands: FloatArray) -> xr.Dataset:
             ("frequency", "slide_part"), np.repeat(~notched, 2, axis=1).astype(np.int8)
         )
         spectra = spectra.assign(slide_phases=spectra.variables["slide_phases"] * kept)
-    spectra = _without_lines(spectra, notched) if notched.any() else spectra
+    if notched.any():
+        # Late, because Numba is slow to import.
+        from gwpopcorn.likelihood.data import Data
+        from gwpopcorn.ssi.settings import RobustSettings
+        from gwpopcorn.ssi.uneven_bins import uneven_bands
+
+        # A line's noise stays in each segment, but the sums that show it are about to go.
+        if uneven := uneven_bands(Data(spectra, every_bin=True), RobustSettings()):
+            spectra = spectra.assign_attrs(encoded({"uneven_before_notches": uneven}))
+        spectra = _without_lines(spectra, notched)
     record = {
         name: union([*recorded(attrs, name, []), *bands.tolist()]).clip(max=1e6).tolist()
         for name in ("notches", "later_notches")

@@ -95,12 +95,10 @@ class SSIModel(IntermittentModel):
     most_shape_tables = 6
 
     @classmethod
-    def own_bins(
-        cls, data: Data, whole: Data, settings: SearchSettings
-    ) -> tuple[Data, list[Finding]]:
+    def own_bins(cls, data: Data, whole: Data, settings: SearchSettings) -> Data:
         """Return `data`, for the robust form without the bins that a line makes uneven."""
         robust = cls.form_named(settings.form).robust
-        return without_uneven_bins(data, whole, robust) if robust else (data, [])
+        return without_uneven_bins(data, whole, robust) if robust else data
 
     @property
     def optional(self) -> Bounds:

@@ -21,20 +21,26 @@ from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.fine_codes import ln_amplitudes
 from gwpopcorn.conditioning.fine_sums import FINE, first_fourier_bins, whole_groups
-from gwpopcorn.conditioning.stop_bands import in_words, inside, merged
+from gwpopcorn.conditioning.stop_bands import Band, in_words, inside, merged
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Finding
 from gwpopcorn.core.schema import FloatArray, encoded
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.ssi.settings import RobustSettings
 
-__all__ = ["averages_with_uneven_bins", "without_uneven_bins"]
+__all__ = ["averages_with_uneven_bins", "uneven_bands", "uneven_findings", "without_uneven_bins"]
 
 _PARTS, _PART = 4, 2048  # the sample is so many stretches, of so many segments
+_SOME_EVIDENCE = 1.0  # ln B
 
 
 def _bin_size(data: Data) -> int:
     return round(data.spectra.attrs["frequency_resolution"] * data.segment_duration)
+
+
+def _in_bands(data: Data, bands: list[Band]) -> NDArray[np.bool_]:
+    # A band ends at the next bin's first Fourier frequency, which a notch may leave by itself.
+    return inside(data.frequency + 0.5 / data.segment_duration, bands)
 
 
 def _is_uneven(data: Data, settings: RobustSettings) -> NDArray[np.bool_]:
@@ -55,28 +61,43 @@ def _is_uneven(data: Data, settings: RobustSettings) -> NDArray[np.bool_]:
     return np.asarray((e > np.maximum(settings.most_unevenness, by_chance)).any(axis=1))
 
 
-def without_uneven_bins(
-    data: Data, whole: Data, settings: RobustSettings
-) -> tuple[Data, list[Finding]]:
-    """Return `data` with no weight in the bins that are uneven in the `whole`, and any doubt."""
-    firsts = first_fourier_bins(whole.spectra)
-    if firsts is None or not (uneven := _is_uneven(whole, settings)).any():
-        return data, []
-    edges = (firsts[uneven, None] + [0, _bin_size(data)]) / data.segment_duration
-    bands, n_averages = merged(map(tuple, edges)), data.spectra["n_averages"].variable
-    found = f"spectral lines make the noise uneven at {in_words(bands)}"
-    advice = "notch the lines in compute_spectra, or use longer segments"
-    if not data.n_averages[~uneven].any():
-        return data, [Finding(f"{found}, where they pass for faint bursts: {advice}", suspect=True)]
-    spectra = data.spectra.assign(n_averages=n_averages * xr.Variable("frequency", ~uneven))
-    findings = [Finding(f"{found}, so SSI leaves out most of its band: {advice}")]
-    data = data.replaced(spectra.assign_attrs(encoded({"uneven_bins": bands})))
-    return data, findings * bool(uneven.mean() > 0.5)
+def uneven_bands(data: Data, settings: RobustSettings) -> list[Band]:
+    """Return the uneven bins, in Hz. Those that a later notch now hides count too."""
+    hidden = list(map(tuple, recorded(data.spectra.attrs, "uneven_before_notches", [])))
+    if (firsts := first_fourier_bins(data.spectra)) is None:
+        return hidden
+    edges = firsts[_is_uneven(data, settings), None] + [0, _bin_size(data)]
+    return merged([*hidden, *map(tuple, edges / data.segment_duration)])
+
+
+def without_uneven_bins(data: Data, whole: Data, settings: RobustSettings) -> Data:
+    """Return `data` with no weight in the bins that are uneven in the `whole`, if any is left."""
+    if not (uneven := _in_bands(data, bands := uneven_bands(whole, settings))).any():
+        return data
+    spectra = data.spectra.assign_attrs(encoded({"uneven_bins": bands}))
+    if data.n_averages[~uneven].any():
+        kept = spectra["n_averages"].variable * xr.Variable("frequency", ~uneven)
+        spectra = spectra.assign(n_averages=kept)
+    return data.replaced(spectra)
+
+
+def uneven_findings(data: Data, ln_bayes_factor: float) -> list[Finding]:
+    """Say if most bins were left out, or if none could be and the search found evidence."""
+    uneven = _in_bands(data, bands := recorded(data.spectra.attrs, "uneven_bins", []))
+    if uneven.mean() <= 0.5:
+        return []
+    is_kept = bool(data.n_averages[uneven].any())
+    if is_kept and ln_bayes_factor < _SOME_EVIDENCE:
+        return []
+    effect = "where they pass for faint bursts" if is_kept else "so SSI leaves out most of its band"
+    message = (
+        f"spectral lines make the noise uneven at {in_words(bands)}, {effect}: notch the lines in "
+        "compute_spectra, or use a smaller coarse_grain"
+    )
+    return [Finding(message, suspect=is_kept)]
 
 
 def averages_with_uneven_bins(data: Data) -> FloatArray:
     """Return M in each bin, as it was before any was left out."""
-    left_out = inside(data.frequency, recorded(data.spectra.attrs, "uneven_bins", []))
-    return (
-        np.where(left_out, _bin_size(data), data.n_averages) if left_out.any() else data.n_averages
-    )
+    uneven = _in_bands(data, recorded(data.spectra.attrs, "uneven_bins", []))
+    return np.where(uneven & (data.n_averages == 0), _bin_size(data), data.n_averages)

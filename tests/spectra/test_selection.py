@@ -50,3 +50,11 @@ def test_a_band_and_vetoes_leave_whole_bins_and_segments(spectra):
     for options, cause in ({"keep": [(0, 1)]}, "no segment"), ({"f_low": 99}, "no frequency"):
         with pytest.raises(gp.InputError, match=cause):
             gp.select_spectra(spectra, **options)
+
+
+def test_a_later_notch_of_a_dense_comb_is_not_taken_for_averaging():
+    strain, _ = gp.simulate_strain("chirps", 256, 0, seed=1, colocated=False)
+    teeth = [(f - 0.2, f + 0.05) for f in range(21, 256)]
+    notched = gp.select_spectra(gp.compute_spectra(strain), notches=teeth)
+    assert notched.n_averages.median() == 8
+    assert "averaged" not in gp.search(notched, "ssc").warnings

@@ -142,8 +142,14 @@ def test_chance_does_not_make_a_bin_uneven():
     spectra = gp.compute_spectra(strain, colocated=True, f_high=84)
     assert "uneven_bins" not in gp.search(spectra).attrs
     hasty = Form("robust", robust=RobustSettings(chance_unevenness=0))
-    with pytest.warns(gp.PopcornWarning, match="uneven"):
-        gp.search(spectra, form=hasty)
+    assert "uneven_bins" in gp.search(spectra.sel(frequency=slice(40)), form=hasty).attrs
+
+
+@pytest.mark.filterwarnings("ignore:the posterior of")
+def test_a_later_notch_does_not_hide_an_uneven_bin():
+    notches = [(f - 0.3, f + 0.3) for f in range(22, 50, 4)]
+    result = gp.search(gp.select_spectra(with_lines(), notches=notches), population=FAINT)
+    assert result.uneven_bins == "[[20.0, 48.0], [60.0, 64.0]]"
 
 
 @pytest.mark.filterwarnings("ignore:the posterior of")
