@@ -228,6 +228,7 @@ class _Summer:
 _FALSE_ALARM = 0.004  # for a whole search of clean noise: well under 1%
 _MATERIAL_SHIFT = 0.5  # sigma; less changes a 95% limit by under a third
 _MOST_NAMED = 6
+_IN_PART = " in part of the data"
 # A notch stops this fraction of a Fourier bin short of its edges, so as not to touch the next.
 _INSET = 0.1
 _FEWEST_MISSED = 64  # segments; in fewer, a selection that breaks the groups hides little
@@ -242,6 +243,11 @@ class _Named:
     name: str
     notches: FloatArray
     shift: float
+
+    def overlaps(self, other: "_Named") -> bool:
+        """Tell whether any of the notches of the two overlap."""
+        low, high = self.notches.T[:, :, None]
+        return bool(((low < other.notches[:, 1]) & (other.notches[:, 0] < high)).any())
 
 
 def check_lines(model: Model, data: Data, felt: bool, runner: Runner) -> _Checked:
@@ -269,7 +275,8 @@ def check_combined_lines(results: Sequence[xr.Dataset], felt: bool) -> _Checked:
     parts = [Coherence.of(result) for result in results if "coherence" in result]
     if not parts:
         return {}, []
-    fields, findings = _check(Coherence.total(parts), results[0].attrs["segment_duration"], felt)
+    duration = results[0].attrs["segment_duration"]
+    fields, findings = _check(Coherence.total(parts), duration, felt, _lines_of_parts(results))
     if missing := len(results) - len(parts):
         findings.append(
             Finding(f"{missing} of the results record no coherence, so were not checked for lines")
@@ -277,17 +284,35 @@ def check_combined_lines(results: Sequence[xr.Dataset], felt: bool) -> _Checked:
     return fields, findings
 
 
-def _check(coherence: Coherence, duration: float, felt: bool) -> _Checked:
+def _lines_of_parts(results: Sequence[xr.Dataset]) -> list[_Named]:
+    """Return the lines that `results` found alone, with their shifts in the total's sigma."""
+    total, lines = sum(x.attrs["n_segments"] for x in results), list[_Named]()
+    for result in (x for x in results if "line_name" in x):
+        notches = np.c_[result["notch_low"].values, result["notch_high"].values]
+        shifts = result["line_shift"].values * np.sqrt(result.attrs["n_segments"] / total)
+        for index, name in enumerate(result["line_name"].values.tolist()):
+            own = notches[result["notch_line"].values == index]
+            line = _Named(name.removesuffix(_IN_PART) + _IN_PART, own, shifts[index])
+            for same in [x for x in lines if x.overlaps(line)]:
+                lines.remove(same)
+                both = union(np.r_[same.notches, line.notches])
+                line = _Named(same.name, both, same.shift + line.shift)
+            lines.append(line)
+    return lines
+
+
+def _check(
+    coherence: Coherence, duration: float, felt: bool, of_parts: Sequence[_Named] = ()
+) -> _Checked:
     if not len(coherence.frequency):
         return {}, []
     lines: list[_Named] = []
     resolutions = coherence.resolutions()
     for each in resolutions:
-        finer = np.concatenate([np.empty((0, 2)), *(line.notches for line in lines)])
-        for line in _find(each, duration, _FALSE_ALARM / len(resolutions)):
-            low, high = line.notches.T[:, :, None]
-            if not ((low < finer[:, 1]) & (finer[:, 0] < high)).any():
-                lines.append(line)
+        found = _find(each, duration, _FALSE_ALARM / len(resolutions))
+        lines += [line for line in found if not any(map(line.overlaps, lines))]
+    # A line that comes and goes, or changes its phase, need not show in the total.
+    lines += [line for line in of_parts if not any(map(line.overlaps, lines))]
     fields = coherence.fields()
     if not lines:
         return fields, []

@@ -336,6 +336,8 @@ def _curves(census: _Census) -> dict[str, Any]:
     noise = census.background()
     # By the model, mergers outnumber noise by their odds. Injections need none, if they are enough.
     mergers = noise * STRENGTHS
+    # Real mergers add loud peaks to the slides too, but the total at unit rate must be V.
+    mergers *= census.data.volume_time / (mergers.sum() or 1)
     if census.has("injections") and is_measured(_efficiency(census, census)[1]):
         mergers = census.added("injections") - census.added("slid injections")
     counts = {

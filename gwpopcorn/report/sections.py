@@ -135,7 +135,8 @@ def checks(result: xr.Dataset) -> list[Content]:
             picture(plot_peaks(result), "The number of peaks against their strength"),
             note(
                 "The slides show what noise alone gives. If the rest of the peaks are mergers, the "
-                "data follow the slides plus the fitted population."
+                "data follow the slides plus the fitted population. Without enough injections, "
+                "that curve is rough, and ends where the slides run out of peaks."
             ),
         ]
     return [

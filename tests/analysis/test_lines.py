@@ -180,3 +180,18 @@ def test_a_selection_never_uses_the_sums_of_other_data(combed):
 )
 def test_real_mains_raise_no_alarm(real_data, files):
     assert not names(search(gp.compute_spectra(gp.read_strain(f"{real_data}/strain/{files}"))))
+
+
+def test_a_line_that_cancels_in_the_total_is_still_in_its_notch_list(tmp_path):
+    # Half a turn apart at 30 Hz.
+    parts = [
+        strain([30], 1, n=128, phase=turn * np.pi / 30, start=GPS + 1000 * turn) for turn in (0, 1)
+    ]
+    jobs = [search(gp.compute_spectra(part, **OPTIONS)) for part in parts]
+    total = quietly(gp.combine, jobs)
+    assert names(total) == ["H1-L1 line at 30.00 Hz in part of the data"]
+    worst = sum(job.line_shift.item() for job in jobs) / np.sqrt(2)
+    assert (total.line_shift.item(), suspect(total)) == (pytest.approx(worst), True)
+    gp.write_notches(total, notches := tmp_path / "notches.txt")
+    cured = [search(gp.compute_spectra(part, notches=notches, **OPTIONS)) for part in parts]
+    assert not names(quietly(gp.combine, cured))

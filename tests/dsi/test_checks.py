@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 from gwpopcorn.core.errors import Check
-from gwpopcorn.dsi.checks import STRENGTHS, checked
+from gwpopcorn.dsi.checks import STRENGTHS, checked, is_measured
 
 BLOCKS, SLIDES, SEGMENTS = 16, 100, 10**6
 RATE, VOLUME = 200, 2.0
@@ -137,3 +137,12 @@ def test_noise_has_as_many_peaks_above_each_false_alarm_rate_as_it_says():
         # Here every peak lies on a node, and the number falls by a quarter from one to the next.
         assert np.mean(counts) == pytest.approx(expected, rel=0.25)
     assert min(x["slide_merger_rate"] for x in results) < 0
+
+
+def test_too_few_injections_do_not_draw_the_mergers_curve():
+    # Each merger also leaves peaks in the slides, which the model would take for more mergers.
+    result, _ = search(3, injections=20, singles=0.2)
+    curve = result["peaks_above"][result["peak_curve"].index("mergers")]
+    assert not is_measured(result["efficiency_error"])
+    assert (np.diff(curve) <= 0).all()
+    assert curve[0] == pytest.approx(fitted(result)[0] * VOLUME, rel=0.01)
