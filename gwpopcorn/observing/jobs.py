@@ -196,7 +196,7 @@ _SPEED = 10e6  # bytes a second, at which a download's time is quoted
 # In bare inverse FFTs (2,048 points, single precision) for a second of two detectors' data, with
 # the default settings: docs/performance.md.
 _STRAIN, _FILTERS, _FILTERS_SLIDE, _INJECTIONS = 100.0, 215.0, 2.7, 480.0
-_SEARCH, _SEARCH_SLIDE, _SEARCH_DSI_SLIDE = 100.0, 10.0, 0.5
+_SEARCH, _SEARCH_SLIDE, _SEARCH_DSI_SLIDE = 45.0, 10.0, 0.5
 _THREE_DETECTORS = 2.3
 # For the same second.
 _SPECTRA_BYTES, _PHASE_BYTES, _SLIDE_BYTES, _INJECTION_BYTES = 1010, 945, 1.4, 950

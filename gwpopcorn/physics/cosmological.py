@@ -193,7 +193,8 @@ class Cosmological:
     def _classes(self, band: BinnedNoise, mean: float, count: float) -> tuple[SourceClass, ...]:
         """Return the classes when `omega_burst` is `mean`, with `count` mergers to each burst."""
         frequency, n_averages, inverse_noise, duration = band
-        power, weights, whole = self._pieces(frequency, n_averages / duration, duration)
+        width = np.where(n_averages > 0, n_averages, 1) / duration  # a bin may have been left out
+        power, weights, whole = self._pieces(frequency, width, duration)
         weights = weights * count
         whitened = power * inverse_noise * np.sqrt(2 * n_averages)
         snr = np.linalg.norm(whitened, axis=1)

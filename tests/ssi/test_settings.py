@@ -159,3 +159,13 @@ def test_a_band_that_is_full_of_lines_is_not_searched_in_silence():
         gp.search(spectra.sel(frequency=slice(60)), population=FAINT)
     with pytest.warns(gp.PopcornWarning, match="pass for faint bursts"):
         assert gp.search(spectra.sel(frequency=slice(48)), population=FAINT).verdict == "suspect"
+
+
+def test_a_catalogues_snr_still_has_the_bins_that_are_left_out():
+    def snr_squared(form):
+        options = {"resolved": [], "resolved_snr": 9}
+        model = gp.SSILikelihood(with_lines(), gp.Cosmological(n_classes=1), form, **options)._model
+        return model.selection(model.sources().classes[0]).snr_squared
+
+    every_bin = Form("robust", robust=RobustSettings(most_unevenness=np.inf))
+    assert snr_squared("robust") == pytest.approx(snr_squared(every_bin), rel=0.1)
