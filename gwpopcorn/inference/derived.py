@@ -191,4 +191,7 @@ def prior_cumulatives(result: xr.Dataset) -> Cumulatives:
         each = np.outer(result["shape_energy"], own[0])
         omega = np.geomspace(each.min(), each.max(), 2 * _PRIOR_POINTS)
         curves["omega_gw"] = omega, np.mean([np.interp(omega, x, own[1]) for x in each], axis=0)
+    elif "shape_energy" in result:  # at a fixed rate, each sample has one Omega_gw
+        omega = np.sort(result["shape_energy"].values) * own[0]
+        curves["omega_gw"] = omega, (np.arange(len(omega)) + 0.5) / len(omega)
     return curves

@@ -27,6 +27,7 @@ __all__ = [
     "digest",
     "headline",
     "is_limit",
+    "limit_is_the_priors",
     "loudest_burst",
     "rate_prior",
     "slide_findings",
@@ -155,17 +156,11 @@ def _without_loudest(result: xr.Dataset) -> float:
     return float(result["ln_bayes_factor"] - own)
 
 
-def _limit_is_the_priors(result: xr.Dataset) -> bool:
-    """Tell whether the data hardly move the 95% limit on Omega_gw, or on any merger rate."""
-    curves = prior_cumulatives(result)
-    # Population samples loosen the tie between the two, so one may move without the other.
-    names = ["omega_gw", "merger_rate"] if "shape_weight" in result else ["omega_gw"]
-    for name in names:
-        limit = float(result["summary"].sel(parameter=name, statistic="upper_limit"))
-        before = float(quantiles(*curves[name], [0.95])[0])
-        if before / _HARDLY_MOVED <= limit <= before * _HARDLY_MOVED:
-            return True
-    return False
+def limit_is_the_priors(result: xr.Dataset, name: str) -> bool:
+    """Tell whether the data hardly move the 95% limit on a parameter from its prior's."""
+    limit = float(result["summary"].sel(parameter=name, statistic="upper_limit"))
+    before = float(quantiles(*prior_cumulatives(result)[name], [0.95])[0])
+    return before / _HARDLY_MOVED <= limit <= before * _HARDLY_MOVED
 
 
 def verdict_of(result: xr.Dataset) -> str:
@@ -177,7 +172,7 @@ def verdict_of(result: xr.Dataset) -> str:
         if _without_loudest(result) < HINT:
             return "single event"
         return "detection" if ln_b >= DETECTION else "hint"
-    return "uninformative" if _limit_is_the_priors(result) else "limit"
+    return "uninformative" if limit_is_the_priors(result, "omega_gw") else "limit"
 
 
 def rate_prior(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -224,6 +219,9 @@ def _measured(result: xr.Dataset, template: str) -> str:
     }
     if "resolved_snr" in result.attrs:
         names["omega_gw"] = (f"{names['omega_gw'][0]} of all mergers", "")
+    # With population samples, the data can limit Omega_gw and yet say nothing of the local rate.
+    if "shape_weight" in result and is_limit(result) and limit_is_the_priors(result, "merger_rate"):
+        del names["merger_rate"]
     summary = result["summary"].transpose("parameter", "statistic").to_pandas()
     values = ", and ".join(
         template.format(name=name, unit=unit, **summary.loc[key])

@@ -17,6 +17,7 @@ from gwpopcorn.inference.verdict import (
     about_shape,
     headline,
     is_limit,
+    limit_is_the_priors,
     verdict_of,
 )
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
@@ -58,6 +59,8 @@ def _estimate(result: xr.Dataset, name: str) -> str:
     if verdict_of(result) == "uninformative":
         return "no limit"
     if is_limit(result):
+        if "shape_weight" in result and limit_is_the_priors(result, name):
+            return "no limit"
         return f"below {number(row['upper_limit'], 2)}"
     return f"{number(row['median'], 2)} ({number(row['lower'], 2)} to {number(row['upper'], 2)})"
 

@@ -21,7 +21,7 @@ class RobustSettings:
     below this have under a twentieth of the total excess."""
     chance_unevenness: float = 1.0
     """That excess must also pass this over the number of groups of 32 segments that measure it.
-    Gaussian noise gives a fortieth as much, and very glitchy noise 0.4."""
+    Gaussian noise gives a fortieth as much, and very glitchy noise up to a half."""
 
     # The noise level of each segment.
     burst_blind_level: bool = True

@@ -8,7 +8,7 @@ and s' vary within a bin, the variance of its coherence is not 1 / M but (1 + e)
 
 Bursts from random directions also add to that variance. So lines that both detectors have, such as
 the mains, pass for a great many faint bursts, even if they are not coherent. In O4's noise e is 0.2
-at 60 Hz, and a week of it gives ln B = 6.
+at 60 Hz, which is enough to give a hint in a week.
 
 The spectra keep the sum of |cross-power|² at each Fourier frequency, which measures s s'. With
 u = sqrt(s s'), e is at most var(u) / mean(u)². That does not depend on the detectors' phases, so

@@ -17,7 +17,7 @@ from gwpopcorn.analysis.evidence import evidence_of
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
-from gwpopcorn.inference.verdict import about_shape, verdict_of
+from gwpopcorn.inference.verdict import about_shape, headline
 from gwpopcorn.io.population_samples import as_population_samples
 from gwpopcorn.likelihood.mixture import weighted_mixture
 from gwpopcorn.likelihood.settings import Form, SearchSettings
@@ -140,10 +140,12 @@ def test_data_that_say_nothing_give_no_limit_however_wide_the_samples():
     }
     result = gp.search(spectra, **options)
     assert result.verdict == "uninformative"
-    # Nor is there one if only the limit on Omega_gw moves, and that on the rate is the prior's.
+    fixed_rate = options | {"priors": {"merger_rate": 20}}
+    assert gp.search(spectra, **fixed_rate).verdict == "uninformative"
+    # If only the limit on Omega_gw moves, that on the rate is the prior's, and is not quoted.
     lower = result.summary.where(result.parameter != "omega_gw", result.summary / 3)
-    assert verdict_of(result.assign(summary=lower)) == "uninformative"
-    assert verdict_of(result.assign(summary=result.summary / 3)) == "limit"
+    one, both = (headline(result.assign(summary=x)) for x in (lower, result.summary / 3))
+    assert ("Hz) is below" in one, "z = 0 is below" in one, "z = 0 is below" in both) == (1, 0, 1)
 
 
 def test_a_calibration_error_widens_the_average_too(evidence):
