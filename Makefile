@@ -13,7 +13,7 @@ test: .venv/installed
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-# The other tutorials.
+# The other tutorials, and a few long tests.
 test-slow: .venv/installed
 	$(BIN)/pytest -q -n 2 -m slow
 

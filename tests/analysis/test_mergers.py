@@ -192,6 +192,7 @@ def test_the_forecast_is_the_mocks_ln_bayes_factor(mock):
     assert f"glitches would make DSI's times {cost:.1f} times as long" in str(times)
 
 
+@pytest.mark.slow
 def test_the_forecast_knows_what_a_bad_days_glitches_cost(mock):
     options = {"population": POPULATION, "resolved_snr": 10}
     kinds = ["lognormal"] * 3 + ["faint-scattering"]

@@ -179,6 +179,7 @@ def test_simulated_files_do_not_depend_on_the_workers(name, n_segments, client, 
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_gives_the_same_answer(tmp_path):
     spectra, output, folder = (tmp_path / n for n in ("s.nc", "r.nc", "r.nc.partial"))
     gp.save(gp.simulate("white-bursts", 250_000, seed=2), spectra)

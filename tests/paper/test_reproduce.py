@@ -24,6 +24,7 @@ def test_every_figure_is_drawn_with_its_numbers(tmp_path):
         assert xr.load_dataset(numbers).attrs["n_realisations"] == 2
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     size, simulate, done = Size("tiny", 1000, 3), studies.simulate, []
 
