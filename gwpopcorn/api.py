@@ -14,7 +14,7 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.inference.result import announced
 from gwpopcorn.io.files import PathLike
-from gwpopcorn.io.netcdf import holds_evidence, load
+from gwpopcorn.io.netcdf import evidence_in
 from gwpopcorn.likelihood.settings import AnyPopulation, Form, SearchSettings
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.ssc.published import search_published
@@ -163,8 +163,8 @@ def search(
     )
     unset = {name: float(x) for name, x in vars(settings).items() if isinstance(x, _Default)}
     settings, runner = replace(settings, **unset), Runner(progress, checkpoint)  # type: ignore[arg-type]
-    if isinstance(spectra, str | os.PathLike) and holds_evidence(spectra):
-        spectra = load(spectra)
+    if isinstance(spectra, str | os.PathLike) and (saved := evidence_in(spectra)) is not None:
+        spectra = saved
     if isinstance(spectra, str | os.PathLike):
         # Late, because a run's machinery is slow to import.
         from gwpopcorn.observing.epochs import search_folder

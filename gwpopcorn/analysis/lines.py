@@ -19,7 +19,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.analysis.line_finder import LineFinder
-from gwpopcorn.conditioning.fine_sums import FINE, first_fourier_bins, whole_groups
+from gwpopcorn.conditioning.fine_sums import FINE, bin_size, first_fourier_bins, whole_groups
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.runner import Arrays, Runner
@@ -70,7 +70,7 @@ class Coherence:
         """Go through `data`, which have the bins of `model`'s own."""
         starts = first_fourier_bins(data.spectra)
         attrs, duration = data.spectra.attrs, data.segment_duration
-        size = 0 if starts is None else round(attrs["frequency_resolution"] * duration)
+        size = 0 if starts is None else bin_size(data.spectra)
         arrays = data.variables(*_POWERS, *(FINE if size else ()))
         arrays["gps_start"] = ("segment", data.gps_start)
         work, parts = _Summer(data.reader, size), _parts(data, grouped=bool(size))

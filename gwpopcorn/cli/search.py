@@ -118,7 +118,7 @@ def _search(
     """Search saved spectra, or strain by way of the `flags` that apply to it."""
     import gwpopcorn as gp
     from gwpopcorn.io.cross_correlation import holds_cross_correlation
-    from gwpopcorn.io.netcdf import holds_evidence, is_gwpopcorn_file, load_spectra
+    from gwpopcorn.io.netcdf import evidence_in, is_gwpopcorn_file, load_spectra
     from gwpopcorn.methods import method_named
 
     files = [path for own in found.values() for path in own]
@@ -144,8 +144,8 @@ def _search(
         if fixed := [name for name in flags if name not in saved_flags]:
             flag = fixed[0].replace("_", "-")
             raise InputError(f"--{flag} applies to strain, but {saved[0]} already holds spectra")
-        if not flags and holds_evidence(saved[0]):
-            spectra = gp.combine(saved) if len(saved) > 1 else gp.load(saved[0])
+        if not flags and (evidence := evidence_in(saved[0])) is not None:
+            spectra = gp.combine(saved) if len(saved) > 1 else evidence
         else:
             spectra = load_spectra(saved)
         if flags:
@@ -234,7 +234,7 @@ def search(
     import gwpopcorn as gp
     from gwpopcorn.io.cross_correlation import holds_cross_correlation
     from gwpopcorn.io.files import check_writable
-    from gwpopcorn.io.netcdf import holds_evidence
+    from gwpopcorn.io.netcdf import evidence_in
     from gwpopcorn.io.sources import as_spectrum
 
     found = options.find_inputs(files)
@@ -250,7 +250,7 @@ def search(
     chosen: Any = context.get_parameter_source("method")
     if chosen.name == "DEFAULT" and any(map(holds_cross_correlation, paths)):
         method = "ssc"
-    elif chosen.name == "DEFAULT" and holds_evidence(paths[0]):
+    elif chosen.name == "DEFAULT" and evidence_in(paths[0]) is not None:
         method = "dsi"
     if write_cross_correlation and method.lower() != "ssc":
         raise InputError("--write-cross-correlation needs --method ssc")

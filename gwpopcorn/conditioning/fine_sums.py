@@ -17,7 +17,7 @@ from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.scratch import Scratch
 
-__all__ = ["FINE", "CellGroups", "CellSums", "first_fourier_bins", "whole_groups"]
+__all__ = ["FINE", "CellGroups", "CellSums", "bin_size", "first_fourier_bins", "whole_groups"]
 
 FINE = ("fine_cross_power", "fine_group", "fine_group_size")
 
@@ -133,12 +133,17 @@ class CellGroups:
         self.rows["fine_group_size"].append(np.full(size, size, np.int32))
 
 
+def bin_size(spectra: xr.Dataset) -> int:
+    """Return the number of Fourier bins in a whole bin, before any notch."""
+    return round(float(spectra.attrs["frequency_resolution"] * spectra.attrs["segment_duration"]))
+
+
 def first_fourier_bins(spectra: xr.Dataset) -> FloatArray | None:
     """Return the index of each bin's first Fourier bin, or None if there are no fine sums."""
     duration, frequency = spectra.attrs["segment_duration"], spectra["frequency"].values
     if "f_low" not in spectra.attrs or not all(name in spectra for name in FINE):
         return None
-    size = round(spectra.attrs["frequency_resolution"] * duration)
+    size = bin_size(spectra)
     first = max(np.ceil(round(spectra.attrs["f_low"] * duration, 9)), 1)
     return np.asarray(first + size * ((frequency * duration - first + 0.5) // size))
 

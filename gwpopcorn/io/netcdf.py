@@ -44,7 +44,7 @@ __all__ = [
     "NETCDF4_PYTHON_LOCK",
     "ONE_READER",
     "check_not_page",
-    "holds_evidence",
+    "evidence_in",
     "is_gwpopcorn_file",
     "join_spectra",
     "load",
@@ -463,9 +463,11 @@ def is_gwpopcorn_file(path: PathLike) -> bool:
         return False
 
 
-def holds_evidence(path: PathLike) -> bool:
-    """Tell a run's ``evidence.nc`` from any other file."""
-    return is_gwpopcorn_file(path) and schema.is_evidence(load_lazily(path))
+def evidence_in(path: PathLike) -> xr.Dataset | None:
+    """Return what a run's ``evidence.nc`` holds, or None for any other file."""
+    if is_gwpopcorn_file(path) and schema.is_evidence(saved := load_lazily(path)):
+        return saved
+    return None
 
 
 def _plain(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:

@@ -19,6 +19,7 @@ from gwpopcorn.likelihood.data import Data, pairs_of
 
 if TYPE_CHECKING:
     from gwpopcorn.likelihood.model import Model
+from gwpopcorn.conditioning.fine_sums import bin_size
 
 __all__ = ["averaging_findings", "check_strain", "empty_band_findings"]
 
@@ -66,8 +67,8 @@ def averaging_findings(data: Data) -> list[Finding]:
     if not (count := used.sum()):
         return []
     m = np.maximum(batch.n_averages, 0.5)[:, None]
-    if "later_notches" in (attrs := data.spectra.attrs):  # which leave the auto-powers as they were
-        m = np.full_like(m, attrs["frequency_resolution"] * data.segment_duration)
+    if "later_notches" in data.spectra.attrs:  # which leave the auto-powers as they were
+        m = np.full_like(m, bin_size(data.spectra))
     expected = np.broadcast_to(2 * (digamma(2 * m) - digamma(m)) - np.log(4), used.shape)[used]
     fraction = first[used] / (first[used] + second[used])
     bartlett = -np.log(np.maximum(4 * fraction * (1 - fraction), np.finfo(float).tiny))

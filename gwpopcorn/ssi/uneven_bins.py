@@ -20,7 +20,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.fine_codes import ln_amplitudes
-from gwpopcorn.conditioning.fine_sums import FINE, first_fourier_bins, whole_groups
+from gwpopcorn.conditioning.fine_sums import FINE, bin_size, first_fourier_bins, whole_groups
 from gwpopcorn.conditioning.stop_bands import Band, in_words, inside, merged
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Finding
@@ -34,10 +34,6 @@ _PARTS, _PART = 4, 2048  # the sample is so many stretches, of so many segments
 _SOME_EVIDENCE = 1.0  # ln B
 
 
-def _bin_size(data: Data) -> int:
-    return round(data.spectra.attrs["frequency_resolution"] * data.segment_duration)
-
-
 def _in_bands(data: Data, bands: list[Band]) -> NDArray[np.bool_]:
     # A band ends at the next bin's first Fourier frequency, which a notch may leave by itself.
     return inside(data.frequency + 0.5 / data.segment_duration, bands)
@@ -45,7 +41,7 @@ def _in_bands(data: Data, bands: list[Band]) -> NDArray[np.bool_]:
 
 def _is_uneven(data: Data, settings: RobustSettings) -> NDArray[np.bool_]:
     """Tell in which bins the bound on e is too large, in any baseline."""
-    size, starts = _bin_size(data), np.arange(0, data.n_segments, _PART)
+    size, starts = bin_size(data.spectra), np.arange(0, data.n_segments, _PART)
     arrays = data.variables(*FINE).assign(gps_start=("segment", data.gps_start))
     total, count = np.zeros((2, size, len(data.frequency), data.spectra.sizes["baseline"]))
     for start in np.unique(starts[np.linspace(0, len(starts) - 1, _PARTS).round().astype(int)]):
@@ -66,7 +62,7 @@ def uneven_bands(data: Data, settings: RobustSettings) -> list[Band]:
     hidden = list(map(tuple, recorded(data.spectra.attrs, "uneven_before_notches", [])))
     if (firsts := first_fourier_bins(data.spectra)) is None:
         return hidden
-    edges = firsts[_is_uneven(data, settings), None] + [0, _bin_size(data)]
+    edges = firsts[_is_uneven(data, settings), None] + [0, bin_size(data.spectra)]
     return merged([*hidden, *map(tuple, edges / data.segment_duration)])
 
 
@@ -100,4 +96,4 @@ def uneven_findings(data: Data, ln_bayes_factor: float) -> list[Finding]:
 def averages_with_uneven_bins(data: Data) -> FloatArray:
     """Return M in each bin, as it was before any was left out."""
     uneven = _in_bands(data, recorded(data.spectra.attrs, "uneven_bins", []))
-    return np.where(uneven & (data.n_averages == 0), _bin_size(data), data.n_averages)
+    return np.where(uneven & (data.n_averages == 0), bin_size(data.spectra), data.n_averages)

@@ -219,7 +219,8 @@ def test_bad_samples_are_refused_by_name(tmp_path, text, cause):
 
 def test_columns_of_another_model_are_not_passed_over_in_silence():
     with pytest.warns(
-        gp.PopcornWarning, match="alpha_1, rate_rize.*If rate_rize stands for rate_rise"
+        gp.PopcornWarning,
+        match="no parameter alpha_1, rate_rize.*If rate_rize stands for rate_rise",
     ):
         as_population_samples({"alpha_1": [1], "beta": [1], "rate_rize": [2]}, POPULATION)
     parameters = {"gamma": 2.7, "kappa": 5.6, "z_peak": 1.9}
