@@ -7,7 +7,7 @@ from typing import Any
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Many clusters' disks have no locks, and netCDF can be told so in no other way. Our files need
 # none, since each is written under another name and then renamed.

@@ -1,46 +1,32 @@
-"""`search`, which takes spectra, published spectra, evidence or a folder to the code for each."""
+"""The public `search`."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from gwpopcorn.analysis.evidence import search_evidence
-from gwpopcorn.analysis.search import analyse
-from gwpopcorn.core import schema
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.units import accepts_units
-from gwpopcorn.inference.result import announced
 from gwpopcorn.io.files import PathLike
-from gwpopcorn.io.netcdf import evidence_in
-from gwpopcorn.likelihood.settings import AnyPopulation, Form, SearchSettings
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
-from gwpopcorn.ssc.published import search_published
+from gwpopcorn.likelihood.settings import AnyPopulation, Form
+from gwpopcorn.physics.spectrum import TabulatedSpectrum
+from gwpopcorn.sources import Source
 
 __all__ = ["search"]
 
 
-class _Default(float):
-    """A number that the caller left out, which the setting of a run's folder may replace."""
-
-
-_F_REF, _HUBBLE_CONSTANT, _RESOLUTION = map(_Default, (F_REF, PLANCK_2018, 1))
-
-
 @accepts_units
 def search(
-    spectra: xr.Dataset | PathLike,
-    method: str = "ssi",
+    spectra: xr.Dataset | PathLike | Sequence[PathLike],
+    method: str | None = None,
     form: Form | str | None = None,
     population: AnyPopulation = None,
     priors: Mapping[str, Any] | None = None,
     *,
     population_samples: Any = None,
     alpha: float | None = None,
-    f_ref: float = _F_REF,
-    hubble_constant: float = _HUBBLE_CONSTANT,
+    f_ref: float | None = None,
+    hubble_constant: float | None = None,
     spectrum: TabulatedSpectrum | None = None,
     continuous: bool = False,
     resolved: Any = None,
@@ -48,7 +34,7 @@ def search(
     calibration_error: float | Sequence[float] | None = None,
     sampler: str | None = None,
     sampler_options: Mapping[str, Any] | None = None,
-    resolution: float = _RESOLUTION,
+    resolution: float | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -58,12 +44,15 @@ def search(
     ----------
     spectra
         From `compute_spectra`, `simulate` or `load`; for SSC, also from `read_cross_correlation`.
-        Or the folder of a `run`, which is searched in its epochs and with its vetoes. The run's
-        catalogue, population, priors and other settings are then the defaults. For DSI, a run's
-        ``evidence.nc`` stands for all of its spectra, with the same defaults, and takes seconds.
+        Or the names of files of those, or of strain, whose spectra are then made with the default
+        settings. Or the folder of a `run`, or several, each searched in its epochs and with its
+        vetoes, and blind if any of the data are. The run's catalogue, population, priors and other
+        settings are then the defaults. For DSI, a run's ``evidence.nc`` stands for all of its
+        spectra, with the same defaults, and takes seconds.
     method
         ``"ssi"`` for an intermittent background, ``"ssc"`` for a continuous one, ``"dsi"`` for
-        an intermittent one of chirps that match the spectra's templates.
+        an intermittent one of chirps that match the spectra's templates. The default is SSI, but
+        DSI for a run's evidence and SSC for cross-correlation spectra.
     form
         ``"robust"`` (SSI only, and its default), ``"full"`` or ``"reduced"`` (the others' default).
     population
@@ -89,9 +78,9 @@ def search(
         flat strain spectrum whose amplitude is the bursts' variance. SSI infers it when `priors`
         has one for ``alpha``.
     f_ref
-        The frequency in Hz at which energy densities are quoted.
+        The frequency in Hz at which energy densities are quoted. The default is 25.
     hubble_constant
-        In km/s/Mpc.
+        In km/s/Mpc. The default is Planck's, 67.66.
     spectrum
         A tabulated spectrum in place of the power law.
     continuous
@@ -143,35 +132,22 @@ def search(
     >>> float(result.ln_bayes_factor) > 20
     True
     """
-    settings = SearchSettings(
-        method=method,
-        form=form,
-        population=population,
-        priors=priors,
-        population_samples=population_samples,
-        alpha=alpha,
-        f_ref=f_ref,
-        hubble_constant=hubble_constant,
-        spectrum=spectrum,
-        continuous=continuous,
-        resolved=resolved,
-        resolved_snr=resolved_snr,
-        calibration_error=calibration_error,
-        sampler=sampler,
-        sampler_options=sampler_options,
-        resolution=resolution,
-    )
-    unset = {name: float(x) for name, x in vars(settings).items() if isinstance(x, _Default)}
-    settings, runner = replace(settings, **unset), Runner(progress, checkpoint)  # type: ignore[arg-type]
-    if isinstance(spectra, str | os.PathLike) and (saved := evidence_in(spectra)) is not None:
-        spectra = saved
-    if isinstance(spectra, str | os.PathLike):
-        # Late, because a run's machinery is slow to import.
-        from gwpopcorn.observing.epochs import search_folder
-
-        return search_folder(spectra, settings, unset, runner)
-    if schema.is_evidence(spectra):
-        return search_evidence(spectra, settings, unset, runner)
-    if schema.is_cross_correlation(spectra):
-        return announced(search_published(spectra, settings, progress))
-    return analyse(spectra, settings, runner)
+    options = {
+        "method": method,
+        "form": form,
+        "population": population,
+        "priors": priors,
+        "population_samples": population_samples,
+        "alpha": alpha,
+        "f_ref": f_ref,
+        "hubble_constant": hubble_constant,
+        "spectrum": spectrum,
+        "continuous": continuous,
+        "resolved": resolved,
+        "resolved_snr": resolved_snr,
+        "calibration_error": calibration_error,
+        "sampler": sampler,
+        "sampler_options": sampler_options,
+        "resolution": resolution,
+    }
+    return Source.of(spectra).search(options, Runner(progress, checkpoint))

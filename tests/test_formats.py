@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 
 import gwpopcorn as gp
-from gwpopcorn.core.schema import SCHEMA_VERSION
 
 FOLDER = Path(__file__).parent / "formats"
+RELEASED = (1, 2)
 
 
-@pytest.mark.parametrize("version", range(1, SCHEMA_VERSION + 1))
+@pytest.mark.parametrize("version", RELEASED)
 @pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 def test_the_files_of_each_format_version_still_serve(version, tmp_path):
     spectra, result = (gp.load(FOLDER / f"{kind}-{version}.nc") for kind in ("spectra", "result"))

@@ -15,7 +15,6 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.checks import empty_band_findings
 from gwpopcorn.likelihood.data import Data, pairs_of
 from gwpopcorn.likelihood.model import Model
-from gwpopcorn.likelihood.reduced import ssc_scatter
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.likelihood.table import LikelihoodTable
 from gwpopcorn.physics.assumptions import overlap_findings
@@ -237,9 +236,7 @@ def _wide_scatter(
     scatter = fields.get("ssc_scatter", 1.0)
     snr = fields.get("ssc_point_estimate", 0.0) / fields.get("ssc_sigma", 1.0)
     if "precision" in sums:
-        filtered, precision = float(sums["filtered"]), float(sums["precision"])
-        scatter = ssc_scatter(filtered, precision, float(sums["filtered_squared"]), n_segments)
-        snr = filtered / np.sqrt(precision)
+        snr = sums["filtered"] / np.sqrt(sums["precision"])
     if scatter <= _WIDE_SCATTER + 4 / np.sqrt(n_segments):
         return []
     fault = (

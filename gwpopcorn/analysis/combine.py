@@ -108,6 +108,7 @@ def combined(
     parts, about_parts, lost = _parts(results, total)
     # What the total has checked for itself is not repeated from the jobs.
     redone = dict.fromkeys([Check.PRIOR_EDGE, Check.FEW_SAMPLES], True)
+    redone |= dict.fromkeys([Check.ABOVE_LIMIT, Check.HINT_OF_SCATTER, Check.WRONG_SPECTRUM], True)
     redone[Check.COHERENT_LINES] = "line_name" in coherence
     redone[Check.LOUD_SLIDES] = "slide" in parts
     checks, failed = method.checked(fields, attrs)
@@ -191,12 +192,14 @@ def _joined(results: Sequence[xr.Dataset]) -> dict[str, Any]:
 
 
 def _cross_check(results: Sequence[xr.Dataset]) -> dict[str, Any]:
-    """Return the weighted mean of SSC's estimates in the results of SSI or DSI."""
-    if not all("ssc_sigma" in result for result in results):
+    """Return the mean scatter of SSC's estimates, and for SSI or DSI the mean estimate too."""
+    sigma, fields = "sigma" if "sigma" in results[0] else "ssc_sigma", {}
+    if not all(sigma in result for result in results):
         return {}
-    weights = np.array([float(result["ssc_sigma"]) ** -2 for result in results])
-    estimate = np.average([float(x["ssc_point_estimate"]) for x in results], weights=weights)
-    fields = {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
+    weights = np.array([float(result[sigma]) ** -2 for result in results])
+    if sigma == "ssc_sigma":
+        estimate = np.average([float(x["ssc_point_estimate"]) for x in results], weights=weights)
+        fields = {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
     if all("ssc_scatter" in result for result in results):
         squares = [float(result["ssc_scatter"]) ** 2 for result in results]
         fields["ssc_scatter"] = np.average(squares, weights=weights) ** 0.5

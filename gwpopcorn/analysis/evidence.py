@@ -2,23 +2,20 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.checks import setting_findings
-from gwpopcorn.analysis.sampled_shape import keeps_run_samples, with_run_priors
 from gwpopcorn.analysis.search import Fit
 from gwpopcorn.core import schema
-from gwpopcorn.core.attributes import recorded, recorded_findings
+from gwpopcorn.core.attributes import recorded_findings
 from gwpopcorn.core.errors import Check, InputError
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.dsi.saved import SavedModel, as_data, recorded_population
+from gwpopcorn.dsi.saved import SavedModel, as_data
 from gwpopcorn.inference.result import announced, make_result
 from gwpopcorn.inference.verdict import loudest_burst
 from gwpopcorn.likelihood.settings import SearchSettings
-from gwpopcorn.physics.population_samples import PopulationSamples
 
 __all__ = ["evidence_of", "search_evidence"]
 
@@ -32,7 +29,6 @@ _OF_THE_SEARCH = (
     *("population_samples", "calibration_error", "merger_rate_per_duty_cycle", "shape_factors"),
     *("n_slides", "sampler", "command_settings", "schema_version"),
 )
-_DERIVED = ("duty_cycle", "omega_burst")
 _ABOUT_THE_DATA = ("span", "loud", "catalogue")  # dimensions
 
 
@@ -42,46 +38,19 @@ def evidence_of(result: xr.Dataset) -> xr.Dataset:
     return result.isel(segment=np.sort(order[:_SEGMENTS]))
 
 
-def _with_the_runs(
-    evidence: xr.Dataset, given: SearchSettings, unset: Collection[str]
-) -> SearchSettings:
-    """Return the `given` settings, with the run's for any that are None or `unset`."""
-    attrs = evidence.attrs
-    defaults: dict[str, Any] = {name: attrs[name] for name in unset}
-    if given.calibration_error is None:
-        defaults["calibration_error"] = recorded(attrs, "calibration_error")
-    # The file also records what the run's population fixed, which the search finds for itself.
-    priors = {
-        name: x
-        for name, x in recorded(attrs, "priors").items()
-        if name == "merger_rate" or (given.population is None and name not in _DERIVED)
-    }
-    settings = replace(
-        with_run_priors(given, priors), resolved_snr=attrs.get("resolved_snr"), **defaults
-    )
-    if given.population is None:
-        settings = replace(settings, population=recorded_population(evidence))
-    if "shape_values" in evidence and keeps_run_samples(given, settings):
-        columns = evidence["shape_values"].transpose("shape", ...).to_pandas().to_dict("list")
-        samples = PopulationSamples.of(columns, recorded(attrs, "population_samples")["name"])
-        settings = replace(settings, population_samples=samples)
-    return settings
-
-
 def search_evidence(
-    evidence: xr.Dataset, given: SearchSettings, unset: Collection[str], runner: Runner
+    evidence: xr.Dataset, settings: SearchSettings, given: Collection[str], runner: Runner
 ) -> xr.Dataset:
-    """Search `evidence`, with its run's population and settings as the defaults.
+    """Search `evidence`. Of the `settings`, those that are not `given` are the run's.
 
     What the run found wrong with its data, or with DSI's answer, still holds, and is recorded.
     """
-    if given.method != "dsi" or given.continuous:
+    if settings.method != "dsi" or settings.continuous:
         raise InputError(
             f"{schema.source_of(evidence)} holds only what DSI needs for mergers: give the method "
             "dsi, or search the run's folder"
         )
-    data = as_data(evidence, given)
-    settings = _with_the_runs(evidence, given, unset)
+    data = as_data(evidence, settings)
     fit = Fit.of(data, settings, replace(runner, checkpoint=None))
     model = fit.model
     assert isinstance(model, SavedModel)
@@ -99,7 +68,7 @@ def search_evidence(
     if len(faint := np.flatnonzero(evidence["kept_catalogued"])):
         parts["catalogued"] = model.table_of(faint, table)
     # The split by mass judges the run's population, and says nothing of another.
-    is_other = given.population is not None or given.population_samples is not None
+    is_other = "population" in given or "population_samples" in given
     earlier = [
         replace(x, message=f"in the run, {x.message}")
         for x in recorded_findings(evidence.attrs)

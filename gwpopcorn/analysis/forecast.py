@@ -29,9 +29,9 @@ from gwpopcorn.core.errors import InputError, check_choice, check_number, warn
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.dsi.forecast import Glitches, expect_dsi
+from gwpopcorn.inference.contradictions import DETECTION
 from gwpopcorn.inference.expectation import CrossCorrelation, Expectation, segments_needed
 from gwpopcorn.inference.priors import choose_priors, model_bounds
-from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.likelihood.amplitude_rule import AmplitudeRule
 from gwpopcorn.likelihood.data import Data, pairs_of
 from gwpopcorn.likelihood.resolved import LOWEST_RESOLVED_SNR

@@ -133,7 +133,8 @@ def with_injections(plan: SpectraPlan, spectra: xr.Dataset, sample: float) -> xr
         add_to(signals, 0, transient)
     strain, allowed = {}, plan.cuts.apply(plan.strain)
     for k, (name, signal) in enumerate(zip(names, signals, strict=True)):
-        own = [replace(x, start=x.start - k * duration) for x in allowed[name]]
+        # Delayed, as in a slide, so that the slide of these spectra does not undo the shift.
+        own = [replace(x, start=x.start + k * duration) for x in allowed[name]]
         own = without(own, complement(np.array([[start, start + seconds]])))
         strain[name] = [_with_signal(x, signal, start, seconds) for x in own]
     if not all(strain.values()):

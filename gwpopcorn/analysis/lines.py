@@ -216,10 +216,10 @@ class _Summer:
         total, square, count = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
         if groups:
             edges = np.cumsum([0, *map(len, groups)])
-            spread = (np.broadcast_to(x, cross.shape) for x in (inverse_noise, n_averages))
-            add_groups(
-                np.concatenate(groups), edges, codes, cross, *spread, energy, total, square, count
-            )
+            inverse_noise = np.broadcast_to(inverse_noise, cross.shape)
+            n_averages = np.broadcast_to(n_averages, cross.shape)
+            rows, sums = np.concatenate(groups), (total, square, count)
+            add_groups(rows, edges, codes, cross, inverse_noise, n_averages, energy, *sums)
         return {"fine_cross": total, "fine_square": square, "fine_count": count}
 
 

@@ -35,17 +35,14 @@ from gwpopcorn.physics.population_samples import PopulationSamples
 
 __all__ = [
     "against_samples",
-    "keeps_run_samples",
     "needs_sampler",
     "sample_shape",
     "samples_for",
     "samples_in",
-    "with_run_priors",
 ]
 
 _MOST_SAMPLES = 2000
 _BINS = 24
-_RATES = {"merger_rate", "duty_cycle"}  # whose priors stand for each other
 
 
 def against_samples(settings: SearchSettings) -> str:
@@ -67,25 +64,6 @@ def against_samples(settings: SearchSettings) -> str:
         "another spectrum": settings.spectrum is not None or settings.alpha not in (None, 2 / 3),
     }
     return next(chain((name for name, given in conflicts.items() if given), others), "")
-
-
-def with_run_priors(given: SearchSettings, priors: Mapping[str, Any]) -> SearchSettings:
-    """Return the settings `given` to search a run again, with its `priors` that still apply."""
-    own, replaced = given_priors(given.priors), set[str]()
-    if not isinstance(given.population, Cosmological | None):
-        priors = {}  # which may be on the mergers' rate and shape
-    if given.population_samples is not None:  # which are the whole prior on the shape
-        replaced |= priors.keys() - {"merger_rate"}
-    if own.keys() & _RATES:
-        replaced |= _RATES
-    kept = {name: x for name, x in priors.items() if name not in replaced}
-    return replace(given, priors=kept | own or None)
-
-
-def keeps_run_samples(given: SearchSettings, settings: SearchSettings) -> bool:
-    """Tell whether a run's samples apply to the `settings` that follow from those `given`."""
-    is_own = given.population is not None or given.population_samples is not None
-    return not is_own and not against_samples(settings)
 
 
 def samples_in(settings: SearchSettings) -> PopulationSamples:

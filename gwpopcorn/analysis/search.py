@@ -166,9 +166,8 @@ def set_up(data: Data, settings: SearchSettings) -> tuple[Model, dict[str, Any]]
     kind = method_named(settings.method).model_for(data.spectra)
     model = kind(data, settings.form, spectrum, population, settings.resolved_snr)
     check_strain(model)
-    chosen = choose_priors(
-        model, priors, settings.continuous, settings.population_samples is not None
-    )
+    shaped = settings.population_samples is not None
+    chosen = choose_priors(model, priors, settings.continuous, shaped, settings.rate_range)
     model.check()
     return model, chosen
 

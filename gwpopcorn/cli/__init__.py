@@ -3,7 +3,6 @@
 Scientific libraries are imported inside the commands, so that ``--help`` is instant.
 """
 
-import errno
 import sys
 import warnings
 from typing import Annotated
@@ -12,7 +11,8 @@ import typer
 
 from gwpopcorn import __version__
 from gwpopcorn.cli import data, run, search
-from gwpopcorn.core.errors import InputError, PopcornWarning
+from gwpopcorn.cli.terminal import spell_out_symbols
+from gwpopcorn.core.errors import InputError, PopcornWarning, stop_if_unwritable
 
 __all__ = ["app", "main"]
 
@@ -59,21 +59,22 @@ def _show_warning(
     print(f"{kind}: {message}", file=sys.stderr)
 
 
+def _run(arguments: list[str] | None) -> None:
+    try:
+        app(arguments, prog_name="gwpopcorn")
+    except OSError as error:  # of a library, such as Numba as it writes its cache
+        stop_if_unwritable(error)
+        raise
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends it with status 2 and one message."""
+    spell_out_symbols()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", PopcornWarning)
         try:
-            app(arguments, prog_name="gwpopcorn")
+            _run(arguments)
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
-            sys.exit(2)
-        except OSError as error:
-            # Our own writes name their file; this is one of a library's, such as Numba's cache.
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            print(
-                f"error: cannot write a working file, as a disk is full: {error}", file=sys.stderr
-            )
             sys.exit(2)

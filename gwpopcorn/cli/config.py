@@ -3,7 +3,7 @@
 import difflib
 import json
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
@@ -143,13 +143,11 @@ def _made_with(path: Path) -> dict[str, Any]:
     return dict(tomllib.loads(load_lazily(path).attrs.get(ATTRIBUTE, "")).get("spectra", {}))
 
 
-def share_strain_flags(
-    context: typer.Context, names: Sequence[str], inputs: Callable[[], list[Path]]
-) -> None:
+def share_strain_flags(context: typer.Context, names: Sequence[str], inputs: list[Path]) -> None:
     """Heed the flags `names`, which apply to strain, in the file's table for the other command.
 
     ``search`` on strain makes spectra, so it takes them from ``[spectra]``, beneath its own. Where
-    they cannot act, there is a warning. `inputs` finds the command's files.
+    they cannot act, there is a warning. `inputs` are the command's files.
     """
     path, tables = context.meta.get(_OTHER_TABLES, (None, {}))
     other = "spectra" if context.info_name == "search" else "search"
@@ -164,7 +162,7 @@ def share_strain_flags(
 
     from gwpopcorn.io.netcdf import is_gwpopcorn_file
 
-    saved = [file for file in inputs() if is_gwpopcorn_file(file)]
+    saved = [file for file in inputs if is_gwpopcorn_file(file)]
     if not saved:
         context.params.update(unset)
     for file in saved:

@@ -42,7 +42,7 @@ def simulate(
     """Simulate spectra, or strain in frame files."""
     import gwpopcorn as gp
     from gwpopcorn.core.attributes import recorded
-    from gwpopcorn.io.files import check_writable
+    from gwpopcorn.io.outputs import Output, check_outputs
     from gwpopcorn.simulation.simulate import simulate_frames
 
     settings = options.assignments("--set", option := merged(context, "option")) | options.given(
@@ -54,7 +54,7 @@ def simulate(
     if output.suffix and not output.is_dir():
         if output.suffix == ".gwf":
             raise gp.InputError(f"{output}: frame files are named for you, so give a folder")
-        check_writable(output)
+        check_outputs([(output, Output.SPECTRA)], [config, settings])
         with running.cluster(workers, scheduler, processes=processes):
             spectra = gp.simulate(scenario, **settings)
             seed = recorded(spectra.attrs, "simulation")["seed"]
@@ -86,13 +86,14 @@ def spectra(
     import xarray as xr
 
     import gwpopcorn as gp
-    from gwpopcorn.io.files import check_writable
+    from gwpopcorn.io.outputs import Output, check_outputs
+    from gwpopcorn.strain.read import find_files
 
-    found = options.find_inputs(files)
+    found = {name: find_files(own) for name, own in options.by_detector(files).items()}
     paths = [path for own in found.values() for path in own]
-    check_writable(output, inputs=options.input_files(strain_flags, paths, config))
+    check_outputs([(output, Output.SPECTRA)], [paths, strain_flags, config])
     channel, flags = strain_flags["channel"], strain_flags["flags"]
-    settings = options.for_spectra(options.for_strain(context))
+    settings = options.for_spectra(options.for_strain(context, paths))
     with (
         running.checkpoints(checkpoint, output) as folder,
         running.cluster(workers, scheduler, paths),
@@ -200,13 +201,12 @@ _CATALOGUED = 9  # SNR
 def _demo_chirps(output: Path, seed: int) -> list[Path]:
     """Search frames of the paper's chirps, and return the files that were written."""
     import gwpopcorn as gp
-    from gwpopcorn.io.files import check_writable
+    from gwpopcorn.io.outputs import Output, check_outputs
     from gwpopcorn.plots.style import save_figure
     from gwpopcorn.simulation.simulate import simulate_frames
 
-    saved, plot, report = (
-        check_writable(output / name) for name in ("result.nc", "posterior.png", "report.html")
-    )
+    saved, plot, report = output / "result.nc", output / "posterior.png", output / "report.html"
+    check_outputs([(saved, Output.RESULT), (plot, Output.PLOT), (report, Output.REPORT)])
     with tempfile.TemporaryDirectory() as folder:
         printing.note("1/4  Simulating the paper's chirps in two detectors, as frame files")
         paths, injections = simulate_frames("chirps", folder, progress=True, seed=seed, **_SETTINGS)
@@ -256,8 +256,11 @@ def demo(
 ) -> None:
     """Search the paper's chirps and then a small simulated observing run, with a report of each."""
     from gwpopcorn.io.files import make_folder
+    from gwpopcorn.observing.folder import RunFolder
 
-    saved, plot, report = _demo_chirps(output := make_folder(output), seed)
+    output = make_folder(output)
+    RunFolder(output.absolute() / "run").check_writable()
+    saved, plot, report = _demo_chirps(output, seed)
     print(f"Wrote {saved}, {plot} and {report}.\n")
     _demo_run(output / "run", seed)
     print(f"Open {output / 'run' / 'report.html'} in a browser.")

@@ -22,7 +22,7 @@ _spectra = partial(typer.Option, rich_help_panel="From strain to spectra", show_
 _quality = partial(typer.Option, rich_help_panel="Data quality")
 
 # The type and declaration of each flag that applies to strain, in the order of --help. Each sets
-# the option of `compute_spectra` that has its name, but for those in `_FOR_READING`.
+# the option of `compute_spectra` that has its name, but for those in `FOR_READING`.
 _STRAIN_FLAGS: dict[str, tuple[Any, Any]] = {
     "segment_duration": (float, _spectra(help="Length of a segment, in s.", show_default="4")),
     "f_low": (float, _spectra(help="Bottom of the band, in Hz.", show_default="20")),
@@ -70,9 +70,7 @@ _STRAIN_FLAGS: dict[str, tuple[Any, Any]] = {
     "autogate": (bool, _quality(help="Gate loud glitches.", show_default="on, if whitened")),
     "autogate_snr": (float, _quality(help="The SNR above which to gate.", show_default="50")),
 }
-_FOR_READING = ("flags", "channel")  # options of `read_strain`
-FOR_SAVED_SPECTRA = ("keep", "veto", "notches", "f_low", "f_high")
-_NAMING_FILES = ("noise", "notches", "keep", "veto", "gates")
+FOR_READING = ("flags", "channel")  # options of `read_strain`
 
 
 def takes_strain_flags(
@@ -97,13 +95,8 @@ def takes_strain_flags(
     return declare
 
 
-def for_strain(context: typer.Context) -> dict[str, Any]:
+def for_strain(context: typer.Context, inputs: list[Path]) -> dict[str, Any]:
     """Return the flags that the user set, of those that apply only to strain."""
-
-    def inputs() -> list[Path]:
-        found = find_inputs([Path(entry) for entry in context.params["files"]])
-        return [path for own in found.values() for path in own]
-
     share_strain_flags(context, list(_STRAIN_FLAGS), inputs)
     values = {name: context.params[name] for name in _STRAIN_FLAGS}
     return {
@@ -237,7 +230,7 @@ def _interval(entry: str) -> Any:
     return entry
 
 
-def _by_detector(entries: list[str]) -> dict[str, list[Any]]:
+def _intervals(entries: list[str]) -> dict[str, list[Any]]:
     lists: dict[str, list[Any]] = {}
     for entry in entries:
         named = re.fullmatch(r"([A-Za-z]\w{1,5})=(.+)", entry)
@@ -246,35 +239,27 @@ def _by_detector(entries: list[str]) -> dict[str, list[Any]]:
     return lists
 
 
-def find_inputs(entries: list[Path], checked: bool = True) -> dict[str, list[Path]]:
-    """Return the files that ``[H1=]FILE`` entries stand for, by detector or else under ``*``."""
-    from gwpopcorn.strain.read import find_files
-
+def by_detector(entries: list[Path]) -> dict[str, list[Path]]:
+    """Return the paths in ``[H1=]FILE`` entries, under their detector's name or else ``*``."""
     found: dict[str, list[Path]] = {}
     for entry in entries:
         named = None if os.path.lexists(entry) else re.fullmatch(r"(\w{1,6})=(.+)", str(entry))
-        detector, name = (named[1].upper(), named[2]) if named else ("*", entry)
-        # A run's folder, or a folder of spectra.
-        saved = sorted(
-            Path(name).glob(
-                "spectra/*.nc" if Path(name, "settings.json").exists() else "[0-9]*-[0-9]*.nc"
-            )
-        )
-        found.setdefault(detector, []).extend(saved or find_files(name, checked))
+        detector, path = (named[1].upper(), Path(named[2])) if named else ("*", entry)
+        found.setdefault(detector, []).append(path)
     return found
 
 
 def for_spectra(flags: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags of `for_strain` into options of `compute_spectra`."""
 
-    options = {name: value for name, value in flags.items() if name not in _FOR_READING}
+    options = {name: value for name, value in flags.items() if name not in FOR_READING}
     if noise := options.get("noise"):
         named = len(noise) == 1 and "=" not in noise[0]
         options["noise"] = noise[0] if named else assignments("--noise", noise)
     if "notches" in options:
         options["notches"] = [_interval(entry) for entry in options["notches"]]
     for name in options.keys() & {"keep", "veto", "gates"}:
-        options[name] = _by_detector(options[name])
+        options[name] = _intervals(options[name])
     if "autogate_snr" in options:
         if options.get("autogate") is False:
             raise InputError("--autogate-snr contradicts --no-autogate")
@@ -284,10 +269,3 @@ def for_spectra(flags: dict[str, Any]) -> dict[str, Any]:
 
         options["templates"] = named_templates(options["templates"])
     return options
-
-
-def input_files(strain_flags: dict[str, Any], *others: Any) -> list[Any]:
-    """Return every value of a flag that may name a file, which no output may replace."""
-    flags = [*others, *(strain_flags[name] for name in _NAMING_FILES)]
-    entries = [x for flag in flags if flag for x in (flag if isinstance(flag, list) else [flag])]
-    return entries + [Path(str(entry).partition("=")[2]) for entry in entries]

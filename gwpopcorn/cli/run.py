@@ -111,7 +111,7 @@ def run(
         start=start,
         end=end,
         host=host,
-        files=options.find_inputs(given_files, checked=False) if files else None,
+        files=options.by_detector(given_files) if files else None,
         resolved=resolved,
         resolved_snr=resolved_snr,
         slides=slides,
@@ -121,6 +121,7 @@ def run(
     notes = {ATTRIBUTE: as_toml(context, files=given_files, more_files=None, prior=prior)}
     say = printing.note if as_json else lambda text: print(text, flush=True)
     if dry_run:
+        running.check_place(workers, scheduler)
         facts = carry_out(settings, dry_run, say, notes)
     else:
         with running.resumable(), running.cluster(workers, scheduler, whole_run=True):

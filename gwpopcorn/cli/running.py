@@ -37,6 +37,12 @@ def _size(files: Iterable[Path]) -> int:
     return sum(file.stat().st_size for file in files if file.is_file())
 
 
+def check_place(workers: int | None, scheduler: str | None) -> None:
+    """Refuse flags that ask for the work to run in two places."""
+    if workers and scheduler:
+        raise InputError("--workers uses local cores and --scheduler uses others: give one")
+
+
 @contextmanager
 def cluster(
     workers: int | None,
@@ -52,8 +58,7 @@ def cluster(
     import dask
     import dask.system
 
-    if workers and scheduler:
-        raise InputError("--workers uses local cores and --scheduler uses others: give one")
+    check_place(workers, scheduler)
     # LAL holds Python's lock while it reads, so threads would take turns on many frame files.
     frames = _size(path for path in inputs if path.suffix != ".nc") > _LARGE_STRAIN
     if not scheduler and (frames or _size(inputs) > _LARGE_SPECTRA):
@@ -116,7 +121,10 @@ def _remove(folder: Path) -> None:
     """Remove a checkpoint folder, leaving anything in it that is not ours."""
     from gwpopcorn.core.runner import CHECKPOINT_SUFFIX
 
-    for file in [*folder.glob(f"*{CHECKPOINT_SUFFIX}"), *folder.glob("spectra-*.nc")]:
+    for file in [
+        *folder.glob(f"*{CHECKPOINT_SUFFIX}"),
+        *folder.glob(f"spectra-{32 * '[0-9a-f]'}.nc"),
+    ]:
         file.unlink()
     with suppress(OSError):
         os.rmdir(folder)

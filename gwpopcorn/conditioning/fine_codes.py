@@ -11,14 +11,14 @@ and is 0 where there are no data. Rounding changes C by at most 1%, and without 
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from gwpopcorn.core.jit import compiler
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
 __all__ = ["add_groups", "add_products", "ln_amplitudes", "pack", "remove_bins"]
 
-_compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_compiled = compiler(fastmath={"reassoc", "contract"}, error_model="numpy")
 
 _STEPS_PER_E_FOLD = 51.2  # so 10 bits span amplitudes of exp(±10)
 _AMPLITUDES = np.exp((np.arange(1024) - 512) / _STEPS_PER_E_FOLD)

@@ -1,15 +1,15 @@
 """The loops over samples and Fourier bins that NumPy would need several passes for."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from gwpopcorn.core.jit import compiler
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
 __all__ = ["burg", "filter_every", "hann_powers", "pair_powers"]
 
 # Sums may be reordered, which vectorises them, but NaN and infinity must survive.
-_compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_compiled = compiler(fastmath={"reassoc", "contract"})
 
 
 @_compiled

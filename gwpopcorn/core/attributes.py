@@ -164,6 +164,7 @@ OF_RESULTS = OF_SPECTRA | _by_name(
     Attribute("sources", NOTE, "published spectra, which have no segments: each baseline's file"),
     Attribute("combined", DROPPED, "the results that `combine` joined"),
     Attribute("run", NOTE, "`run`: the observing run"),
+    Attribute("closed", DROPPED, "`run`: 1 in an epoch's working file, if that opens the box"),
     Attribute("seconds_coincident", SUM, "`run`: coincident time before any cut, in s"),
     Attribute("missing_files", LIST, "`run`: the files that could not be had, and why"),
     Attribute("lost_time", LIST, "`run`: the other times that could not be searched, and why"),

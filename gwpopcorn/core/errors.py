@@ -1,6 +1,7 @@
 """Errors, warnings and the findings of checks. Code tells them apart by class or by `Check`."""
 
 import difflib
+import errno
 import inspect
 import math
 import warnings
@@ -16,11 +17,13 @@ __all__ = [
     "Finding",
     "InputError",
     "PopcornWarning",
+    "WriteError",
     "cause_of",
     "check_choice",
     "check_number",
     "quietly",
     "refusing",
+    "stop_if_unwritable",
     "warn",
 ]
 
@@ -30,6 +33,10 @@ warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
 
 class InputError(ValueError):
     """A file, Dataset or setting cannot be used. The message names it and says why."""
+
+
+class WriteError(InputError):
+    """A file cannot be written, as on a full disk. That is no fault of the data, so work stops."""
 
 
 class PopcornWarning(UserWarning):
@@ -85,6 +92,12 @@ class Check(StrEnum):
     PRIOR_OUTSIDE = auto()
     NUMERICAL_ERROR = auto()
     FEW_SAMPLES = auto()
+
+    # What in a result contradicts its ln B.
+    NEGATIVE_ESTIMATE = auto()
+    ABOVE_LIMIT = auto()
+    HINT_OF_SCATTER = auto()
+    WRONG_SPECTRUM = auto()
 
     # DSI's checks of its own answer.
     BACKGROUND = auto()
@@ -169,6 +182,14 @@ def check_choice(kind: str, name: object, choices: Iterable[str]) -> None:
 def cause_of(error: Exception) -> str:
     """Say what went wrong, with the kind of an error that was not foreseen."""
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"[:300]
+
+
+def stop_if_unwritable(error: Exception) -> None:
+    """Raise `WriteError` if `error` is one, or is a library's word that a disk is full."""
+    if isinstance(error, WriteError):
+        raise error
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        raise WriteError(f"cannot write a working file, as a disk is full: {error}") from error
 
 
 def check_number(

@@ -4,16 +4,14 @@ Numba calls the C library for `np.exp` and `np.log`, one number at a time, and t
 vectorising the whole loop. These are plain arithmetic, good to 1e-13.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import factorial
-from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from scipy import ndimage
 from scipy.special import expit, logit
 
+from gwpopcorn.core.jit import compiler
 from gwpopcorn.core.parameters import Scale
 from gwpopcorn.core.schema import FloatArray
 
@@ -33,9 +31,6 @@ __all__ = [
 
 # The Numba settings of the kernels, and an exp and a log that Numba can vectorise.
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_OPTIONS = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
 _LN2 = 0.6931471805599453
 _EXP_SERIES = tuple(1 / factorial(n) for n in range(11, -1, -1))
 _SINGLE_SERIES = tuple(map(np.float32, _EXP_SERIES[-7:]))
@@ -43,14 +38,10 @@ _ATANH_SERIES = tuple(2 / n for n in range(17, 0, -2))
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def compiled(function: Function) -> Function:
-    """Compile `function`, which must see finite numbers only, and cache it on disk."""
-    return numba.njit(**_OPTIONS)(function)
-
-
-def inlined(function: Function) -> Function:
-    """Compile a scalar function into the loops that call it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+compiled = compiler(fastmath=True, error_model="numpy")
+"""Compiles a function, which must see finite numbers only."""
+inlined = compiler(fastmath=True, error_model="numpy", forceinline=True)
+"""Compiles a scalar function into the loops that call it."""
 
 
 @inlined

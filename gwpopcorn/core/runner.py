@@ -25,9 +25,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn import __version__
-from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.errors import InputError, WriteError
 from gwpopcorn.core.progress import steps
+from gwpopcorn.core.provenance import code_hash
 
 __all__ = ["CHECKPOINT_SUFFIX", "Arrays", "Runner", "loaded_parts", "local_client"]
 
@@ -143,7 +143,7 @@ def write_checkpoint(file: Path, arrays: Arrays) -> None:
         file.parent.mkdir(parents=True, exist_ok=True)
         np.savez(file, allow_pickle=False, **arrays)
     except OSError as error:
-        raise InputError(f"cannot write a checkpoint in {file.parent}: {error.strerror}") from error
+        raise WriteError(f"cannot write a checkpoint in {file.parent}: {error.strerror}") from error
 
 
 _Work = Callable[[Any], Arrays]
@@ -329,7 +329,7 @@ class Runner:
         Whether to show a progress bar.
     checkpoint
         A folder that keeps each finished task, so that a run which is stopped can resume. A task's
-        file is named by a hash of its function and its data, so is never used for other work.
+        file is named by a hash of the code, its function and its data, so never serves other work.
     per_thread
         The most results that wait in memory, for each thread.
     """
@@ -389,7 +389,7 @@ class Runner:
             return
         from dask.tokenize import tokenize
 
-        folder, token = Path(self.checkpoint).expanduser(), tokenize(__version__, work)
+        folder, token = Path(self.checkpoint).expanduser(), tokenize(code_hash(), work)
         for argument in arguments:
             file = folder / (tokenize(token, argument) + CHECKPOINT_SUFFIX)
             yield _Job(argument, file, read_checkpoint(file))

@@ -32,7 +32,7 @@ __all__ = [
 FloatArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complex128]
 
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,9 @@ SPECTRA = _by_name(
              "for slides: each detector's shift, in segments; all 0 if there is no such slide"),
     Variable("slide_origin", ("segment", "detector"), "s",
              "blind spectra: the true GPS start of each detector's segment"),
+    Variable("closed", ("segment",), "1",
+             "a blind run's spectra: whether the box is closed, so that no search may read the "
+             "segment unshifted", "flag", coordinate=True),
     Variable("injection_weight", ("segment",), "1",
              "a run's injections: how many of the population's mergers this segment's stands for; "
              "0 if it has none", "non-negative"),
@@ -350,6 +353,10 @@ RESULT = _by_name(
     Variable("ssc_sigma", (), "1", "SSI and DSI: standard deviation of `ssc_point_estimate`"),
     Variable("ssc_scatter", (), "1",
              "check: scatter of the segments' SSC estimates over their sigma; ideally 1"),
+    Variable("unexplained_segments", ("unexplained_alpha",), "1",
+             "check, robust form: the number of segments with a ln B above 10 that are taken for "
+             "glitches, by the spectral index that fits each", adds=True),
+    Variable("unexplained_alpha", ("unexplained_alpha",), "1", "those indices", coordinate=True),
     Variable("noise_ratio", ("noise_detector", "frequency"), "1",
              "check: mean auto_power / noise_power, in a sample of the segments"),
     Variable("noise_ratio_sigma", ("noise_detector", "frequency"), "1",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.errors import WriteError
 
 __all__ = ["Rows", "Scratch"]
 
@@ -48,7 +48,7 @@ class _FileRows(Rows):
             self._file.write(np.ascontiguousarray(rows).data)
             self._file.flush()
         except OSError as error:
-            raise InputError(f"cannot write in {self._folder}: {error.strerror}") from error
+            raise WriteError(f"cannot write in {self._folder}: {error.strerror}") from error
         self._count += len(rows)
 
     def read(self, start: int, stop: int) -> NDArray[Any]:

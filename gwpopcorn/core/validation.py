@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.errors import InputError, warn
 from gwpopcorn.core.schema import (
     EVIDENCE,
     RESULT,
@@ -27,6 +27,7 @@ __all__ = [
     "check_spectra",
     "check_values",
     "check_version",
+    "warn_if_blind",
 ]
 
 _KINDS = {"complex": "fciu", "flag": "biuf", "text": "UOST"}
@@ -54,10 +55,21 @@ def check_result(result: xr.Dataset) -> None:
     if not is_result(result):
         raise InputError(f"{source_of(result)} is not the result of a search")
     check_version(result)
+    if "closed" in result.attrs:
+        raise InputError(
+            f"{source_of(result)} is a working file of a run that opens a blind analysis, and only "
+            "that run may read it: its results appear when it has finished"
+        )
     for variable in RESULT.values():
         # A result without evidence for each segment has no segments to label.
         if variable.required and not variable.coordinate and variable.name not in result:
             raise InputError(f"{source_of(result)} lacks the variable {variable.name!r}")
+
+
+def warn_if_blind(dataset: xr.Dataset) -> None:
+    """Warn before a blind result goes into something that cannot say that it is blind."""
+    if "blind" in dataset.attrs:
+        warn(f"{source_of(dataset)} is blind: a time slide stands in place of the data")
 
 
 def check_evidence(evidence: xr.Dataset) -> None:

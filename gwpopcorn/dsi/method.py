@@ -15,7 +15,7 @@ import xarray as xr
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import warn
 from gwpopcorn.core.schema import is_evidence
-from gwpopcorn.core.validation import check_spectra
+from gwpopcorn.core.validation import check_spectra, warn_if_blind
 from gwpopcorn.dsi.format1 import Format1Model
 from gwpopcorn.dsi.known_chirp import DSIModel, KnownChirpModel
 from gwpopcorn.dsi.likelihood import BankModel
@@ -94,6 +94,7 @@ class DSILikelihood(IntermittentLikelihood):
         if is_evidence(spectra):
             data, attrs = as_data(spectra, settings), spectra.attrs
             findings = [x for x in recorded_findings(attrs) if x.suspect]
+            warn_if_blind(spectra)
             population = population or recorded_population(spectra)
         else:
             unresolved = set_aside(model_for(check_spectra(spectra)), spectra, settings)

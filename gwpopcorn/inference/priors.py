@@ -1,6 +1,6 @@
 """The default priors, the checks on a user's, and their record in a result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any
@@ -24,6 +24,7 @@ __all__ = [
     "bounds_of",
     "choose_priors",
     "continuous_prior",
+    "default_rate_range",
     "describe_priors",
     "given_priors",
     "model_bounds",
@@ -122,8 +123,11 @@ def with_fixed_shape(population: Any, priors: Any) -> tuple[Any, Any]:
     return population._reshaped(fixed) if fixed else population, rest
 
 
-def _by_rate(model: Model, given: dict[str, Any]) -> None:
-    """Replace a prior on the rate, which a varying shape implies, by one on the duty cycle."""
+def _by_rate(model: Model, given: dict[str, Any], usual: Prior) -> None:
+    """Replace a prior on the rate, which a varying shape implies, by one on the duty cycle.
+
+    Where none is given, it is what the `usual` prior on the duty cycle stands for.
+    """
     per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
     known = {x.name for x in shape_parameters() if x.of_binaries} | {"merger_rate"}
     if (wanted := sorted(known & given.keys())) and not per_duty_cycle:
@@ -143,25 +147,22 @@ def _by_rate(model: Model, given: dict[str, Any]) -> None:
             f"{clash[0]} follows from merger_rate and the population's shape: give the prior on "
             "merger_rate alone"
         )
-    rate = given.pop(
-        "merger_rate", LogUniform(_RAREST * per_duty_cycle, _commonest(model) * per_duty_cycle)
-    )
+    ends = usual.minimum * per_duty_cycle, usual.maximum * per_duty_cycle
+    rate = given.pop("merger_rate", type(usual)(*ends))
     given["duty_cycle"] = FromRate(
         named(prior_from(rate, "merger_rate"), "merger_rate"), per_duty_cycle
     )
 
 
-def _defaults(model: Model, reach: float) -> dict[str, Prior]:
+def _defaults(model: Model, duty_cycle: Prior) -> dict[str, Prior]:
     population, top = model.population, model.population.omega_max
     omega_burst = LogUniform(population.amplitudes.prior_depth * top, top)
     if population.predicted_omega:
         omega_burst = DeltaFunction(population.predicted_omega)
     elif population.amplitudes.is_shell and "omega_max" in model.data.spectra.attrs:
         omega_burst = UniformRadius(top)
-    # SSI sees so little of the unresolved mergers that a log-uniform prior would set its limit.
-    weak = model.method == "ssi" and model.resolved_snr is not None and population.binaries
     defaults = {
-        "duty_cycle": Uniform(0, 1) if weak else LogUniform(_RAREST, _commonest(model, reach)),
+        "duty_cycle": duty_cycle,
         "omega_burst": omega_burst,
         "omega_gw": Uniform(0, top),
     }
@@ -217,14 +218,20 @@ def given_priors(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def choose_priors(
-    model: Model, given: Mapping[str, Any] | None, continuous: bool = False, shaped: bool = False
+    model: Model,
+    given: Mapping[str, Any] | None,
+    continuous: bool = False,
+    shaped: bool = False,
+    rate_range: Sequence[float] | None = None,
 ) -> dict[str, Prior]:
     """Return a bilby prior for every parameter of `model`: the one given, or the default.
 
-    If the search is `shaped` by population samples, the default rate reaches higher.
+    If the search is `shaped` by population samples, the default rate reaches higher. A run's
+    `rate_range` holds for DSI whatever the shape.
     """
-    priors, given = _defaults(model, _SHAPES_REACH if shaped else 1), given_priors(given)
-    _by_rate(model, given)
+    duty_cycle = _default_duty_cycle(model, shaped, rate_range)
+    priors, given = _defaults(model, duty_cycle), given_priors(given)
+    _by_rate(model, given, duty_cycle)
     if continuous:
         given.setdefault(
             "omega_continuous", Uniform(0, model.population.omega_max * _CONTINUOUS_TOP)
@@ -325,12 +332,26 @@ def _domains(model: Model, priors: Mapping[str, Prior]) -> Bounds:
     return domains
 
 
-def _commonest(model: Model, reach: float = 1) -> float:
-    """Return the top of the default prior on the duty cycle."""
-    per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle", np.inf)
-    return min(
-        reach * max(1, _HIGH_RATE / per_duty_cycle), model.domain.get("duty_cycle", (0, 1))[1]
-    )
+def default_rate_range(per_duty_cycle: float, shaped: bool) -> tuple[float, float]:
+    """Return the ends of DSI's default prior on the rate, with population samples if `shaped`."""
+    return _RAREST * per_duty_cycle, _commonest(per_duty_cycle, shaped) * per_duty_cycle
+
+
+def _commonest(per_duty_cycle: float, shaped: bool) -> float:
+    """Return the top of the default prior on the duty cycle, where that may pass 1."""
+    return (_SHAPES_REACH if shaped else 1) * max(1, _HIGH_RATE / per_duty_cycle)
+
+
+def _default_duty_cycle(model: Model, shaped: bool, rate_range: Sequence[float] | None) -> Prior:
+    per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
+    # SSI sees so little of the unresolved mergers that a log-uniform prior would set its limit.
+    if model.method == "ssi" and model.resolved_snr is not None and model.population.binaries:
+        return Uniform(0, 1)
+    if model.method == "dsi" and per_duty_cycle and rate_range:
+        low, high = (rate / per_duty_cycle for rate in rate_range)
+    else:
+        low, high = _RAREST, _commonest(per_duty_cycle or np.inf, shaped)
+    return LogUniform(low, min(high, model.domain.get("duty_cycle", (0, 1))[1]))
 
 
 def model_bounds(model: Model, priors: Mapping[str, Prior]) -> Bounds:

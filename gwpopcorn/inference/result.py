@@ -18,13 +18,14 @@ from gwpopcorn.core.attributes import finding_attrs, recorded_findings
 from gwpopcorn.core.errors import Finding, InputError, warn
 from gwpopcorn.core.numerics import Axis
 from gwpopcorn.core.parameters import in_table_order, parameter_named
+from gwpopcorn.core.provenance import versions
 from gwpopcorn.core.schema import FloatArray, source_of
+from gwpopcorn.inference.contradictions import HINT, contradictions
 from gwpopcorn.inference.derived import RATE_REDSHIFTS, ShapeFactors
 from gwpopcorn.inference.posterior import STATISTICS, Posterior
 from gwpopcorn.inference.shapes import averaged
-from gwpopcorn.inference.verdict import HINT, slide_findings, verdict_of
+from gwpopcorn.inference.verdict import slide_findings, verdict_of
 from gwpopcorn.likelihood.table import BASELINE, LikelihoodTable, NoiseScalePoints
-from gwpopcorn.physics.descriptions import versions
 
 __all__ = ["announced", "make_result", "rate_band", "read_table", "span_fields"]
 
@@ -83,7 +84,7 @@ def make_result(
         doubts = posterior.edge_findings()
     result = schema.build(schema.RESULT, fields | table_fields(posterior.likelihood, parts), attrs)
     result = sampled(result) if sampled else result
-    findings = [*doubts, *findings, *slide_findings(result)]
+    findings = [*doubts, *findings, *slide_findings(result), *contradictions(result)]
     result = result.assign_attrs(schema.encoded(finding_attrs(findings)))
     return result.assign_attrs(verdict=verdict_of(result))
 

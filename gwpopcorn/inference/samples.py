@@ -19,7 +19,7 @@ from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, check_choice
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.core.validation import check_result
+from gwpopcorn.core.validation import check_result, warn_if_blind
 from gwpopcorn.inference.derived import ShapeFactors, derived_parameters, with_true_values
 from gwpopcorn.inference.posterior import STATISTICS, Posterior, noise_evidence
 from gwpopcorn.inference.priors import as_given, named, prior_from, recorded_priors
@@ -82,6 +82,7 @@ def sample_posterior(
         column, so the last two values of a fixed parameter differ from it in the twelfth digit.
     """
     samples = _draw(result, n_samples, seed)
+    warn_if_blind(result)
     for name in samples.columns[samples.nunique() == 1] if n_samples > 2 else ():
         nudge = 1e-12 * (abs(samples[name].iloc[0]) or 1)
         samples.loc[n_samples - 2 :, name] += [-nudge, nudge]
@@ -152,6 +153,7 @@ def to_bilby(result: xr.Dataset, n_samples: int = 5000, seed: int | None = None)
     value: keep those in a new prior, since bilby's reweighting needs an entry for each column.
     """
     check_result(result)
+    warn_if_blind(result)
     samples = _sampled(result) if "samples" in result else _draw(result, n_samples, seed)
     described = recorded(result.attrs, "priors")
     if "shape_weight" in result and "duty_cycle" in described:  # which stands for the rate

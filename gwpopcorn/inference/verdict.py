@@ -12,21 +12,25 @@ from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check, Finding
 from gwpopcorn.core.parameters import NOISE_SCALE
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.inference.contradictions import (
+    DETECTION,
+    HINT,
+    contradictions,
+    is_limit,
+    significance,
+)
 from gwpopcorn.inference.derived import prior_cumulatives
 from gwpopcorn.inference.grid import quantiles
 from gwpopcorn.physics.population_samples import GWTC_3
 
 __all__ = [
     "BLIND",
-    "DETECTION",
-    "HINT",
     "PRIOR_NAMES",
     "about_calibrated",
     "about_catalogued",
     "about_shape",
     "digest",
     "headline",
-    "is_limit",
     "limit_is_the_priors",
     "loudest_burst",
     "rate_prior",
@@ -72,7 +76,7 @@ def loudest_time(result: xr.Dataset) -> float:
 def count_bursts(result: xr.Dataset) -> int:
     """Return the fewest bursts that add up to nine tenths of ln B, or 0 if that is not known.
 
-    Consecutive segments count as one burst, except in a search for a continuous background.
+    Consecutive segments count as one burst.
     """
     if (contributions := _contributions(result)) is None:
         return 0
@@ -80,18 +84,12 @@ def count_bursts(result: xr.Dataset) -> int:
     order = positive[np.argsort(-contributions.values[positive])]
     totals = contributions.values[order].cumsum(dtype=float)
     chosen = order[: np.searchsorted(totals, _CARRIED * float(result["ln_bayes_factor"])) + 1]
-    if result.attrs["method"] == "ssc":
-        return len(chosen)
     gaps = np.diff(np.sort(result["gps_start"].values[chosen]))
     return len(chosen) - int(np.sum(gaps < 1.5 * result.attrs["segment_duration"]))
 
 
 # The verdict and the headline.
 
-DETECTION = 12.5
-"""The paper's threshold on ln B, which corresponds to an SNR of 5."""
-HINT = 3.0
-"""The ln B below which there is no evidence. Noise passes it in at most one run of 20."""
 BLIND = "Blind: a time slide stands in place of the data."
 
 _ON_CATALOGUED = 1 / 3  # of ln B, above which the evidence is said to rest on catalogued mergers
@@ -101,11 +99,6 @@ _SLIDE_CHANCE = 0.01  # that noise which obeys the form's assumptions gives so m
 _SLIDE_FRACTION = 0.05  # of the slides that may be louder than a hint or a detection
 _SLIDE_SHARE = 0.1  # of the unshifted ln B, above which the mean slide's matters
 PRIOR_NAMES = {"LogUniform": "log-uniform", "Uniform": "uniform"}
-
-
-def is_limit(result: xr.Dataset) -> bool:
-    """Tell whether to quote upper limits. Without evidence, an interval's bottom is the prior's."""
-    return float(result["ln_bayes_factor"]) < HINT
 
 
 def unshifted_ln_b(result: xr.Dataset) -> float:
@@ -143,7 +136,7 @@ def slide_findings(result: xr.Dataset) -> list[Finding]:
 
 def failed_checks(result: xr.Dataset) -> list[str]:
     """Return the messages of the checks that failed in a way that can change the answer."""
-    findings = recorded_findings(result.attrs) + slide_findings(result)
+    findings = recorded_findings(result.attrs) + slide_findings(result) + contradictions(result)
     failed = [finding.message for finding in findings if finding.suspect]
     return list(dict.fromkeys(failed))
 
@@ -168,8 +161,8 @@ def verdict_of(result: xr.Dataset) -> str:
     ln_b = float(result["ln_bayes_factor"])
     if failed_checks(result):
         return "suspect"
-    if ln_b >= HINT:
-        if _without_loudest(result) < HINT:
+    if not is_limit(result):
+        if ln_b >= HINT > _without_loudest(result):
             return "single event"
         return "detection" if ln_b >= DETECTION else "hint"
     return "uninformative" if limit_is_the_priors(result, "omega_gw") else "limit"
@@ -304,8 +297,12 @@ def _sentence(result: xr.Dataset) -> str:
     strength = "Strong evidence" if verdict == "detection" else "A hint, short of a detection,"
     values = _measured(result, "{name} is {median:.2g}{unit} (90%: {lower:.2g} to {upper:.2g})")
     carried = ""
-    if count := count_bursts(result):
-        carriers = ("segment" if continuous else "burst") + ("s carry" if count > 1 else " carries")
+    if continuous:
+        carried = f"; the estimate is {significance(result):.1f}σ above zero"
+        if float(result["ln_bayes_factor"]) < HINT:
+            carried += ", and ln B is low only because the prior is so wide"
+    elif count := count_bursts(result):
+        carriers = "bursts carry" if count > 1 else "burst carries"
         carried = f"; {count:,} {carriers} nine tenths of it"
     values += about_catalogued(result)
     return (

@@ -21,6 +21,7 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, check_choice, check_number, warn
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import accepts_units
+from gwpopcorn.core.validation import warn_if_blind
 from gwpopcorn.io.files import PathLike, atomic_write, check_readable, check_writable, format_of
 from gwpopcorn.io.netcdf import is_gwpopcorn_file, load
 from gwpopcorn.io.text import Text, first_lines, parse_table
@@ -298,6 +299,7 @@ def write_cross_correlation(
         check_choice("baseline", baseline, [x.name for x in each])
         each = [x for x in each if x.name == baseline]
     check_writable(path, inputs=[schema.source_of(result), *(x.source for x in each)])
+    warn_if_blind(result)
     header = (
         "Frequency [Hz]\tC(f)\tsigma(f)\n"
         f"baseline {'+'.join(x.name for x in each)}; H0 = {hubble_constant} km/s/Mpc"

@@ -11,18 +11,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.errors import InputError, WriteError
 
 __all__ = [
     "LARGEST_IN_MEMORY",
     "PathLike",
     "atomic_write",
+    "check_folder",
     "check_inflation",
     "check_readable",
     "check_writable",
     "expanded",
     "file_stamp",
     "format_of",
+    "is_among",
     "make_folder",
     "open_hdf5",
     "unread_format",
@@ -91,6 +93,12 @@ def check_inflation(path: Path, n_bytes: int) -> None:
         )
 
 
+def is_among(path: Path, files: Iterable[PathLike]) -> bool:
+    """Tell whether `path` exists and is one of `files`, under any name."""
+    existing = (file for file in map(expanded, files) if os.path.exists(file))
+    return path.exists() and any(path.samefile(file) for file in existing)
+
+
 def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Return `path` as a `Path`, or raise `InputError` if no file can be written there.
 
@@ -99,7 +107,7 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     path = expanded(path)
     try:
         target = Path(os.path.realpath(path))
-        if any(os.path.realpath(expanded(source)) == str(target) for source in inputs):
+        if is_among(target, inputs):
             raise InputError(f"cannot write {path}: it is one of the inputs")
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
@@ -112,8 +120,17 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
             raise InputError(f"cannot write {path}: it is read-only")
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+        raise WriteError(f"cannot write {path}: {error.strerror}") from error
     return path
+
+
+def check_folder(path: Path) -> None:
+    """Raise `InputError` if `make_folder` would. Nothing is made."""
+    try:
+        existing = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise WriteError(f"cannot write in the folder {path}: {error.strerror}") from error
 
 
 def make_folder(path: PathLike) -> Path:
@@ -123,7 +140,7 @@ def make_folder(path: PathLike) -> Path:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
-        raise InputError(f"cannot write in the folder {path}: {error.strerror}") from error
+        raise WriteError(f"cannot write in the folder {path}: {error.strerror}") from error
     return path
 
 
@@ -149,7 +166,7 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
                 os.fsync(file.fileno())
             temporary.replace(target)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        raise WriteError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 # Telling a file's format from its first bytes, so that one that we do not read can be named.

@@ -18,7 +18,8 @@ from xarray.backends import NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gwpopcorn.core import schema
-from gwpopcorn.core.errors import Finding, InputError, check_number, warn
+from gwpopcorn.core.attributes import recorded
+from gwpopcorn.core.errors import Finding, InputError, WriteError, check_number, warn
 from gwpopcorn.core.runner import loaded_parts
 from gwpopcorn.core.validation import (
     as_loaded,
@@ -27,12 +28,15 @@ from gwpopcorn.core.validation import (
     check_values,
     check_version,
 )
+from gwpopcorn.io.box import with_marks
 from gwpopcorn.io.files import (
     LARGEST_IN_MEMORY,
     PathLike,
     atomic_write,
     check_inflation,
     check_readable,
+    check_writable,
+    expanded,
     file_stamp,
     format_of,
     open_hdf5,
@@ -44,10 +48,11 @@ __all__ = [
     "NETCDF4_PYTHON_LOCK",
     "ONE_READER",
     "check_not_page",
-    "evidence_in",
+    "is_evidence_file",
     "is_gwpopcorn_file",
     "join_spectra",
     "load",
+    "load_epoch",
     "load_lazily",
     "load_spectra",
     "save",
@@ -198,7 +203,8 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         From `compute_spectra`, `simulate` or `search`, or spectra built by hand. Lazy spectra
         are computed and written a few chunks at a time.
     path
-        The file to write. An earlier file is replaced only once the new one is complete.
+        The file to write. An earlier file is replaced only once the new one is complete, and never
+        if it is the strain or the spectra that `dataset` was made from.
 
     Raises
     ------
@@ -209,6 +215,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         raise InputError(f"save takes a Dataset and then a path, not a {type(dataset).__name__}")
     check_not_page(path)
     _validate(dataset := as_loaded(dataset))
+    check_writable(path, [dataset.attrs.get("spectra", ""), *recorded(dataset.attrs, "inputs", [])])
     names = [] if schema.is_result(dataset) else streamed_names(dataset)
     rest = dataset.drop_vars(names).compute()
     lazy = xr.Dataset({name: dataset.variables[name] for name in names})
@@ -264,7 +271,7 @@ def save_pieces(
             raise InputError(f"cannot write {path}: {error}") from error
         except RuntimeError as error:
             # The netCDF library hides the system's reason behind "HDF error".
-            raise InputError(f"cannot write {path}: {error}. Is the disk full?") from error
+            raise WriteError(f"cannot write {path}: {error}. Is the disk full?") from error
 
 
 def load(path: PathLike | Sequence[PathLike], chunks: int | None = None) -> xr.Dataset:
@@ -298,7 +305,12 @@ def load_lazily(path: PathLike) -> xr.Dataset:
     return _load(check_readable(path), lazy=True)
 
 
-def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
+def load_epoch(path: Path) -> xr.Dataset:
+    """Read an epoch's result for its run, which alone may see one that opens the box."""
+    return _load(check_readable(path), lazy=False, opens_box=True)
+
+
+def _load(path: Path, lazy: bool, chunks: int | None = None, opens_box: bool = False) -> xr.Dataset:
     import netCDF4
 
     if (kind := format_of(path)) not in ("HDF5", "classic netCDF", "text"):
@@ -333,10 +345,12 @@ def _load(path: Path, lazy: bool, chunks: int | None = None) -> xr.Dataset:
             f"{path} holds neither gwpopcorn spectra nor a result: it has no attribute "
             f"'schema_version'. Strain files are read with read_strain."
         )
+    if opens_box:
+        dataset.attrs.pop("closed", None)
     _validate(dataset)
     if _predates_labels(dataset):
         dataset = labelled(dataset)
-    return dataset
+    return with_marks(dataset)
 
 
 def _predates_labels(dataset: xr.Dataset) -> bool:
@@ -387,6 +401,9 @@ def join_spectra(spectra: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Data
             for part in (part for part in parts if name not in part and like in part):
                 shape = part[like].isel(frequency=0, drop=True, missing_dims="ignore")
                 part[name] = xr.full_like(shape, usual, usual.dtype)
+    if any("closed" in part.coords for part in parts):
+        for part in (part for part in parts if "closed" not in part.coords):
+            part.coords["closed"] = "segment", np.zeros(part.sizes["segment"], bool)
     present = dict.fromkeys(name for part in parts for name in part.data_vars)
     shared = [name for name in present if all(name in part for part in parts)]
     if partial := [str(name) for name in present if name not in (*shared, *LABELS)]:
@@ -463,11 +480,12 @@ def is_gwpopcorn_file(path: PathLike) -> bool:
         return False
 
 
-def evidence_in(path: PathLike) -> xr.Dataset | None:
-    """Return what a run's ``evidence.nc`` holds, or None for any other file."""
-    if is_gwpopcorn_file(path) and schema.is_evidence(saved := load_lazily(path)):
-        return saved
-    return None
+def is_evidence_file(path: PathLike) -> bool:
+    """Tell a run's ``evidence.nc``, or a total of those, from any other file."""
+    if not is_gwpopcorn_file(path):
+        return False
+    with open_hdf5(expanded(path)) as file:
+        return "evidence_exposure" in file
 
 
 def _plain(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:

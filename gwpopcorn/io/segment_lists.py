@@ -22,6 +22,7 @@ __all__ = [
     "coincident",
     "complement",
     "overlap",
+    "overlapping",
     "read_flags",
     "seconds_within",
     "true_runs",
@@ -124,6 +125,12 @@ def coincident(observing: Iterable[FloatArray]) -> FloatArray:
 def overlap(one: Any, other: Any) -> FloatArray:
     """Return the intervals that two lists share."""
     return coincident([one, other])
+
+
+def overlapping(starts: FloatArray, duration: float, intervals: FloatArray) -> np.ndarray:
+    """Tell which segments overlap any of the sorted, disjoint `intervals`."""
+    first = np.searchsorted(intervals[:, 1], starts + 1e-6, "right")
+    return np.asarray(np.r_[intervals[:, 0], np.inf][first] < starts + duration - 1e-6)
 
 
 def within(intervals: Any, start: float, end: float) -> FloatArray:

@@ -32,6 +32,7 @@ from gwpopcorn.core.schema import (
     source_of,
 )
 from gwpopcorn.core.validation import check_values
+from gwpopcorn.io.box import check_open
 from gwpopcorn.io.joining import reconciled
 from gwpopcorn.physics.detectors import Site, overlap_reduction, recorded_sites
 from gwpopcorn.physics.populations import BinnedNoise
@@ -342,6 +343,7 @@ class Data:
         self, spectra: xr.Dataset, *, every_bin: bool = False, filtered: bool = True
     ) -> None:
         self.spectra = spectra = reconciled(spectra)
+        check_open(spectra)
         self.source = source_of(spectra)
         self.n_segments: int = spectra.sizes["segment"]
         self.colocated = bool(spectra.attrs["colocated"])

@@ -36,6 +36,8 @@ __all__ = [
     "ThinnedKernel",
 ]
 
+_FAR_ABOVE_NOISE = 100.0  # SNR; the noise's power then adds under 0.03 to it
+
 
 class LnRatios(NamedTuple):
     """ln Lambda or ln B, (amplitude or population, segment).
@@ -79,8 +81,11 @@ class Selection:
     def __call__(self, omega: FloatArray, loudness: FloatArray | float = 1.0) -> FloatArray:
         """Return d, the probability of being catalogued, (`omega`, `loudness` of orientation)."""
         # Ten standard deviations above the threshold, d is 1.
-        snr = np.linspace(max(self.threshold - 10, 0), self.threshold + 10, 401)
-        table = ncx2.sf(self.threshold**2, 2 * self.n_detectors, snr**2)
+        # Far above the noise, d depends on SNR - threshold alone, and ncx2 would take minutes.
+        tabulated = min(self.threshold, _FAR_ABOVE_NOISE)
+        snr = np.linspace(max(tabulated - 10, 0), tabulated + 10, 401)
+        table = ncx2.sf(tabulated**2, 2 * self.n_detectors, snr**2)
+        snr += self.threshold - tabulated
         ratios = self.whole_merger.at(omega) if self.whole_merger else np.ones((1, len(omega)))
         optimal = np.sqrt(self.snr_squared * (ratios * omega)[..., None] * loudness)
         return np.interp(optimal, snr, table).mean(axis=0)

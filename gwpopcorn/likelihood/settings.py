@@ -96,6 +96,8 @@ class SearchSettings:
     ----------
     n_slides, n_stages
         So many time slides, and successive stages of the data, get tables of ln L of their own.
+    rate_range
+        The ends of a run's prior on the merger rate, which then replace DSI's default ones.
     """
 
     method: str = "ssi"
@@ -116,6 +118,7 @@ class SearchSettings:
     population_samples: Any = None
     n_slides: int = 0
     n_stages: int = 0
+    rate_range: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         convert_fields(self)
@@ -126,7 +129,8 @@ class SearchSettings:
     @classmethod
     def options(cls) -> list[str]:
         """Return the names of the fields that are arguments of `gwpopcorn.search`."""
-        return [each.name for each in fields(cls) if each.name not in ("n_slides", "n_stages")]
+        internal = "n_slides", "n_stages", "rate_range"
+        return [each.name for each in fields(cls) if each.name not in internal]
 
 
 def spectral_shape(

@@ -19,7 +19,7 @@ from urllib.parse import urljoin, urlsplit
 import numpy as np
 
 from gwpopcorn import __version__
-from gwpopcorn.core.errors import Check, InputError, check_choice, quietly, refusing
+from gwpopcorn.core.errors import Check, InputError, WriteError, check_choice, quietly, refusing
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.catalogues import confident_mergers
 from gwpopcorn.io.locks import try_lock
@@ -292,7 +292,7 @@ def _transfer(url: str, partial: Path) -> None:
     except requests.RequestException as error:
         raise Unavailable(f"the download was cut short ({type(error).__name__})") from error
     except OSError as error:
-        raise InputError(f"cannot write {partial}: {error.strerror}") from error
+        raise WriteError(f"cannot write {partial}: {error.strerror}") from error
 
 
 def _check(path: Path, file: StrainFile) -> None:

@@ -6,15 +6,13 @@ its own fit to them. Nothing else is done here: whatever a search gives, a run g
 
 import hashlib
 import json
-import os
-import tempfile
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import reduce
 from operator import methodcaller
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,22 +21,39 @@ from gwpopcorn.analysis.combine import combined
 from gwpopcorn.analysis.sampled_shape import samples_in
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.attributes import recorded, recorded_findings
-from gwpopcorn.core.errors import Check, Finding, InputError, cause_of, quietly, warn
-from gwpopcorn.core.progress import Advance, progress_bar
+from gwpopcorn.core.errors import (
+    Check,
+    Finding,
+    InputError,
+    cause_of,
+    quietly,
+    stop_if_unwritable,
+)
+from gwpopcorn.core.progress import Advance
+from gwpopcorn.core.provenance import code_hash
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.core.schema import encoded, source_of
-from gwpopcorn.inference.result import announced
+from gwpopcorn.core.schema import FloatArray, encoded, source_of
+from gwpopcorn.io.box import unmarked
 from gwpopcorn.io.catalogues import as_catalogue
-from gwpopcorn.io.files import PathLike, expanded, file_stamp, make_folder
-from gwpopcorn.io.netcdf import ONE_READER, is_gwpopcorn_file, join_spectra, load, load_lazily, save
-from gwpopcorn.io.segment_lists import as_notches, overlap, union, within
+from gwpopcorn.io.files import file_stamp
+from gwpopcorn.io.netcdf import (
+    ONE_READER,
+    is_gwpopcorn_file,
+    join_spectra,
+    load,
+    load_epoch,
+    load_lazily,
+    save_pieces,
+)
+from gwpopcorn.io.segment_lists import as_notches, coincident, overlap, union, within
 from gwpopcorn.io.sources import as_spectrum
 from gwpopcorn.likelihood.settings import Form, SearchSettings
-from gwpopcorn.methods import METHODS, method_named
+from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.folder import RunFolder
 from gwpopcorn.observing.jobs import Job
-from gwpopcorn.observing.settings import Intervals, RunRecord, as_plain, plain_model, read_times
-from gwpopcorn.physics.descriptions import describe, versions
+from gwpopcorn.observing.record import RunRecord
+from gwpopcorn.observing.settings import Intervals, as_plain, plain_model, read_times
+from gwpopcorn.physics.descriptions import describe
 from gwpopcorn.spectra.blind import blinded
 from gwpopcorn.spectra.selection import NothingLeftError, select_spectra
 
@@ -46,9 +61,11 @@ __all__ = [
     "Epoch",
     "Selection",
     "about_calibration",
+    "about_losses",
+    "identity_of",
     "plan_epochs",
     "search_epochs",
-    "search_folder",
+    "spectra_for",
     "total",
 ]
 
@@ -64,7 +81,8 @@ _O3GK, _CALIBRATED = (1270281618, 1271462418 + 4096), {"G1": (40, 6000), "K1": (
 class Selection:
     """The arguments of `select_spectra`, with any files read.
 
-    If it is `blind`, a time slide replaces the data. With `injections`, DSI reads those too.
+    If it is `blind`, a time slide replaces the data. Closed segments are otherwise refused, but to
+    the run that `opens_box`. With `injections`, DSI reads those too.
     """
 
     keep: Intervals | None = None
@@ -73,6 +91,7 @@ class Selection:
     f_low: float | None = None
     f_high: float | None = None
     blind: bool = False
+    opens_box: bool = False
     injections: bool = True
 
     @classmethod
@@ -88,13 +107,12 @@ class Selection:
         notches = list(record.notches or ())
         if (more := further.pop("notches", None)) is not None:
             notches += as_notches(more, "notches").tolist()
-        return cls(
-            keep,
-            veto if any(veto.values()) else None,
-            notches or None,
-            blind=record.blind,
-            **further,
-        )
+        return cls(keep, veto if any(veto.values()) else None, notches or None, **further)
+
+    @property
+    def kept(self) -> FloatArray:
+        """The GPS intervals that `keep` leaves to two detectors or more."""
+        return coincident(map(union, (self.keep or {}).values()))
 
     def during(self, start: float, end: float) -> "Selection":
         """Return the same for less time, so that a cut elsewhere does not change an epoch."""
@@ -137,13 +155,19 @@ class Epoch:
             return True
         try:
             with quietly():  # the result records its warnings
-                result = _search(self.folder, self.jobs, self.selection, self.settings, Runner())
-            if result is None:
-                return False
+                data = spectra_for(self.folder, self.jobs, self.selection, self.settings)
+                if data is None:
+                    return False
+                result = analyse(
+                    data.spectra, data.settings, Runner(), data.findings, injected=data.injected
+                )
         except Exception as error:  # whatever it is, it must cost only this epoch's time
+            stop_if_unwritable(error)
             return InputError(cause_of(error))
+        if self.selection.opens_box:  # so that nobody else reads it, should the run not finish
+            result = result.assign_attrs(closed=1)
         with ONE_READER:
-            save(result, self.file)
+            save_pieces(result, None, self.file, self.name)
         return True
 
 
@@ -198,20 +222,27 @@ def _injected(
     return _read(files, selection, parts.__getitem__)[0], findings
 
 
-def _search(
-    folder: RunFolder,
-    jobs: Sequence[Job],
-    selection: Selection,
-    settings: SearchSettings,
-    runner: Runner,
-    earlier: Sequence[Finding] = (),
-) -> xr.Dataset | None:
-    """Return the result of all that the `selection` leaves of `jobs`, if it leaves anything."""
+class EpochData(NamedTuple):
+    """What `analyse` is given of a run: the `settings` are those that suit the `spectra`."""
+
+    spectra: xr.Dataset
+    settings: SearchSettings
+    findings: list[Finding]
+    injected: xr.Dataset | None
+
+
+def spectra_for(
+    folder: RunFolder, jobs: Sequence[Job], selection: Selection, settings: SearchSettings
+) -> EpochData | None:
+    """Return all that the `selection` leaves of `jobs`, if it leaves anything."""
     filters = bool(settings.n_slides and METHODS[settings.method].templates)
 
     def trim(part: xr.Dataset) -> xr.Dataset:
         """Keep only the slides that this search needs, since they are most of the spectra."""
-        part = blinded(part.compute()) if selection.blind else part
+        if selection.blind:
+            part = blinded(unmarked(part).compute())
+        elif selection.opens_box:
+            part = unmarked(part)
         if filters or not settings.n_slides:
             part = part.drop_vars("slide_phases", errors="ignore")
         if (count := settings.n_slides * filters) < part.sizes.get("slide", 0):
@@ -229,19 +260,10 @@ def _search(
         n_slides = min(settings.n_slides, spectra.sizes["slide"]) if filters else settings.n_slides
         resolved: Any = None if settings.resolved is None else []
         settings = replace(settings, resolved=resolved, n_slides=n_slides)
-    for finding in (findings := [*findings, *lost, *earlier]):
-        warn(finding)
-    return analyse(spectra, settings, runner, findings, injected=injected)
+    return EpochData(spectra, settings, [*findings, *lost], injected)
 
 
-@cache
-def _code() -> str:
-    """Return a hash of the package's source, on which every result depends."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-def _identity(settings: SearchSettings) -> dict[str, Any]:
+def identity_of(settings: SearchSettings) -> dict[str, Any]:
     """Return `settings` as plain data that differ if the answer can."""
     from dask.tokenize import tokenize
 
@@ -279,7 +301,7 @@ def plan_epochs(
     resolved = None if settings.resolved is None else as_catalogue(settings.resolved)
     samples = None if settings.population_samples is None else samples_in(settings)
     settings = replace(settings, resolved=resolved, population_samples=samples, n_stages=_STAGES)
-    shared, epochs = json.dumps(as_plain([_code(), versions(), _identity(settings)])), []
+    shared, epochs = json.dumps(as_plain([code_hash(), identity_of(settings)])), []
     for group in _groups(jobs):
         own = selection.during(group[0].start, group[-1].end)
         files = [x for job in group for x in (folder.spectra(job), folder.injections(job))]
@@ -312,7 +334,9 @@ def search_epochs(
     return [epoch for epoch in epochs if epoch in done], failed
 
 
-def _about_losses(attrs: Mapping[str, Any]) -> list[Finding]:
+def about_losses(attrs: Mapping[str, Any]) -> list[Finding]:
+    """Say what files a run with these `attrs` lacked, and what time it lost."""
+
     def examples(losses: Mapping[str, str]) -> str:
         first = ", ".join(f"{name} ({cause})" for name, cause in list(losses.items())[:3])
         return first + ", …" * (len(losses) > 3)
@@ -363,58 +387,6 @@ def total(
     band = first.folder.settings
     band["f_low"] = max(band["f_low"], first.selection.f_low or 0)
     band["f_high"] = min(band["f_high"], first.selection.f_high or np.inf)
-    earlier = [*_about_losses(attrs), *about_calibration(band, first.jobs[0].end), *earlier]
-    result = combined([load(x.file) for x in epochs], [x.name for x in epochs], earlier)
+    earlier = [*about_losses(attrs), *about_calibration(band, first.jobs[0].end), *earlier]
+    result = combined([load_epoch(x.file) for x in epochs], [x.name for x in epochs], earlier)
     return result.assign_attrs(encoded(attrs), spectra=str(first.folder.path / "spectra"))
-
-
-def search_folder(
-    path: PathLike, given: SearchSettings, unset: Collection[str], runner: Runner, **cuts: Any
-) -> xr.Dataset:
-    """Search a run's folder, with further `cuts` for `select_spectra`. Its results stay.
-
-    The run's settings replace those of the `given` ones that are None, or named in `unset`.
-    """
-    folder = RunFolder(expanded(path).absolute())
-    if not (folder.path.is_dir() and (made := folder.settings)):
-        raise InputError(
-            f"{path} is not the folder of a run: search takes that, or a Dataset of spectra from "
-            "compute_spectra, simulate or load"
-        )
-    record, saved = folder.record, folder.saved_jobs()
-    if not (jobs := [job for job in saved if not (record and job.name in record.unused)]):
-        raise InputError(f"{path} holds no spectra yet")
-    method = method_named(given.method)
-    if given.n_slides > (most := folder.n_slides(given.method)):
-        raise InputError(f"the spectra in {path} were made for {most} time slides")
-    if given.n_slides and given.continuous and method.templates:
-        raise InputError("the time slides of a run's DSI cannot fit a continuous background")
-    if record is None:
-        warn(f"the run in {path} did not finish, so its catalogue and its vetoes are not known")
-        record = RunRecord()
-    settings = record.defaults_for(given, unset, folder.path)
-    selection = Selection.of(record, made["detectors"], **cuts)
-    jobs = [replace(job, seconds=record.seconds.get(job.name, job.seconds)) for job in jobs]
-    attrs = {"run": made["run"], "missing_files": record.missing, "lost_time": record.lost}
-    message = (
-        f"{len(saved) - len(jobs)} of the files of spectra in {path} are left out, as in the last "
-        "run over their time, which could not use them"
-    )
-    earlier = [Finding(message)] * (len(jobs) < len(saved))
-    if settings.sampler is not None:  # whose results cannot be combined, so all is one epoch
-        earlier = _about_losses(attrs) + earlier
-        if (result := _search(folder, jobs, selection, settings, runner, earlier)) is None:
-            raise InputError(f"no segment of the spectra in {path} is left to search")
-        return result.assign_attrs(encoded(attrs))
-    with ExitStack() as stack:
-        results = folder.work / "epochs"
-        if os.access(folder.path, os.W_OK):
-            stack.enter_context(folder.opened())
-        else:  # someone else's run
-            results = make_folder(
-                runner.checkpoint or stack.enter_context(tempfile.TemporaryDirectory())
-            )
-        epochs = plan_epochs(folder, jobs, selection, settings, results)
-        advance = stack.enter_context(progress_bar(sum(x.cost for x in epochs), runner.progress))
-        epochs, failed = search_epochs(epochs, 1, advance)
-        return announced(total(epochs, attrs, failed, earlier))

@@ -1,35 +1,65 @@
 """The folder of a run: what is in it, and what each part of it was made from.
 
 ssc.nc  ssi.nc  dsi.nc  evidence.nc  report.html  candidates.csv  catalogue.csv  notches.txt
-settings.json               what all the spectra share
-searches.json               the last run's `RunRecord`
+settings.json               what all the spectra share; it also marks the folder as a run's
+searches.json               the `RunRecord`
 spectra/START-DURATION.nc   one for each job
 injections/                 the same for a sample of each job's strain, with mergers added
 work/                       strain in transit, notes on jobs, and each epoch's results
+
+Any other file is the user's, and is left alone.
 """
 
+import hashlib
 import json
+import os
+import re
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
+
+from gwpopcorn.analysis.defaults import PLAIN, RunDefaults
 from gwpopcorn.core.attributes import recorded
-from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.errors import InputError, cause_of, warn
+from gwpopcorn.core.runner import Runner
+from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.io.box import closed_in_file, marked, outside
 from gwpopcorn.io.catalogues import named_mergers
-from gwpopcorn.io.files import atomic_write, file_stamp, make_folder, open_hdf5
+from gwpopcorn.io.files import (
+    atomic_write,
+    check_folder,
+    file_stamp,
+    is_among,
+    make_folder,
+    open_hdf5,
+)
 from gwpopcorn.io.joining import contrast
 from gwpopcorn.io.locks import try_lock
-from gwpopcorn.io.netcdf import load
-from gwpopcorn.io.segment_lists import union
+from gwpopcorn.io.netcdf import ONE_READER, load, save
+from gwpopcorn.io.outputs import Output, beside, check_outputs
+from gwpopcorn.io.segment_lists import complement, overlap, union
 from gwpopcorn.methods import METHODS
-from gwpopcorn.observing.archive import span_in_name
 from gwpopcorn.observing.jobs import Job
-from gwpopcorn.observing.settings import RunRecord, as_plain
+from gwpopcorn.observing.record import ALWAYS, RunRecord
+from gwpopcorn.observing.settings import as_plain
 
 __all__ = ["RunFolder"]
+
+T = TypeVar("T")
+
+_RESULTS = {f"{name}.nc": Output.RESULT for name in (*METHODS, "evidence")}
+_RESULTS["report.html"] = Output.REPORT
+_TABLES = ("candidates.csv", "catalogue.csv", "notches.txt")  # which users edit, and give back
+_PARTS = ("spectra", "injections", "work/strain", "work/notes", "work/epochs")
+_TEMPORARY = ".gwpopcorn-"
+_JOB = r"(\d{1,10})-(\d+)"  # its start and its duration
 
 _KEPT_JOBS = 4  # whose strain waits on the disk for a file that is missing
 # The settings of which a run may use less than its folder has, and what a new folder has.
@@ -38,6 +68,43 @@ _AT_MOST = {
     "dsi_slides": METHODS["dsi"].slides,
     "injections": True,
 }
+_NUMBER = int | float
+# What a run or a search reads of settings.json, of a job's note, and of a job's origin.
+_SETTINGS = {"run": str, "detectors": list, "notches": list, "slides": int, "dsi_slides": int}
+_SETTINGS_NUMBERS = ("segment_duration", "f_low", "f_high", "coarse_grain", "injections")
+_NOTE = {"missing": dict, "lost": dict, "origin": dict, "failure": str, "empty": str}
+_ORIGIN = {"files": list, "noise": list, "cuts": dict}
+
+
+def _check_types(entries: Mapping[str, Any], types: Mapping[str, Any]) -> None:
+    for name, kind in types.items():
+        if not isinstance(entries[name], kind):
+            raise TypeError(f"{name} is {entries[name]!r}")
+
+
+def _as_settings(entries: dict[str, Any]) -> dict[str, Any]:
+    # The first release had one number of slides, and no injections.
+    entries = {"dsi_slides": entries["slides"], "injections": False} | entries
+    _check_types(entries, _SETTINGS | dict.fromkeys(_SETTINGS_NUMBERS, _NUMBER))
+    union(entries["notches"])
+    return entries
+
+
+def _as_note(entries: dict[str, Any]) -> dict[str, Any]:
+    _check_types(entries, {name: _NOTE[name] for name in entries})
+    if "origin" in entries:
+        _check_types(entries["origin"], _ORIGIN)
+    return entries
+
+
+def _checksum(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()
+
+
+def _mark(opened: FloatArray, file: Path) -> None:
+    spectra = marked(load(file), opened)
+    with ONE_READER:
+        save(spectra, file)
 
 
 @dataclass(frozen=True)
@@ -51,64 +118,83 @@ class RunFolder:
         """Where everything is that a user need not look at."""
         return self.path / "work"
 
-    def _read(self, name: str) -> dict[str, Any]:
-        file = self.path / name
-        try:
-            return dict(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"{file} cannot be read: {error}") from error
+    @property
+    def is_begun(self) -> bool:
+        """Whether it has a run's mark. `settings` says if that is damaged, or is someone else's."""
+        return (self.path / "settings.json").is_file()
 
-    def _write(self, name: str, entries: Mapping[str, Any], indent: int | None = None) -> None:
-        with atomic_write(self.path / name) as file:
-            file.write_text(json.dumps(entries, indent=indent) + "\n", encoding="utf-8")
+    # Its records.
+
+    def _read(self, file: Path, parse: Callable[[dict[str, Any]], T], advice: str) -> T | None:
+        """Return what `parse` makes of a JSON file, if there is one."""
+        try:
+            return parse({**json.loads(file.read_bytes())}) if file.exists() else None
+        except Exception as error:  # a damaged file can hold anything
+            raise InputError(f"{file} is damaged ({cause_of(error)}): {advice}") from error
+
+    def _write(self, file: Path, entries: Mapping[str, Any], indent: int | None = None) -> None:
+        with atomic_write(file) as temporary:
+            temporary.write_text(json.dumps(entries, indent=indent) + "\n", encoding="utf-8")
 
     @property
     def settings(self) -> dict[str, Any]:
         """Those of the spectra, if any were recorded."""
-        made = self._read("settings.json")
-        # The first release had one number of slides, and no injections.
-        return made and {"dsi_slides": made.get("slides"), "injections": False} | made
+        advice = "if this is a run's folder, restore that file, and otherwise give another folder"
+        return self._read(self.path / "settings.json", _as_settings, advice) or {}
 
     @property
     def record(self) -> RunRecord | None:
-        """What the last run searched with, if that is known."""
-        if entries := self._read("searches.json"):
-            return RunRecord(**entries)
-        return self._record_in_results()
+        """What the runs searched with, if that is known."""
+        if not self.is_begun:
+            return None
+        parse = partial(RunRecord.from_json, detectors=self.settings["detectors"])
+        advice = "restore it, or delete it and give the run's command again"
+        return self._read(self.path / "searches.json", parse, advice) or self._record_in_results()
 
     def _record_in_results(self) -> RunRecord | None:
-        """Read the record of a release that wrote no searches.json, from what it did write."""
+        """Return what the last run's results tell, for a folder that has no searches.json."""
         *files, listed = (self.path / x for x in ("ssc.nc", "ssi.nc", "dsi.nc", "catalogue.csv"))
         if not all(file.exists() for file in (*files, listed)):
             return None
-        ssc, ssi, dsi = (load(file).attrs for file in files)
+        ssc, ssi, dsi = map(load, files)
+        run = RunDefaults.of_result(dsi)
         # SSI and DSI differ in their default priors, so those that they share were given.
-        priors = {
-            n: x for n, x in recorded(dsi, "priors").items() if recorded(ssi, "priors").get(n) == x
-        }
-        if priors.get("omega_burst", {}).get("kind") == "DeltaFunction":  # the population's own
-            del priors["omega_burst"]
+        of_ssi, of_dsi = recorded(ssi.attrs, "priors"), run.settings.priors or {}
         return RunRecord(
-            population=recorded(dsi, "population"),
-            priors=priors,
-            calibration_error=recorded(dsi, "calibration_error"),
-            **{name: recorded(dsi, name) for name in ("f_ref", "hubble_constant", "resolution")},
+            population=run.population,
+            population_samples=getattr(run.settings.population_samples, "plain", None),
+            priors={name: prior for name, prior in of_dsi.items() if of_ssi.get(name) == prior},
+            rate_range=run.settings.rate_range,
+            **{name: getattr(run.settings, name) for name in PLAIN},
             catalogue=named_mergers(listed),
-            resolved_snr=dsi["resolved_snr"],
-            keep=recorded(ssc, "keep"),
-            veto=recorded(ssc, "veto"),
-            notches=recorded(ssc, "later_notches"),
-            missing=recorded(ssc, "missing_files", {}),
+            keep=recorded(ssc.attrs, "keep"),
+            veto=recorded(ssc.attrs, "veto"),
+            notches=recorded(ssc.attrs, "later_notches"),
+            missing=recorded(ssc.attrs, "missing_files", {}),
         )
+
+    def record_so_far(self) -> RunRecord:
+        """Return the `record` for a run to go on from, with what it lacks taken from the files."""
+        record = self.record or RunRecord()
+        if record.opened is None:
+            closed = self.closed_times() if self.is_begun else ()
+            spans = [job.span for job in self.saved_jobs()]
+            opened = overlap(spans, complement(union(closed))).tolist() if len(closed) else ALWAYS
+            record = replace(record, opened=opened)
+        if record.tables is None:
+            files = [self.path / name for name in _TABLES]
+            record = replace(record, tables={x.name: _checksum(x) for x in files if x.is_file()})
+        return record
+
+    def keep_record(self, record: RunRecord) -> None:
+        """Write what a search of the folder is to start from."""
+        self._write(self.path / "searches.json", as_plain(vars(record)))
 
     def n_slides(self, method: str) -> int:
         """Return how many time slides the spectra allow a `method`."""
         return int(self.settings["dsi_slides" if METHODS[method].templates else "slides"])
 
-    def check_visible(self) -> None:
-        """Raise `InputError` on a worker that does not share the folder's disk."""
-        if not self.path.is_dir():
-            raise InputError(f"a worker cannot see {self.path}: it must be on a shared disk")
+    # Its jobs.
 
     def spectra(self, job: Job) -> Path:
         """Return the file for a job's spectra."""
@@ -128,12 +214,12 @@ class RunFolder:
 
     def read_note(self, job: Job) -> dict[str, Any]:
         """Return the job's note, or nothing."""
-        return dict(json.loads(self.note(job).read_text())) if self.note(job).exists() else {}
+        advice = f"delete it and any {self.spectra(job)}, and the run will do that job again"
+        return self._read(self.note(job), _as_note, advice) or {}
 
     def write_note(self, job: Job, **entries: Any) -> None:
         """Replace the job's note."""
-        with atomic_write(self.note(job)) as file:
-            file.write_text(json.dumps(entries))
+        self._write(self.note(job), entries)
 
     def origin(self, job: Job) -> dict[str, Any] | None:
         """Return what a job's spectra, or its note that it has none, were made from.
@@ -155,10 +241,75 @@ class RunFolder:
         bands = union([x for own in recorded(attrs, "empty_bands", {}).values() for x in own])
         return dict(recorded(attrs, "job", old), empty_bands=bands.tolist())
 
+    def _named(self, part: str, pattern: str) -> list[re.Match[str]]:
+        """Return the match of each file in a `part` of the folder that is named as ours are."""
+        names = sorted(file.name for file in (self.path / part).glob("*"))
+        return [match for name in names if (match := re.fullmatch(pattern, name))]
+
     def saved_jobs(self) -> list[Job]:
         """Return the jobs that have spectra, in order of time."""
-        spans = filter(None, (span_in_name(f"-{x.name}") for x in self.path.glob("spectra/*.nc")))
-        return [Job(start, end, (), end - start) for start, end in sorted(spans)]
+        spans = sorted((int(x[1]), int(x[2])) for x in self._named("spectra", rf"{_JOB}\.nc"))
+        return [Job(float(start), float(start + length), (), length) for start, length in spans]
+
+    def make_room(self, waiting: Sequence[Job]) -> None:
+        """Delete the strain of the last of the jobs `waiting` for a file, if too many have some."""
+        if sum(any(self.strain(job).glob("*")) for job in waiting) > _KEPT_JOBS:
+            shutil.rmtree(self.strain(waiting[-1]), ignore_errors=True)
+
+    # The box.
+
+    def closed_times(self) -> FloatArray:
+        """Return the GPS intervals of the saved segments that are closed."""
+        each = (closed_in_file(self.spectra(job)) for job in self.saved_jobs())
+        starts = np.concatenate([[], *(starts[closed] for starts, closed in each)])
+        return union(np.c_[starts, starts + self.settings["segment_duration"]], gap=1e-6)
+
+    def set_box(self, record: RunRecord) -> None:
+        """Keep the `record`, and mark the spectra as closed wherever it has not opened them."""
+        self.keep_record(record)
+        opened, duration, stale = union(record.opened), self.settings["segment_duration"], []
+        for file in map(self.spectra, self.saved_jobs()):
+            starts, closed = closed_in_file(file, by_marks_alone=True)
+            if (closed != outside(starts, duration, opened)).any():
+                stale.append(file)
+        for _, failure in Runner().completed(partial(_mark, opened), stale):
+            if failure:
+                raise failure
+
+    # Writing in it.
+
+    @property
+    def files(self) -> list[Path]:
+        """The run's own files that a search of it reads, or must leave alone."""
+        names = (*_RESULTS, *_TABLES, "settings.json", "searches.json")
+        return [*(self.path / name for name in names), *map(self.spectra, self.saved_jobs())]
+
+    def check_writable(self, inputs: Collection[Path] = ()) -> None:
+        """Raise `InputError` unless a run can write here, and harm neither the user's files nor
+        its own `inputs`. Nothing is made."""
+        check_folder(self.path)
+        if not self.settings:
+            found = (x for x in self.path.rglob("*") if not x.is_dir() or x.is_symlink())
+            # These are left by a run that was stopped as it began.
+            theirs = (
+                x for x in found if x != self.work / "lock" and _TEMPORARY not in x.parent.name
+            )
+            if example := next(theirs, None):
+                raise InputError(
+                    f"{self.path} is not a run's folder, and holds other files, such as "
+                    f"{example.relative_to(self.path)}: give a folder that is new or empty"
+                )
+            return
+        check_outputs([(self.path / name, kind) for name, kind in _RESULTS.items()], list(inputs))
+        parts = {(self.path / part).resolve() for part in _PARTS}
+        for file in inputs:
+            if not parts.isdisjoint(file.resolve().parents):
+                raise InputError(f"{file} is among the run's working files: move it elsewhere")
+
+    def check_visible(self) -> None:
+        """Raise `InputError` on a worker that does not share the folder's disk."""
+        if not self.path.is_dir():
+            raise InputError(f"a worker cannot see {self.path}: it must be on a shared disk")
 
     def check(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Return the settings for further spectra, or raise `InputError` if `settings` conflict.
@@ -186,25 +337,25 @@ class RunFolder:
         return recorded
 
     @contextmanager
-    def opened(self) -> Iterator[None]:
+    def in_use(self) -> Iterator[None]:
         """Make the folder, keep other runs out, and clear what a run that was killed left."""
-        for name in ("spectra", "injections", "work/strain", "work/notes", "work/epochs"):
+        for name in _PARTS:
             make_folder(self.path / name)
         with try_lock(self.work / "lock") as free:
             if not free:
                 raise InputError(f"another run is using {self.path}")
-            for pattern in (".", "spectra", "injections", "work/notes", "work/epochs"):
-                for left in (self.path / pattern).glob(".gwpopcorn-*"):
+            for part in (".", *_PARTS):
+                for left in (self.path / part).glob(f"{_TEMPORARY}*"):
                     shutil.rmtree(left, ignore_errors=True)
             yield
 
     def begin(self, settings: Mapping[str, Any], record: RunRecord, jobs: Sequence[Job]) -> None:
         """Keep the `settings` and the `record`, and remove what `jobs` supersede."""
         if self.settings != settings:
-            for note in self.work.glob("notes/*.json"):
-                note.unlink()
-            self._write("settings.json", settings, indent=1)
-        self.keep_record(record)
+            for note in self._named("work/notes", rf"{_JOB}\.json"):
+                (self.work / "notes" / note[0]).unlink()
+            self._write(self.path / "settings.json", settings, indent=1)
+        self.set_box(record)
         # A job grows when further short files turn up beside its own.
         names = {job.name for job in jobs}
         for old in (old for old in self.saved_jobs() if old.name not in names):
@@ -212,11 +363,37 @@ class RunFolder:
                 self.spectra(old).unlink()
                 self.injections(old).unlink(missing_ok=True)
 
-    def keep_record(self, record: RunRecord) -> None:
-        """Write what a search of the folder is to start from."""
-        self._write("searches.json", as_plain(vars(record)))
+    def drop_epochs(self, kept: Collection[Path]) -> None:
+        """Delete the results of all epochs but those in the files `kept`."""
+        for match in self._named("work/epochs", rf"({'|'.join(METHODS)})-{_JOB}-[0-9a-f]+\.n\w+"):
+            if (file := self.work / "epochs" / match[0]) not in kept:
+                file.unlink()
 
-    def make_room(self, waiting: Sequence[Job]) -> None:
-        """Delete the strain of the last of the jobs `waiting` for a file, if too many have some."""
-        if sum(any(self.strain(job).glob("*")) for job in waiting) > _KEPT_JOBS:
-            shutil.rmtree(self.strain(waiting[-1]), ignore_errors=True)
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """Yield a hidden folder for the results, so that a run which fails shows none of them."""
+        with tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=self.path) as name:
+            yield Path(name)
+
+    def publish(self, staged: Path, record: RunRecord, inputs: Collection[Path]) -> RunRecord:
+        """Move the `staged` results into place, and return the `record` with their checksums.
+
+        A table that is one of the `inputs`, or that the user has changed, stays as it is.
+        """
+        checksums = dict(record.tables or {})
+
+        def must_stay(file: Path, new: Path) -> bool:
+            if not file.exists() or _checksum(file) == _checksum(new):
+                return False
+            return is_among(file, inputs) or _checksum(file) != checksums.get(file.name)
+
+        for new in sorted(staged.iterdir()):
+            target = self.path / new.name
+            if new.name in _TABLES:
+                while must_stay(target, new):
+                    target = beside(target)
+                if target.name != new.name:
+                    warn(f"{new.name} is yours, and is left as it is: this run's is in {target}")
+                checksums[target.name] = _checksum(new)
+            shutil.move(new, os.path.realpath(target))
+        return replace(record, tables=checksums)

@@ -6,25 +6,27 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gwpopcorn.analysis.defaults import for_method
 from gwpopcorn.analysis.evidence import evidence_of
 from gwpopcorn.analysis.injections import sample_for
 from gwpopcorn.analysis.lines import write_notches
 from gwpopcorn.conditioning.stop_bands import in_words
 from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded
-from gwpopcorn.core.errors import InputError, warn
+from gwpopcorn.core.errors import InputError, quietly, warn
 from gwpopcorn.core.progress import Advance, progress_bar
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.inference.verdict import digest, headline
 from gwpopcorn.io.catalogues import write_catalogue
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.netcdf import load, save
-from gwpopcorn.io.segment_lists import union
+from gwpopcorn.io.segment_lists import complement, overlap, union
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.epochs import (
@@ -37,7 +39,8 @@ from gwpopcorn.observing.epochs import (
 )
 from gwpopcorn.observing.folder import RunFolder
 from gwpopcorn.observing.jobs import Costs, Holdings, Job, describe_plan
-from gwpopcorn.observing.settings import RunRecord, RunSettings, for_method
+from gwpopcorn.observing.record import RunRecord
+from gwpopcorn.observing.settings import RunSettings
 from gwpopcorn.observing.worker import Outcome, Worker
 
 __all__ = ["carry_out", "run"]
@@ -77,7 +80,7 @@ def run(
         The run, such as ``"O4a"``.
     output
         The folder for ``ssc.nc``, ``ssi.nc``, ``dsi.nc``, ``report.html``, ``candidates.csv``,
-        ``evidence.nc`` and the spectra.
+        ``evidence.nc`` and the spectra. It must be new, empty or a run's.
     detectors
         Time counts when two or more of these observe.
     start, end
@@ -96,9 +99,10 @@ def run(
         they are, unless the folder was begun without them or there are no slides.
     blind
         Search a time slide in place of the data, so that every check can be made before the answer
-        is seen. The same run without it opens the box, and fetches nothing again.
+        is seen. A run without it opens the box for its own span, once it has finished, and fetches
+        nothing again.
     dry_run
-        Only work out what the run would cost.
+        Only check the settings, and work out what the run would cost.
     progress
         Print the costs first, and show a progress bar.
     **options
@@ -155,11 +159,13 @@ def carry_out(
     attributes `notes`.
     """
     folder = RunFolder(settings.output)
+    folder.check_writable(settings.inputs)
     # The folder's spectra may have fewer notches and more slides than this run asks for.
     made = folder.check(settings.of_spectra)
     as_made = replace(
         settings,
         files=None,  # which the workers need not be sent
+        inputs=(),
         spectra=replace(settings.spectra, notches=made["notches"]),
         search=SearchSettings(),
     )
@@ -167,6 +173,8 @@ def carry_out(
         raise InputError(f"the spectra in {folder.path} have no time slides, which blind needs")
     khz = 4 if made["f_high"] <= _WIDEST_4_KHZ else 16
     holdings = Holdings.find(settings, khz)
+    on_disk = [Path(x.address) for job in holdings.jobs for x in job.files if not x.remote]
+    folder.check_writable(on_disk)
     sample = made["injections"] * sample_for(holdings.seconds)
     worker, costs = Worker(folder, as_made, made, sample), Costs.of(made, sample)
     if not (jobs := list(filter(worker.wants, holdings.jobs))):
@@ -180,18 +188,29 @@ def carry_out(
         say(text)
     for finding in about_calibration(made, holdings.start):  # before hours of work
         warn(finding)
-    if dry_run:
-        return facts
 
     mergers, injections = holdings.events(settings.search.resolved)
     settings = replace(settings, search=replace(settings.search, resolved=mergers))
     settings.check_searches()
-    with folder.opened(), progress_bar(facts["cpu_seconds"], bool(say)) as advance:
+    if not on_disk:
+        settings.check_spectra(1024 * khz)
+    if dry_run:
+        folder.record_so_far()  # which may be damaged
+        if on_disk and left == jobs:
+            _check_headers(worker, jobs)
+        return facts
+
+    with folder.in_use(), progress_bar(facts["cpu_seconds"], bool(say)) as advance:
+        span, before = [holdings.start, holdings.end], folder.record_so_far()
         own = RunRecord.of(settings, holdings.start, holdings.end, injections, made["notches"])
         own = replace(own, seconds={job.name: job.seconds for job in jobs})
-        record = own.after(folder.record or RunRecord(), settings.detectors)
+        record = own.after(before, settings.detectors)
+        if settings.blind:  # which also closes all the time that no run has asked for yet
+            seen = overlap(before.opened, before.spans)
+            record = replace(record, opened=overlap(seen, complement(union(span))).tolist())
         folder.begin(made, record, holdings.jobs)
-        worker = replace(worker, injections=record.injections)
+        opened = record.opened or []
+        worker = replace(worker, injections=record.injections, opened=opened)
         ready, missing, lost = _make_spectra(worker, jobs, left, costs, advance)
         missing = holdings.unlisted | missing
         # Spectra are left over where a strain file has since been damaged, or taken away.
@@ -200,35 +219,61 @@ def carry_out(
         ]
         gone = {x.name for x in saved} - {x.name for x in holdings.jobs}
         unused = {*record.unused, *gone, *(x.name for x in jobs)} - {x.name for x in ready}
-        folder.keep_record(record.with_losses(unused, missing, lost))
+        record = record.with_losses(unused, missing, lost)
+        folder.keep_record(record)
         if not ready:
             empty = jobs[0].words, folder.read_note(jobs[0]).get("empty")
             cause = next(iter((missing | lost).items()), empty)
             raise InputError("no spectra could be made; {}: {}".format(*cause))
 
         selection = Selection.of(replace(record, spans=own.spans), settings.detectors)
-        selection = replace(selection, injections=settings.injections is not False)
-        counts = {
-            x: folder.n_slides(x) if settings.slides is None else settings.slides for x in METHODS
-        }
-        searches = [replace(for_method(settings.search, x), n_slides=n) for x, n in counts.items()]
-        results = folder.work / "epochs"
-        epochs = [
-            x for each in searches for x in plan_epochs(folder, ready, selection, each, results)
-        ]
-        epochs, failed = search_epochs(epochs, costs.search, advance)
+        searched = overlap(selection.kept, [job.span for job in ready])
+        is_closed = len(overlap(searched, complement(union(opened)))) > 0
+        selection = replace(
+            selection,
+            blind=settings.blind,
+            opens_box=is_closed and not settings.blind,
+            injections=settings.injections is not False,
+        )
+        epochs, failed = search_epochs(_epochs(settings, ready, selection), costs.search, advance)
         advance(0, "Writing the report")
         attrs = {"run": settings.name, "seconds_coincident": holdings.seconds, **notes}
-        # On a worker, since the results grow with the run.
-        conclude = partial(
-            _conclude, attrs | {"missing_files": missing, "lost_time": lost}, mergers, failed
-        )
-        [(_, outcome)] = Runner().completed(conclude, [epochs])
-    if isinstance(outcome, InputError):
-        raise outcome
-    for message in outcome.pop("warnings"):
+        attrs |= {"missing_files": missing, "lost_time": lost}
+        with folder.staging() as staged:
+            # On a worker, since the results grow with the run.
+            conclude = partial(_conclude, staged, attrs, mergers, failed)
+            [(_, outcome)] = Runner().completed(conclude, [epochs])
+            if isinstance(outcome, InputError):
+                raise outcome
+            with quietly() as remarks:
+                record = folder.publish(staged, record, settings.inputs)
+        if selection.opens_box:
+            advance(0, "Opening the box")
+            folder.set_box(replace(record, opened=union([*opened, *searched]).tolist()))
+        else:
+            folder.keep_record(record)
+        folder.drop_epochs({epoch.file for epoch in epochs})
+    for message in [*outcome.pop("warnings"), *remarks]:
         warn(message)
     return facts | outcome
+
+
+def _epochs(settings: RunSettings, jobs: Sequence[Job], selection: Selection) -> list[Epoch]:
+    """Return the epochs of all three searches."""
+    folder, epochs = RunFolder(settings.output), []
+    for method in METHODS:
+        n_slides = folder.n_slides(method) if settings.slides is None else settings.slides
+        search = replace(for_method(settings.search, method), n_slides=n_slides)
+        epochs += plan_epochs(folder, jobs, selection, search, folder.work / "epochs")
+    return epochs
+
+
+def _check_headers(worker: Worker, jobs: Sequence[Job]) -> None:
+    """Raise `InputError` if the files on disk show that the first jobs of a run would all fail."""
+    for job in _scouts(jobs) or jobs:
+        if not (fault := worker.fault_in_headers(job)):
+            return
+    raise InputError(f"no spectra could be made; {job.words}: {fault}")
 
 
 def _scouts(jobs: Sequence[Job]) -> list[Job]:
@@ -310,35 +355,33 @@ def _listed(mergers: Mapping[str, Any], searched: xr.Dataset) -> xr.Dataset:
 
 
 def _conclude(
+    folder: Path,
     attrs: Mapping[str, Any],
     mergers: Mapping[str, Any],
     failed: Mapping[Epoch, str],
     epochs: Sequence[Epoch],
 ) -> dict[str, Any]:
-    """Write the results and the report. Return what the terminal says of them."""
+    """Write the results and the report in `folder`. Return what the terminal says of them."""
     from gwpopcorn.report.answer import answer_rows, is_of_mergers, opening
     from gwpopcorn.report.candidates import write_candidates
     from gwpopcorn.report.page import lost_time, write_report
     from gwpopcorn.report.text import check_rows
 
-    folder = epochs[0].folder
     results = {
         method: total([x for x in epochs if x.settings.method == method], attrs, failed)
         for method in METHODS
     }
     if not epochs[0].selection.blind:
         results["dsi"] = results["dsi"].merge(_listed(mergers, results["ssc"]))
-    save(evidence_of(results["dsi"]), folder.path / "evidence.nc")
+    save(evidence_of(results["dsi"]), folder / "evidence.nc")
     results["dsi"] = results["dsi"].drop_vars(schema.EVIDENCE)
     for method, result in results.items():
-        save(result, folder.path / f"{method}.nc")
-    write_candidates(results["dsi"], folder.path / "candidates.csv")
-    write_catalogue(mergers, folder.path / "catalogue.csv")
+        save(result, folder / f"{method}.nc")
+    write_candidates(results["dsi"], folder / "candidates.csv")
+    write_catalogue(mergers, folder / "catalogue.csv")
     if "notch_low" in results["ssc"]:
-        write_notches(results["ssc"], folder.path / "notches.txt")
-    write_report(results, folder.path / "report.html")
-    for old in set(folder.work.glob("epochs/*.n*")) - {epoch.file for epoch in epochs}:
-        old.unlink()
+        write_notches(results["ssc"], folder / "notches.txt")
+    write_report(results, folder / "report.html")
     # A warning that all three give is printed once.
     messages = {method: recorded(result.attrs, "warnings") for method, result in results.items()}
     shared = [x for x in messages["ssc"] if all(x in own for own in messages.values())]

@@ -1,56 +1,57 @@
-"""What a run is asked for, checked before any file is fetched; and what its folder remembers."""
+"""What a run is asked for, checked before any file is fetched."""
 
 import hashlib
 import json
 import os
-import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gwpopcorn.analysis.defaults import for_method
 from gwpopcorn.analysis.sampled_shape import (
     against_samples,
-    keeps_run_samples,
     needs_sampler,
     samples_for,
     samples_in,
-    with_run_priors,
 )
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
-from gwpopcorn.core.errors import InputError, check_choice, check_number, quietly, warn
+from gwpopcorn.core.errors import InputError, check_choice, check_number, quietly
 from gwpopcorn.core.schema import baseline_names
 from gwpopcorn.core.units import gps_time
 from gwpopcorn.inference.calibration import Calibration
-from gwpopcorn.inference.priors import describe_priors, given_priors, prior_from, with_fixed_shape
+from gwpopcorn.inference.priors import (
+    default_rate_range,
+    describe_priors,
+    given_priors,
+    prior_from,
+    with_fixed_shape,
+)
 from gwpopcorn.io.files import PathLike, expanded
-from gwpopcorn.io.segment_lists import complement, overlap, union, within
+from gwpopcorn.io.outputs import files_named_in
+from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.resolved import LOWEST_RESOLVED_SNR
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.methods import METHODS
-from gwpopcorn.observing.archive import span_in_name
 from gwpopcorn.physics.cosmological import Cosmological
-from gwpopcorn.physics.descriptions import in_full, rebuilt
+from gwpopcorn.physics.descriptions import in_full
 from gwpopcorn.physics.population_samples import PopulationSamples, gwtc3_samples
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 from gwpopcorn.simulation.simulate import simulate, simulate_strain
 from gwpopcorn.spectra.compute import compute_spectra
-from gwpopcorn.spectra.plan import SpectraSettings
+from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
 from gwpopcorn.strain.header import flag_names
 from gwpopcorn.strain.stretches import detector_name
 
 __all__ = [
     "Intervals",
-    "RunRecord",
     "RunSettings",
     "as_plain",
-    "for_method",
     "plain_model",
     "read_times",
 ]
@@ -113,6 +114,8 @@ class RunSettings:
         What the three searches share: see `for_method`.
     slides, injections
         None stands for the folder's.
+    inputs
+        The files that the settings were read from.
     """
 
     name: str
@@ -129,6 +132,7 @@ class RunSettings:
     slides: int | None
     injections: bool | None
     blind: bool
+    inputs: tuple[Path, ...]
 
     @classmethod
     def of(
@@ -184,6 +188,9 @@ class RunSettings:
             resolved_snr=float(resolved_snr),
         )
         search = replace(search, population_samples=_samples(search, "population" in given))
+        if "population" not in given:  # so that a prior on the shape leaves that on the rate alone
+            unit = Cosmological()._rate_per_duty_cycle(bins.segment_duration)
+            search = replace(search, rate_range=default_rate_range(unit, shaped=True))
         first = None if start is None else gps_time(start, "start")
         last = None if end is None else gps_time(end, "end")
         if first is not None and last is not None and first >= last:
@@ -203,6 +210,7 @@ class RunSettings:
             slides=None if slides is None else int(slides),
             injections=False if slides == 0 else injections and bool(injections),
             blind=bool(blind),
+            inputs=tuple(files_named_in([options, resolved, files])),
         )
 
     @property
@@ -221,6 +229,14 @@ class RunSettings:
         paths = [expanded(x) for x in entries if isinstance(x, str | os.PathLike)]
         return [hashlib.sha256(x.read_bytes()).hexdigest() for x in paths if x.is_file()]
 
+    def check_spectra(self, rate: float) -> None:
+        """Refuse noise, a band or a detector that strain at this sample `rate` cannot go with."""
+        from gwpy.timeseries import TimeSeries
+
+        silence = TimeSeries(np.zeros(1), t0=0, sample_rate=rate)
+        with quietly():
+            SpectraPlan.of(dict.fromkeys(self.detectors, silence), self.spectra)
+
     def check_searches(self) -> None:
         """Refuse a population or a prior now, and not after days of work."""
         with quietly():
@@ -238,20 +254,6 @@ class RunSettings:
         Calibration.given(self.search.calibration_error, baseline_names(self.detectors))
 
 
-def for_method(shared: SearchSettings, method: str) -> SearchSettings:
-    """Return a run's settings for one `method`. SSC keeps every merger, and has its own prior."""
-    continuous = method == "ssc"
-    given = given_priors(shared.priors).items()
-    own = replace(
-        shared, method=method, priors={n: x for n, x in given if (n == "omega_gw") == continuous}
-    )
-    return (
-        replace(own, resolved=None, resolved_snr=None, population_samples=None)
-        if continuous
-        else own
-    )
-
-
 def plain_model(settings: SearchSettings) -> dict[str, Any]:
     """Return a search's ``population`` in full, any samples of it and its priors, as plain data."""
     population, priors = settings.population, given_priors(settings.priors)
@@ -260,129 +262,3 @@ def plain_model(settings: SearchSettings) -> dict[str, Any]:
     described = describe_priors({name: prior_from(x, name) for name, x in priors.items()})
     samples = None if settings.population_samples is None else samples_in(settings).plain
     return {"population": in_full(population), "population_samples": samples, "priors": described}
-
-
-@dataclass(frozen=True)
-class RunRecord:
-    """What a run searched with, as plain data. A search of its folder starts from these.
-
-    Parameters
-    ----------
-    catalogue
-        The columns ``name``, ``gps`` and ``snr``.
-    notches
-        Those that were added since the spectra were made.
-    injections, spans, seconds
-        From all the runs in the folder: the hardware injections' vetoes, the GPS times that were
-        asked for, and the coincident time of each job.
-    unused, missing, lost
-        The jobs whose saved spectra the last run over their time could not use; and the files that
-        it lacked and the times that it lost, with the cause.
-    blind
-        Whether the box is closed, which a search of the folder then leaves so.
-    """
-
-    population: Any = None
-    population_samples: Any = None
-    priors: dict[str, Any] = field(default_factory=dict)
-    calibration_error: Any = None
-    f_ref: float = F_REF
-    hubble_constant: float = PLANCK_2018
-    resolution: float = 1.0
-    catalogue: dict[str, list[Any]] | None = None
-    resolved_snr: float | None = None
-    keep: Intervals | None = None
-    veto: Intervals | None = None
-    notches: list[list[float]] | None = None
-    injections: list[list[float]] = field(default_factory=list)
-    spans: list[list[float]] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=dict)
-    unused: list[str] = field(default_factory=list)
-    missing: dict[str, str] = field(default_factory=dict)
-    lost: dict[str, str] = field(default_factory=dict)
-    blind: bool = False
-
-    @classmethod
-    def of(
-        cls, run: RunSettings, start: float, end: float, injections: Any, notched: Any
-    ) -> "RunRecord":
-        """Return the record of a `run` whose catalogue is read, on spectra that are `notched`."""
-        search, spectra = run.search, run.spectra
-        return cls(
-            **plain_model(search),
-            calibration_error=search.calibration_error,
-            f_ref=search.f_ref,
-            hubble_constant=search.hubble_constant,
-            resolution=search.resolution,
-            catalogue=search.resolved,
-            resolved_snr=search.resolved_snr,
-            keep=spectra.keep,
-            veto=spectra.veto,
-            notches=None if spectra.notches == notched else spectra.notches,
-            injections=list(map(list, injections)),
-            spans=[[start, end]],
-            blind=run.blind,
-        )
-
-    def with_losses(
-        self, unused: Collection[str], missing: Mapping[str, str], lost: Mapping[str, str]
-    ) -> "RunRecord":
-        """Return the record once the spectra are made, with what could not be."""
-        missing, lost = {**self.missing, **missing}, {**self.lost, **lost}
-        return replace(self, unused=sorted(unused), missing=missing, lost=lost)
-
-    def after(self, before: "RunRecord", detectors: Sequence[str]) -> "RunRecord":
-        """Return one run's record, with what the runs `before` it decided outside its span."""
-        [span] = self.spans
-        outside, keep, veto = complement(np.array([span])), {}, {}
-        for name in detectors:
-            now, earlier = (x.keep[name] if x.keep else [(0, np.inf)] for x in (self, before))
-            keep[name] = union([*within(now, *span), *overlap(earlier, outside)]).tolist()
-            now, earlier = (x.veto[name] if x.veto else [] for x in (self, before))
-            veto[name] = union([*now, *overlap(earlier, outside)]).tolist()
-
-        def elsewhere(losses: Mapping[str, str]) -> dict[str, str]:
-            """Keep those whose names tell a time outside the span."""
-            found = {n: span_in_name(n) or re.findall(r"\d{9,10}", n)[:2] for n in losses}
-            known = {n: np.array(x, float) for n, x in found.items() if len(x) == 2}
-            return {n: losses[n] for n, times in known.items() if not len(within(times, *span))}
-
-        return replace(
-            self,
-            keep=keep if self.keep or before.keep else None,
-            veto=veto if self.veto or before.veto else None,
-            injections=union([*before.injections, *self.injections]).tolist(),
-            spans=union([*before.spans, span]).tolist(),
-            seconds=before.seconds | self.seconds,
-            unused=before.unused,
-            missing=elsewhere(before.missing),
-            lost=elsewhere(before.lost),
-        )
-
-    def defaults_for(
-        self, given: SearchSettings, unset: Collection[str], folder: Path
-    ) -> SearchSettings:
-        """Return the `given` settings, with the run's for any that are None or `unset`."""
-        run = SearchSettings(
-            priors=self.priors, resolved=self.catalogue, resolved_snr=self.resolved_snr
-        )
-        run = for_method(run, given.method)
-        population: Any = given.population
-        if population is None:
-            try:
-                population = rebuilt(self.population)
-            except InputError as error:
-                raise InputError(f"give the population of the run in {folder}: {error}") from error
-        if run.resolved and given.method == "ssi" and given.form == "reduced":
-            warn("the reduced form cannot set the run's catalogue aside, so it keeps every merger")
-            run = replace(run, resolved=None, resolved_snr=None)
-        defaults = {name: getattr(self, name) for name in (*unset, "calibration_error")}
-        defaults |= {"resolved": run.resolved, "resolved_snr": run.resolved_snr}
-        taken = {n: x for n, x in defaults.items() if n in unset or getattr(given, n) is None}
-        settings = with_run_priors(given, given_priors(run.priors))
-        settings = replace(settings, population=population, **taken)
-        if keeps_run_samples(given, settings):
-            if self.population_samples and population.model:  # whose parameters are not kept
-                raise InputError(f"give the population of the run in {folder}, and its samples")
-            return replace(settings, population_samples=self.population_samples)
-        return settings

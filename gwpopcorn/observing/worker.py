@@ -14,18 +14,30 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.injections import with_injections
+from gwpopcorn.conditioning.psd import fewest_segments
 from gwpopcorn.conditioning.screening import StopBandError
 from gwpopcorn.conditioning.segment_grid import recorded_segments
 from gwpopcorn.core.attributes import finding_attrs
-from gwpopcorn.core.errors import Check, Finding, cause_of, quietly, refusing, warn
+from gwpopcorn.core.errors import (
+    Check,
+    Finding,
+    InputError,
+    cause_of,
+    quietly,
+    refusing,
+    stop_if_unwritable,
+    warn,
+)
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray, baseline_names, encoded
+from gwpopcorn.io.box import marked
 from gwpopcorn.io.files import file_stamp
 from gwpopcorn.io.netcdf import ONE_READER, load_lazily, save
 from gwpopcorn.io.segment_lists import (
     coincident,
     complement,
     overlap,
+    overlapping,
     seconds_within,
     union,
     within,
@@ -37,7 +49,6 @@ from gwpopcorn.observing.jobs import Job
 from gwpopcorn.observing.settings import RunSettings, as_plain
 from gwpopcorn.spectra.compute import NoCommonDataError, assemble, compute_from_plan
 from gwpopcorn.spectra.plan import NoNoiseError, SpectraPlan, SpectraSettings
-from gwpopcorn.spectra.selection import overlapping
 from gwpopcorn.strain.read import LazyStrain, read_strain
 
 __all__ = ["Outcome", "Worker"]
@@ -70,7 +81,8 @@ class Outcome:
 class Worker:
     """Makes spectra in `folder`, with the run's `settings`, and without the hardware `injections`.
 
-    The slides are as the folder was `made`, and mergers go into a `sample` of each job.
+    The slides are as the folder was `made`, and mergers go into a `sample` of each job. Segments
+    are marked as closed, but at the GPS times that are `opened`.
     """
 
     folder: RunFolder
@@ -78,6 +90,7 @@ class Worker:
     made: Mapping[str, Any]
     sample: float = 0.0
     injections: Sequence[Sequence[float]] = ()
+    opened: Sequence[Sequence[float]] = ()
 
     def cuts(self, job: Job) -> dict[str, FloatArray]:
         """Return the times in `job` that ``keep`` and ``veto`` take from each detector."""
@@ -159,6 +172,7 @@ class Worker:
                     spectra, lost = self._spectra(job, paths)
                 break
             except Exception as error:  # whatever it is, it must cost only this job's time
+                stop_if_unwritable(error)
                 if not (faults := self._faults(paths)):
                     outcome.failure = cause_of(error)
                     self.folder.write_note(job, missing=outcome.missing, failure=outcome.failure)
@@ -183,8 +197,9 @@ class Worker:
             origin |= {"lost": lost} | finding_attrs(
                 x for x in remarks if x.code is not Check.TIME_DROPPED
             )
+            spectra = marked(spectra, union(self.opened)).assign_attrs(encoded({"job": origin}))
             with ONE_READER:
-                save(spectra.assign_attrs(encoded({"job": origin})), self.folder.spectra(job))
+                save(spectra, self.folder.spectra(job))
             if not outcome.missing:
                 self.folder.note(job).unlink(missing_ok=True)
         if not outcome.missing:
@@ -262,6 +277,7 @@ class Worker:
         except NoCommonDataError:
             return
         except Exception as error:  # whatever it is, it must not cost the job's own time
+            stop_if_unwritable(error)
             message = f"no injections could be made in {job.words}: {cause_of(error)}"
             warn(Finding(message, Check.NO_INJECTIONS))
             return
@@ -269,24 +285,46 @@ class Worker:
             with ONE_READER:
                 save(_widened(injected, self.settings.detectors), self.folder.injections(job))
 
+    def _plan(
+        self,
+        job: Job,
+        paths: Mapping[StrainFile, Path],
+        names: Sequence[str],
+        disturbed: Mapping[str, FloatArray],
+    ) -> SpectraPlan:
+        """Open the strain of the detectors `names`, and interpret the settings for it."""
+        given = {name: [x for f, x in paths.items() if f.detector == name] for name in names}
+        channels, flags = self.settings.channels, self.settings.flags
+        with refusing(Check.NOT_STRAIN):
+            strain = read_strain(given, channels=channels, flags=flags, lazy=True)
+        assert isinstance(strain, LazyStrain)
+        strain.inputs = tuple(dict.fromkeys(x.name if x.remote else x.address for x in paths))
+        spills = any(file.start < job.start or file.end > job.end for file in paths)
+        plan = SpectraPlan.of(strain, self._for_spectra(job, names, spills, disturbed))
+        return plan.for_slides(self.made["dsi_slides"], phases=self.made["slides"] > 0)
+
+    def fault_in_headers(self, job: Job) -> str:
+        """Return why a job on disk can give no spectra, if that shows without making them."""
+        paths = {file: Path(file.address) for file in job.files}
+        try:
+            with quietly():
+                plan = self._plan(job, paths, sorted({file.detector for file in paths}), {})
+        except InputError as error:
+            return str(error)
+        duration = plan.bins.segment_duration
+        count = len(recorded_segments(plan.cuts.apply(plan.strain), duration)[0])
+        fewest = 1 if plan.estimate == "known" else fewest_segments(duration)
+        return "" if count >= fewest else f"it has {count} usable segments, and needs {fewest}"
+
     def _spectra(
         self, job: Job, paths: Mapping[StrainFile, Path]
     ) -> tuple[xr.Dataset | str, dict[str, str]]:
         """Return the job's spectra or why it has none, and the times left out, with the cause."""
         names, settings = sorted({file.detector for file in paths}), self.settings
-        spills = any(file.start < job.start or file.end > job.end for file in paths)
         disturbed: dict[str, FloatArray] = {}
         widenings = list(_WIDENINGS)
         while True:
-            given = {name: [x for f, x in paths.items() if f.detector == name] for name in names}
-            with refusing(Check.NOT_STRAIN):
-                strain = read_strain(
-                    given, channels=settings.channels, flags=settings.flags, lazy=True
-                )
-            assert isinstance(strain, LazyStrain)
-            strain.inputs = tuple(dict.fromkeys(x.name if x.remote else x.address for x in paths))
-            plan = SpectraPlan.of(strain, self._for_spectra(job, names, spills, disturbed))
-            plan = plan.for_slides(self.made["dsi_slides"], phases=self.made["slides"] > 0)
+            plan = self._plan(job, paths, names, disturbed)
             lost = {
                 f"{name} from GPS {low:.0f} to {high:.0f}": "it is far too loud, or has a shelf"
                 for name, times in disturbed.items()

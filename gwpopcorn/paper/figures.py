@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.inference.verdict import DETECTION
+from gwpopcorn.inference.contradictions import DETECTION
 from gwpopcorn.paper.studies import Size
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.plots.posterior import draw_corner, draw_regions

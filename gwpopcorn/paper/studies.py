@@ -20,11 +20,11 @@ from gwpopcorn.core import schema
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.inference.contradictions import DETECTION
 from gwpopcorn.inference.grid import GridAxis, adapt_grid, quantiles
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import describe_priors
 from gwpopcorn.inference.samples import sample_posterior
-from gwpopcorn.inference.verdict import DETECTION
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.physics.populations import UniformInVolume

@@ -105,6 +105,11 @@ class Cosmological:
             return self.binaries.events_per_second(1)
         return float(self._grid.volumes().sum() / units.yr.to(units.s))
 
+    def _rate_per_duty_cycle(self, duration: float) -> float:
+        """Return the local rate that puts one merger in a segment of this `duration`."""
+        # A segment holds xi = R T V mergers on average, with V those a second at unit local rate R.
+        return 1 / (duration * self._per_second)
+
     @cached_property
     def _sources(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """Masses at the detector, distances and weights. The rare near sources are oversampled."""
@@ -185,8 +190,7 @@ class Cosmological:
         mean = float(self._sources[3] @ omega)
         pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], _HEADROOM * mean)
 
-        # A segment holds xi = R T V mergers on average, with V those a second at unit local rate R.
-        rate = 1 / (duration * self._per_second)
+        rate = self._rate_per_duty_cycle(duration)
         classes = _Classes(self, band, mean)
         return BinnedPopulation(self, pooled, classes, self._grid, mean, rate_per_duty_cycle=rate)
 

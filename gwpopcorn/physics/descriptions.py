@@ -8,13 +8,10 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from gwpopcorn import __version__
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.merger_grid import TabulatedModel
@@ -26,9 +23,8 @@ from gwpopcorn.physics.populations import (
 )
 from gwpopcorn.physics.waveforms import Waveform
 
-__all__ = ["describe", "describe_waveform", "in_full", "rebuilt", "versions"]
+__all__ = ["describe", "describe_waveform", "in_full", "rebuilt"]
 
-_LIBRARIES = ("numpy", "scipy", "xarray", "numba", "bilby", "gwpy", "lalsuite", "pycbc")
 _POPULATIONS = {
     kind.__name__: kind
     for kind in (AmplitudeDistribution, Cosmological, SingleAmplitude, UniformInVolume)
@@ -118,9 +114,3 @@ def describe_waveform(waveform: Waveform) -> str:
         return repr(waveform)
     strain = ", ".join(f"{value:.5g}" for value in waveform.frequency_domain(_FREQUENCIES)[0])
     return f"{_without_address(waveform)} with h+ = ({strain})"
-
-
-@cache
-def versions() -> dict[str, str]:
-    """Return the versions of gwpopcorn and its libraries."""
-    return {"gwpopcorn": __version__} | {name: version(name) for name in _LIBRARIES}

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.core.validation import check_result
-from gwpopcorn.inference.verdict import DETECTION, unshifted_ln_b
+from gwpopcorn.inference.contradictions import DETECTION
+from gwpopcorn.inference.verdict import unshifted_ln_b
 from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled, time_unit
 
 __all__ = ["plot_evidence", "plot_growth", "plot_history", "plot_sensitivity", "plot_slides"]

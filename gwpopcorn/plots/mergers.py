@@ -11,8 +11,8 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.core.validation import check_result
+from gwpopcorn.inference.contradictions import is_limit
 from gwpopcorn.inference.derived import ShapeFactors
-from gwpopcorn.inference.verdict import is_limit
 from gwpopcorn.physics.descriptions import rebuilt
 from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
 

@@ -2,16 +2,15 @@
 
 import xarray as xr
 
+from gwpopcorn.inference.contradictions import DETECTION, is_limit
 from gwpopcorn.inference.verdict import (
     BLIND,
-    DETECTION,
     PRIOR_NAMES,
     about_calibrated,
     about_catalogued,
     about_shape,
     failed_checks,
     headline,
-    is_limit,
     rate_prior,
     verdict_of,
 )

@@ -10,13 +10,11 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.core.validation import check_result
+from gwpopcorn.inference.contradictions import DETECTION, HINT, is_limit
 from gwpopcorn.inference.verdict import (
     BLIND,
-    DETECTION,
-    HINT,
     about_shape,
     headline,
-    is_limit,
     limit_is_the_priors,
     verdict_of,
 )

@@ -6,8 +6,9 @@ import xarray as xr
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check
 from gwpopcorn.dsi.checks import is_measured
+from gwpopcorn.inference.contradictions import HINT
 from gwpopcorn.inference.samples import injected_values
-from gwpopcorn.inference.verdict import HINT, digest
+from gwpopcorn.inference.verdict import digest
 
 __all__ = [
     "candidate_table",

@@ -17,7 +17,7 @@ from gwpopcorn.conditioning.psd import white_noise_estimate
 from gwpopcorn.core.errors import InputError, check_choice, warn
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.units import accepts_units
-from gwpopcorn.io.files import PathLike, atomic_write, make_folder
+from gwpopcorn.io.files import PathLike, atomic_write, check_writable, make_folder
 from gwpopcorn.io.joining import labelled
 from gwpopcorn.simulation.bbh import BinaryBlackHoles
 from gwpopcorn.simulation.scenario import Scenario
@@ -210,6 +210,19 @@ def _write_piece(scenario: Scenario, folder: Path, limits: tuple[int, int]) -> A
     return {"names": np.array([path.name for path in paths])}
 
 
+def _check_table(path: Path, columns: list[str]) -> None:
+    """Refuse to replace a table of injections, unless it goes with our frames in its folder."""
+    if not check_writable(path).exists():
+        return
+    with path.open("rb") as file:
+        has_our_header = file.readline().rstrip() == ",".join(columns).encode()
+    if not (has_our_header and any(path.parent.glob("*_GWPOPCORN-*.gwf"))):
+        raise InputError(
+            f"cannot write {path}: it exists, and is not from an earlier simulation of this kind. "
+            "Choose another folder, or delete it first"
+        )
+
+
 def simulate_frames(
     scenario: str, folder: PathLike, *, progress: bool = False, **options: Any
 ) -> tuple[list[Path], xr.Dataset]:
@@ -219,12 +232,14 @@ def simulate_frames(
     """
     made = make_scenario(scenario, **options)
     folder = make_folder(folder)
+    injections = made.injections(0, made.n_segments).assign_attrs(_record(scenario, made))
+    table = injections.to_dataframe()
+    _check_table(folder / "injections.csv", list(table))
     length = max(int(_FRAME_SECONDS // made.segment_duration), 1)
     pieces = list(pairwise([*range(0, made.n_segments, length), made.n_segments]))
     work = partial(_write_piece, made, folder.absolute())
     written = Runner(progress).map(work, pieces, "Writing frames")
     paths = [folder / name for piece in written for name in piece["names"]]
-    injections = made.injections(0, made.n_segments).assign_attrs(_record(scenario, made))
     with atomic_write(folder / "injections.csv") as temporary:
-        injections.to_dataframe().to_csv(temporary, index=False)
+        table.to_csv(temporary, index=False)
     return paths, injections

@@ -14,7 +14,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn import __version__
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import REASONS
 from gwpopcorn.conditioning.psd import (
@@ -30,6 +29,7 @@ from gwpopcorn.conditioning.segment_grid import own_segments, recorded_segments,
 from gwpopcorn.conditioning.stop_bands import describe
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import Check, Finding, InputError, warn
+from gwpopcorn.core.provenance import code_hash
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.scratch import Rows, Scratch
@@ -309,7 +309,7 @@ def _own_file(plan: SpectraPlan, checkpoint: Path | None) -> Path:
     from dask.tokenize import tokenize
 
     # The same file on resuming, so that the checkpoints of a search of it hold too.
-    token = tokenize(__version__, plan.strain, plan.known, plan.filters, plan.attrs)
+    token = tokenize(code_hash(), plan.strain, plan.known, plan.filters, plan.attrs)
     return checkpoint / f"spectra-{token}.nc"
 
 

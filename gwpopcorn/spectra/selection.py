@@ -14,19 +14,13 @@ from gwpopcorn.core.errors import Check, Finding, InputError, check_number, warn
 from gwpopcorn.core.schema import FloatArray, encoded, source_of
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.io.joining import reconciled
-from gwpopcorn.io.segment_lists import as_notches, complement, union
+from gwpopcorn.io.segment_lists import as_notches, complement, overlapping, union
 
-__all__ = ["NothingLeftError", "overlapping", "select_spectra"]
+__all__ = ["NothingLeftError", "select_spectra"]
 
 
 class NothingLeftError(InputError):
     """A selection leaves none of the segments."""
-
-
-def overlapping(starts: FloatArray, duration: float, intervals: FloatArray) -> NDArray[np.bool_]:
-    """Tell which segments overlap any of the sorted, disjoint `intervals`."""
-    first = np.searchsorted(intervals[:, 1], starts + 1e-6, "right")
-    return np.asarray(np.r_[intervals[:, 0], np.inf][first] < starts + duration - 1e-6)
 
 
 def _in_time(spectra: xr.Dataset, keep: Any, veto: Any) -> xr.Dataset:

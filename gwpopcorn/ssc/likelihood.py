@@ -24,7 +24,7 @@ from gwpopcorn.likelihood.amplitude_rule import log_lattice
 from gwpopcorn.likelihood.bilby_adapter import ModelLikelihood
 from gwpopcorn.likelihood.data import Batch, Data, add_up
 from gwpopcorn.likelihood.model import Bounds, Model, Tabulator
-from gwpopcorn.likelihood.reduced import ReducedKernel
+from gwpopcorn.likelihood.reduced import ReducedKernel, ssc_scatter
 from gwpopcorn.likelihood.settings import FULL_FORM, REDUCED_FORM, SearchSettings, choose_spectrum
 from gwpopcorn.likelihood.table import BASELINE
 from gwpopcorn.physics.populations import UniformInVolume
@@ -141,6 +141,10 @@ class SSCModel(Model):
         critical = critical_power(data.frequency, settings.hubble_constant)
         shape = self.spectrum.power(data.frequency) / critical
         fields = by_frequency(sums, shape, data.baselines, data.frequency)
+        totals = posterior.likelihood.sums
+        filtered, precision = float(totals["filtered"]), float(totals["precision"])
+        squared = float(totals["filtered_squared"])
+        fields["ssc_scatter"] = ssc_scatter(filtered, precision, squared, data.n_segments)
         return fields | {"segment_ln_likelihood": np.concatenate(terms)}
 
 

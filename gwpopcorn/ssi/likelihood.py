@@ -23,7 +23,9 @@ import xarray as xr
 from gwpopcorn.core.errors import Finding, InputError, warn
 from gwpopcorn.core.numerics import Axis
 from gwpopcorn.core.parameters import PARAMETERS, shape_parameters
+from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.amplitude_rule import Information, population_axis
 from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
 from gwpopcorn.likelihood.data import Batch, Data
@@ -54,6 +56,7 @@ from gwpopcorn.ssi.glitches import NoiseModel, fit_noise_model, omega_in_psd
 from gwpopcorn.ssi.settings import RobustSettings
 from gwpopcorn.ssi.sky import SkyKernel, sky_grid
 from gwpopcorn.ssi.uneven_bins import averages_with_uneven_bins, without_uneven_bins
+from gwpopcorn.ssi.unexplained import unexplained_fields
 
 __all__ = ["ONE_SPECTRUM", "SSILikelihood", "SSIModel"]
 
@@ -202,6 +205,16 @@ class SSIModel(IntermittentModel):
             return None
         levels = {"noise_level": np.exp(fit.centre), "noise_drift": fit.drift}
         return {"glitch_rate": fit.glitch_rate, **levels}
+
+    def explain(
+        self, posterior: Posterior, settings: SearchSettings, runner: Runner
+    ) -> dict[str, Any]:
+        """Return each segment's ranks, and for the robust form the loud ones that it rejects."""
+        fields = super().explain(posterior, settings, runner)
+        if self.form.robust:
+            ranks = fields["segment_ln_bayes_factor"], fields["signal_probability"]
+            fields |= unexplained_fields(self.data, *ranks)
+        return fields
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:

@@ -14,7 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gwpopcorn.core.errors import Check, Finding, InputError, warn
+from gwpopcorn.core.errors import Check, Finding, InputError, WriteError, warn
 from gwpopcorn.core.progress import steps
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable, expanded
 from gwpopcorn.physics.waveforms import unredirect_lal
@@ -366,6 +366,6 @@ def _write(path: Path, channel: str, stretch: Stretch) -> None:
         try:
             _write_frame(str(temporary), channel, stretch)
         except RuntimeError as error:
-            raise InputError(f"cannot write {path}: {error}") from error
+            raise WriteError(f"cannot write {path}: {error}") from error
         if not is_whole_frame_file(temporary):
-            raise InputError(f"cannot write {path}: it came out short. Is the disk full?")
+            raise WriteError(f"cannot write {path}: it came out short. Is the disk full?")

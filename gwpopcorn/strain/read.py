@@ -37,7 +37,7 @@ from gwpopcorn.strain.header import Contents, check_claim, failing_times, flag_n
 from gwpopcorn.strain.stretches import LazySamples, Stretch, detector_name, join
 from gwpopcorn.strain.text import FORMATS, array_contents, text_contents
 
-__all__ = ["LazyStrain", "Strain", "find_files", "read_strain"]
+__all__ = ["LazyStrain", "Strain", "find_files", "matches", "read_strain"]
 
 # From files, folders, glob patterns and LAL caches to the files themselves.
 
@@ -70,7 +70,7 @@ def find_files(given: PathLike | Iterable[PathLike], checked: bool = True) -> li
             entry = unquote(urlsplit(entry).path)
         if not isinstance(entry, str | os.PathLike):
             raise InputError(f"strain files are given by name, not as a {type(entry).__name__}")
-        for path in _matches(expanded(entry)):
+        for path in matches(entry):
             if os.path.isdir(path):
                 files += map(check, _in_folder(path))
             elif not checked and path.suffix.lower() in _BINARY and os.path.lexists(path):
@@ -80,7 +80,9 @@ def find_files(given: PathLike | Iterable[PathLike], checked: bool = True) -> li
     return list(dict.fromkeys(files))
 
 
-def _matches(path: Path) -> list[Path]:
+def matches(pattern: PathLike) -> list[Path]:
+    """Return the paths that match a `pattern`, or a plain path as it is."""
+    path = expanded(pattern)
     if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
         return [path]
     if not (names := glob.glob(str(path), recursive=True)):

@@ -1,4 +1,4 @@
-"""Write the small files of the current format version. Those of released versions never change."""
+"""Write the small files of the current format version, when it is released. They never change."""
 
 import tempfile
 from pathlib import Path
@@ -25,8 +25,8 @@ if __name__ == "__main__":
         options = {"n_segments": 64, "duty_cycle": 0.3, "z_max": 0.5, "seed": 3}
         files = simulate_frames("bbh", folder, **options)[0]
         options = {"population_samples": {"rate_rise": [2, 3]}, "f_high": 84, "coarse_grain": 64}
-        gp.run("mock", folder, files=files, resolved=[], slides=0, **options)
-        evidence = gp.load(Path(folder, "evidence.nc"))
+        gp.run("mock", Path(folder, "run"), files=files, resolved=[], slides=0, **options)
+        evidence = gp.load(Path(folder, "run/evidence.nc"))
     del evidence.attrs["inputs"], evidence.attrs["spectra"]  # which name the temporary folder
     if not path_of("evidence").exists():
         gp.save(evidence, path_of("evidence"))
