@@ -17,7 +17,7 @@ from mock_runs import DATA, MEASURED, NOISE, Variant, fitted, real
 import gwpopcorn as gp
 from gwpopcorn.inference.contradictions import contradictions, significance
 
-SEEDS, SEGMENTS = range(7001, 7007), 1024
+SEEDS, SEGMENTS = range(8001, 8007), 1024
 SIGNALS = {
     "noise": {"duty_cycle": 0},
     "faint mergers": {"merger_rate": 500},
@@ -47,8 +47,7 @@ def sound():
             verdicts[signal, method, result.verdict] += 1
             fired += [(seed, signal, glitches, method, x) for x in contradictions(result)]
     print(*sorted(verdicts.items()), *fired, sep="\n")
-    suspect = {row[:4] for row in fired if row[4].suspect}
-    print(f"{len({row[:4] for row in fired})} of {verdicts.total()} fired; {len(suspect)} suspect")
+    print(f"a check fired in {len({row[:4] for row in fired})} of {verdicts.total()} searches")
 
 
 def faulty():

@@ -188,7 +188,7 @@ def _is_run(folder: Path) -> bool:
 
 
 def _paths_in(entries: Any) -> list[Path]:
-    """Return the runs' folders and the other files that `entries` stand for, each once."""
+    """Return the runs' folders and the other files that `entries` stand for."""
     several = isinstance(entries, Iterable) and not isinstance(entries, str)
     paths: list[Path] = []
     for entry in entries if several else [entries]:
@@ -200,13 +200,14 @@ def _paths_in(entries: Any) -> list[Path]:
         for path in matches(entry):
             paths += [path] if _is_run(path) else sorted(path.glob(_JOB_FILES)) or find_files(path)
     # All the files of a run's spectra stand for the run, however they were named.
-    given = {path.resolve(): path for path in paths}
-    for folder in dict.fromkeys(file.parent.parent for file in list(given) if file.suffix == ".nc"):
-        own = {file.resolve() for file in folder.glob(f"spectra/{_JOB_FILES}")}
-        if _is_run(folder) and own and own <= given.keys():
-            given = {file: path for file, path in given.items() if file not in own}
-            given.setdefault(folder, folder)
-    return list(given.values())
+    resolved = {path: path.resolve() for path in paths}
+    runs = {file: None for file in resolved.values() if file.is_dir()}
+    for folder in dict.fromkeys(x.parent.parent for x in resolved.values() if x.suffix == ".nc"):
+        spectra = {file.resolve() for file in folder.glob(f"spectra/{_JOB_FILES}")}
+        if _is_run(folder) and spectra and spectra <= set(resolved.values()):
+            paths = [path for path in paths if resolved[path] not in spectra]
+            runs[folder] = None
+    return [*runs, *(path for path in paths if not path.is_dir())]
 
 
 def _kind_of(path: Path) -> Kind:

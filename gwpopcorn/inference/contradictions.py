@@ -99,7 +99,9 @@ def _above_the_limit(result: xr.Dataset) -> list[Finding]:
     """The cross-correlation measures omega_gw whatever the priors, and whatever its sources."""
     method, (estimate, sigma, scatter) = result.attrs["method"], _cross_correlation(result)
     limit = _omega_gw(result, "upper_limit")
-    if estimate - limit < _CLEAR * sigma * scatter or not (method == "ssc" or is_limit(result)):
+    # DSI's limit is on what matches its templates, and holds beside any other signal.
+    applies = method == "ssc" or (method == "ssi" and is_limit(result))
+    if not applies or estimate - limit < _CLEAR * sigma * scatter:
         return []
     advice = "widen the prior on omega_gw" if method == "ssc" else "search with SSC too"
     message = (
@@ -107,8 +109,7 @@ def _above_the_limit(result: xr.Dataset) -> list[Finding]:
         f"this search's limit of {limit:.2g}, so its priors or its model leave the signal out, or "
         f"the detectors share noise: {advice}"
     )
-    # DSI's limit is on what matches its templates, and holds beside any other signal.
-    return [Finding(message, Check.ABOVE_LIMIT, suspect=method != "dsi")]
+    return [Finding(message, Check.ABOVE_LIMIT, suspect=True)]
 
 
 def _hint_of_scatter(result: xr.Dataset) -> list[Finding]:
@@ -159,7 +160,8 @@ def _unexplained_segments(result: xr.Dataset) -> list[Finding]:
     alpha = np.quantile(np.repeat(result["unexplained_alpha"].values, counts), 0.5, method="lower")
     message = (
         f"the spectrum may be wrong: {counts.sum():,} segments are loud in the cross-power, with "
-        f"ln B above {LOUD_SEGMENT:g}, but were taken for glitches. They fit alpha={alpha:g}: "
-        "search again with that, or veto them if they are disturbances that the sites share"
+        f"ln B above {LOUD_SEGMENT:g}, but were taken for glitches. Of power laws, alpha={alpha:g} "
+        "fits them best: search again with that, or with their own band or spectrum, or veto them "
+        "if they are disturbances that the sites share"
     )
     return [Finding(message, Check.WRONG_SPECTRUM, suspect=True)]

@@ -40,7 +40,7 @@ def marked(spectra: xr.Dataset, opened: FloatArray) -> xr.Dataset:
 
 def with_marks(spectra: xr.Dataset) -> xr.Dataset:
     """Return `spectra` with the marks that a run's file of format 2 had no place for."""
-    if "job" not in spectra.attrs or "closed" in spectra.variables:
+    if "closed" in spectra.variables:
         return spectra
     version, has_slides = spectra.attrs["schema_version"], "slide_phases" in spectra
     opened = opened_in_format_2(Path(source_of(spectra)), version, has_slides)

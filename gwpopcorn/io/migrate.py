@@ -1,6 +1,7 @@
 """What files of earlier formats leave unsaid."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +38,10 @@ def opened_in_format_2(file: Path, version: int, has_slides: bool) -> FloatArray
     is open if it was not, and that of earlier runs is in doubt, and stays closed. The answer is
     None for a later format, which has marks, and for a file that no blind run can have made.
     """
+    if version > 2 or not has_slides or not os.path.isfile(file):
+        return None
     folder = file.resolve().parent.parent
-    in_run = any((folder / name).exists() for name in ("settings.json", "searches.json", "ssc.nc"))
-    if version > 2 or not has_slides or not in_run:
+    if not any((folder / name).exists() for name in ("settings.json", "searches.json", "ssc.nc")):
         return None
     try:
         record: Any = json.loads((folder / "searches.json").read_bytes())

@@ -101,7 +101,7 @@ class Selection:
         keep, veto = {}, {}
         for name in detectors:
             lists = [x[name] for x in (record.keep, times.get("keep")) if x]
-            keep[name] = reduce(overlap, lists, union(record.spans or [(0, np.inf)])).tolist()
+            keep[name] = reduce(overlap, lists, union(record.spans)).tolist()
             vetoes = [x for own in (record.veto, times.get("veto")) if own for x in own[name]]
             veto[name] = union([*vetoes, *record.injections]).tolist()
         notches = list(record.notches or ())

@@ -86,8 +86,9 @@ def _as_settings(entries: dict[str, Any]) -> dict[str, Any]:
     # The first release had one number of slides, and no injections.
     entries = {"dsi_slides": entries["slides"], "injections": False} | entries
     _check_types(entries, _SETTINGS | dict.fromkeys(_SETTINGS_NUMBERS, _NUMBER))
-    union(entries["notches"])
-    return entries
+    notches = [[float(low), float(high)] for low, high in entries["notches"]]
+    detectors = [name.upper() for name in entries["detectors"]]
+    return entries | {"notches": notches, "detectors": detectors}
 
 
 def _as_note(entries: dict[str, Any]) -> dict[str, Any]:
@@ -170,6 +171,7 @@ class RunFolder:
             keep=recorded(ssc.attrs, "keep"),
             veto=recorded(ssc.attrs, "veto"),
             notches=recorded(ssc.attrs, "later_notches"),
+            spans=[[float(ssc["span_start"][0]), float(ssc["span_end"][-1])]],
             missing=recorded(ssc.attrs, "missing_files", {}),
         )
 

@@ -16,6 +16,7 @@ from gwpopcorn.observing.archive import span_in_name
 from gwpopcorn.observing.settings import Intervals, RunSettings, plain_model
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.descriptions import rebuilt
+from gwpopcorn.physics.population_samples import GWTC_3
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
 
 __all__ = ["ALWAYS", "RunRecord"]
@@ -106,6 +107,10 @@ class RunRecord:
         ]
         numbers = [record.f_ref, record.hubble_constant, record.resolution, record.resolved_snr]
         numbers += [*record.seconds.values(), *(record.rate_range or ())]
+        if record.calibration_error is not None:
+            numbers += np.ravel(record.calibration_error).tolist()
+        if record.population_samples not in (None, GWTC_3):
+            numbers += [x for column in record.population_samples.values() for x in column]
         numbers += [end for each in intervals for start, stop in each for end in (start, stop)]
         if not all(isinstance(number, int | float) for number in numbers):
             raise TypeError("a time or a setting is not a number")
@@ -114,8 +119,8 @@ class RunRecord:
             raise TypeError("a name or a cause is not text")
         for name, prior in record.priors.items():
             prior_from(prior, name)
-        if record.population != "uniform" and _can_be_rebuilt(record.population):
-            rebuilt(record.population)
+        if _can_be_rebuilt(record.population):
+            rebuilt({**record.population})
         return replace(record, catalogue=named_mergers({**entries["catalogue"]}))
 
     def defaults(self, source: str, segment_duration: float) -> RunDefaults:
@@ -176,7 +181,7 @@ class RunRecord:
 
 def _can_be_rebuilt(population: Any) -> bool:
     """Tell whether a record is of one of our populations, and not just the hash of a user's."""
-    return population is not None and "hash" not in population
+    return population not in (None, "uniform") and "hash" not in population
 
 
 def _joined(catalogue: Any, earlier: Any, start: float, end: float) -> dict[str, list[Any]]:

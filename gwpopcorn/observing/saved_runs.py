@@ -23,7 +23,7 @@ from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.files import make_folder
 from gwpopcorn.io.joining import contrast
 from gwpopcorn.io.netcdf import join_spectra
-from gwpopcorn.io.segment_lists import complement, overlapping, union
+from gwpopcorn.io.segment_lists import complement, overlapping, union, within
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.epochs import (
@@ -37,7 +37,7 @@ from gwpopcorn.observing.epochs import (
 )
 from gwpopcorn.observing.folder import RunFolder
 from gwpopcorn.observing.jobs import Job
-from gwpopcorn.observing.record import RunRecord
+from gwpopcorn.observing.record import ALWAYS, RunRecord
 from gwpopcorn.observing.settings import as_plain
 
 __all__ = ["SavedRun", "search_runs"]
@@ -59,16 +59,17 @@ class SavedRun:
         if not folder.is_begun:
             raise InputError(f"{folder.path} has lost its settings.json: restore that file")
         record, saved, findings = folder.record, folder.saved_jobs(), []
-        if not (jobs := [job for job in saved if not (record and job.name in record.unused)]):
-            raise InputError(f"{folder.path} holds no spectra yet")
         if record is None:
             message = f"{folder.path} has no record of its run, so of its catalogue and its vetoes"
             findings.append(Finding(message))
-            record = RunRecord()
+            record = RunRecord(spans=ALWAYS)
+        asked_for = [job for job in saved if len(within(record.spans, *job.span))]
+        if not (jobs := [job for job in asked_for if job.name not in record.unused]):
+            raise InputError(f"{folder.path} holds no spectra yet")
         if len(jobs) < len(saved):
             message = (
-                f"{len(saved) - len(jobs)} of the files of spectra in {folder.path} are left out, "
-                "as in the last run over their time, which could not use them"
+                f"{len(saved) - len(jobs)} of the files of spectra in {folder.path} are left out: "
+                "the last run over their time could not use them, or its record is lost"
             )
             findings.append(Finding(message))
         jobs = [replace(job, seconds=record.seconds.get(job.name, job.seconds)) for job in jobs]

@@ -139,6 +139,7 @@ def test_a_tilde_is_the_home_folder_or_else_part_of_the_name(run, tmp_path, monk
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     assert run("report", "~old.nc") == (2, "", "error: ~old.nc: no such file\n")
+    (tmp_path / "r.nc").write_text("a result")
     assert "it is one of the inputs" in run("report", "~/r.nc", "-o", "r.nc")[2]
 
 

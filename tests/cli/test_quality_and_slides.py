@@ -53,7 +53,7 @@ def test_a_tabulated_power_law_is_the_power_law(run, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (("--slides", 3), "slides need strain"),
+        (("--slides", 3), "--slides applies to strain"),
         (("--gates", "1:2"), "--gates applies to strain"),
         (("--population", "cosmic"), "Did you mean 'cosmological'"),
         (("--population", "cosmological", "--omega-max", 1), "uniform population"),

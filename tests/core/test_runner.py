@@ -1,11 +1,13 @@
 """Answers do not depend on chunks, workers, their loss, or a stop."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -15,6 +17,7 @@ from distributed import Client
 
 import gwpopcorn as gp
 from gwpopcorn.cli import app
+from gwpopcorn.core import provenance
 from gwpopcorn.core.graphs import lazy_dataset
 from gwpopcorn.core.runner import Runner, loaded_parts, local_client
 
@@ -197,6 +200,26 @@ def test_a_killed_run_resumes_and_gives_the_same_answer(tmp_path):
     assert kept == {file: file.stat().st_mtime_ns for file in kept}
     assert len(list(folder.iterdir())) == 2 * 62 + 1  # two passes and the coherence, none twice
     assert gp.load(output).equals(gp.search(gp.load(spectra)))
+
+
+def _squared(number):
+    return {"square": np.array(number**2)}
+
+
+def test_a_checkpoint_of_other_code_is_not_resumed(tmp_path):
+    """Against a copy of the package whose version number is the same."""
+    runner = Runner(checkpoint=tmp_path / "tasks")
+    list(runner.map(_squared, [3], ""))
+    assert runner.n_unfinished(_squared, [3]) == 0
+
+    copy = shutil.copytree(Path(gp.__file__).parent, tmp_path / "gwpopcorn")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(provenance, "__file__", str(copy / "core/provenance.py"))
+        patch.setattr("gwpopcorn.core.runner.code_hash", provenance.code_hash.__wrapped__)
+        assert runner.n_unfinished(_squared, [3]) == 0
+        with (copy / "likelihood/mixture.py").open("a") as file:
+            file.write("_FACTORS = 8\n")
+        assert runner.n_unfinished(_squared, [3]) == 1
 
 
 def test_a_checkpoint_is_never_used_for_other_work(tmp_path):

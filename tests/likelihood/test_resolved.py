@@ -9,6 +9,7 @@ import gwpopcorn as gp
 from gwpopcorn.analysis.search import growth
 from gwpopcorn.likelihood.amplitude_rule import AmplitudeRule
 from gwpopcorn.likelihood.data import Data
+from gwpopcorn.likelihood.kernel import Selection
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.simulation.simulate import make_scenario
 from gwpopcorn.ssi.likelihood import SSIModel
@@ -20,6 +21,14 @@ def observed(optimal, seed=0):
     """Two detectors' complex matched filters add four unit normals to the optimal SNR."""
     noise = np.random.default_rng(seed).normal(size=(4, len(optimal)))
     return np.sqrt((optimal + noise[0]) ** 2 + np.sum(noise[1:] ** 2, axis=0))
+
+
+@pytest.mark.parametrize("threshold", [9, 300, 1e6])
+def test_the_chance_of_being_catalogued_at_any_threshold(threshold):
+    for optimal in threshold + np.array([-1.0, 0, 1.5]):
+        [[chance]] = Selection(threshold, 1, 2)(np.array([optimal**2]))
+        drawn = observed(np.full(40_000, optimal))
+        assert chance == pytest.approx(np.mean(drawn > threshold), abs=0.012)
 
 
 def median(result, name):

@@ -118,9 +118,10 @@ def test_a_quota_stops_the_run_by_its_name_and_costs_no_time(strain_folder, tmp_
 
 
 def test_a_band_beyond_the_calibration_is_warned_of_first(tmp_path):
-    for name in ("G1", "K1"):
-        write_file(tmp_path, name, 1270300672, np.ones(64 * RATE), RATE, [(0, 2e9)])
-    options = {"files": tmp_path, "detectors": "G1,K1", "dry_run": True}
+    noise = np.random.default_rng(0).normal(size=(2, 64 * RATE))
+    for name, values in zip(("G1", "K1"), noise, strict=True):
+        write_file(tmp_path, name, 1270300672, values, RATE, [(0, 2e9)])
+    options = {"files": tmp_path, "detectors": "G1,K1", "resolved": [], "dry_run": True}
     with pytest.warns(gp.PopcornWarning, match="G1 is calibrated only from 40"):
         gp.run("O3GK", tmp_path / "run", f_low=35, **options)
     assert gp.run("O3GK", tmp_path / "run", f_low=40, **options)["seconds_coincident"] == 64

@@ -111,8 +111,9 @@ def test_a_search_of_the_folder_takes_what_it_is_given(from_disk, folder, monkey
     kept = gp.search(folder, "dsi", resolved=[], resolved_snr=100)
     assert kept.ln_bayes_factor > from_disk[1]["dsi"].ln_bayes_factor + 10
     assert stamps(folder, "**/*") == before
-    with pytest.raises(gp.InputError, match="not the folder of a run"):
-        gp.search(folder / "spectra")
+    (folder / "settings.json").unlink()
+    with pytest.raises(gp.InputError, match=r"settings\.json"):
+        gp.search(folder)
 
 
 def test_the_command_searches_the_folder_by_epochs(from_disk, folder, short_epochs, capsys):

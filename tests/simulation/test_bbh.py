@@ -131,7 +131,6 @@ def test_segment_snr_is_that_of_the_mean_merger():
     assert snr == pytest.approx(2, rel=0.02)
 
 
-# The foreground may be louder than the default prior allows for.
 @pytest.mark.parametrize("route", ["strain", "spectra"])
 def test_ssc_recovers_the_foreground(route):
     options = {"seed": 9, "foreground": 2e-6, "drift": 0.02}
@@ -141,7 +140,8 @@ def test_ssc_recovers_the_foreground(route):
         strain, _ = gp.simulate_strain("bbh", 1000, 0, **options)
         curve = named_curve("aLIGO_O4_high")
         spectra = gp.compute_spectra(strain, noise={"H1": curve, "L1": curve})
-    result = gp.search(spectra, method="ssc")
+    # The foreground is louder than a population of mergers' default prior allows for.
+    result = gp.search(spectra, method="ssc", population=gp.UniformInVolume(1e-3))
     assert result.sigma < 2e-7
     assert result.point_estimate.item() == pytest.approx(2e-6, abs=4 * result.sigma.item())
 

@@ -157,7 +157,7 @@ def test_mistakes_are_named(tmp_path):
     data = gp.read_cross_correlation(path)
     (tmp_path / "bad.dat").write_text("20 1e-6 1e-6\n21 nan 1e-6\n")
     for call, cause in [
-        (lambda: gp.search(data), "only the method ssc"),
+        (lambda: gp.search(data, "ssi"), "only the method ssc"),
         (lambda: gp.search(data, "ssc", calibration_error=14.8), "a fraction"),
         (lambda: gp.search(data, "ssc", calibration_error=[0.1, 0.1]), "one for each of C,"),
         (lambda: gp.read_cross_correlation([path, path]), "hold the same data"),
