@@ -92,7 +92,7 @@ def test_a_steady_background_of_another_index_is_named():
 def test_loud_bursts_of_another_index_are_named_also_in_a_total():
     frequency = np.geomspace(10, 1000, 50)
     bursts = {"spectrum": gp.TabulatedSpectrum(frequency, frequency**6), "seed": 1}
-    spectra = gp.simulate("stochastic-bursts", 400, 0.04, 25, **bursts)
+    spectra = gp.simulate("stochastic-bursts", 400, 0.04, 60, **bursts)
     options = {"population": gp.UniformInVolume(1e4)}
     result = gp.search(spectra, **options)
     assert (result.verdict, "wrong_spectrum" in codes(result)) == ("suspect", True)
