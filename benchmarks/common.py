@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import gwpopcorn as gp
-from gwpopcorn.analysis.search import infer
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.inference.priors import choose_priors
+from gwpopcorn.inference.table import NoiseScalePoints
 from gwpopcorn.likelihood.data import Data
-from gwpopcorn.likelihood.table import LikelihoodTable, NoiseScalePoints
+from gwpopcorn.likelihood.fit import infer
 from gwpopcorn.methods import METHODS
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.ssi.likelihood import SSIModel
@@ -45,9 +45,11 @@ class Joint:
                 self.values = [np.array([model.population.predicted_omega]), xi]
             else:
                 self.values = [spectra.injected_omega_burst * np.geomspace(1 / 3, 3, 161), xi]
-        bounds = {name: (v[0], v[-1]) for name, v in zip(model.domain, self.values, strict=True)}
+        bounds = {
+            name: (v[0], v[-1]) for name, v in zip(model.space.domain, self.values, strict=True)
+        }
         known = NoiseScalePoints(*np.zeros((2, spectra.sizes["detector"])))
-        self.ln_l += LikelihoodTable.compute(model, model.axes(bounds, 1), known, 1, Runner()).at(
+        self.ln_l += model.tabulation(model.axes(bounds, 1), known, 1)(Runner(), None).at(
             self.values
         )[0]
         self.omegas.append(spectra.injected_omega.values if omegas is None else omegas)
@@ -72,7 +74,7 @@ class Joint:
 def ln_bayes_factor(spectra, method="ssi", form=None, population=None, priors=None):
     """Return a search's ln B, without the second pass that ranks the segments."""
     model = METHODS[method].model_for(spectra)(Data(spectra), form, PowerLaw(), population)
-    return infer(model, choose_priors(model, priors), 1, Runner())[0].grid.ln_evidence
+    return infer(model, choose_priors(model.space, priors), 1, Runner())[0].grid.ln_evidence
 
 
 def mean_and_error(values):

@@ -32,6 +32,7 @@ from gwpopcorn.core import schema
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.population import Lattice
 from gwpopcorn.dsi.segments import x_at
+from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.physics.energy import mean_omega_seconds
 from gwpopcorn.physics.population_samples import GWPOPULATION_NAMES
@@ -92,7 +93,7 @@ def dense():
     spectra = gp.load(sorted(Path(sys.argv[1]).glob("dense-*_0.03-*.nc"))).compute()
     table = pd.concat(map(pd.read_csv, Path(sys.argv[1]).glob("dense-???.csv")))
     options = {"resolved": table.gps_time[table.observed_snr > 9].to_numpy(), "resolved_snr": 9}
-    settings = SearchSettings("dsi", None, gp.Cosmological(), **options, n_stages=12)
+    settings = SearchSettings("dsi", None, gp.Cosmological(), **options, is_of_run=True)
     halves = (
         spectra.isel(segment=x) for x in np.array_split(np.arange(spectra.sizes["segment"]), 3)
     )
@@ -105,22 +106,22 @@ def dense():
 
 def excess(model, rate, shape=()):
     """Return xi (B - 1) of each kept segment."""
-    lattice = model.lattice(model.population.predicted_omega, dict(shape))
-    ln_b = model.compressed.terms.ln_ratio(*model.cells.tables(lattice))
-    return rate / model.population.rate_per_duty_cycle * np.expm1(ln_b)
+    lattice = model.sources.lattice(model.sources.population.predicted_omega, dict(shape))
+    ln_b = model.evidence.terms.ln_ratio(*model.evidence.cells.tables(lattice))
+    return rate / model.sources.population.rate_per_duty_cycle * np.expm1(ln_b)
 
 
 def as_noise():
     """Return how many segments of O4a's noise each kept segment of the dense mock stands for."""
-    model = gp.DSILikelihood(evidence := dense()[2])._model
-    weights = model.compressed.weights * O4A / evidence.n_segments
+    model = gp.DSILikelihood(evidence := dense()[2])._points
+    weights = model.evidence.weights * O4A / evidence.n_segments
     return weights / (1 + excess(model, RUNS["dense"][2]["merger_rate"]))
 
 
 def expected_evidence(population, rate):
     """Return the evidence whose ln L is the mean over runs like O4a, with this truth."""
-    model = gp.DSILikelihood(evidence := dense()[2], population)._model
-    own, noise = model.compressed, as_noise()
+    model = gp.DSILikelihood(evidence := dense()[2], population)._points
+    own, noise = model.evidence, as_noise()
     weights, cells, terms = noise * (1 + excess(model, rate)), own.cells, own.terms
 
     def exposure(w):
@@ -181,11 +182,11 @@ def joint():
 
     The catalogue has every merger above SNR 9, with its exact masses and redshift.
     """
-    model = gp.DSILikelihood(evidence := dense()[2])._model
-    sources, usual = model.merger_sources({}), gp.BinaryPopulation()
-    cells, projection = replace(model.cells, ceiling=np.inf), sources._projection(0)
-    cells = replace(cells, thresholds=0 * cells.thresholds + x_at(9, 2, model.settings))
-    exposure = model.compressed.weights @ model.compressed.terms.exposure / evidence.n_segments
+    model = gp.DSILikelihood(evidence := dense()[2])._points
+    sources, usual = model.sources.mergers({}), gp.BinaryPopulation()
+    cells, projection = replace(model.evidence.cells, ceiling=np.inf), sources._projection(0)
+    cells = replace(cells, thresholds=0 * cells.thresholds + x_at(9, 2, DSISettings()))
+    exposure = model.evidence.weights @ model.evidence.terms.exposure / evidence.n_segments
     shape = len(cells.thresholds), projection.matrix.shape[0] // len(cells.thresholds)
     seen = [
         (exposure * cells.tables(Lattice(projection.first, np.tile(x, (shape[0], 1))))[1])

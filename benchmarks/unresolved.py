@@ -25,10 +25,10 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.result import read_table
+from gwpopcorn.inference.table import LikelihoodTable
 from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.netcdf import load_spectra
 from gwpopcorn.likelihood.settings import Form, SearchSettings
-from gwpopcorn.likelihood.table import LikelihoodTable
 
 POPULATION = gp.Cosmological()
 RATE = {"merger_rate": LogUniform(1, 10_000)}

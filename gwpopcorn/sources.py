@@ -19,6 +19,7 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.validation import check_evidence
 from gwpopcorn.inference.result import announced
 from gwpopcorn.io.cross_correlation import holds_cross_correlation, read_cross_correlation
+from gwpopcorn.io.migrate import migrate
 from gwpopcorn.io.netcdf import is_evidence_file, is_gwpopcorn_file, load, load_spectra
 from gwpopcorn.io.segment_lists import as_notches
 from gwpopcorn.likelihood.settings import SearchSettings
@@ -65,7 +66,7 @@ class Source:
         """Find what a Dataset, a path, several paths, or each detector's paths are."""
         if isinstance(given, xr.Dataset):
             if schema.is_evidence(given):
-                return cls(Kind.EVIDENCE, given)
+                return cls(Kind.EVIDENCE, migrate(given))
             return cls(
                 Kind.PUBLISHED if schema.is_cross_correlation(given) else Kind.SPECTRA, given
             )

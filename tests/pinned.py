@@ -85,7 +85,6 @@ CASES = {
         priors={"merger_rate": LogUniform(10, 2000), "rate_rise": Uniform(0, 6)},
         **MERGERS,
     ),
-    "bank, format 1": lambda: gp.search(gp.load(RECORD.parent / "formats/bank-1.nc"), "dsi"),
     **{f"run, {x}": lambda x=x: run()[x] for x in ("ssc", "ssi", "dsi")},
 }
 

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 
 import gwpopcorn as gp
 
@@ -26,13 +28,23 @@ def test_the_files_of_each_format_version_still_serve(version, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
-def test_the_first_releases_bank_gives_its_answer_with_a_warning_of_its_bias():
+def test_dsi_refuses_the_first_formats_bank_and_the_others_search_it():
     spectra = gp.load(FOLDER / "bank-1.nc")
-    with pytest.warns(gp.PopcornWarning, match="bank of an earlier release.*biased low"):
-        result = gp.search(spectra, "dsi")
-    assert result.ln_bayes_factor == pytest.approx(115.457, abs=0.01)  # as that release found
-    with pytest.raises(gp.InputError, match=r"cannot allow for resolved mergers in .*bank-1\.nc"):
-        gp.search(spectra, "dsi", resolved=[], resolved_snr=9)
+    for search in (lambda x: gp.search(x, "dsi")), gp.DSILikelihood:
+        with pytest.raises(gp.InputError, match=r"bank-1\.nc.*make the spectra again"):
+            search(spectra)
+    assert gp.search(spectra).n_segments == spectra.sizes["segment"]
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.rglob("*.nc")), ids=lambda path: path.name)
+def test_nothing_that_a_file_holds_is_lost_in_loading(path):
+    with xr.open_dataset(path, auto_complex=True) as saved:
+        loaded = gp.load(path)
+        assert saved.attrs.keys() <= loaded.attrs.keys()
+        for name, variable in saved.variables.items():
+            np.testing.assert_array_equal(
+                loaded[name].values, variable.values.astype(loaded[name].dtype)
+            )
 
 
 @pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")

@@ -9,26 +9,23 @@ from scipy.special import gammaincinv
 
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding
-from gwpopcorn.core.parameters import shape_parameters
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.table import LikelihoodTable
 from gwpopcorn.likelihood.checks import empty_band_findings
 from gwpopcorn.likelihood.data import Data, pairs_of
 from gwpopcorn.likelihood.model import Model
-from gwpopcorn.likelihood.settings import SearchSettings
-from gwpopcorn.likelihood.table import LikelihoodTable
 from gwpopcorn.physics.assumptions import overlap_findings
 from gwpopcorn.physics.energy import inspiral_range
 from gwpopcorn.ssi.glitches import level_weights, measure_drift, measures_level
-from gwpopcorn.ssi.likelihood import ONE_SPECTRUM
 from gwpopcorn.ssi.uneven_bins import uneven_findings
 
 __all__ = [
     "combined_noise_fields",
     "crowding_findings",
     "data_findings",
+    "model_findings",
     "noise_fields",
-    "setting_findings",
 ]
 
 
@@ -323,36 +320,16 @@ def crowding_findings(data: Data) -> list[Finding]:
     return [Finding(message)]
 
 
-def setting_findings(model: Model, posterior: Posterior, settings: SearchSettings) -> list[Finding]:
-    """Return the model's own findings, and those about the `settings`."""
-    messages, priors = [], settings.priors or {}
-    if settings.sampler_options and settings.sampler is None:
-        messages.append("sampler_options has no effect without a sampler, such as 'dynesty'")
-    if "alpha" in posterior.priors and settings.alpha is not None:
-        messages.append(
-            f"alpha={settings.alpha:g} is not held fixed, since alpha is also a parameter of the "
-            "search: give only one"
-        )
-    varied = any(
-        each.name in posterior.priors for each in shape_parameters() if each.spectral_factor
-    )
-    if varied and model.method == "ssi" and model.population.spectral_classes:
-        messages.append(ONE_SPECTRUM)
-    if model.method == "ssc" and settings.population is not None and "omega_gw" in priors:
-        messages.append(
-            "population has no effect on SSC once the range of omega_gw is given, since all it "
-            "sets is the default for that"
-        )
-    if "calibration_error" in posterior.constants and "omega_continuous" in posterior.priors:
-        messages.append("calibration_error applies to the bursts, and not to omega_continuous")
-    findings = [*model.findings, *map(Finding, messages)]
+def model_findings(model: Model, posterior: Posterior) -> list[Finding]:
+    """Return the model's own findings, and those about the limits of what it describes."""
+    findings = list(model.findings)
     if withheld := recorded(model.data.spectra.attrs, "withheld", []):
         message = (
             f"{model.data.source} was joined from several parts, so the result leaves out what was "
             f"recorded for only some of them: {', '.join(withheld)}. No likelihood depends on these"
         )
         findings.append(Finding(message, Check.WITHHELD))
-    if "duty_cycle" in model.domain:
+    if model.space.has_bursts:
         findings += crowding_findings(model.data)
     if model.population.binaries and model.one_burst_at_a_time:
         fields = posterior.fields

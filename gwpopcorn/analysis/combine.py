@@ -27,10 +27,11 @@ from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.result import announced, make_result, read_table, span_fields
 from gwpopcorn.inference.shapes import ABOUT_SHAPES
+from gwpopcorn.inference.table import LikelihoodTable
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.joining import join_attributes
+from gwpopcorn.io.migrate import migrate
 from gwpopcorn.io.netcdf import load
-from gwpopcorn.likelihood.table import LikelihoodTable
 from gwpopcorn.methods import METHODS
 from gwpopcorn.ssc.published import combine_published
 
@@ -77,7 +78,7 @@ def combine(results: Iterable[xr.Dataset | PathLike]) -> xr.Dataset:
     results = list(results)
     if any(isinstance(each, dict) for each in results):
         raise InputError('combine takes results of one method, such as the "dsi" of each run')
-    loaded = [each if isinstance(each, xr.Dataset) else load(each) for each in results]
+    loaded = [migrate(each) if isinstance(each, xr.Dataset) else load(each) for each in results]
     if not loaded:
         raise InputError("there are no results to combine")
     for result in loaded:
@@ -250,15 +251,9 @@ def _job_findings(
     """Return what the jobs found wrong with their data: one example of each kind."""
     kinds: dict[Any, list[tuple[str, Finding]]] = {}
     for result, name in zip(results, names, strict=True):
-        own = recorded_findings(result.attrs)
-        if result.attrs["form"] == "robust" and "table_confirmed" not in result:
-            message = (
-                "it was saved in format version 1, which did not count loud bursts. If it has any, "
-                "the duty cycle and omega_gw are too low: search its spectra again"
-            )
-            own.append(Finding(message, Check.OLD_FORMAT))
-        for finding in (each for each in own if not redone.get(each.code)):
-            kinds.setdefault(finding.kind, []).append((name, finding))
+        for finding in recorded_findings(result.attrs):
+            if not redone.get(finding.code):
+                kinds.setdefault(finding.kind, []).append((name, finding))
     findings = []
     for (code, _, subject), ((name, first), *others) in kinds.items():
         # One job lacks most catalogued mergers, which is no sign that the list is wrong.

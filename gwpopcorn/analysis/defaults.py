@@ -6,14 +6,13 @@ from typing import Any
 
 import xarray as xr
 
-from gwpopcorn.analysis.sampled_shape import against_samples
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, warn
 from gwpopcorn.core.schema import source_of
 from gwpopcorn.inference.priors import given_priors
-from gwpopcorn.likelihood.settings import SearchSettings
+from gwpopcorn.likelihood.sampled_shape import against_samples
+from gwpopcorn.likelihood.settings import SearchSettings, run_population
 from gwpopcorn.physics.cosmological import Cosmological
-from gwpopcorn.physics.descriptions import rebuilt
 from gwpopcorn.physics.population_samples import PopulationSamples
 
 __all__ = ["PLAIN", "RunDefaults", "for_method"]
@@ -32,6 +31,8 @@ def for_method(shared: SearchSettings, method: str) -> SearchSettings:
         shared = replace(shared, resolved=None, resolved_snr=None, population_samples=None)
     else:
         priors.pop("omega_gw", None)
+    if method != "dsi":
+        shared = replace(shared, rate_range=None)
     return replace(shared, method=method, priors=priors)
 
 
@@ -80,7 +81,7 @@ class RunDefaults:
         settings = replace(replace(run, population_samples=None), **given)
         settings = replace(settings, priors=_priors(run.priors or {}, given) or None)
         if "population" not in given:
-            settings = replace(settings, population=self._rebuilt_population())
+            settings = replace(settings, population=run_population(self.population, self.source))
 
         is_reduced_ssi = settings.method == "ssi" and settings.form == "reduced"
         if is_reduced_ssi and run.resolved is not None and "resolved" not in given:
@@ -93,12 +94,6 @@ class RunDefaults:
         if getattr(settings.population, "model", None):  # whose parameters are not kept
             raise InputError(f"give the population of the run in {self.source}, and its samples")
         return replace(settings, population_samples=run.population_samples)
-
-    def _rebuilt_population(self) -> Any:
-        try:
-            return rebuilt(self.population)
-        except InputError as error:
-            raise InputError(f"give the population of the run in {self.source}: {error}") from error
 
 
 def _priors(of_run: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

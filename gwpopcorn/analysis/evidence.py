@@ -2,19 +2,21 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.analysis.checks import setting_findings
-from gwpopcorn.analysis.search import Fit
 from gwpopcorn.core import schema
-from gwpopcorn.core.attributes import recorded_findings
+from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import Check, InputError
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.dsi.saved import SavedModel, as_data
+from gwpopcorn.dsi.breakdown import breakdown
+from gwpopcorn.dsi.saved import kept_ranks, population_findings, saved_likelihood
+from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.inference.result import announced, make_result
 from gwpopcorn.inference.verdict import loudest_burst
+from gwpopcorn.likelihood.fit import Fit
 from gwpopcorn.likelihood.settings import SearchSettings
 
 __all__ = ["evidence_of", "search_evidence"]
@@ -50,23 +52,21 @@ def search_evidence(
             f"{schema.source_of(evidence)} holds only what DSI needs for mergers: give the method "
             "dsi, or search the run's folder"
         )
-    data = as_data(evidence, settings)
-    fit = Fit.of(data, settings, replace(runner, checkpoint=None))
-    model = fit.model
-    assert isinstance(model, SavedModel)
-    table = replace(fit.posterior.likelihood, n_segments=int(evidence.attrs["n_segments"]))
-    posterior = replace(fit.posterior, likelihood=table)
-
-    fields = fit.fields | model.explain(posterior, settings, runner)
+    likelihood, fit = Fit.of(partial(saved_likelihood, evidence), settings, runner)
+    posterior, constants = (
+        fit.posterior,
+        DSISettings(**recorded(evidence.attrs, "dsi_settings", {})),
+    )
+    fields = fit.fields | kept_ranks(likelihood, posterior)
+    fields |= breakdown(likelihood, posterior, constants)
     for name, each in schema.RESULT.items():
         if name in evidence and each.dims and each.dims[0] in _ABOUT_THE_DATA:
             fields[name] = evidence[name].values
-    burst = loudest_burst(
-        fields["segment_ln_likelihood"], fields["gps_start"], data.segment_duration
-    )
-    parts = {"loudest": model.table_of(burst, table), **fit.parts}
+    table, duration = posterior.likelihood, evidence.attrs["segment_duration"]
+    burst = loudest_burst(fields["segment_ln_likelihood"], fields["gps_start"], duration)
+    parts = {"loudest": table.of_segments(burst), **fit.parts}
     if len(faint := np.flatnonzero(evidence["kept_catalogued"])):
-        parts["catalogued"] = model.table_of(faint, table)
+        parts["catalogued"] = table.of_segments(faint)
     # The split by mass judges the run's population, and says nothing of another.
     is_other = "population" in given or "population_samples" in given
     earlier = [
@@ -75,7 +75,9 @@ def search_evidence(
         if x.code not in _OF_THE_POPULATION
         and not (is_other and (x.code, x.subject) == (Check.SPLITS, "mass"))
     ]
-    findings = [*fit.said, *fit.findings, *setting_findings(model, posterior, settings), *earlier]
+    findings = [*fit.said, *fit.findings, *population_findings(evidence, likelihood.sources)]
+    findings += earlier
     attrs = {name: x for name, x in evidence.attrs.items() if name not in _OF_THE_SEARCH}
-    result = make_result(posterior, fields, attrs | fit.attrs, findings, parts, fit.sampled)
+    attrs |= fit.attrs | {"spectra": schema.source_of(evidence)}
+    result = make_result(posterior, fields, attrs, findings, parts, fit.sampled)
     return announced(result, fit.said)

@@ -185,7 +185,7 @@ def _expect_ssi(
     probabilities: FloatArray,
 ) -> Expectation:
     omega_burst, duty_cycle = truth
-    axes = model.axes(model_bounds(model, priors), 1)
+    axes = model.axes(model_bounds(model.space, priors), 1)
     averager = model.sources().averager(np.r_[axes[0].values, omega_burst], 1)
     ratios = zip(*(averager(b, np.zeros(len(b))) for b in bursts.all_batches()), strict=True)
     tables = [np.concatenate(each, axis=-1) for each in ratios if each[0] is not None]
@@ -326,9 +326,11 @@ def forecast(
     given = dict(priors or {})
     ssc = SSCModel(data, None, model.spectrum, model.population)
     ssc_priors = choose_priors(
-        ssc, {"omega_gw": given.pop("omega_gw")} if "omega_gw" in given else {}
+        ssc.space, {"omega_gw": given.pop("omega_gw")} if "omega_gw" in given else {}
     )
-    ssi_priors = {n: p for n, p in choose_priors(model, given).items() if n in model.domain}
+    ssi_priors = {
+        n: p for n, p in choose_priors(model.space, given).items() if n in model.space.domain
+    }
     if unused := sorted(given.keys() - ssi_priors.keys() - {"merger_rate"}):
         warn(
             f"a forecast does not vary {', '.join(unused)}, so what is given for that has no effect"
@@ -348,7 +350,9 @@ def forecast(
     if model.population.mergers and is_inspiral(shape):
         fine = np.array([curve(bins.fine_frequencies) for curve in curves.values()])
         usual = SSIModel(data, form, model.spectrum, model.population)  # with DSI's default priors
-        dsi_priors = {n: p for n, p in choose_priors(usual, given).items() if n in model.domain}
+        dsi_priors = {
+            n: p for n, p in choose_priors(usual.space, given).items() if n in model.space.domain
+        }
         glitches = _glitches(bins, fine, rate_of_glitches, seed) if rate_of_glitches else None
         truth = (omega_burst, duty_cycle)
         expectations |= expect_dsi(model, dsi_priors, truth, bins, fine, glitches, seed)

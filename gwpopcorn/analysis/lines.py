@@ -25,9 +25,10 @@ from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import ComplexArray, FloatArray, source_of
 from gwpopcorn.core.validation import as_loaded, check_result
+from gwpopcorn.inference.table import add_up
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable
 from gwpopcorn.io.segment_lists import union
-from gwpopcorn.likelihood.data import BatchReader, Data, add_up, pairs_of
+from gwpopcorn.likelihood.data import BatchReader, Data, pairs_of
 from gwpopcorn.likelihood.model import Model
 
 __all__ = ["Coherence", "check_combined_lines", "check_lines", "notch_list", "write_notches"]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gwpopcorn.analysis.parts import Slides
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.conditioning.cuts import Cuts, without
 from gwpopcorn.conditioning.segment_grid import recorded_segments, stretches_near
@@ -21,12 +20,13 @@ from gwpopcorn.core.progress import steps
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.inference.result import read_table
+from gwpopcorn.inference.table import LikelihoodTable
 from gwpopcorn.inference.verdict import unshifted_ln_b
 from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.segment_lists import complement
+from gwpopcorn.likelihood.parts import Slides
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.likelihood.slides import LONGEST_HOLE
-from gwpopcorn.likelihood.table import LikelihoodTable
 from gwpopcorn.methods import method_named
 from gwpopcorn.spectra.compute import assemble, compute_from_plan
 from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings

@@ -8,7 +8,6 @@ writes them, and `recorded` reads them.
 """
 
 import json
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -149,6 +148,8 @@ OF_RESULTS = OF_SPECTRA | _by_name(
     Attribute("priors", EQUAL, "the prior on each parameter"),
     Attribute("calibration_error", EQUAL, "relative error of Ω's scale: one, or each baseline's"),
     Attribute("band", EQUAL, "the frequencies that were searched"),
+    Attribute("band_low", NOTE, "their bottom, in Hz"),
+    Attribute("band_high", NOTE, "their top, in Hz"),
     Attribute("resolved_snr", EQUAL, "observed SNR above which mergers were set aside"),
     Attribute("resolved", LIST, "GPS times of the mergers that were set aside"),
     Attribute("evidence_cut", LARGEST, "evidence: the SNR² / 2 of `bank_snr` at which DSI cut"),
@@ -209,30 +210,11 @@ def finding_attrs(findings: Iterable[Finding]) -> dict[str, Any]:
 
 def recorded_findings(attrs: Mapping[Any, Any]) -> list[Finding]:
     """Invert `finding_attrs`."""
-    messages, kinds = recorded(attrs, "warnings", []), recorded(attrs, "findings", [])
-    if len(kinds) != len(messages):
-        kinds = list(map(_kind_in_old_file, messages))
-    # Format version 1 did not tell a failed check from any other warning about the data.
-    failed = recorded(attrs, "failed_checks")
+    messages, failed = recorded(attrs, "warnings", []), recorded(attrs, "failed_checks", [])
+    kinds = recorded(attrs, "findings") or [(Check.NOTE, "")] * len(messages)
     return [
         Finding(
-            message,
-            Check(code) if code in list(Check) else Check.NOTE,
-            code != Check.PRIOR_EDGE if failed is None else message in failed,
-            subject,
+            message, Check(code) if code in list(Check) else Check.NOTE, message in failed, subject
         )
-        for message, (code, subject) in zip(messages, kinds, strict=True)
+        for message, (code, subject) in zip(messages, kinds, strict=False)
     ]
-
-
-def _kind_in_old_file(message: str) -> tuple[Check, str]:
-    """Return the code and the subject of a warning from a release that recorded only its words."""
-    for words, code in (
-        ("leans on the", Check.PRIOR_EDGE),
-        ("share coherent lines", Check.COHERENT_LINES),
-        ("resolved mergers is in", Check.CATALOGUE_ELSEWHERE),
-        ("hold no coincident signal", Check.LOUD_SLIDES),
-    ):
-        if words in message:
-            return code, ""
-    return Check.NOTE, re.sub(r"[\d.,+-]+", "", message)

@@ -127,12 +127,6 @@ SPECTRA = _by_name(
           ("threshold", "1", "least SNR^2 / 2 of a term"),
           ("lightest", "Msun", "least chirp mass at the detector, in the default bank"),
           ("heaviest", "Msun", "greatest chirp mass at the detector, in the default bank"))),
-    Variable("bank_ln_ratio", ("segment", "bank_power"), "1",
-             "DSI: ln likelihood ratio against Gaussian noise of a merger of that power, averaged "
-             "over all else. A search uses it only for spectra without `bank_ln_sum`"),
-    Variable("bank_power", ("bank_power",), "1/Hz",
-             "DSI: a source's (2/T) |h(25 Hz)|^2, averaged over its orientation", "positive",
-             coordinate=True),
     Variable("slide_phases", ("segment", "detector", "frequency", "slide_part"), "1",
              "for slides: Re and Im of each whitened Fourier bin, in 8 bits, on its bin's scale"),
     Variable("slide_bank_ln_sum", ("segment", "slide", "bank_class"), "1",
@@ -150,7 +144,8 @@ SPECTRA = _by_name(
              "a run's injections: how many of the population's mergers this segment's stands for; "
              "0 if it has none", "non-negative"),
     Variable("injection_chirp_mass", ("segment",), "Msun", "its chirp mass at the detector"),
-    Variable("injection_power", ("segment",), "1/Hz", "its power, as for `bank_power`"),
+    Variable("injection_power", ("segment",), "1/Hz",
+             "its (2/T) |h(25 Hz)|^2, averaged over its orientation"),
     Variable("fine_cross_power", ("segment", "frequency", "baseline"), "1",
              "packed sums, over the segment's group, of the cross-power of one Fourier bin"),
     Variable("fine_group", ("segment",), "s", "GPS start of the first segment of that group"),
@@ -167,7 +162,7 @@ SPECTRA = _by_name(
              coordinate=True),
 )
 
-FILTERED = ("template_overlap", "template_norm", "bank_ln_ratio", "bank_ln_sum")
+FILTERED = ("template_overlap", "template_norm", "bank_ln_sum")
 """Variables that all the parts of joined spectra must have, if any does."""
 
 SPECTRA_ATTRIBUTES = {
@@ -507,12 +502,11 @@ def encoded(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 def filter_outputs(spectra: xr.Dataset) -> list[str]:
     """Return the names of the matched filters' outputs in `spectra` that DSI reads."""
-    names = [
+    return [
         name
         for name, each in SPECTRA.items()
         if name.startswith(("template_", "bank_")) and "segment" in each.dims and name in spectra
     ]
-    return [name for name in names if name != "bank_ln_ratio" or "bank_ln_sum" not in names]
 
 
 def source_of(dataset: xr.Dataset) -> str:

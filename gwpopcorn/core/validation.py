@@ -149,12 +149,6 @@ def check_complete(spectra: xr.Dataset) -> None:
             f"{source_of(spectra)} was concatenated from spectra that differ in frequency, which "
             "left NaN: give every part the same f_low, f_high, coarse_grain and notches"
         )
-    ratios = spectra.get("bank_ln_ratio")
-    if ratios is not None and ratios.chunks is None and ratios.isnull().any():
-        raise InputError(
-            f"{source_of(spectra)} was concatenated from spectra that differ in bank_power, or of "
-            "which only some have a bank: that left NaN in 'bank_ln_ratio'"
-        )
 
 
 def _restore_dimensions(spectra: xr.Dataset) -> xr.Dataset:

@@ -12,18 +12,17 @@ its mass and SNR are.
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 from scipy.stats import trim_mean
 
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.dsi.likelihood import BankLikelihood
 from gwpopcorn.dsi.segments import x_at
+from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.inference.posterior import Posterior
-
-if TYPE_CHECKING:
-    from gwpopcorn.dsi.likelihood import BankModel
 
 __all__ = ["breakdown", "combined_breakdown", "medians"]
 
@@ -62,12 +61,15 @@ def _reach(redshift: FloatArray, information: FloatArray, energy: FloatArray) ->
     return fields
 
 
-def breakdown(model: "BankModel", posterior: Posterior) -> dict[str, Any]:
+def breakdown(
+    likelihood: BankLikelihood, posterior: Posterior, settings: DSISettings
+) -> dict[str, Any]:
     """Return the evidence by SNR, the candidates and the reach, at the posterior's medians."""
     shape = medians(posterior)
     xi, omega_burst = shape.pop("duty_cycle"), shape.pop("omega_burst")
     shape.pop("omega_continuous", None)
-    evidence, population = model.compressed, model.lattice(omega_burst, shape)
+    evidence, sources = likelihood.evidence, likelihood.sources
+    population = sources.lattice(omega_burst, shape)
     cells, terms, kept = evidence.cells, evidence.terms, evidence.kept
     density = cells.tables(population)[0]
     ln_odds = (ln_signal := terms.ln_signal(density)) + np.log(max(xi, 1e-300))
@@ -78,7 +80,7 @@ def breakdown(model: "BankModel", posterior: Posterior) -> dict[str, Any]:
     leverage = evidence.weights * expit(ln_odds) ** 2 / np.maximum(terms.signal @ density, 1e-300)
     leverage = leverage @ terms.signal
     # The linear terms are on nodes in the SNR, each of which is shared between the ranges.
-    limits = x_at(edges, len(model.data.detectors), model.settings)
+    limits = x_at(edges, len(likelihood.space.detectors), settings)
     shares = np.array([cells.masses(*ends)[:, : cells.n_nodes] for ends in pairwise(limits)])
     shares /= np.maximum(shares.sum(axis=0), 1e-300)
     linear = np.sum((evidence.rest - evidence.exposure) * density.reshape(cells.shape), axis=1)
@@ -89,9 +91,9 @@ def breakdown(model: "BankModel", posterior: Posterior) -> dict[str, Any]:
         "snr_ln_likelihood": gain + xi * np.sum(shares * linear, axis=(1, 2)),
         **_likeliest(candidates | {"candidate_ln_bayes_factor": ln_signal[peaks]}, xi),
     }
-    if model.has_masses:
-        mergers = model.merger_sources(shape)
-        shells = mergers.by_redshift(shape, omega_burst / (model.population.predicted_omega or 1))
+    if sources.has_masses:
+        mergers = sources.mergers(shape)
+        shells = mergers.by_redshift(shape, omega_burst / (sources.population.predicted_omega or 1))
         information = np.array([leverage @ cells.tables(shell)[0] for shell in shells])
         energy = mergers.grid.by_redshift(shape)[1]
         fields |= _reach(mergers.grid.redshift_edges[1:], information, energy)

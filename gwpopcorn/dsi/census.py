@@ -24,7 +24,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -34,6 +34,7 @@ from scipy.special import gammainc
 
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.checks import HEAVY, SOURCES, STRENGTHS, Peaks
+from gwpopcorn.dsi.model import BankModel
 from gwpopcorn.dsi.population import Lattice, default_mergers, on_lattice
 from gwpopcorn.dsi.segments import (
     BankSums,
@@ -49,9 +50,6 @@ from gwpopcorn.dsi.terms import BankTerms
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.resolved import Unresolved
 from gwpopcorn.likelihood.slides import parts_to_slide
-
-if TYPE_CHECKING:
-    from gwpopcorn.dsi.likelihood import BankModel
 
 __all__ = ["census"]
 
@@ -80,7 +78,7 @@ class _Found(NamedTuple):
 class _Ranker:
     """Gives t and V for a search's `model`, with the `uncut` terms for peaks above its cut."""
 
-    model: "BankModel"
+    model: BankModel
     uncut: BankTerms
     population: Lattice
 
@@ -102,7 +100,7 @@ class _Ranker:
     @cached_property
     def _groups(self) -> FloatArray:
         """Which classes are light and heavy, (mass, class), times xi / R."""
-        heavy = np.sqrt(self.model.edges[1:] * self.model.edges[:-1]) > HEAVY
+        heavy = np.sqrt(self.model.sources.edges[1:] * self.model.sources.edges[:-1]) > HEAVY
         return np.array([~heavy, heavy]) / (self.model.population.rate_per_duty_cycle or 1)
 
     @cached_property
@@ -140,7 +138,10 @@ class _Ranker:
         found = _Found(*(np.zeros(factors.shape[1], kind) for kind in (float, bool, np.intp)))
         if len(rows := np.flatnonzero(sums["bank_snr"].any(axis=1))):
             own = {name: values[rows] for name, values in sums.items()}
-            x = mean_snr(own["bank_ln_sum"], own["bank_snr"], self.model.class_weights) ** 2 / 2
+            x = (
+                mean_snr(own["bank_ln_sum"], own["bank_snr"], self.model.sources.class_weights) ** 2
+                / 2
+            )
             found.range[rows] = ranges = np.searchsorted(self._edges[1:], x)
             light, heavy = self.uncut.gaussian(own).ln_signal(self._density)
             ln_strength = np.logaddexp(light, heavy) + factors[self.above[ranges], rows]
@@ -218,15 +219,15 @@ def _kept_part(sums: BankSums, weights: FloatArray, thresholds: FloatArray) -> F
     return 1 / np.sum(class_shares(sums["bank_ln_sum"], sums["bank_snr"], weights) / kept, axis=1)
 
 
-def _listed_peaks(
-    model: "BankModel", sums: BankSums, strength: FloatArray
-) -> dict[str, FloatArray]:
+def _listed_peaks(model: BankModel, sums: BankSums, strength: FloatArray) -> dict[str, FloatArray]:
     rows = np.flatnonzero(strength > STRENGTHS[0])
     own = {name: values[rows] for name, values in sums.items()}
-    peaks = peaks_of(own, model.class_weights, model.settings)
-    odds = strength[rows] / _kept_part(own, model.class_weights, model.terms.cells.thresholds)
+    peaks = peaks_of(own, model.sources.class_weights, model.settings)
+    odds = strength[rows] / _kept_part(
+        own, model.sources.class_weights, model.terms.cells.thresholds
+    )
     listed = {name: peaks[name] for name in ("gps_time", "snr", "chirp_mass")}
-    listed |= {"detector_snr": detector_snr(own, model.class_weights)}
+    listed |= {"detector_snr": detector_snr(own, model.sources.class_weights)}
     return {
         f"peak_{n}": x for n, x in (listed | {"strength": strength[rows], "odds": odds}).items()
     }
@@ -251,11 +252,11 @@ def _reweighting(
 def _count_injections(ranker: _Ranker, tally: _Tally, injected: Data) -> FloatArray:
     """Add the injections and their slide, and return how many there are in each block."""
     counts, model = np.zeros(len(tally.starts)), ranker.model
-    drawn = default_mergers(tuple(model.edges), model.data.segment_duration)
+    drawn = default_mergers(tuple(model.sources.edges), model.data.segment_duration)
     for _, part in _parts(injected, "injection_weight", "injection_chirp_mass", "injection_power"):
         sums, holds = injected.reader.filtered(part), part["injection_weight"].values > 0
         weights = part["injection_weight"].values * _reweighting(
-            part, model.edges, ranker.population, drawn
+            part, model.sources.edges, ranker.population, drawn
         )
         weights /= model.population.rate_per_duty_cycle
         ln_noise = ranker.ln_noise(sums)
@@ -274,10 +275,13 @@ def _count_injections(ranker: _Ranker, tally: _Tally, injected: Data) -> FloatAr
 
 
 def census(
-    model: "BankModel", unresolved: Unresolved, n_slides: int, injected: Data | None
+    model: BankModel, unresolved: Unresolved, n_slides: int, injected: Data | None
 ) -> dict[str, Any]:
     """Return the variables ``census_...`` and ``peak_...`` of a search's result."""
-    whole, population = unresolved.whole, model.lattice(model.population.predicted_omega or 1, {})
+    whole, population = (
+        unresolved.whole,
+        model.sources.lattice(model.population.predicted_omega or 1, {}),
+    )
     uncut = model.terms
     if model.resolved_snr is not None:
         uncut = model.terms_below(whole, np.inf)

@@ -85,7 +85,12 @@ class BankEvidence:
             **{name: own[x] for name, x in zip(_BY_CLASS, NETWORK_SUMS, strict=True)},
             **{f"kept_{name}": values for name, values in peaks.items()},
         }
-        whole = cls(cells, kept, none := np.zeros(cells.shape), none)
+        return cls._exact(cells, kept)
+
+    @classmethod
+    def _exact(cls, cells: Cells, kept: Mapping[str, NDArray[Any]]) -> "BankEvidence":
+        """Return the evidence of just the segments that are `kept`, with nothing left over."""
+        whole = cls(cells, kept, np.zeros(cells.shape), np.zeros(cells.shape))
         exposure = whole.terms.exposure.sum(axis=0).reshape(*cells.shape[:2], 1)
         return replace(whole, exposure=exposure * cells.masses()[:, None, : cells.n_nodes])
 
@@ -127,21 +132,21 @@ class BankEvidence:
         rest = (lost * np.exp(np.minimum(terms.ln_scale, 0))) @ terms.signal
         return replace(self, kept=kept, rest=self.rest + rest.reshape(self.rest.shape))
 
-    def tables(self, populations: Sequence[Lattice]) -> tuple[FloatArray, FloatArray]:
-        """Return `Cells.tables`, with a column for each of `populations`."""
-        density, fraction = zip(*map(self.cells.tables, populations), strict=True)
-        return np.column_stack(density), np.column_stack(fraction)
+    def of_rows(self, rows: NDArray[np.intp]) -> "BankEvidence":
+        """Return the evidence of some `rows` of the kept segments, each counted once."""
+        kept = {name: values[rows] for name, values in self.kept.items()}
+        return self._exact(self.cells, kept | {"kept_weight": np.ones(len(rows))})
 
     @cached_property
     def _linear(self) -> tuple[FloatArray, FloatArray]:
-        """The coefficients of xi, which act on the two `tables`."""
+        """The coefficients of xi, which act on the two `Cells.tables`."""
         return (self.rest - self.exposure).ravel(), self.weights @ self.terms.exposure
 
     def ln_likelihood(self, populations: Sequence[Lattice], xi: FloatArray) -> FloatArray:
         """Return ln L, (population, `xi`), for `xi` that rise."""
         rows = []
         for first in range(0, len(populations), _AT_ONCE):
-            density, fraction = self.tables(populations[first : first + _AT_ONCE])
+            density, fraction = self.cells.columns(populations[first : first + _AT_ONCE])
             ln_b = np.ascontiguousarray(self.terms.ln_ratio(density, fraction))
             slope = self._linear[0] @ density + self._linear[1] @ fraction
             rows.append(weighted_mixture(ln_b, self.weights, xi) + np.outer(slope, xi))

@@ -34,8 +34,7 @@ from gwpopcorn.dsi.peaks import (
     find_tops,
     interpolation,
 )
-from gwpopcorn.dsi.population import STEP, Cells, Lattice
-from gwpopcorn.dsi.segments import NETWORK_SUMS, SINGLE_SUMS, mean_snr
+from gwpopcorn.dsi.segments import SINGLE_SUMS, mean_snr
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.stream import Series, Stream, filters_of
 from gwpopcorn.dsi.subtraction import Subtractor
@@ -105,7 +104,6 @@ def noise_levels(
 
 
 _SHORTEST = 1.0  # s
-_POWERS = 8 * np.arange(-122, -85)  # steps of `bank_power`: 1e-53 to 1e-37 per Hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -398,18 +396,7 @@ class Bank:
         # A sum that drew on data which were rejected later is replaced by no evidence at all.
         tainted = (fields.pop("bank_used") & ~observing).any(axis=1, keepdims=True)
         fields["bank_sensitivity"] = np.where(tainted, 0, fields["bank_sensitivity"])
-        return fields | self._by_power(fields) | self.templates.coordinates
-
-    def _by_power(self, fields: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
-        """Return ``bank_ln_ratio``: B in Gaussian noise, for sources of a few powers."""
-        sums = [fields[name] for name in NETWORK_SUMS]
-        loudest, weights = sums[1].max(initial=0), self.templates.class_weights
-        cells = Cells.covering(self.templates.thresholds, sums[2], loudest, self.colocated)
-        # Each power stands for an e-fold, so that a loud merger cannot slip between two.
-        spread = np.outer(weights, np.r_[0.5, np.ones(7), 0.5] / 8)
-        tables = zip(*(cells.tables(Lattice(step - 4, spread)) for step in _POWERS), strict=True)
-        ratios = cells.terms(*sums).ln_ratio(*map(np.column_stack, tables))
-        return {"bank_ln_ratio": ratios.T.astype(np.float32), "bank_power": np.exp(STEP * _POWERS)}
+        return fields | self.templates.coordinates
 
 
 def echoes(

@@ -155,7 +155,7 @@ def expect_dsi(
         offset = terms.ln_signal(cells.tables(lattice)[0]) - own
         return density * cells.masses(), shape + offset[:, None]
 
-    (omega_burst, duty_cycle), axes = truth, model.axes(model_bounds(model, priors), 1)
+    (omega_burst, duty_cycle), axes = truth, model.axes(model_bounds(model.space, priors), 1)
     probability, ln_signal = at(omega_burst)
     # Each class is stood for by the mergers of that class, or failing those of the nearest.
     distance = np.abs(np.arange(len(probability))[:, None] - classes[clear])

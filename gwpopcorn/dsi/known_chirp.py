@@ -19,18 +19,46 @@ import numpy as np
 from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.dsi.templates import template_omega
+from gwpopcorn.inference.space import ParameterSpace
 from gwpopcorn.likelihood.amplitude_rule import Information
 from gwpopcorn.likelihood.data import OVER_NOISE, Batch
 from gwpopcorn.likelihood.intermittent import IntermittentModel, SegmentEvidence, ShapeValues
 from gwpopcorn.likelihood.kernel import Kernel, LnRatios, SmoothKernel
 from gwpopcorn.likelihood.settings import FULL_FORM, Form
-from gwpopcorn.physics.spectrum import is_inspiral
+from gwpopcorn.physics.assumptions import MergersInBand
+from gwpopcorn.physics.spectrum import Spectrum, is_inspiral
 from gwpopcorn.physics.waveforms import chirp_mass
 
-__all__ = ["DSIModel", "KnownChirpModel"]
+__all__ = ["DSIModel", "KnownChirpModel", "signal_findings"]
 
 _MOST_OUTSIDE = 0.25  # of the loud mergers; the merger rate is low by about that fraction
 _MARGIN = 1.05  # templates still match a merger that is this factor beyond their chirp masses
+
+
+def signal_findings(
+    spectrum: Spectrum, in_band: MergersInBand | None, chirp_masses: tuple[float, float] | None
+) -> list[Finding]:
+    """Say how templates of these `chirp_masses` fail to suit the signal that was asked for."""
+    findings = []
+    if not is_inspiral(spectrum):
+        message = (
+            "DSI's signals have the spectra of its templates, so alpha and spectrum do not change "
+            "them: they only carry energy densities from 25 Hz to f_ref, and shape a continuous "
+            "background. The index of the masses is mass_index"
+        )
+        findings.append(Finding(message))
+    if in_band is None or chirp_masses is None:
+        return findings
+    lightest, heaviest = chirp_masses
+    missed = in_band.outside(lightest / _MARGIN, heaviest * _MARGIN)
+    if missed > _MOST_OUTSIDE:
+        message = (
+            f"{missed:.0%} of the population's loud mergers lie outside the templates' chirp "
+            f"masses, {lightest:.3g} to {heaviest:.3g} solar masses, so DSI misses them and its "
+            "merger rate is too low: give compute_spectra templates that cover the population"
+        )
+        findings.append(Finding(message, Check.OUTSIDE_TEMPLATES, suspect=True))
+    return findings
 
 
 class DSIModel(IntermittentModel):
@@ -56,12 +84,6 @@ class DSIModel(IntermittentModel):
     def findings(self) -> list[Finding]:
         """The assumptions that the spectra or the population break, and settings without effect."""
         messages, attrs = [], self.data.spectra.attrs
-        if not is_inspiral(self.spectrum):
-            messages.append(
-                "DSI's signals have the spectra of its templates, so alpha and spectrum do not "
-                "change them: they only carry energy densities from 25 Hz to f_ref, and shape a "
-                "continuous background. The index of the masses is mass_index"
-            )
         if "later_notches" in attrs:
             messages.append(
                 "the matched filters were summed when the spectra were made, so the notches that "
@@ -76,27 +98,8 @@ class DSIModel(IntermittentModel):
                     f"{attrs['f_high']:g} Hz when the spectra were made, so leaving out "
                     "frequencies now does not narrow DSI's band: give compute_spectra the band"
                 )
-        return [*super().findings, *map(Finding, messages), *self._missed_mergers()]
-
-    def _missed_mergers(self) -> list[Finding]:
-        if self.in_band is None or self.chirp_masses is None:
-            return []
-        lightest, heaviest = self.chirp_masses
-        missed = self.in_band.outside(lightest / _MARGIN, heaviest * _MARGIN)
-        message = (
-            f"{missed:.0%} of the population's loud mergers lie outside the templates' chirp "
-            f"masses, {lightest:.3g} to {heaviest:.3g} solar masses, so DSI misses them and its "
-            "merger rate is too low: give compute_spectra templates that cover the population"
-        )
-        return [Finding(message, Check.OUTSIDE_TEMPLATES, suspect=True)] * (missed > _MOST_OUTSIDE)
-
-    def refuse_full_form(self) -> None:
-        """Raise `InputError` for the full form, as a bank must."""
-        if self.form.fits_noise_scales:
-            raise InputError(
-                f"the full form of DSI needs the known chirp, but {self.data.source} was filtered "
-                "with a bank, which fixed the noise level: use the reduced form"
-            )
+        of_signal = signal_findings(self.spectrum, self.in_band, self.chirp_masses)
+        return [*super().findings, *map(Finding, messages), *of_signal]
 
 
 @dataclass(frozen=True)
@@ -157,9 +160,8 @@ class KnownChirpModel(DSIModel):
         amplitudes = self.population.amplitudes
         return SegmentEvidence(self.kernel.averager(amplitudes, omega_burst, resolution))
 
-    @property
-    def r_min(self) -> float | None:
-        """The distance in Mpc of the nearest source of a uniform-in-volume population."""
-        if not self.population.amplitudes.is_shell:
-            return None
-        return float(np.sqrt(self._unit / self.population.omega_max))
+    @cached_property
+    def space(self) -> ParameterSpace:
+        """Its parameters. The chirp's luminosity gives a shell of sources its inner radius."""
+        r_min = float(np.sqrt(self._unit / self.population.omega_max))
+        return self._burst_space({}, r_min=r_min if self.population.amplitudes.is_shell else None)

@@ -1,12 +1,7 @@
-"""DSI as the rest of the package sees it: its model for some spectra, and its bilby likelihood.
+"""DSI as a `bilby.Likelihood`."""
 
-    ln L = sum_I ln(1 - xi + xi B_I)
-
-for the duty cycle xi. The evidence B_I of segment I depends on the matched filters that made the
-spectra: a bank (`gwpopcorn.dsi.likelihood`), the known chirp, or the bank of format version 1.
-"""
-
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +9,20 @@ import xarray as xr
 
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import warn
-from gwpopcorn.core.schema import is_evidence
-from gwpopcorn.core.validation import check_spectra, warn_if_blind
-from gwpopcorn.dsi.format1 import Format1Model
-from gwpopcorn.dsi.known_chirp import DSIModel, KnownChirpModel
-from gwpopcorn.dsi.likelihood import BankModel
-from gwpopcorn.dsi.saved import SavedModel, as_data, recorded_population
-from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
-from gwpopcorn.likelihood.resolved import set_aside
-from gwpopcorn.likelihood.settings import AnyPopulation, Form, SearchSettings, choose_spectrum
+from gwpopcorn.core.schema import is_evidence, source_of
+from gwpopcorn.core.validation import check_evidence, check_spectra, warn_if_blind
+from gwpopcorn.dsi.model import BankModel
+from gwpopcorn.dsi.saved import population_findings, saved_likelihood
+from gwpopcorn.dsi.search import model_for, unresolved_in
+from gwpopcorn.io.migrate import migrate
+from gwpopcorn.likelihood.bilby_adapter import BilbyLikelihood, checked
+from gwpopcorn.likelihood.settings import (
+    AnyPopulation,
+    Form,
+    SearchSettings,
+    choose_spectrum,
+    run_population,
+)
 from gwpopcorn.physics.population_samples import GWPOPULATION_NAMES, in_our_names
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018
@@ -33,21 +33,23 @@ __all__ = ["DSILikelihood"]
 _OF_GWPOPULATION = {"rate", *GWPOPULATION_NAMES} - {"alpha"}
 
 
-def model_for(spectra: xr.Dataset) -> type[DSIModel]:
-    """Return the model that suits the matched filters in `spectra`."""
-    if is_evidence(spectra):
-        return SavedModel
-    if "bank_ln_sum" in spectra:
-        return BankModel
-    return Format1Model if "bank_ln_ratio" in spectra else KnownChirpModel
+class _BesideBackground:
+    """ln L from a `model`'s evidence, or from its spectra if it has a continuous background too."""
+
+    def __init__(self, model: BankModel) -> None:
+        self.model, self._spectra = model, model.points()
+
+    @property
+    def ln_noise(self) -> float:
+        return self._spectra.ln_noise
+
+    def ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        if "omega_continuous" not in values:
+            return self.model.likelihood.ln_ratio(values, scales)
+        return self._spectra.ln_ratio(values, scales) if values["duty_cycle"] <= 1 else -np.inf
 
 
-def feels_lines(result: Container[Any]) -> bool:
-    """Tell whether coherent lines can change a result. They do not add up in a bank's filters."""
-    return "snr_ln_likelihood" not in result
-
-
-class DSILikelihood(IntermittentLikelihood):
+class DSILikelihood(BilbyLikelihood):
     """The likelihood of the deterministic-signal search for an intermittent background.
 
     Its parameters are ``duty_cycle`` and ``omega_burst``, and for the known chirp ``r_max``, the
@@ -90,22 +92,38 @@ class DSILikelihood(IntermittentLikelihood):
         resolved: Any = None,
         resolved_snr: float | None = None,
     ) -> None:
-        settings = SearchSettings("dsi", form, resolved=resolved, resolved_snr=resolved_snr)
+        settings = SearchSettings(
+            "dsi",
+            form,
+            population,
+            f_ref=f_ref,
+            hubble_constant=hubble_constant,
+            resolved=resolved,
+            resolved_snr=resolved_snr,
+        )
         if is_evidence(spectra):
-            data, attrs = as_data(spectra, settings), spectra.attrs
-            findings = [x for x in recorded_findings(attrs) if x.suspect]
+            spectra = migrate(spectra)
+            check_evidence(spectra)
             warn_if_blind(spectra)
-            population = population or recorded_population(spectra)
+            attrs = spectra.attrs
+            if population is None:
+                of_run = run_population(recorded(attrs, "population"), source_of(spectra))
+                settings = replace(settings, population=of_run)
+            saved = saved_likelihood(spectra, settings)
+            findings = [finding for finding in recorded_findings(attrs) if finding.suspect]
+            findings += population_findings(spectra, saved.sources)
+            super().__init__(saved.space, saved)
         else:
-            unresolved = set_aside(model_for(check_spectra(spectra)), spectra, settings)
+            unresolved = unresolved_in(check_spectra(spectra), settings)
             data, attrs, findings = unresolved.data, unresolved.attrs, unresolved.findings
+            spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
+            model = checked(model_for(spectra)(data, form, spectrum, population, resolved_snr))
+            points = _BesideBackground(model) if isinstance(model, BankModel) else model.points()
+            super().__init__(model.space, points)
         for finding in findings:
             warn(finding)
         self.resolved = np.array(recorded(attrs, "resolved", []))
         self.resolved_snr = attrs.get("resolved_snr")
-        spectrum = choose_spectrum(data, None, f_ref, hubble_constant)
-        super().__init__(model_for(spectra)(data, form, spectrum, population, self.resolved_snr))
-        self._r_min = self._model.r_min
 
     def _from_gwpopulation(self, parameters: Mapping[str, float]) -> dict[str, float]:
         """Return `parameters` under our names, where they have none of those already."""
@@ -124,10 +142,10 @@ class DSILikelihood(IntermittentLikelihood):
         parameters = self.parameters if parameters is None else parameters
         if self._shapes and not _OF_GWPOPULATION.isdisjoint(parameters):
             parameters = self._from_gwpopulation(parameters)
-        if self._r_min and "r_max" in parameters and "omega_burst" not in parameters:
-            if (depth := parameters["r_max"] / self._r_min) < 1 - 1e-12:
+        if self._space.r_min and "r_max" in parameters and "omega_burst" not in parameters:
+            if (depth := parameters["r_max"] / self._space.r_min) < 1 - 1e-12:
                 return -np.inf
-            shell = UniformInVolume(self._model.population.omega_max)
+            shell = UniformInVolume(self._space.population.omega_max)
             parameters = {name: value for name, value in parameters.items() if name != "r_max"}
             parameters["omega_burst"] = float(shell.mean_omega(depth))
         return super().log_likelihood_ratio(parameters)

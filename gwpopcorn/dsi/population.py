@@ -15,7 +15,7 @@ into p / q on nodes in x and in the sensitivity, and `Cells.terms` turns segment
 rows that act on it. So T and F are linear in the population, and another population costs little.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from typing import Any
@@ -237,6 +237,11 @@ class Cells:
         fraction = np.einsum("cla,ca->cl", probability, self._fractions)
         flat = probability.reshape(-1, probability.shape[-1])
         return (flat @ _density(self.colocated)[:, : self.n_nodes]).ravel(), fraction.ravel()
+
+    def columns(self, populations: Sequence[Lattice]) -> tuple[FloatArray, FloatArray]:
+        """Return the two `tables`, with a column for each of `populations`."""
+        density, fraction = zip(*map(self.tables, populations), strict=True)
+        return np.column_stack(density), np.column_stack(fraction)
 
     def terms(self, ln_sum: FloatArray, snr: FloatArray, sensitivity: FloatArray) -> Terms:
         """Return the terms of segments with these variables of the spectra, (segment, class)."""

@@ -12,7 +12,7 @@ itself, and sets a segment aside if
 """
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +22,7 @@ from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.validation import check_values
 from gwpopcorn.dsi.settings import DSISettings
-
-if TYPE_CHECKING:
-    from gwpopcorn.likelihood.data import Data
+from gwpopcorn.likelihood.data import Data
 
 __all__ = [
     "NETWORK_SUMS",
@@ -40,6 +38,7 @@ __all__ = [
     "epochs_of",
     "mean_snr",
     "peaks_of",
+    "sums_of",
     "x_at",
 ]
 
@@ -48,15 +47,26 @@ BankSums = Mapping[str, FloatArray]
 
 NETWORK_SUMS = ("bank_ln_sum", "bank_snr", "bank_sensitivity")
 SINGLE_SUMS = ("bank_single_ln_sum", "bank_single_snr", "bank_faint_excess")
-VARIABLES = (*NETWORK_SUMS, *SINGLE_SUMS[:2], "bank_time", "bank_chirp_mass", "gps_start")
-OPTIONAL = ("observing", "bank_glitch_snr", "bank_faint_excess", "bank_detector_snr")
+VARIABLES: tuple[str, ...] = (
+    *NETWORK_SUMS,
+    *SINGLE_SUMS[:2],
+    "bank_time",
+    "bank_chirp_mass",
+    "gps_start",
+)
+OPTIONAL: tuple[str, ...] = (
+    "observing",
+    "bank_glitch_snr",
+    "bank_faint_excess",
+    "bank_detector_snr",
+)
 
 # For the lists of peaks only: the SNR in one detector and class that noise passes in one segment of
 # a hundred.
 _SHOWS = 5.3
 
 
-def class_values(data: "Data", name: str) -> FloatArray:
+def class_values(data: Data, name: str) -> FloatArray:
     """Return one of the coordinates that describe the bank's classes."""
     if name not in data.spectra.variables:
         raise InputError(f"{data.source} has 'bank_ln_sum' but lacks its coordinate {name!r}")
@@ -66,7 +76,7 @@ def class_values(data: "Data", name: str) -> FloatArray:
     return values.astype(float)
 
 
-def epochs_of(data: "Data", settings: DSISettings) -> Iterator[tuple[NDArray[np.intp], BankSums]]:
+def epochs_of(data: Data, settings: DSISettings) -> Iterator[tuple[NDArray[np.intp], BankSums]]:
     """Yield the indices and the sums of each stretch that shares its glitch rates, in order."""
     if missing := [name for name in VARIABLES if name not in data.spectra.variables]:
         raise InputError(f"{data.source} has a bank's sums, but lacks the variable {missing[0]!r}")
@@ -76,13 +86,18 @@ def epochs_of(data: "Data", settings: DSISettings) -> Iterator[tuple[NDArray[np.
             f"the bank's sums in {data.source} include {', '.join(dropped)}, whose glitches would "
             "now pass for mergers: give compute_spectra only the detectors that are wanted"
         )
-    variables = data.variables(*VARIABLES, *OPTIONAL)
     order = np.argsort(data.gps_start, kind="stable")
     for rows in np.array_split(order, -(-len(order) // settings.glitch_epoch)):
-        rows = np.sort(rows)
-        whole = rows[-1] - rows[0] == len(rows) - 1
-        part = variables.isel(segment=slice(rows[0], rows[-1] + 1) if whole else rows)
-        yield rows, data.reader.filtered(part.compute())
+        yield np.sort(rows), sums_of(data, np.sort(rows))
+
+
+def sums_of(data: Data, rows: NDArray[np.intp]) -> BankSums:
+    """Read the sums of some segments, given by index in rising order."""
+    is_unbroken = rows[-1] - rows[0] == len(rows) - 1
+    chosen = slice(rows[0], rows[-1] + 1) if is_unbroken else rows
+    return data.reader.filtered(
+        data.variables(*VARIABLES, *OPTIONAL).isel(segment=chosen).compute()
+    )
 
 
 def class_shares(ln_sum: FloatArray, snr: FloatArray, weights: FloatArray) -> FloatArray:
@@ -137,7 +152,7 @@ def peaks_of(sums: BankSums, weights: FloatArray, settings: DSISettings) -> dict
 
 
 def cut_at(
-    data: "Data", resolved_snr: float | None, known: NDArray[np.bool_], settings: DSISettings
+    data: Data, known: NDArray[np.bool_], resolved_snr: float | None, settings: DSISettings
 ) -> tuple[NDArray[np.bool_], dict[str, Any]]:
     """Return the segments above the cut, and ``loud_...``. Those `known` are catalogued."""
     above, parts = np.zeros(data.n_segments, bool), []

@@ -43,10 +43,10 @@ class DSISettings:
 
     # The templates.
     weights_templates: bool = True
-    """Weight each by the simulated mergers that it matches best (`placement`). With equal weights
+    """Weight each by the simulated mergers that it matches best. With equal weights
     in a class, the evidence goes to masses and spins that few mergers have."""
     allows_for_mismatch: bool = True
-    """Lower a class's sensitivity by the efficiency that `placement` measured in noise. Otherwise
+    """Lower a class's sensitivity by the efficiency that its placement measured in noise. Otherwise
     the model expects more mergers above any SNR than the templates find, and the rate is low."""
     filter_length: float = 8.0
     """In s. From 20 Hz that holds all of a chirp of 8 solar masses, and 97% of the squared SNR of

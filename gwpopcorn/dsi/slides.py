@@ -18,12 +18,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.slides import block_length, ring_shifts, segment_numbers, turns
+from gwpopcorn.core.numerics import Axis
+from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.dsi.model import BankModel
 from gwpopcorn.dsi.segments import OPTIONAL, VARIABLES, BankSums, mean_snr
 from gwpopcorn.dsi.terms import BankTerms
-from gwpopcorn.likelihood.data import Batch, BatchReader
+from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.io.migrate import RETIRED
+from gwpopcorn.likelihood.data import BatchReader
+from gwpopcorn.likelihood.mixture import Evidence
+from gwpopcorn.likelihood.model import Sums
+from gwpopcorn.likelihood.parts import Slides, add_slides
+from gwpopcorn.likelihood.ranks import node_weights
 
-__all__ = ["READS", "BankSlider", "as_unshifted", "first_slide", "slid_sums"]
+__all__ = ["READS", "as_unshifted", "first_slide", "slid_sums", "slide_peaks"]
 
 Rows = NDArray[np.intp]
 
@@ -57,32 +66,57 @@ def slid_sums(
 
 
 @dataclass(frozen=True, eq=False)
-class BankSlider:
-    """The `Slider` for a search's `terms`, its classes' `weights` and its `cut` on x."""
+class _SlidPeaks:
+    """Gives each slide's ln L for the populations that are the columns of `tables`.
+
+    `ranks` are the posterior's weights on those, and `weights` the prior's on the classes.
+    """
 
     reader: BatchReader
     terms: BankTerms
+    tables: tuple[FloatArray, FloatArray]
+    axes: tuple[Axis, ...]
+    ranks: FloatArray
     weights: FloatArray
     cut: float
-    reads = READS
+    n_slides: int
 
-    def shifts(self, n_slides: int) -> FloatArray:
-        """Return the delay of the second detector in a whole block, in segments."""
-        ring = block_length(self.terms.segment_duration), len(self.reader.detectors)
-        return np.resize(ring_shifts(*ring), n_slides) - turns(*ring, n_slides)
-
-    def _batches(self, sums: BankSums) -> Iterator[Batch]:
-        kept = mean_snr(sums["bank_ln_sum"], sums["bank_snr"], self.weights) ** 2 / 2 <= self.cut
-        # No powers are needed: one bin that is empty stands for them.
-        empty = np.zeros((len(self.reader.detectors), 1, int(kept.sum())))
-        filtered = {name: values[kept] for name, values in sums.items()}
-        batch = Batch(empty, empty.astype(complex), empty, np.zeros(1), filtered)
-        return iter([batch] * bool(len(batch)))
-
-    def __call__(self, part: xr.Dataset, n_slides: int) -> Iterator[Iterator[Batch]]:
+    def __call__(self, part: xr.Dataset) -> Iterator[list[Sums]]:
         ln_noise = self.terms.ln_noise(self.reader.filtered(part))
-        for rows, sums in slid_sums(part, self.reader, self.terms.segment_duration, n_slides):
-            yield self._batches(sums | {"ln_noise": np.take_along_axis(ln_noise, rows, 0)})
+        for rows, sums in slid_sums(part, self.reader, self.terms.segment_duration, self.n_slides):
+            sums["ln_noise"] = np.take_along_axis(ln_noise, rows, 0)
+            x = mean_snr(sums["bank_ln_sum"], sums["bank_snr"], self.weights) ** 2 / 2
+            below = {name: values[x <= self.cut] for name, values in sums.items()}
+            yield [self._sums(below)] if len(below["gps_start"]) else []
+
+    def _sums(self, sums: BankSums) -> Sums:
+        count = len(sums["gps_start"])
+        evidence = Evidence(np.zeros(count), self.terms(sums).ln_ratio(*self.tables))
+        ln_likelihood = evidence.ln_likelihood(xi=self.axes[-1].values)
+        return {
+            "ln_likelihood": ln_likelihood.reshape(1, *map(len, self.axes)),
+            "loudest": evidence.loudest(self.ranks),
+            "n_segments": np.array(count),
+        }
+
+
+def slide_peaks(model: BankModel, posterior: Posterior, n_slides: int, runner: Runner) -> Slides:
+    """Return so many of the slides that the bank summed."""
+    data, table, sources = model.data, posterior.likelihood, model.sources
+    task = _SlidPeaks(
+        data.reader,
+        model.terms,
+        model.terms.cells.columns(sources.on(table.axes)),
+        table.axes,
+        node_weights(posterior),
+        sources.class_weights,
+        model.cut,
+        n_slides,
+    )
+    # The delay of the second detector in a whole block, in segments.
+    ring = block_length(data.segment_duration), len(data.detectors)
+    shifts = np.resize(ring_shifts(*ring), n_slides) - turns(*ring, n_slides)
+    return add_slides(task, data.variables(*READS), table, shifts * data.segment_duration, runner)
 
 
 # The first slide in place of the data, for `gwpopcorn.spectra.blind`.
@@ -124,6 +158,4 @@ def as_unshifted(slid: xr.Dataset, numbers: NDArray[np.int64]) -> xr.Dataset:
     slid = slid.assign({name: slid[name].copy(data=x) for name, x in changed.items()})
     # Once the shifts are used up, a slide pairs the same segments as the first does.
     others = np.arange(len(offset)) % len(ring_shifts(block_length(duration), numbers.shape[1])) > 0
-    return slid.drop_vars(["bank_ln_ratio", "bank_detector_snr"], errors="ignore").isel(
-        slide=others
-    )
+    return slid.drop_vars([*RETIRED, "bank_detector_snr"], errors="ignore").isel(slide=others)

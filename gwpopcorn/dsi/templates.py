@@ -44,7 +44,7 @@ __all__ = [
 
 
 DEFAULT_BANK = Path(__file__).with_name("bank.csv")
-"""Made by `gwpopcorn.dsi.placement`."""
+"""Made by ``scripts/place_templates.py``."""
 
 CLASS_EDGES = np.geomspace(6, 200, 21)
 """The default bank's classes of chirp mass, in solar masses at the detector."""

@@ -21,7 +21,7 @@ from scipy.special import log_ndtr, ndtr
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, check_choice, check_number
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.likelihood.model import Bounds
+from gwpopcorn.inference.space import Bounds
 
 __all__ = ["Calibration", "scaled_parameter"]
 

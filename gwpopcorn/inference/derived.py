@@ -20,7 +20,7 @@ from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.grid import Grid, GridAxis
 from gwpopcorn.inference.priors import recorded_priors
-from gwpopcorn.likelihood.model import Bounds
+from gwpopcorn.inference.space import Bounds
 from gwpopcorn.physics.merger_grid import MergerGrid
 from gwpopcorn.physics.populations import UniformInVolume
 

@@ -13,8 +13,8 @@ from gwpopcorn.core.numerics import Axis
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import model_bounds
-from gwpopcorn.likelihood.model import Model
-from gwpopcorn.likelihood.table import LikelihoodTable, NoiseScalePoints
+from gwpopcorn.inference.space import Likelihood
+from gwpopcorn.inference.table import LikelihoodTable, NoiseScalePoints
 
 __all__ = ["CrossCorrelation", "Expectation", "segments_needed"]
 
@@ -25,12 +25,12 @@ _MOST_JUMPS = 300  # beyond so many loud bursts, the median of their sum is its 
 
 
 def _ln_bayes_factor(
-    model: Model, priors: Mapping[str, Any], axes: tuple[Axis, ...], table: FloatArray
+    model: Likelihood, priors: Mapping[str, Any], axes: tuple[Axis, ...], table: FloatArray
 ) -> float:
     """Return the ln evidence of a ln likelihood ratio that is tabulated on `axes`."""
     known = NoiseScalePoints(np.zeros(1), np.zeros(1))
     likelihood = LikelihoodTable(axes, known, {"ln_likelihood": table[None]}, 0)
-    return Posterior(likelihood, priors, model_bounds(model, priors), 0.5).grid.ln_evidence
+    return Posterior(likelihood, priors, model_bounds(model.space, priors), 0.5).grid.ln_evidence
 
 
 def _campaign_totals(jumps: FloatArray, expected: FloatArray) -> FloatArray:
@@ -47,7 +47,7 @@ def _campaign_totals(jumps: FloatArray, expected: FloatArray) -> FloatArray:
 class Expectation:
     """The mean ln L of one segment, and the rare large jumps that are part of it at the truth."""
 
-    model: Model
+    model: Likelihood
     priors: Mapping[str, Any]
     axes: tuple[Axis, ...]
     table: FloatArray
@@ -81,7 +81,7 @@ class CrossCorrelation:
         the Y of one realisation with an orientation and noise.
     """
 
-    model: Model
+    model: Likelihood
     priors: Mapping[str, Any]
     precision: float
     rates: FloatArray
@@ -89,7 +89,7 @@ class CrossCorrelation:
     observed: FloatArray
 
     def _at(self, statistic: float, n_segments: float) -> float:
-        axes = self.model.axes(model_bounds(self.model, self.priors), 1)
+        axes = self.model.axes(model_bounds(self.model.space, self.priors), 1)
         omega = axes[0].values
         table = omega * (statistic - omega * n_segments * self.precision / 2)
         return _ln_bayes_factor(self.model, self.priors, axes, table)

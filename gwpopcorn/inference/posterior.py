@@ -24,8 +24,8 @@ from gwpopcorn.inference.priors import (
     describe_priors,
     recorded_priors,
 )
-from gwpopcorn.likelihood.model import Bounds
-from gwpopcorn.likelihood.table import LikelihoodTable, NoiseScalePoints
+from gwpopcorn.inference.space import Bounds
+from gwpopcorn.inference.table import LikelihoodTable, NoiseScalePoints
 
 __all__ = ["STATISTICS", "Posterior", "noise_evidence"]
 

@@ -14,7 +14,7 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding, InputError, check_choice, warn
 from gwpopcorn.core.parameters import PARAMETERS, parameter_named, shape_parameters
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.likelihood.model import Bounds, Model
+from gwpopcorn.inference.space import Bounds, ParameterSpace
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.populations import UniformInVolume
 
@@ -123,17 +123,17 @@ def with_fixed_shape(population: Any, priors: Any) -> tuple[Any, Any]:
     return population._reshaped(fixed) if fixed else population, rest
 
 
-def _by_rate(model: Model, given: dict[str, Any], usual: Prior) -> None:
+def _by_rate(space: ParameterSpace, given: dict[str, Any], usual: Prior) -> None:
     """Replace a prior on the rate, which a varying shape implies, by one on the duty cycle.
 
     Where none is given, it is what the `usual` prior on the duty cycle stands for.
     """
-    per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
+    per_duty_cycle = space.rate_per_duty_cycle
     known = {x.name for x in shape_parameters() if x.of_binaries} | {"merger_rate"}
     if (wanted := sorted(known & given.keys())) and not per_duty_cycle:
         raise InputError(f"a prior on {wanted[0]} needs SSI or DSI, and a Cosmological population")
-    shapes = [name for name in given if name in model.shape_domain]
-    if lacking := [name for name in shapes if name not in model.optional]:
+    shapes = [name for name in given if name in space.shape_domain]
+    if lacking := [name for name in shapes if name not in space.optional]:
         raise InputError(
             f"{lacking[0]} can be inferred only where the population's masses set the signals: by "
             "DSI with its default templates, or by SSI with n_classes above 0 and no other spectrum"
@@ -154,12 +154,12 @@ def _by_rate(model: Model, given: dict[str, Any], usual: Prior) -> None:
     )
 
 
-def _defaults(model: Model, duty_cycle: Prior) -> dict[str, Prior]:
-    population, top = model.population, model.population.omega_max
+def _defaults(space: ParameterSpace, duty_cycle: Prior) -> dict[str, Prior]:
+    population, top = space.population, space.population.omega_max
     omega_burst = LogUniform(population.amplitudes.prior_depth * top, top)
     if population.predicted_omega:
         omega_burst = DeltaFunction(population.predicted_omega)
-    elif population.amplitudes.is_shell and "omega_max" in model.data.spectra.attrs:
+    elif population.amplitudes.is_shell and space.nearest_is_known:
         omega_burst = UniformRadius(top)
     defaults = {
         "duty_cycle": duty_cycle,
@@ -167,8 +167,8 @@ def _defaults(model: Model, duty_cycle: Prior) -> dict[str, Prior]:
         "omega_gw": Uniform(0, top),
     }
     return {
-        **{name: defaults[name] for name in model.domain},
-        **{name: LogUniform(0.1, 10) for name in model.noise_parameters},
+        **{name: defaults[name] for name in space.domain},
+        **{name: LogUniform(0.1, 10) for name in space.noise_parameters},
     }
 
 
@@ -218,40 +218,40 @@ def given_priors(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def choose_priors(
-    model: Model,
+    space: ParameterSpace,
     given: Mapping[str, Any] | None,
     continuous: bool = False,
     shaped: bool = False,
     rate_range: Sequence[float] | None = None,
 ) -> dict[str, Prior]:
-    """Return a bilby prior for every parameter of `model`: the one given, or the default.
+    """Return a bilby prior for every parameter of `space`: the one given, or the default.
 
     If the search is `shaped` by population samples, the default rate reaches higher. A run's
     `rate_range` holds for DSI whatever the shape.
     """
-    duty_cycle = _default_duty_cycle(model, shaped, rate_range)
-    priors, given = _defaults(model, duty_cycle), given_priors(given)
-    _by_rate(model, given, duty_cycle)
+    duty_cycle = _default_duty_cycle(space, shaped, rate_range)
+    priors, given = _defaults(space, duty_cycle), given_priors(given)
+    _by_rate(space, given, duty_cycle)
     if continuous:
         given.setdefault(
-            "omega_continuous", Uniform(0, model.population.omega_max * _CONTINUOUS_TOP)
+            "omega_continuous", Uniform(0, space.population.omega_max * _CONTINUOUS_TOP)
         )
-    if model.r_min and "r_max" in given:
+    if space.r_min and "r_max" in given:
         if "omega_burst" in given:
             raise InputError("r_max and omega_burst are one parameter: give a prior on only one")
         radius = prior_from(given.pop("r_max"), "r_max")
-        given["omega_burst"] = _from_radius(radius, model.r_min, model.population.omega_max)
+        given["omega_burst"] = _from_radius(radius, space.r_min, space.population.omega_max)
     # In a fixed order, so that equal priors are recorded alike and their results combine.
     for name, prior in sorted(given.items(), key=lambda item: str(item[0])):
         check_choice(
-            f"parameter of {model.method.upper()}'s {model.form.name} form",
+            f"parameter of {space.method.upper()}'s {space.form} form",
             name,
-            [*priors, *model.optional],
+            [*priors, *space.optional],
         )
         priors[name] = prior_from(prior, name)
     for name, prior in priors.items():
         priors[name] = prior = named(prior, name)
-        domain = _domains(model, priors).get(name, (0.0, np.inf))
+        domain = _domains(space, priors).get(name, (0.0, np.inf))
         low, high = bounds_of(prior, name, domain)
         shown = prior
         if isinstance(prior, FromRate):
@@ -325,8 +325,8 @@ def _around_peak(prior: Prior, low: float, high: float) -> tuple[float, float]:
     return float(max(low, first - margin)), float(min(high, last + margin))
 
 
-def _domains(model: Model, priors: Mapping[str, Prior]) -> Bounds:
-    domains = {**model.optional, **model.domain}
+def _domains(space: ParameterSpace, priors: Mapping[str, Prior]) -> Bounds:
+    domains = {**space.optional, **space.domain}
     if "omega_continuous" in priors:  # which is measured in the segments that have no burst
         domains["duty_cycle"] = (0.0, 1.0)
     return domains
@@ -342,21 +342,22 @@ def _commonest(per_duty_cycle: float, shaped: bool) -> float:
     return (_SHAPES_REACH if shaped else 1) * max(1, _HIGH_RATE / per_duty_cycle)
 
 
-def _default_duty_cycle(model: Model, shaped: bool, rate_range: Sequence[float] | None) -> Prior:
-    per_duty_cycle = model.constants.get("merger_rate_per_duty_cycle")
-    # SSI sees so little of the unresolved mergers that a log-uniform prior would set its limit.
-    if model.method == "ssi" and model.resolved_snr is not None and model.population.binaries:
+def _default_duty_cycle(
+    space: ParameterSpace, shaped: bool, rate_range: Sequence[float] | None
+) -> Prior:
+    per_duty_cycle = space.rate_per_duty_cycle
+    if space.is_weak:
         return Uniform(0, 1)
-    if model.method == "dsi" and per_duty_cycle and rate_range:
+    if per_duty_cycle and rate_range:
         low, high = (rate / per_duty_cycle for rate in rate_range)
     else:
         low, high = _RAREST, _commonest(per_duty_cycle or np.inf, shaped)
-    return LogUniform(low, min(high, model.domain.get("duty_cycle", (0, 1))[1]))
+    return LogUniform(low, min(high, space.domain.get("duty_cycle", (0, 1))[1]))
 
 
-def model_bounds(model: Model, priors: Mapping[str, Prior]) -> Bounds:
+def model_bounds(space: ParameterSpace, priors: Mapping[str, Prior]) -> Bounds:
     """Return the range of each of the signal parameters that have a prior."""
-    domains = _domains(model, priors)
+    domains = _domains(space, priors)
     return {n: bounds_of(priors[n], n, domain) for n, domain in domains.items() if n in priors}
 
 

@@ -24,10 +24,10 @@ from gwpopcorn.inference.contradictions import HINT, contradictions
 from gwpopcorn.inference.derived import RATE_REDSHIFTS, ShapeFactors
 from gwpopcorn.inference.posterior import STATISTICS, Posterior
 from gwpopcorn.inference.shapes import averaged
+from gwpopcorn.inference.table import BASELINE, LikelihoodTable, NoiseScalePoints
 from gwpopcorn.inference.verdict import slide_findings, verdict_of
-from gwpopcorn.likelihood.table import BASELINE, LikelihoodTable, NoiseScalePoints
 
-__all__ = ["announced", "make_result", "rate_band", "read_table", "span_fields"]
+__all__ = ["announced", "band_attrs", "make_result", "rate_band", "read_table", "span_fields"]
 
 Parts = Mapping[str, LikelihoodTable]
 
@@ -110,6 +110,12 @@ def rate_fields(posterior: Posterior) -> dict[str, Any]:
     draws = posterior.draws(_RATE_DRAWS)
     rates = draws["duty_cycle"] * posterior.constants["merger_rate_per_duty_cycle"]
     return rate_band(rates, factors.at(draws))
+
+
+def band_attrs(low: float, high: float, digits: int = 6) -> dict[str, Any]:
+    """Return the attributes of the band that was searched: in words, and its ends in Hz."""
+    low, high = (float(f"{end:.{digits}g}") for end in (low, high))
+    return {"band": f"{low:g} to {high:g} Hz", "band_low": low, "band_high": high}
 
 
 def span_fields(starts: FloatArray, ends: FloatArray) -> dict[str, FloatArray]:

@@ -3,9 +3,9 @@
 import contextlib
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import bilby
 import numpy as np
@@ -24,7 +24,6 @@ from gwpopcorn.inference.derived import ShapeFactors, derived_parameters, with_t
 from gwpopcorn.inference.posterior import STATISTICS, Posterior, noise_evidence
 from gwpopcorn.inference.priors import as_given, named, prior_from, recorded_priors
 from gwpopcorn.inference.result import read_table
-from gwpopcorn.likelihood.settings import SearchSettings
 
 __all__ = [
     "check_sampler",
@@ -199,6 +198,16 @@ _DYNESTY = {"nlive": 500, "sample": "unif", "bound": "multi", "check_point": Fal
 _SEED_NAMES = ("sampling_seed", "seed", "random_seed")  # bilby's synonyms
 
 
+class SamplerSettings(Protocol):
+    """What the settings of a search say of its sampler."""
+
+    @property
+    def sampler(self) -> str | None: ...
+
+    @property
+    def sampler_options(self) -> Mapping[str, Any] | None: ...
+
+
 def check_sampler(sampler: str) -> None:
     """Raise `InputError` unless bilby knows `sampler`."""
     check_choice("sampler", sampler, bilby.core.sampler.get_implemented_samplers())
@@ -253,7 +262,7 @@ def _seeded(options: dict[str, Any]) -> Iterator[None]:
 def run_sampler(
     likelihood: bilby.Likelihood,
     priors: bilby.core.prior.PriorDict,
-    settings: SearchSettings,
+    settings: SamplerSettings,
     progress: bool,
     **defaults: Any,
 ) -> bilby.result.Result:
@@ -281,7 +290,7 @@ def run_sampler(
 
 
 def sampling(
-    posterior: Posterior, settings: SearchSettings, progress: bool
+    posterior: Posterior, settings: SamplerSettings, progress: bool
 ) -> Callable[[xr.Dataset], xr.Dataset] | None:
     """Return the argument `sampled` of `make_result`, if the `settings` ask for a sampler."""
     if settings.sampler is None:
@@ -290,7 +299,7 @@ def sampling(
 
 
 def _with_samples(
-    posterior: Posterior, settings: SearchSettings, progress: bool, result: xr.Dataset
+    posterior: Posterior, settings: SamplerSettings, progress: bool, result: xr.Dataset
 ) -> xr.Dataset:
     """Return `result` with the samples, the summary and the Bayes factor of a sampler."""
     priors = bilby.core.prior.PriorDict(as_given(posterior.priors))

@@ -26,7 +26,7 @@ from gwpopcorn.inference.derived import RATE_REDSHIFTS, exact_factors, with_true
 from gwpopcorn.inference.grid import GridAxis
 from gwpopcorn.inference.posterior import STATISTICS, Posterior
 from gwpopcorn.inference.priors import FromRate
-from gwpopcorn.likelihood.table import LikelihoodTable
+from gwpopcorn.inference.table import LikelihoodTable
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel
 from gwpopcorn.physics.population_samples import PopulationSamples

@@ -1,19 +1,91 @@
-"""What files of earlier formats leave unsaid."""
+"""Files of earlier formats, as `load` gives them to the rest of the package.
+
+Format 1 is that of the first release, and format 2 that of the later ones up to 0.1.0. Nothing that
+a file holds is dropped. What it lacks is worked out, or else left for the code to do without.
+"""
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.core.attributes import finding_attrs, recorded
+from gwpopcorn.core.errors import Check, Finding
+from gwpopcorn.core.schema import SCHEMA_VERSION, FloatArray, encoded, is_result
 from gwpopcorn.io.files import open_hdf5
+from gwpopcorn.io.joining import LABELS, labelled
 from gwpopcorn.io.segment_lists import complement, union
 
-__all__ = ["opened_in_format_2"]
+__all__ = ["RETIRED", "migrate", "opened_in_format_2"]
+
+RETIRED = ("bank_ln_ratio", "bank_power")
+"""Variables of earlier spectra that nothing reads, so that no join needs them."""
 
 _NEVER = np.zeros((0, 2))
+# The words by which to know the warnings of a release that recorded no codes.
+_CODES = {
+    "leans on the": Check.PRIOR_EDGE,
+    "share coherent lines": Check.COHERENT_LINES,
+    "resolved mergers is in": Check.CATALOGUE_ELSEWHERE,
+    "hold no coincident signal": Check.LOUD_SLIDES,
+}
+
+
+def migrate(dataset: xr.Dataset) -> xr.Dataset:
+    """Return spectra or a result with what the present format has."""
+    if dataset.attrs.get("schema_version") not in (1, 2):
+        return dataset
+    if is_result(dataset):
+        return _result(dataset)
+    return labelled(dataset) if _lacks_labels(dataset) else dataset
+
+
+def _result(result: xr.Dataset) -> xr.Dataset:
+    attrs = result.attrs
+    changed: dict[str, Any] = {"schema_version": SCHEMA_VERSION}
+    if "band" in attrs:
+        low, _, high, _ = attrs["band"].split()
+        changed |= {"band_low": float(low), "band_high": float(high)}
+    if "findings" not in attrs:
+        changed |= finding_attrs(_findings(result))
+    if "segment_ln_likelihood" not in result and "segment_ln_bayes_factor" in result:
+        result = result.assign(segment_ln_likelihood=result["segment_ln_bayes_factor"])
+    return result.assign_attrs(encoded(changed))
+
+
+def _findings(result: xr.Dataset) -> list[Finding]:
+    """Return the findings of a result that recorded only the words of its warnings."""
+    findings, failed = [], recorded(result.attrs, "failed_checks")
+    for message in recorded(result.attrs, "warnings", []):
+        code = next((code for words, code in _CODES.items() if words in message), Check.NOTE)
+        # Format 1 did not tell a failed check from any other warning about the data.
+        suspect = code != Check.PRIOR_EDGE if failed is None else message in failed
+        subject = re.sub(r"[\d.,+-]+", "", message) if code is Check.NOTE else ""
+        findings.append(Finding(message, code, suspect, subject))
+    if result.attrs.get("form") == "robust" and "table_confirmed" not in result:
+        message = (
+            "this result was saved in format 1, which did not count loud bursts. If it has any, "
+            "the duty cycle and omega_gw are too low: search its spectra again"
+        )
+        findings.append(Finding(message, Check.OLD_FORMAT))
+    return findings
+
+
+def _lacks_labels(dataset: xr.Dataset) -> bool:
+    """Tell spectra that the first release made, which need labels to be joined with newer ones."""
+    attrs = dataset.attrs
+    if "parts" in attrs or any(name in dataset for name in LABELS):
+        return False
+    if not {"segment", "frequency"} <= dataset.sizes.keys():
+        return False
+    # If they hold more time than they account for, they are already several parts.
+    seconds = dataset.sizes["segment"] * attrs["segment_duration"]
+    whole = seconds <= attrs.get("seconds_used", np.inf) * (1 + 1e-9)
+    return whole and ("simulation" in attrs or "autogate" in attrs)
 
 
 def _last_open_run(folder: Path) -> list[tuple[float, float]]:

@@ -42,7 +42,8 @@ from gwpopcorn.io.files import (
     open_hdf5,
     unread_format,
 )
-from gwpopcorn.io.joining import LABELS, join_attributes, labelled, reconciled
+from gwpopcorn.io.joining import LABELS, join_attributes, reconciled
+from gwpopcorn.io.migrate import RETIRED, migrate
 
 __all__ = [
     "NETCDF4_PYTHON_LOCK",
@@ -348,22 +349,7 @@ def _load(path: Path, lazy: bool, chunks: int | None = None, opens_box: bool = F
     if opens_box:
         dataset.attrs.pop("closed", None)
     _validate(dataset)
-    if _predates_labels(dataset):
-        dataset = labelled(dataset)
-    return with_marks(dataset)
-
-
-def _predates_labels(dataset: xr.Dataset) -> bool:
-    """Tell spectra that the first release made, which need labels to be joined with newer ones."""
-    attrs = dataset.attrs
-    if schema.is_result(dataset) or "parts" in attrs or any(name in dataset for name in LABELS):
-        return False
-    if not {"segment", "frequency"} <= dataset.sizes.keys():
-        return False
-    # If they hold more time than they account for, they are already several parts.
-    seconds = dataset.sizes["segment"] * attrs["segment_duration"]
-    whole = seconds <= attrs.get("seconds_used", np.inf) * (1 + 1e-9)
-    return whole and ("simulation" in attrs or "autogate" in attrs)
+    return with_marks(migrate(dataset))
 
 
 def load_spectra(paths: Sequence[PathLike], chunks: int | None = None) -> xr.Dataset:
@@ -406,7 +392,7 @@ def join_spectra(spectra: Sequence[xr.Dataset], names: Sequence[str]) -> xr.Data
             part.coords["closed"] = "segment", np.zeros(part.sizes["segment"], bool)
     present = dict.fromkeys(name for part in parts for name in part.data_vars)
     shared = [name for name in present if all(name in part for part in parts)]
-    if partial := [str(name) for name in present if name not in (*shared, *LABELS)]:
+    if partial := [str(name) for name in present if name not in (*shared, *LABELS, *RETIRED)]:
         message = f"only some of the files have {', '.join(partial)}, so the whole has none"
         findings.append(Finding(message))
     if first["auto_power"].chunks:

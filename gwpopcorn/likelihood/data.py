@@ -1,6 +1,6 @@
 """A spectra Dataset as a search sees it: its layout, a sample of it, and passes over all of it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, pairwise
@@ -45,7 +45,6 @@ __all__ = [
     "Batch",
     "BatchReader",
     "Data",
-    "add_up",
     "pairs_of",
 ]
 
@@ -311,15 +310,6 @@ _PART = 4096  # segments read at once; four times as many in a long run, to save
 _LONG_RUN = 64 * _PART
 _SAMPLE_PARTS = 10  # spread over the run, they stand for all of it when a model is set up
 _TYPICAL = 256  # segments; their median measures a bin of 16 to 2%
-
-
-def add_up(sums: Iterable[Arrays]) -> dict[str, FloatArray]:
-    """Add sums over segments, name by name."""
-    total: dict[str, FloatArray] = {}
-    for each in sums:
-        for name, value in each.items():
-            total[name] = total.get(name, 0) + value
-    return total
 
 
 @dataclass(frozen=True)

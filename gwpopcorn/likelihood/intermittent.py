@@ -3,48 +3,41 @@
     ln L = sum_I ln(1 - xi + xi B_I)
 
 A method gives the `evidence` B of each segment I, for every `omega_burst`. `_Tabulator` mixes that
-with the noise for every duty cycle xi, and sums over the segments. Once the posterior is known, a
-segment's probability of a burst is xi B / [(1 - xi) G + xi B], averaged over it. G is 1 except in
-SSI's robust form: see `gwpopcorn.likelihood.mixture`.
+with the noise for every duty cycle xi, and sums over the segments.
+For SSI's robust form, see `gwpopcorn.likelihood.mixture`.
 """
 
+import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from copy import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from gwpopcorn.core.errors import Finding, InputError
-from gwpopcorn.core.numerics import ORDER, Axis, to_scale
+from gwpopcorn.core.numerics import ORDER, Axis
 from gwpopcorn.core.parameters import PARAMETERS, shape_parameters
-from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.likelihood.amplitude_rule import Information, population_axis, weighted_ln_mean
+from gwpopcorn.inference.space import Bounds, ParameterSpace, Points
+from gwpopcorn.inference.table import BurstCount, assemble
+from gwpopcorn.likelihood.amplitude_rule import Information, population_axis
 from gwpopcorn.likelihood.data import Batch, pairs_of
+from gwpopcorn.likelihood.interpolant import LikelihoodInterpolant
 from gwpopcorn.likelihood.kernel import Averager
 from gwpopcorn.likelihood.mixture import Continuous, Evidence, duty_cycle_axis, ln_mixture
-from gwpopcorn.likelihood.model import Bounds, Model, Sums, Tabulator
-from gwpopcorn.likelihood.reduced import ReducedKernel, ssc_scatter
-from gwpopcorn.likelihood.settings import SearchSettings
-from gwpopcorn.likelihood.table import LikelihoodTable
+from gwpopcorn.likelihood.model import Model, ModelPoints, Sums, Tabulator
 from gwpopcorn.physics.assumptions import MergersInBand
 from gwpopcorn.physics.detectors import overlap_reduction
 
-if TYPE_CHECKING:
-    from gwpopcorn.inference.posterior import Posterior
-
-__all__ = ["IntermittentModel", "SegmentEvidence", "ShapeValues", "shape_nodes"]
+__all__ = ["IntermittentModel", "SegmentEvidence", "ShapeValues", "shape_axes", "shape_nodes"]
 
 ShapeValues = tuple[tuple[str, float], ...]
 """The name and value of each varied parameter of the spectrum or the population's shape."""
 
 _CONTINUOUS_STEP = 0.3  # between nodes in omega_continuous, in units of one segment's sigma
-_RANKING_DRAWS, _WEIGHT_DRAWS = 32, 256  # from the posterior
 _MOST_NODES = 200  # on an axis each of whose nodes costs a pass over the data
 
 
@@ -113,37 +106,6 @@ class _Tabulator:
         return sums | ({"candidates": np.reshape(candidates, shape[:-1])} if candidates else {})
 
 
-@dataclass(frozen=True)
-class _Ranker:
-    evidence: SegmentEvidence
-    duty_cycle: FloatArray
-    noise_scale: FloatArray
-    cross_correlation: ReducedKernel
-
-    def __call__(self, batches: Iterator[Batch]) -> Arrays:
-        ranks, ssc = [], np.zeros(3)
-        for batch in batches:
-            ranks.append(self._rank(batch))
-            filtered, precision = self.cross_correlation.filter(batch, np.zeros(1))[:, 0]
-            ssc += filtered.sum(), precision.sum(), filtered @ filtered
-        return {"ranks": np.hstack(ranks), "ssc": ssc}
-
-    def _rank(self, batch: Batch) -> FloatArray:
-        if (self.noise_scale != 1).any():
-            batch = batch.with_noise_scaled(self.noise_scale)
-        evidence, tempered = self.evidence.both(batch)
-        ln_likelihood = tempered.segment_ln_likelihood(self.duty_cycle).mean(axis=0)
-        ln_odds = (
-            evidence.ln_signal - evidence.ln_noise + logit(self.duty_cycle.clip(0, 1))[:, None]
-        )
-        probability = np.mean(1 / (1 + np.exp(np.clip(-ln_odds, -600, 600))), axis=0)
-        even = np.full((1, _RANKING_DRAWS), 1 / _RANKING_DRAWS)
-        ln_bayes_factor = weighted_ln_mean(even, evidence.ln_signal)[0]
-        if evidence.ln_auto is not None:
-            ln_bayes_factor -= weighted_ln_mean(even, evidence.ln_auto)[0]
-        return np.array([ln_bayes_factor, probability, ln_likelihood])
-
-
 def _even_axis(name: str, low: float, high: float, step: float, resolution: float) -> Axis:
     if (high - low) / step > _MOST_NODES:
         raise InputError(
@@ -154,6 +116,12 @@ def _even_axis(name: str, low: float, high: float, step: float, resolution: floa
     return Axis(name, "linear", np.linspace(low, high, count if low < high else 1))
 
 
+def shape_axes(bounds: Bounds, resolution: float) -> list[Axis]:
+    """Return the nodes of each parameter of the spectrum or the population that has `bounds`."""
+    varied = (each for each in shape_parameters() if each.name in bounds)
+    return [_even_axis(each.name, *bounds[each.name], each.step, resolution) for each in varied]
+
+
 class IntermittentModel(Model):
     """A search in which each segment holds a burst with probability `duty_cycle`.
 
@@ -161,10 +129,7 @@ class IntermittentModel(Model):
     given population has at the same local rate: see `gwpopcorn.inference.derived`.
     """
 
-    most_shapes = 1
     one_burst_at_a_time = True
-    fixed_shape: ShapeValues = ()
-    """Parameters of the population that differ, in all of its tables, from those it was given."""
 
     @abstractmethod
     def evidence(
@@ -176,31 +141,19 @@ class IntermittentModel(Model):
     def information(self, values: Mapping[str, FloatArray]) -> Information:
         """Return a segment's most Fisher information on ln omega, over the shape's `values`."""
 
-    @property
-    def domain(self) -> Bounds:
-        """The values of each signal parameter for which the likelihood is defined."""
-        return {"omega_burst": (0.0, self.population.omega_max), "duty_cycle": (0.0, 1.0)}
+    def _burst_space(self, optional: Bounds, **details: Any) -> ParameterSpace:
+        """Return the space of the duty cycle and `omega_burst`, and of any `optional` others."""
+        return self._space(
+            {"omega_burst": (0.0, self.population.omega_max), "duty_cycle": (0.0, 1.0)},
+            optional={**optional, "omega_continuous": PARAMETERS["omega_continuous"].domain},
+            most_shapes=1,
+            nearest_is_known="omega_max" in self.data.spectra.attrs,
+            **details,
+        )
 
-    @property
-    def optional(self) -> Bounds:
-        """The same for the parameters that are there only when they are asked for."""
-        return {"omega_continuous": PARAMETERS["omega_continuous"].domain}
-
-    @property
-    def shape_domain(self) -> Bounds:
-        """The same for the fields of a population of mergers, and the parameters of its model."""
-        if (mergers := self.population.mergers) is None:
-            return {}
-        domain = {x.name: x.domain for x in shape_parameters() if x.of_binaries}
-        parameters = mergers.model.parameters if mergers.model else ()
-        return domain | dict.fromkeys(parameters, (-np.inf, np.inf))
-
-    @property
-    def constants(self) -> dict[str, float]:
-        """What a result must record to derive further parameters from the model's own."""
-        if rate := self.population.rate_per_duty_cycle:
-            return {"merger_rate_per_duty_cycle": rate}
-        return {"r_min": self.r_min, "omega_max": self.population.omega_max} if self.r_min else {}
+    def points(self) -> Points:
+        """Return ln L for a sampler, which is quick when only xi and `omega_burst` vary."""
+        return BurstPoints(self)
 
     @property
     def counts_candidates(self) -> bool:
@@ -231,11 +184,7 @@ class IntermittentModel(Model):
 
     def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
         """Return nodes between which ln L can be interpolated, within `bounds`."""
-        axes = [
-            _even_axis(each.name, *bounds[each.name], each.step, resolution)
-            for each in shape_parameters()
-            if each.name in bounds
-        ]
+        axes = shape_axes(bounds, resolution)
         information = self.information({axis.name: axis.values for axis in axes})
         if "omega_continuous" in bounds:
             first, second = self.typical_gain[pairs_of(len(self.data.detectors)).T]
@@ -261,61 +210,56 @@ class IntermittentModel(Model):
         continuous = self._continuous if "omega_continuous" in values else None
         return _Tabulator(tuple(evidence), continuous, values, self.counts_candidates, ranks)
 
-    def shape_tables(
-        self, shapes: Sequence[Mapping[str, float]], table: LikelihoodTable, runner: Runner
-    ) -> LikelihoodTable:
-        """Return the stack of the tables for other `shapes`, on the nodes of the model's own."""
-        tables = []
-        for shape in shapes:
-            other = copy(self)  # which shares any fit to the noise
-            other.fixed_shape = tuple(shape.items())
-            tables.append(
-                LikelihoodTable.compute(
-                    other, table.axes, table.scale_points, table.resolution, runner
-                )
-            )
-        return LikelihoodTable.stack(tables)
 
-    def node_weights(self, posterior: "Posterior") -> FloatArray:
-        """Return the posterior's mass nearest to each of the table's populations, flattened."""
-        draws = posterior.draws(_WEIGHT_DRAWS)
-        axes = posterior.likelihood.axes
-        axes = tuple(x for x in axes if x.name not in ("duty_cycle", "omega_continuous"))
-        distances = (
-            np.abs(to_scale(x.scale, draws[x.name])[:, None] - to_scale(x.scale, x.values))
-            for x in axes
-        )
-        shape = [len(axis) for axis in axes]
-        nearest = np.ravel_multi_index([each.argmin(axis=1) for each in distances], shape)
-        return np.bincount(nearest, minlength=int(np.prod(shape))) / _WEIGHT_DRAWS
+class BurstPoints(ModelPoints):
+    """ln L at one point, which is interpolated when only xi and `omega_burst` vary."""
 
-    def explain(
-        self, posterior: "Posterior", settings: SearchSettings, runner: Runner
-    ) -> dict[str, Any]:
-        """Return each segment's ln B and its probability of a burst, averaged over the posterior.
+    model: IntermittentModel
 
-        The same pass over the data gives SSC's estimate, as a check.
-        """
-        draws = posterior.draws(_RANKING_DRAWS)
-        scale = posterior.likelihood.scale_points.moved(posterior.level_shift).scales[0]
-        shape = []
-        for name in (each.name for each in shape_parameters() if each.name in draws):
-            # The amplitudes go with the spectrum, so take the draws that are near its median.
-            shape.append((name, median := float(np.median(draws[name]))))
-            nearest = np.argsort(np.abs(draws[name] - median), kind="stable")[: _RANKING_DRAWS // 4]
-            draws = {key: np.tile(values[nearest], 4) for key, values in draws.items()}
-        evidence = self.evidence(draws["omega_burst"], 1, tuple(shape))
-        ranker = _Ranker(evidence, draws["duty_cycle"], scale, self.reduced_kernel)
-        ranks, start, ssc = np.empty((3, self.data.n_segments)), 0, np.zeros(3)
-        for part in self.data.map(ranker, "Ranking the segments", runner):
-            stop = start + part["ranks"].shape[1]
-            ranks[:, start:stop], start = part["ranks"], stop
-            ssc += part["ssc"]
-        return {
-            "segment_ln_bayes_factor": ranks[0],
-            "signal_probability": ranks[1],
-            "segment_ln_likelihood": ranks[2].astype(np.float32),
-            "ssc_point_estimate": ssc[0] / ssc[1],
-            "ssc_sigma": ssc[1] ** -0.5,
-            "ssc_scatter": np.array(ssc_scatter(ssc[0], ssc[1], ssc[2], start)),
-        }
+    @cached_property
+    def _interpolant(self) -> LikelihoodInterpolant:
+        omega_max = self.model.population.omega_max
+        axes = self.model.axes(LikelihoodInterpolant.bounds(omega_max), 1)
+        evidence = self.model.evidence(axes[0].values, 1)
+        return LikelihoodInterpolant(omega_max, axes, map(evidence, self.batches()))
+
+    def _count(self, values: Mapping[str, float]) -> BurstCount | None:
+        axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
+        if (counter := self.model.counter(axes, 1)) is None:
+            return None
+        return BurstCount(counter.axes, sum(map(counter, self.batches()), np.zeros(1)))
+
+    @cached_property
+    def _free_count(self) -> BurstCount | None:
+        return self._count({})
+
+    @cached_property
+    def _predicted_count(self) -> BurstCount | None:
+        return self._count({"omega_burst": self.model.population.predicted_omega or 0})
+
+    def ln_count(self, values: dict[str, float]) -> float:
+        """Return the robust form's ln factor for the confirmed bursts."""
+        duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
+        if values.keys() - {"duty_cycle", "omega_burst", "omega_continuous"}:
+            count = self._count(values)
+        elif omega_burst == self.model.population.predicted_omega:
+            count = self._predicted_count
+        else:
+            count = self._free_count
+        if count is None or duty_cycle == 0:
+            return 0.0
+        odds = duty_cycle / max(1 - duty_cycle, 1e-300)
+        return count.ln_factor_at(math.log(omega_burst), math.log(odds))
+
+    def ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        """Return the ln likelihood ratio at these parameters and noise `scales`."""
+        duty_cycle, omega_burst = values["duty_cycle"], values["omega_burst"]
+        plain = len(values) == 2 and all(scale == 1 for scale in scales)
+        if omega_burst == 0:  # no bursts at all, which the duty cycle expresses exactly
+            values = {**values, "duty_cycle": 0.0, "omega_burst": self.model.population.omega_max}
+        elif plain and self._interpolant.covers(duty_cycle, omega_burst):
+            mixture, count = self._interpolant(duty_cycle, omega_burst)
+            candidates = count if self.model.counts_candidates else None
+            n_bursts = duty_cycle * self.model.data.n_segments
+            return float(assemble(mixture, n_bursts, candidates, self.ln_count(values)))
+        return super().ln_ratio(values, scales)

@@ -27,8 +27,6 @@ from gwpopcorn.likelihood.data import Batch, pairs_of
 __all__ = [
     "Continuous",
     "Evidence",
-    "between_bursts",
-    "crowding_penalty",
     "duty_cycle_axis",
     "ln_mixture",
     "weighted_mixture",
@@ -39,7 +37,6 @@ _SMALLEST = 1e-18  # xi or 1 - xi at which so many factors could underflow
 # The prior odds of a burst with which candidates are counted. With them a true burst, however
 # faint, adds at least 0.8 to the count R on average.
 _CANDIDATE_ODDS = 4.0
-_CROWDING_MARGIN = 2.0  # bursts that a population may predict for each candidate, unpenalised
 _HUGE = 600.0  # a logarithm whose exponential is still finite
 _SERIES, _TERMS = 0.05, 8  # below that |z|, so many terms give ln(1 + z) to 1e-12
 _LOGIT_STEP = 0.25
@@ -207,18 +204,6 @@ class Evidence:
         return (_CANDIDATE_ODDS / (_CANDIDATE_ODDS + odds_against)).sum(axis=1)
 
 
-def crowding_penalty(n_bursts: FloatArray | float, candidates: FloatArray | float) -> FloatArray:
-    """Return ln C = R (ln x + 1 - x) for x = max(xi N / 2R, 1): Poisson's likelihood over its peak.
-
-    Given the auto-powers, the cross-powers cannot tell that loud bursts are absent, which would
-    leave upper limits to the prior wherever bursts cannot be confirmed. Noise can only add power,
-    so quiet segments may count against a population, and a factor below 1 adds no false alarms.
-    """
-    candidates = np.maximum(candidates, 1e-12)
-    excess = np.maximum(n_bursts / _CROWDING_MARGIN / candidates, 1)
-    return candidates * (np.log(excess) + 1 - excess)
-
-
 # A continuous background beside the bursts.
 #
 # It is far fainter than the noise in any one bin, so its likelihood ratio in a segment is
@@ -226,13 +211,6 @@ def crowding_penalty(n_bursts: FloatArray | float, candidates: FloatArray | floa
 # segments with a burst go without, and the others make up for it: see `between_bursts`. So the
 # model is a true likelihood with the right mean cross-power, and the bursts' kernels need not
 # change. See docs/method.md, "The mixture".
-
-
-def between_bursts(
-    omega_continuous: FloatArray | float, duty_cycle: FloatArray | float
-) -> FloatArray:
-    """Return the amplitude in segments without a burst that averages to `omega_continuous`."""
-    return omega_continuous / np.maximum(1 - duty_cycle, 1e-6)
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,19 @@
-"""What a method provides: a ln likelihood ratio that is a sum over segments.
+"""A likelihood that is summed over batches of spectra: what SSC, SSI and the known chirp share.
 
-`Model` is all that `gwpopcorn.analysis` knows of SSC, SSI and DSI. A method must say
+A `Model` must say
 
-- which parameters it has (`domain`), and where ln L is to be tabulated (`axes`);
-- what a `Batch` of segments adds to ln L there (`tabulator`);
-- what each segment contributed, once the posterior is known (`explain`).
+- which parameters it has (`space`), and where ln L is to be tabulated (`axes`);
+- what a `Batch` of segments adds to ln L there (`tabulator`).
 
-The rest has defaults. `gwpopcorn.likelihood.table` adds the batches' sums, and assembles ln L.
+It then gives a `gwpopcorn.inference.table.LikelihoodTable` of any of its segments.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,27 +21,31 @@ from numpy.typing import NDArray
 from gwpopcorn.core.errors import Finding, InputError, check_choice
 from gwpopcorn.core.numerics import Axis
 from gwpopcorn.core.parameters import NOISE_SCALE
-from gwpopcorn.core.runner import Runner
+from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.likelihood.checks import averaging_findings
+from gwpopcorn.inference.space import Bounds, ParameterSpace, Points
+from gwpopcorn.inference.table import (
+    LikelihoodTable,
+    NoiseScalePoints,
+    Tabulation,
+    add_up,
+    assemble,
+    between_bursts,
+    ln_noise_ratio,
+)
+from gwpopcorn.likelihood.averaging import averaging_findings
 from gwpopcorn.likelihood.data import Batch, Data
 from gwpopcorn.likelihood.reduced import ReducedKernel
 from gwpopcorn.likelihood.settings import AnyPopulation, Form, SearchSettings, choose_population
-from gwpopcorn.likelihood.slides import PhaseSlider, Slider
 from gwpopcorn.physics.spectrum import Spectrum
 
-if TYPE_CHECKING:
-    from gwpopcorn.inference.posterior import Posterior
-    from gwpopcorn.likelihood.resolved import Unresolved
-    from gwpopcorn.likelihood.table import LikelihoodTable
+__all__ = ["Counter", "Model", "ModelPoints", "Sums", "Tabulator", "add_batches"]
 
-__all__ = ["Bounds", "Counter", "Model", "Sums", "Tabulator"]
-
-
-Bounds = Mapping[str, tuple[float, float]]
+_FEW_ROWS = 4096  # segments, which are quicker to read here than to hand to tasks
+_MOST_KEPT = 2**23  # segments times frequencies that are kept in memory between a sampler's calls
 
 Sums = dict[str, FloatArray]
-"""Sums over segments, by name. `gwpopcorn.likelihood.table.LikelihoodTable` lists them."""
+"""Sums over segments, by name. `gwpopcorn.inference.table.LikelihoodTable` lists them."""
 
 Tabulator = Callable[[Batch], Sums]
 
@@ -61,18 +65,44 @@ class _AtNoiseScales:
 
     tabulator: Tabulator
     scales: FloatArray
+    fits_noise: bool
 
     def __call__(self, batch: Batch) -> Sums:
         sums = [
             self.tabulator(batch if (scale == 1).all() else batch.with_noise_scaled(scale))
             for scale in self.scales
         ]
-        return sums[0] | {
-            "ln_likelihood": np.array([each["ln_likelihood"] for each in sums]),
+        tables = {"ln_likelihood": np.array([each["ln_likelihood"] for each in sums])}
+        if self.fits_noise:
             # The noise likelihood, Eq. (19), depends on a detector's scale through these alone.
-            "noise_power": (batch.n_averages @ batch.auto * batch.observing).sum(axis=1),
-            "noise_count": batch.n_averages.sum() * batch.observing.sum(axis=1),
-        }
+            tables["noise_power"] = (batch.n_averages @ batch.auto * batch.observing).sum(axis=1)
+            tables["noise_count"] = batch.n_averages.sum() * batch.observing.sum(axis=1)
+        return sums[0] | tables
+
+
+def add_batches(tabulator: Tabulator, counter: Counter | None, batches: Iterable[Batch]) -> Arrays:
+    """Return the sums over `batches`, with the count of confirmed bursts if there is one."""
+    return add_up(
+        tabulator(batch) | ({"confirmed": counter(batch)} if counter else {}) for batch in batches
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    """The `Tabulation` that adds up the `work` on batches of `data`, into an `empty` table."""
+
+    data: Data
+    work: Callable[[Iterator[Batch]], Arrays]
+    empty: LikelihoodTable
+
+    def __call__(self, runner: Runner, rows: NDArray[np.intp] | None) -> LikelihoodTable:
+        if rows is not None and len(rows) <= _FEW_ROWS:
+            sums, count = self.work(self.data.batches_at(rows)), len(rows)
+        else:
+            data = self.data if rows is None else self.data.take(rows)
+            sums = add_up(data.map(self.work, "Summing the likelihood", runner))
+            count = data.n_segments
+        return replace(self.empty, sums=sums, n_segments=count, tabulation=self)
 
 
 class Model(ABC):
@@ -85,12 +115,10 @@ class Model(ABC):
     """Whether its batches hold the outputs of matched filters."""
     takes_resolved: ClassVar[bool] = False
     """Whether it can allow for the mergers that a catalogue took away."""
-    most_shapes: ClassVar[int] = 0
-    """How many parameters of the population's shape its table can hold."""
-    most_shape_tables: ClassVar[int | None] = None
-    """How many population samples get a table of their own, if not all."""
     one_burst_at_a_time: ClassVar[bool] = False
     """Whether bursts that share a segment bias it."""
+    fixed_shape: tuple[tuple[str, float], ...] = ()
+    """Parameters of the population that differ, in all of its tables, from those it was given."""
 
     def __init__(
         self,
@@ -103,7 +131,7 @@ class Model(ABC):
         if resolved_snr is not None and not self.takes_resolved:
             raise InputError(
                 f"{self.method.upper()} cannot allow for resolved mergers in {data.source}: use "
-                "SSI, or DSI on spectra with this release's templates, or keep every segment"
+                "SSI, or DSI on spectra with the bank, or keep every segment"
             )
         self.resolved_snr = resolved_snr
         self.form = self.form_named(form)
@@ -127,42 +155,22 @@ class Model(ABC):
         """Return `data`, a part of the `whole`, without any bins that would mislead."""
         return data
 
-    @classmethod
-    def own_cut(
-        cls,
-        data: Data,
-        settings: SearchSettings,
-        listed: NDArray[np.bool_],
-        known: NDArray[np.bool_],
-    ) -> tuple[NDArray[np.bool_], dict[str, Any]]:
-        """Return the segments to set aside, and a record.
-
-        Those that are `known` hold a catalogued merger, and those `listed` one above the threshold.
-        """
-        return listed, {}
-
     @property
     @abstractmethod
-    def domain(self) -> Bounds:
-        """The values of each signal parameter for which the likelihood is defined."""
+    def space(self) -> ParameterSpace:
+        """Its parameters."""
 
-    @property
-    def optional(self) -> Bounds:
-        """The same for the parameters that are there only when they are asked for."""
-        return {}
-
-    @property
-    def shape_domain(self) -> Bounds:
-        """The same for the population's shape, of which `optional` has any that can be varied."""
-        return {}
+    def _space(self, domain: Bounds, **details: Any) -> ParameterSpace:
+        """Return the space of the parameters in `domain`, and of any noise levels."""
+        detectors = self.data.detectors
+        noise = [NOISE_SCALE + name for name in detectors if self.form.fits_noise_scales]
+        signal = self.spectrum, self.population, domain
+        return ParameterSpace(
+            self.method, self.form.name, detectors, *signal, noise_parameters=noise, **details
+        )
 
     def check(self) -> None:  # noqa: B027
         """Raise `InputError` if the spectra do not suit the search."""
-
-    @property
-    def noise_parameters(self) -> list[str]:
-        """The names of the factors on each detector's noise, if the form has them."""
-        return [NOISE_SCALE + name for name in self.data.detectors if self.form.fits_noise_scales]
 
     @abstractmethod
     def axes(self, bounds: Bounds, resolution: float) -> tuple[Axis, ...]:
@@ -177,35 +185,55 @@ class Model(ABC):
         With the `ranks` of `node_weights`, it also gives the ln B of the ``loudest`` segment.
         """
 
-    @abstractmethod
-    def explain(
-        self, posterior: "Posterior", settings: SearchSettings, runner: Runner
-    ) -> dict[str, Any]:
-        """Return the result's ``segment_ln_likelihood``, and any variables of the method's own."""
+    def scale_points(self, bounds: Sequence[tuple[float, float]]) -> NoiseScalePoints:
+        """Return the points about a clipped mean of the noise level, which bursts do not spoil."""
+        data = self.data
+        if not bounds:  # the form takes the noise as it is
+            return NoiseScalePoints.fixed(len(data.detectors))
+        count = data.n_averages.sum()
+        levels = []
+        for batch in data.sample():
+            auto = batch.auto
+            if data.colocated and len(auto) == 2:
+                ratio = batch.inverse_noise / np.maximum(batch.inverse_noise[::-1], 1e-300)
+                auto = auto - batch.cross.real * np.sqrt(ratio)
+            levels.append(np.where(batch.observing, batch.n_averages @ auto / count, np.nan))
+        sigma = 1 / np.sqrt(count * data.n_segments)
+        centre, step = np.zeros((2, len(bounds)))
+        for detector, ((low, high), row) in enumerate(zip(bounds, np.hstack(levels), strict=True)):
+            row = row[np.isfinite(row)] if np.isfinite(row).any() else np.ones(1)
+            median = np.median(row)
+            spread = abs(median) * (7 / np.sqrt(count) + 30 / count)
+            level = np.clip(row, median - spread, median + spread).mean()
+            centre[detector] = np.log(np.clip(level, low, high))
+            step[detector] = (low < high) * min(max(1.7 * sigma, 0.003 / np.sqrt(count)), 0.3)
+        return NoiseScalePoints(centre, step, min(max(8 * sigma, 0.3 / np.sqrt(count)), 1.0))
 
-    def census(
-        self, unresolved: "Unresolved", n_slides: int, injected: Data | None
-    ) -> dict[str, Any]:
-        """Return any variables from which the method checks its own answer. They must add."""
-        return {}
-
-    def kept_evidence(self, unresolved: "Unresolved") -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return any variables and attributes that can be searched in place of the spectra."""
-        return {}, {}
+    def tabulation(
+        self, axes: tuple[Axis, ...], scale_points: NoiseScalePoints, resolution: float
+    ) -> Tabulation:
+        """Return the function that gives the table on these nodes, in one pass over the data."""
+        counter = self.counter(axes, resolution)
+        tabulator = self.scaled_tabulator(axes, resolution, scale_points.scales)
+        count_axes = counter.axes if counter else None
+        empty = LikelihoodTable(axes, scale_points, {}, 0, count_axes, resolution=resolution)
+        return _Pass(self.data, partial(add_batches, tabulator, counter), empty)
 
     def shape_tables(
-        self, shapes: Sequence[Mapping[str, float]], table: "LikelihoodTable", runner: Runner
-    ) -> "LikelihoodTable":
-        """Return the stack of the tables for other `shapes` of a population of mergers."""
-        raise NotImplementedError
+        self, shapes: Sequence[Mapping[str, float]], table: LikelihoodTable, runner: Runner
+    ) -> LikelihoodTable:
+        """Return the stack of the tables for other `shapes`, on the nodes of a `table`."""
+        tables = []
+        for shape in shapes:
+            other = copy(self)  # which shares any fit to the noise
+            other.fixed_shape = tuple(shape.items())
+            tabulate = other.tabulation(table.axes, table.scale_points, table.resolution)
+            tables.append(tabulate(runner, None))
+        return LikelihoodTable.stack(tables)
 
-    def node_weights(self, posterior: "Posterior") -> FloatArray | None:
-        """Return the posterior's mass at each population of its table, if segments have a ln B."""
-        return None
-
-    def slider(self) -> Slider:
-        """Return what pairs one detector's segments with another's at other times."""
-        return PhaseSlider(self.data.reader, self.data.segment_duration)
+    def points(self) -> Points:
+        """Return ln L for a sampler."""
+        return ModelPoints(self)
 
     def scaled_tabulator(
         self,
@@ -215,11 +243,8 @@ class Model(ABC):
         ranks: FloatArray | None = None,
     ) -> Tabulator:
         """Like `tabulator`, with a first axis for each row of noise `scales`."""
-        return _AtNoiseScales(self.tabulator(axes, resolution, ranks), scales)
-
-    def quick_ln_likelihood(self, values: Mapping[str, float]) -> float | None:
-        """Return ln L at one point without a pass over the data, if the model has a way to."""
-        return None
+        tabulator = self.tabulator(axes, resolution, ranks)
+        return _AtNoiseScales(tabulator, scales, self.form.fits_noise_scales)
 
     def counter(self, axes: tuple[Axis, ...], resolution: float) -> Counter | None:
         """Return what counts the confirmed bursts of a search on `axes`, if the form does."""
@@ -260,16 +285,6 @@ class Model(ABC):
         return ReducedKernel(self.unit_psd, overlap, self.typical_gain, self.data.n_averages)
 
     @property
-    def r_min(self) -> float | None:
-        """The distance in Mpc of the nearest source, if the model knows the sources' luminosity."""
-        return None
-
-    @property
-    def constants(self) -> dict[str, float]:
-        """What a result must record to derive further parameters from the model's own."""
-        return {}
-
-    @property
     def attrs(self) -> dict[str, Any]:
         """What else a result records of the model."""
         return {}
@@ -283,3 +298,43 @@ class Model(ABC):
     def findings(self) -> list[Finding]:
         """The assumptions that the spectra or the population break, and settings without effect."""
         return list(self._averaging)
+
+
+class ModelPoints:
+    """A `model`'s ln L at one point, by a pass over all the data."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @cached_property
+    def _kept(self) -> list[Batch]:
+        data = self.model.data
+        is_small = data.n_segments * len(data.frequency) <= _MOST_KEPT
+        return list(data.all_batches()) if is_small else []
+
+    def batches(self) -> Iterable[Batch]:
+        """Return all the data."""
+        return self._kept or self.model.data.all_batches()
+
+    @cached_property
+    def ln_noise(self) -> float:
+        """The ln likelihood of noise alone, at the Dataset's ``noise_power``."""
+        return sum(map(self.model.ln_noise, self.batches()))
+
+    def ln_count(self, values: dict[str, float]) -> float:
+        """Return the robust form's ln factor for the confirmed bursts."""
+        return 0.0
+
+    def ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        """Return the ln likelihood ratio at these parameters and noise `scales`."""
+        model, node = self.model, dict(values)
+        factors = np.array(scales or [1.0] * len(model.data.detectors))
+        if "omega_continuous" in values:
+            omega = between_bursts(values["omega_continuous"], values["duty_cycle"])
+            node["omega_continuous"] = float(omega)
+        axes = tuple(Axis(name, "linear", np.array([value])) for name, value in node.items())
+        sums = add_batches(model.scaled_tabulator(axes, 1, factors[None]), None, self.batches())
+        n_bursts = values.get("duty_cycle", 0) * model.data.n_segments
+        candidates = sums.get("candidates")
+        signal = assemble(sums["ln_likelihood"], n_bursts, candidates, self.ln_count(values))
+        return float(np.sum(signal)) + (ln_noise_ratio(sums, np.log(factors)) if scales else 0.0)

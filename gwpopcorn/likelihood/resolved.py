@@ -1,5 +1,6 @@
 """Setting aside the segments of catalogued mergers: docs/method.md, "Resolved mergers"."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,9 @@ __all__ = ["LOWEST_RESOLVED_SNR", "Unresolved", "set_aside"]
 _BEFORE, _AFTER = 8.0, 0.5
 LOWEST_RESOLVED_SNR = 6.0  # no catalogue is complete below this, where noise alone passes the cut
 _EVENT_VETO = 32.0  # s: the longest veto that looks like that of an event
+
+Cut = Callable[[Data, NDArray[np.bool_]], tuple[NDArray[np.bool_], dict[str, Any]]]
+"""Takes the data and which segments are catalogued. Gives further ones to set aside, and a list."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,9 @@ def _about_vetoes(data: Data) -> list[Finding]:
     ]
 
 
-def set_aside(model: type[Model], spectra: xr.Dataset, settings: SearchSettings) -> Unresolved:
+def set_aside(
+    model: type[Model], spectra: xr.Dataset, settings: SearchSettings, cut: Cut | None = None
+) -> Unresolved:
     """Leave out the segments of the `resolved` mergers, but for those listed below the SNR."""
     whole, threshold = Data(spectra, filtered=model.uses_filters), settings.resolved_snr
     if settings.resolved is None and threshold is None:
@@ -100,7 +106,8 @@ def set_aside(model: type[Model], spectra: xr.Dataset, settings: SearchSettings)
     if np.isfinite(snr).any() and (unknown := np.isnan(snr[loud][present]).sum()):
         message = f"{unknown} resolved mergers have no SNR, and were set aside as loud ones"
         findings.append(Finding(message, Check.CATALOGUE_WITHOUT_SNR))
-    dropped, fields = model.own_cut(whole, settings, listed, _touched(whole, gps)[0])
+    above, fields = cut(whole, _touched(whole, gps)[0]) if cut else (listed, {})
+    dropped = listed | above
     if dropped.all():
         raise InputError(f"the resolved mergers touch every segment of {whole.source}")
     data = whole.take(np.flatnonzero(~dropped)) if dropped.any() else whole

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import convert_fields
 from gwpopcorn.io.sources import as_spectrum
 from gwpopcorn.likelihood.data import Data
+from gwpopcorn.likelihood.kernel import Kernel
 from gwpopcorn.physics.cosmological import Cosmological
+from gwpopcorn.physics.descriptions import rebuilt
 from gwpopcorn.physics.populations import (
     BinnedPopulation,
     Population,
@@ -28,12 +30,6 @@ from gwpopcorn.physics.spectrum import (
     White,
 )
 
-if TYPE_CHECKING:
-    from gwpopcorn.dsi.settings import DSISettings
-    from gwpopcorn.likelihood.kernel import Kernel
-    from gwpopcorn.likelihood.model import Model
-    from gwpopcorn.ssi.settings import RobustSettings
-
 __all__ = [
     "FULL_FORM",
     "LIGO_OMEGA_MAX",
@@ -43,6 +39,7 @@ __all__ = [
     "SearchSettings",
     "choose_population",
     "choose_spectrum",
+    "run_population",
     "spectral_shape",
 ]
 
@@ -66,17 +63,17 @@ class Form:
     fits_noise_scales
         Whether each detector's ``noise_power`` has a free factor, which is integrated out.
     robust
-        For the likelihood of the cross-powers given the auto-powers, its constants.
+        For the likelihood of the cross-powers given the auto-powers, its `RobustSettings`.
     dsi
-        For DSI, constants in place of those that the spectra were made with.
+        For DSI, `DSISettings` in place of those that the spectra were made with.
     """
 
     name: str
-    kernel: Callable[["Model", FloatArray, FloatArray], "Kernel"] | None = None
+    kernel: Callable[[Any, FloatArray, FloatArray], Kernel] | None = None
     cross_power_only: bool = False
     fits_noise_scales: bool = False
-    robust: "RobustSettings | None" = None
-    dsi: "DSISettings | None" = None
+    robust: Any = None
+    dsi: Any = None
 
     @property
     def trusts_noise_power(self) -> bool:
@@ -94,8 +91,11 @@ class SearchSettings:
 
     Parameters
     ----------
-    n_slides, n_stages
-        So many time slides, and successive stages of the data, get tables of ln L of their own.
+    n_slides
+        So many time slides get tables of ln L of their own.
+    is_of_run
+        Whether the data are an epoch of a run. Their successive stages then get tables too, and DSI
+        keeps its evidence and checks its answer.
     rate_range
         The ends of a run's prior on the merger rate, which then replace DSI's default ones.
     """
@@ -117,7 +117,7 @@ class SearchSettings:
     resolution: float = 1.0
     population_samples: Any = None
     n_slides: int = 0
-    n_stages: int = 0
+    is_of_run: bool = False
     rate_range: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
@@ -129,7 +129,7 @@ class SearchSettings:
     @classmethod
     def options(cls) -> list[str]:
         """Return the names of the fields that are arguments of `gwpopcorn.search`."""
-        internal = "n_slides", "n_stages", "rate_range"
+        internal = "n_slides", "is_of_run", "rate_range"
         return [each.name for each in fields(cls) if each.name not in internal]
 
 
@@ -190,3 +190,11 @@ def choose_population(
         single = population is None and attrs.get("burst_population") == "single-amplitude"
         population = (SingleAmplitude if single else UniformInVolume)(omega_max)
     return binned(population, data.band, spectrum)
+
+
+def run_population(record: Any, source: str) -> Any:
+    """Return the population that the run in `source` searched for, from its `record`."""
+    try:
+        return rebuilt(record)
+    except InputError as error:
+        raise InputError(f"give the population of the run in {source}: {error}") from error

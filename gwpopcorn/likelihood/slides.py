@@ -6,7 +6,6 @@ cross-power of one detector's segment and another's at a different time.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ from gwpopcorn.core.numerics import compiled
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.likelihood.data import OVER_NOISE, POWERS, Batch, BatchReader, pairs_of
 
-__all__ = ["LONGEST_HOLE", "PhaseSlider", "Slider", "parts_to_slide"]
+__all__ = ["LONGEST_HOLE", "PhaseSlider", "parts_to_slide"]
 
 LONGEST_HOLE = 64
 """In s. Across a longer hole the noise may have changed, so the two sides are slid separately."""
@@ -28,20 +27,6 @@ def parts_to_slide(n_segments: int) -> list[slice]:
     """Return the segments that are read, and slid, at once."""
     each = np.array_split(np.arange(n_segments), -(-n_segments // _PART))
     return [slice(rows[0], rows[-1] + 1) for rows in each]
-
-
-class Slider(Protocol):
-    """Pairs the detectors' segments anew. It holds no data."""
-
-    @property
-    def reads(self) -> tuple[str, ...]:
-        """The variables of the spectra that it needs."""
-
-    def shifts(self, n_slides: int) -> FloatArray:
-        """Return the delay of the second detector in each slide, in segments."""
-
-    def __call__(self, part: xr.Dataset, n_slides: int) -> Iterator[Iterator[Batch]]:
-        """Yield the batches of each slide of a `part` of the spectra."""
 
 
 @compiled
@@ -75,17 +60,14 @@ def _rings(
 
 @dataclass(frozen=True)
 class PhaseSlider:
-    """The `Slider` of the powers, in segments of this `duration`."""
+    """Pairs the detectors' powers anew, in segments of this `duration`. It holds no data."""
 
     reader: BatchReader
     duration: float
     reads = (*POWERS, *OVER_NOISE, "slide_phases", "slide_origin", "gps_start")
 
-    def shifts(self, n_slides: int) -> FloatArray:
-        """Return the delay of the second detector in each slide, in segments."""
-        return np.arange(1.0, n_slides + 1)
-
     def __call__(self, part: xr.Dataset, n_slides: int) -> Iterator[Iterator[Batch]]:
+        """Yield the batches of each slide of a `part` of the spectra."""
         phases = part.variables["slide_phases"].transpose("detector", "segment", "frequency", ...)
         codes = np.ascontiguousarray(phases.values[list(self.reader.detectors)])
         batches, filtered = list(self.reader.batches(part)), self.reader.filtered(part)

@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.combine import combined
-from gwpopcorn.analysis.sampled_shape import samples_in
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.attributes import recorded, recorded_findings
 from gwpopcorn.core.errors import (
@@ -47,6 +46,7 @@ from gwpopcorn.io.netcdf import (
 )
 from gwpopcorn.io.segment_lists import as_notches, coincident, overlap, union, within
 from gwpopcorn.io.sources import as_spectrum
+from gwpopcorn.likelihood.sampled_shape import samples_in
 from gwpopcorn.likelihood.settings import Form, SearchSettings
 from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.folder import RunFolder
@@ -72,7 +72,6 @@ __all__ = [
 _SECONDS = 2**17  # of data in an epoch
 _LONGEST = 10 * 86400  # s from its start to its end
 _LEAST = 2**14  # s; a last epoch with less joins the one before
-_STAGES = 12
 # From GWOSC's technical details of that run. The other runs' calibrations are not listed here.
 _O3GK, _CALIBRATED = (1270281618, 1271462418 + 4096), {"G1": (40, 6000), "K1": (30, 1500)}
 
@@ -300,7 +299,7 @@ def plan_epochs(
     """
     resolved = None if settings.resolved is None else as_catalogue(settings.resolved)
     samples = None if settings.population_samples is None else samples_in(settings)
-    settings = replace(settings, resolved=resolved, population_samples=samples, n_stages=_STAGES)
+    settings = replace(settings, resolved=resolved, population_samples=samples, is_of_run=True)
     shared, epochs = json.dumps(as_plain([code_hash(), identity_of(settings)])), []
     for group in _groups(jobs):
         own = selection.during(group[0].start, group[-1].end)

@@ -12,12 +12,6 @@ from typing import Any
 import numpy as np
 
 from gwpopcorn.analysis.defaults import for_method
-from gwpopcorn.analysis.sampled_shape import (
-    against_samples,
-    needs_sampler,
-    samples_for,
-    samples_in,
-)
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.conditioning.cuts import Cuts
 from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
@@ -37,6 +31,12 @@ from gwpopcorn.io.outputs import files_named_in
 from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.resolved import LOWEST_RESOLVED_SNR
+from gwpopcorn.likelihood.sampled_shape import (
+    against_samples,
+    needs_sampler,
+    samples_for,
+    samples_in,
+)
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.methods import METHODS
 from gwpopcorn.physics.cosmological import Cosmological
@@ -249,8 +249,8 @@ class RunSettings:
                     strain, _ = simulate_strain("bbh", 16, 0, seed=0)
                     own = compute_spectra(strain, templates=method.templates)
                 model, priors = set_up(Data(own), settings)
-                samples_for(model, settings)
-                needs_sampler(model, priors, settings)
+                samples_for(model.space, settings)
+                needs_sampler(model.space, priors, settings)
         Calibration.given(self.search.calibration_error, baseline_names(self.detectors))
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 from scipy.special import logsumexp, ndtr
 
-from gwpopcorn.analysis.search import infer, set_up
+from gwpopcorn.analysis.search import set_up
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.runner import Arrays, Runner
@@ -26,6 +26,7 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import describe_priors
 from gwpopcorn.inference.samples import sample_posterior
 from gwpopcorn.likelihood.data import Data
+from gwpopcorn.likelihood.fit import infer
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import matched_filter_snr, noise_for_snr, stochastic_snr

@@ -12,7 +12,8 @@ from gwpopcorn.analysis.lines import Coherence
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import gps_time
-from gwpopcorn.likelihood.data import Batch, Data, add_up, pairs_of
+from gwpopcorn.inference.table import add_up
+from gwpopcorn.likelihood.data import Batch, Data, pairs_of
 from gwpopcorn.plots.style import COLOURS, new_figure, styled
 
 __all__ = ["plot_coherence", "plot_noise_ratio", "plot_segment", "plot_spectra"]

@@ -7,29 +7,25 @@ variance do not depend on `omega_gw`:
     ln L = (omega_gw * estimate - omega_gw^2 / 2) / sigma^2
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.numerics import Axis
-from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.space import Bounds, ParameterSpace, Points
+from gwpopcorn.inference.table import BASELINE, add_up
 from gwpopcorn.likelihood.amplitude_rule import log_lattice
-from gwpopcorn.likelihood.bilby_adapter import ModelLikelihood
-from gwpopcorn.likelihood.data import Batch, Data, add_up
-from gwpopcorn.likelihood.model import Bounds, Model, Tabulator
-from gwpopcorn.likelihood.reduced import ReducedKernel, ssc_scatter
-from gwpopcorn.likelihood.settings import FULL_FORM, REDUCED_FORM, SearchSettings, choose_spectrum
-from gwpopcorn.likelihood.table import BASELINE
+from gwpopcorn.likelihood.bilby_adapter import BilbyLikelihood, checked
+from gwpopcorn.likelihood.data import Batch, Data
+from gwpopcorn.likelihood.model import Model, ModelPoints, Tabulator
+from gwpopcorn.likelihood.reduced import ReducedKernel
+from gwpopcorn.likelihood.settings import FULL_FORM, REDUCED_FORM, choose_spectrum
 from gwpopcorn.physics.populations import UniformInVolume
-from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, critical_power
-from gwpopcorn.ssc.published import by_frequency
+from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum
 from gwpopcorn.ssi.colocated import ColocatedKernel
 
 __all__ = ["SSCLikelihood", "SSCModel"]
@@ -67,32 +63,21 @@ class _Full:
         return {**self.standard(batch), "ln_likelihood": table}
 
 
-def _continuous_terms(
-    kernel: ReducedKernel, background: float, omega_gw: float, batches: Iterator[Batch]
-) -> Arrays:
-    terms, by_bin = [], np.zeros((2, *kernel.overlap.shape))
-    for batch in batches:
-        filtered, precision = kernel.filter(batch, np.zeros(1))[:, 0]
-        terms.append(omega_gw * (filtered - omega_gw * precision / 2))
-        by_bin += kernel.by_bin(batch, background)
-    return {"terms": np.concatenate(terms, dtype=np.float32), "by_bin": by_bin}
-
-
 class SSCModel(Model):
     """SSC, set up for a Dataset."""
 
     method = "ssc"
     forms = (REDUCED_FORM, FULL_FORM)
 
-    @property
-    def domain(self) -> Bounds:
-        """The values of `omega_gw` for which the likelihood is defined."""
+    @cached_property
+    def space(self) -> ParameterSpace:
+        """Its one parameter, and any noise levels."""
         if not (self.form.cross_power_only or self.data.colocated):
             raise InputError(
                 f"SSC's full form is for co-located detectors, and those of {self.data.source} "
                 "are not: use the reduced form"
             )
-        return {"omega_gw": (-np.inf if self.form.cross_power_only else 0.0, np.inf)}
+        return self._space({"omega_gw": (-np.inf if self.form.cross_power_only else 0.0, np.inf)})
 
     @cached_property
     def background(self) -> float:
@@ -128,27 +113,26 @@ class SSCModel(Model):
         kernel = ColocatedKernel(self.unit_psd, self.typical_gain.sum(axis=0), self.data.n_averages)
         return _Full(kernel, standard, axes[0].values)
 
-    def explain(
-        self, posterior: Posterior, settings: SearchSettings, runner: Runner
-    ) -> dict[str, Any]:
-        """Return what each segment adds to ln L at the median, and the estimate by frequency."""
-        data, median = self.data, posterior.draws(1)["omega_gw"].item()
-        work = partial(_continuous_terms, self.reduced_kernel, self.background, median)
-        terms, sums = [], np.zeros(1)
-        for part in data.map(work, "Ranking the segments", runner):
-            terms.append(part["terms"])
-            sums = sums + part["by_bin"]
-        critical = critical_power(data.frequency, settings.hubble_constant)
-        shape = self.spectrum.power(data.frequency) / critical
-        fields = by_frequency(sums, shape, data.baselines, data.frequency)
-        totals = posterior.likelihood.sums
-        filtered, precision = float(totals["filtered"]), float(totals["precision"])
-        squared = float(totals["filtered_squared"])
-        fields["ssc_scatter"] = ssc_scatter(filtered, precision, squared, data.n_segments)
-        return fields | {"segment_ln_likelihood": np.concatenate(terms)}
+    def points(self) -> Points:
+        """Return ln L for a sampler."""
+        return _Parabola(self) if self.form.cross_power_only else ModelPoints(self)
 
 
-class SSCLikelihood(ModelLikelihood):
+class _Parabola(ModelPoints):
+    """The reduced form's ln L, for which one pass over the data serves every point."""
+
+    @cached_property
+    def _sums(self) -> tuple[float, float]:
+        tabulator = self.model.tabulator((Axis("omega_gw", "linear", np.zeros(1)),), 1)
+        sums = add_up(map(tabulator, self.batches()))
+        return float(sums["filtered"]), float(sums["precision"])
+
+    def ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
+        filtered, precision = self._sums
+        return values["omega_gw"] * (filtered - values["omega_gw"] * precision / 2)
+
+
+class SSCLikelihood(BilbyLikelihood):
     """The likelihood of the standard cross-correlation search for a continuous background.
 
     Its parameter is ``omega_gw``. The full form also takes ``noise_scale_H1`` and so on.
@@ -176,16 +160,5 @@ class SSCLikelihood(ModelLikelihood):
         data = Data(spectra, filtered=False)
         spectral_shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
         # No population enters the likelihood, and this one costs nothing to set up.
-        super().__init__(SSCModel(data, form, spectral_shape, UniformInVolume(1.0)))
-
-    @cached_property
-    def _parabola(self) -> tuple[float, float]:
-        tabulator = self._model.tabulator((Axis("omega_gw", "linear", np.zeros(1)),), 1)
-        sums = add_up(map(tabulator, self._batches()))
-        return float(sums["filtered"]), float(sums["precision"])
-
-    def _ln_ratio(self, values: dict[str, float], scales: list[float]) -> float:
-        if not self._model.form.cross_power_only:
-            return super()._ln_ratio(values, scales)
-        filtered, precision = self._parabola
-        return values["omega_gw"] * (filtered - values["omega_gw"] * precision / 2)
+        model = checked(SSCModel(data, form, spectral_shape, UniformInVolume(1.0)))
+        super().__init__(model.space, model.points())

@@ -20,12 +20,12 @@ from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.calibration import Calibration
 from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.inference.priors import bounds_of, continuous_prior
-from gwpopcorn.inference.result import make_result
+from gwpopcorn.inference.result import band_attrs, make_result
 from gwpopcorn.inference.samples import sampling
+from gwpopcorn.inference.table import BASELINE, LikelihoodTable, NoiseScalePoints
 from gwpopcorn.io.cross_correlation import Estimator, estimators_of, stacked_fields
 from gwpopcorn.io.joining import contrast
 from gwpopcorn.likelihood.settings import LIGO_OMEGA_MAX, SearchSettings, spectral_shape
-from gwpopcorn.likelihood.table import BASELINE, LikelihoodTable, NoiseScalePoints
 from gwpopcorn.physics.descriptions import describe
 from gwpopcorn.physics.spectrum import critical_power
 
@@ -107,12 +107,12 @@ def search_published(
     filtered, precision = np.sum(own, axis=0)
     if not 0 < precision < np.inf:
         raise InputError(f"the spectrum has no power in the band of {source}")
-    nodes, none = np.array([-1, 0, 1]) * precision**-0.5, np.zeros(2)
+    nodes = np.array([-1, 0, 1]) * precision**-0.5
     sums = {BASELINE + name: np.array(x) for name, x in zip(sources, own, strict=True)}
-    sums |= {"filtered": filtered, "precision": precision, "noise_power": none, "noise_count": none}
+    sums |= {"filtered": filtered, "precision": precision}
     sums["ln_likelihood"] = nodes[None] * (filtered - nodes * precision / 2)
     table = LikelihoodTable(
-        (Axis("omega_gw", "linear", nodes),), NoiseScalePoints(none, none), sums, 0
+        (Axis("omega_gw", "linear", nodes),), NoiseScalePoints.fixed(2), sums, 0
     )
 
     for name in settings.priors or ():
@@ -130,7 +130,7 @@ def search_published(
         "form": "reduced",
         "n_segments": 0,
         "detectors": ",".join(sources),
-        "band": f"{used.min():.4g} to {used.max():.4g} Hz",
+        **band_attrs(used.min(), used.max(), digits=4),
         "inputs": list(dict.fromkeys(sources.values())),
         "sources": sources,
         "alpha": getattr(spectrum, "alpha", "none"),

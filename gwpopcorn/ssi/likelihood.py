@@ -23,11 +23,10 @@ import xarray as xr
 from gwpopcorn.core.errors import Finding, InputError, warn
 from gwpopcorn.core.numerics import Axis
 from gwpopcorn.core.parameters import PARAMETERS, shape_parameters
-from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.inference.posterior import Posterior
+from gwpopcorn.inference.space import ParameterSpace, shapes_of
 from gwpopcorn.likelihood.amplitude_rule import Information, population_axis
-from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
+from gwpopcorn.likelihood.bilby_adapter import BilbyLikelihood, checked
 from gwpopcorn.likelihood.data import Batch, Data
 from gwpopcorn.likelihood.intermittent import (
     IntermittentModel,
@@ -37,7 +36,7 @@ from gwpopcorn.likelihood.intermittent import (
 )
 from gwpopcorn.likelihood.kernel import Kernel, Selection, Sources
 from gwpopcorn.likelihood.mixture import duty_cycle_axis
-from gwpopcorn.likelihood.model import Bounds, Model
+from gwpopcorn.likelihood.model import Model
 from gwpopcorn.likelihood.reduced import ReducedKernel
 from gwpopcorn.likelihood.resolved import set_aside
 from gwpopcorn.likelihood.settings import (
@@ -56,7 +55,6 @@ from gwpopcorn.ssi.glitches import NoiseModel, fit_noise_model, omega_in_psd
 from gwpopcorn.ssi.settings import RobustSettings
 from gwpopcorn.ssi.sky import SkyKernel, sky_grid
 from gwpopcorn.ssi.uneven_bins import averages_with_uneven_bins, without_uneven_bins
-from gwpopcorn.ssi.unexplained import unexplained_fields
 
 __all__ = ["ONE_SPECTRUM", "SSILikelihood", "SSIModel"]
 
@@ -68,6 +66,7 @@ ONE_SPECTRUM = (
 _FITTED_POPULATIONS = np.geomspace(1e-5, 1, 18)  # omega_burst / omega_max, in the fit of G
 _FAINTEST_COUNTED = 1e-6  # omega_burst / omega_max, unless a prior reaches lower
 _KEPT_SHAPES = 64
+_SHAPE_TABLES = 6  # for population samples; each costs a pass over the data
 _NOISE_SAMPLE = 256  # segments whose PSDs stand for the run in the efficiency of confirmation
 
 
@@ -95,7 +94,6 @@ class SSIModel(IntermittentModel):
     method = "ssi"
     forms = (Form("robust", robust=RobustSettings()), FULL_FORM, REDUCED_FORM)
     takes_resolved = True
-    most_shape_tables = 6
 
     @classmethod
     def own_bins(cls, data: Data, whole: Data, settings: SearchSettings) -> Data:
@@ -103,12 +101,15 @@ class SSIModel(IntermittentModel):
         robust = cls.form_named(settings.form).robust
         return without_uneven_bins(data, whole, robust) if robust else data
 
-    @property
-    def optional(self) -> Bounds:
-        """The values of the parameters that are there only when they are asked for."""
-        spectral = {each.name: each.domain for each in shape_parameters() if each.spectral_factor}
-        has_masses = is_inspiral(self.spectrum) and self.population.spectral_classes
-        return {**(self.shape_domain if has_masses else {}), **spectral, **super().optional}
+    @cached_property
+    def space(self) -> ParameterSpace:
+        """Its parameters. Those of the spectrum may vary, and the masses where they set it."""
+        optional = {each.name: each.domain for each in shape_parameters() if each.spectral_factor}
+        if is_inspiral(self.spectrum) and self.population.spectral_classes:
+            optional = {**shapes_of(self.population), **optional}
+        # SSI sees little of the mergers that a catalogue leaves.
+        is_weak = self.resolved_snr is not None and self.population.binaries is not None
+        return self._burst_space(optional, most_shape_tables=_SHAPE_TABLES, is_weak=is_weak)
 
     @property
     def findings(self) -> list[Finding]:
@@ -160,7 +161,7 @@ class SSIModel(IntermittentModel):
         """Return the classes of source and their kernels, at these parameters of the `shape`."""
         if not shape:
             return self._own_sources
-        if of_masses := [name for name, _ in shape if name in self.shape_domain]:
+        if of_masses := [name for name, _ in shape if name in self.space.shape_domain]:
             if len(of_masses) < len(shape):
                 raise InputError(f"{of_masses[0]} and the spectrum cannot both be varied")
             return self._of_masses(shape)
@@ -205,16 +206,6 @@ class SSIModel(IntermittentModel):
             return None
         levels = {"noise_level": np.exp(fit.centre), "noise_drift": fit.drift}
         return {"glitch_rate": fit.glitch_rate, **levels}
-
-    def explain(
-        self, posterior: Posterior, settings: SearchSettings, runner: Runner
-    ) -> dict[str, Any]:
-        """Return each segment's ranks, and for the robust form the loud ones that it rejects."""
-        fields = super().explain(posterior, settings, runner)
-        if self.form.robust:
-            ranks = fields["segment_ln_bayes_factor"], fields["signal_probability"]
-            fields |= unexplained_fields(self.data, *ranks)
-        return fields
 
     @cached_property
     def noise_model(self) -> NoiseModel | None:
@@ -283,7 +274,7 @@ class SSIModel(IntermittentModel):
         )
 
 
-class SSILikelihood(IntermittentLikelihood):
+class SSILikelihood(BilbyLikelihood):
     """The likelihood of the stochastic search for an intermittent background.
 
     Its parameters are ``duty_cycle`` and ``omega_burst``, and if they are given ``alpha`` and
@@ -334,4 +325,5 @@ class SSILikelihood(IntermittentLikelihood):
             warn(finding)
         data = unresolved.data
         shape = choose_spectrum(data, alpha, f_ref, hubble_constant, spectrum)
-        super().__init__(SSIModel(data, form, shape, population, resolved_snr))
+        model = checked(SSIModel(data, form, shape, population, resolved_snr))
+        super().__init__(model.space, model.points())

@@ -22,7 +22,6 @@ from gwpopcorn.io.population_samples import as_population_samples
 from gwpopcorn.likelihood.mixture import weighted_mixture
 from gwpopcorn.likelihood.settings import Form, SearchSettings
 from gwpopcorn.physics.population_samples import gwtc3_samples
-from gwpopcorn.ssi.likelihood import SSIModel
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*in the cross-correlation check", "ignore:.*effective samples", "ignore:.*they overlap"
@@ -47,7 +46,7 @@ def spectra():
 def evidence(spectra, tmp_path_factory):
     """The file of a run of two epochs, each of which keeps under a third of its segments."""
     form = Form("reduced", dsi=DSISettings(kept_segments=200))
-    settings = SearchSettings("dsi", form, POPULATION, PRIORS, **CUT, n_stages=2)
+    settings = SearchSettings("dsi", form, POPULATION, PRIORS, **CUT, is_of_run=True)
     whole = gp.combine([analyse(half, settings, Runner()) for half in halves(spectra)])
     gp.save(evidence_of(whole), path := tmp_path_factory.mktemp("run") / "evidence.nc")
     return gp.load(path)
@@ -99,7 +98,7 @@ def test_ssis_shared_tables_stand_for_each_samples_own(spectra, monkeypatch):
         return gp.search(spectra, "ssi", None, POPULATION, PRIORS, **options)
 
     exact = search()
-    monkeypatch.setattr(SSIModel, "most_shape_tables", 2)
+    monkeypatch.setattr("gwpopcorn.ssi.likelihood._SHAPE_TABLES", 2)
     shared = search()
     assert (exact.sizes["tabulated_shape"], shared.sizes["tabulated_shape"]) == (6, 2)
     for name in "omega_gw", "merger_rate":

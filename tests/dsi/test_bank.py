@@ -16,6 +16,7 @@ from white_mocks import (
 )
 
 import gwpopcorn as gp
+from gwpopcorn.dsi.population import STEP, Cells, Lattice
 from gwpopcorn.dsi.templates import TemplateSet
 from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.spectrum import PowerLaw
@@ -63,7 +64,8 @@ def test_the_sum_has_its_analytic_mean_in_gaussian_noise(waveform, colocated, dr
     samples = noise(np.random.default_rng(2), 4096)
     # Were the drift not followed, it would raise the mean by half.
     samples *= np.sqrt(1 + 1.4 * drift * np.sin(np.arange(samples.shape[1]) / RATE / 20))
-    spectra = spectra_of(samples, [waveform], colocated=colocated).isel(bank_class=0)
+    whole = spectra_of(samples, [waveform], colocated=colocated)
+    spectra = whole.isel(bank_class=0)
     for name, low, high in ("", 12, 17), ("single_", 6, 12):
         x, terms = spectra[f"bank_{name}snr"] ** 2 / 2, np.exp(spectra[f"bank_{name}ln_sum"])
         terms = terms.where((x > 0) & (x < high), 0).values
@@ -71,8 +73,19 @@ def test_the_sum_has_its_analytic_mean_in_gaussian_noise(waveform, colocated, dr
         # A drift of 10% is followed to about 0.5%, which is 5% in the sum.
         error = 3 * terms.std() / np.sqrt(terms.size) + 0.5 * drift * expected
         assert terms.mean() == pytest.approx(expected, abs=error)
-    ratio = np.exp(spectra.bank_ln_ratio.sel(bank_power=power_for(waveform, 2), method="nearest"))
+    ratio = np.exp(ln_ratio(whole, power_for(waveform, 2)))
     assert ratio.mean() == pytest.approx(1, abs=4 * float(ratio.std()) / 64)
+
+
+def ln_ratio(spectra, power):
+    """Return each segment's ln B in Gaussian noise, for sources in the e-fold nearest this power."""
+    sums = [spectra[name].values for name in ("bank_ln_sum", "bank_snr", "bank_sensitivity")]
+    thresholds, colocated = spectra.bank_threshold.values, bool(spectra.colocated)
+    cells = Cells.covering(thresholds, sums[2], sums[1].max(), colocated)
+    spread = np.outer(spectra.bank_weight, np.r_[0.5, np.ones(7), 0.5] / 8)
+    steps = 8 * np.arange(-122, -85)  # whole e-folds
+    sources = Lattice(steps[np.abs(np.exp(STEP * steps) - power).argmin()] - 4, spread)
+    return cells.terms(*sums).ln_ratio(*cells.columns([sources]))[0]
 
 
 def test_injected_mergers_give_back_their_duty_cycle_and_amplitude(waveform):
@@ -112,7 +125,7 @@ def test_a_very_loud_merger_is_finite_and_ranked_first(waveform):
     sources = source_response(PAIR, rng.random((1, 4)))
     inject(samples, waveform, power_for(waveform, 1000), [42.0], *sources)
     spectra = spectra_of(samples, [waveform])
-    assert np.isfinite(spectra.bank_ln_ratio).all()
+    assert np.isfinite(ln_ratio(spectra, power_for(waveform, 1000))).all()
     result = gp.search(spectra, "dsi", population=gp.UniformInVolume(100))
     assert 3 < result.ln_bayes_factor < np.inf
     assert result.segment_ln_bayes_factor.argmax("segment") == 10
@@ -135,10 +148,9 @@ def test_an_absent_detector_leaves_the_others_a_pair(waveform):
     pair = spectra_of(samples[1:], [waveform], trio[1:], colocated=True)
     samples[0, : 8 * SIZE] = np.nan
     partial = spectra_of(samples, [waveform], trio, colocated=True)
-    assert pair.bank_ln_ratio[2].max() > 10
-    assert partial.bank_ln_ratio[:7].values == pytest.approx(
-        pair.bank_ln_ratio[:7].values, abs=1e-3
-    )
+    of_pair, of_partial = (ln_ratio(x, power_for(waveform, 9)) for x in (pair, partial))
+    assert of_pair[2] > 10
+    assert of_partial[:7] == pytest.approx(of_pair[:7], abs=1e-3)
 
 
 def test_bad_requests_are_refused(waveform):

@@ -487,7 +487,9 @@ def test_mergers_do_not_pay_for_glitches_of_their_own(short_runs):
 
 def fitted_to(spectra, **changes):
     """Return the fit of the glitches, and the sums that it was made from."""
-    model = gp.DSILikelihood(spectra, form=Form("reduced", dsi=DSISettings(**changes)))._model
+    model = gp.DSILikelihood(
+        spectra, form=Form("reduced", dsi=DSISettings(**changes))
+    )._points.model
     return model.terms, next(epochs_of(model.data, model.settings))[1]
 
 
@@ -618,7 +620,7 @@ def test_a_sample_of_the_ordinary_segments_stands_for_all():
         form = Form("reduced", dsi=DSISettings(kept_segments=kept))
         likelihood = gp.DSILikelihood(spectra, gp.SingleAmplitude(1e-2), form=form)
         values = [likelihood.log_likelihood_ratio(point) for point in points]
-        return values, len(likelihood._model.compressed.weights)
+        return values, len(likelihood._points.model.likelihood.evidence.weights)
 
     rng = np.random.default_rng(9)
     spectra = filtered(add_mergers(rng, noise(rng, 2048), 100))

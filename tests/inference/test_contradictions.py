@@ -96,7 +96,7 @@ def test_loud_bursts_of_another_index_are_named_also_in_a_total():
     options = {"population": gp.UniformInVolume(1e4)}
     result = gp.search(spectra, **options)
     assert (result.verdict, "wrong_spectrum" in codes(result)) == ("suspect", True)
-    assert "alpha=6:" in headline(result)
+    assert "alpha=6 " in headline(result)
     halves = spectra.isel(segment=slice(200)), spectra.isel(segment=slice(200, None))
     total = gp.combine([gp.search(half, **options) for half in halves])
     assert "wrong_spectrum" in codes(total)

@@ -71,13 +71,6 @@ def test_banks_must_match(join, tmp_path):
         join([part(index, templates=bank) for index, bank in enumerate(banks)], tmp_path)
 
 
-@pytest.mark.parametrize("join", [as_files, concatenated])
-def test_the_lattices_of_banks_must_match(join, tmp_path):
-    first, second = (part(index, templates=[gp.PyCBCWaveform(30, 30)]) for index in (0, 1))
-    with pytest.raises(gp.InputError, match="bank_power"):
-        join([first, second.assign_coords(bank_power=second.bank_power * 1.01)], tmp_path)
-
-
 @pytest.fixture(scope="module")
 def vetoed():
     return [part(0, veto=[(START + 8, START + 12)]), part(1, veto=[(START + 408, START + 424)])]

@@ -15,7 +15,7 @@ from gwpopcorn.analysis import injections
 from gwpopcorn.cli import main
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.census import _kept_part, _reweighting
-from gwpopcorn.dsi.likelihood import BankModel
+from gwpopcorn.dsi.model import BankModel
 from gwpopcorn.dsi.population import default_mergers
 from gwpopcorn.inference.verdict import headline
 from gwpopcorn.likelihood.data import Data
@@ -226,8 +226,8 @@ def test_injections_are_reweighted_to_the_searchs_population(box):
     model = BankModel(Data(gp.load(made)), "reduced", PowerLaw(), gp.Cosmological(other))
     mass, power, chosen = seen(gp.BinaryPopulation())
     labels = xr.Dataset({"injection_chirp_mass": ("n", mass), "injection_power": ("n", power)})
-    usual = default_mergers(tuple(model.edges), 4)
-    ratio = _reweighting(labels, model.edges, model.merger_sources({}).at({}), usual)
+    usual = default_mergers(tuple(model.sources.edges), 4)
+    ratio = _reweighting(labels, model.sources.edges, model.sources.mergers({}).at({}), usual)
     truth = seen(other)[2].mean()
     assert truth > 2 * chosen.mean()
     assert np.mean(ratio * chosen) == pytest.approx(truth, rel=0.1)

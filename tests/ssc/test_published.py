@@ -165,8 +165,9 @@ def test_mistakes_are_named(tmp_path):
     ]:
         with pytest.raises(gp.InputError, match=cause):
             call()
-    with pytest.warns(gp.PopcornWarning, match="third column is sigma"):
+    with pytest.warns(gp.PopcornWarning) as said:
         assert gp.search(data.assign(sigma=data.sigma**2), "ssc").verdict == "suspect"
+    assert "third column is sigma" in str(said[0].message)
 
 
 @pytest.mark.parametrize(("method", "form"), [("ssi", "robust"), ("ssi", "full"), ("dsi", None)])

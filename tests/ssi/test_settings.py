@@ -164,7 +164,9 @@ def test_a_band_that_is_full_of_lines_is_not_searched_in_silence():
 def test_a_catalogues_snr_still_has_the_bins_that_are_left_out():
     def snr_squared(form):
         options = {"resolved": [], "resolved_snr": 9}
-        model = gp.SSILikelihood(with_lines(), gp.Cosmological(n_classes=1), form, **options)._model
+        model = gp.SSILikelihood(
+            with_lines(), gp.Cosmological(n_classes=1), form, **options
+        )._points.model
         return model.selection(model.sources().classes[0]).snr_squared
 
     every_bin = Form("robust", robust=RobustSettings(most_unevenness=np.inf))

@@ -12,9 +12,9 @@ K_m is the number of terms in that sum. ln L is a ratio against noise alone at t
 ``noise_power``.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import combinations
 from operator import add
 from typing import Any
@@ -27,17 +27,17 @@ from gwpopcorn.core.numerics import ORDER, Axis, compiled, from_scale, lagrange,
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.likelihood.data import Batch, Data, add_up
-from gwpopcorn.likelihood.mixture import between_bursts, crowding_penalty
-from gwpopcorn.likelihood.model import Counter, Model, Tabulator
 
 __all__ = [
     "BASELINE",
     "BurstCount",
     "LikelihoodTable",
     "NoiseScalePoints",
-    "add_batches",
+    "Tabulation",
+    "add_up",
     "assemble",
+    "between_bursts",
+    "ln_noise_ratio",
 ]
 
 # The few noise scales at which a full form's signal is tabulated.
@@ -64,28 +64,9 @@ class NoiseScalePoints:
     reach: float = 0.0
 
     @classmethod
-    def around_estimate(
-        cls, data: Data, bounds: Sequence[tuple[float, float]]
-    ) -> "NoiseScalePoints":
-        """Return the points about a clipped mean of the noise level, which bursts do not spoil."""
-        count = data.n_averages.sum()
-        levels = []
-        for batch in data.sample():
-            auto = batch.auto
-            if data.colocated and len(auto) == 2:
-                ratio = batch.inverse_noise / np.maximum(batch.inverse_noise[::-1], 1e-300)
-                auto = auto - batch.cross.real * np.sqrt(ratio)
-            levels.append(np.where(batch.observing, batch.n_averages @ auto / count, np.nan))
-        sigma = 1 / np.sqrt(count * data.n_segments)
-        centre, step = np.zeros((2, len(bounds)))
-        for detector, ((low, high), row) in enumerate(zip(bounds, np.hstack(levels), strict=True)):
-            row = row[np.isfinite(row)] if np.isfinite(row).any() else np.ones(1)
-            median = np.median(row)
-            spread = abs(median) * (7 / np.sqrt(count) + 30 / count)
-            level = np.clip(row, median - spread, median + spread).mean()
-            centre[detector] = np.log(np.clip(level, low, high))
-            step[detector] = (low < high) * min(max(1.7 * sigma, 0.003 / np.sqrt(count)), 0.3)
-        return cls(centre, step, min(max(8 * sigma, 0.3 / np.sqrt(count)), 1.0))
+    def fixed(cls, n_detectors: int) -> "NoiseScalePoints":
+        """Return the one point at which the noise is the Dataset's ``noise_power``."""
+        return cls(np.zeros(n_detectors), np.zeros(n_detectors))
 
     @classmethod
     def between(cls, each: Sequence["NoiseScalePoints"], weights: Any) -> "NoiseScalePoints":
@@ -136,6 +117,38 @@ BASELINE = "baseline "
 # table. There the duty cycle is near 1, and bursts and a continuous background are the same thing.
 _PAST_TABLE = 50.0
 _FARTHEST_PAST = 100.0
+_CROWDING_MARGIN = 2.0  # bursts that a population may predict for each candidate, unpenalised
+
+Tabulation = Callable[[Runner, NDArray[np.intp] | None], "LikelihoodTable"]
+"""Gives the table of some segments, by their indices in rising order, or for None of all."""
+
+
+def add_up(sums: Iterable[Arrays]) -> dict[str, FloatArray]:
+    """Add sums over segments, name by name."""
+    total: dict[str, FloatArray] = {}
+    for each in sums:
+        for name, value in each.items():
+            total[name] = total.get(name, 0) + value
+    return total
+
+
+def crowding_penalty(n_bursts: FloatArray | float, candidates: FloatArray | float) -> FloatArray:
+    """Return ln C = R (ln x + 1 - x) for x = max(xi N / 2R, 1): Poisson's likelihood over its peak.
+
+    Given the auto-powers, the cross-powers cannot tell that loud bursts are absent, which would
+    leave upper limits to the prior wherever bursts cannot be confirmed. Noise can only add power,
+    so quiet segments may count against a population, and a factor below 1 adds no false alarms.
+    """
+    candidates = np.maximum(candidates, 1e-12)
+    excess = np.maximum(n_bursts / _CROWDING_MARGIN / candidates, 1)
+    return candidates * (np.log(excess) + 1 - excess)
+
+
+def between_bursts(
+    omega_continuous: FloatArray | float, duty_cycle: FloatArray | float
+) -> FloatArray:
+    """Return the amplitude in segments without a burst that averages to `omega_continuous`."""
+    return omega_continuous / np.maximum(1 - duty_cycle, 1e-6)
 
 
 def assemble(
@@ -150,11 +163,10 @@ def assemble(
     return mixture + crowding_penalty(n_bursts, candidates) + ln_count
 
 
-def add_batches(tabulator: Tabulator, counter: Counter | None, batches: Iterable[Batch]) -> Arrays:
-    """Return the sums over `batches`, with the count of confirmed bursts if there is one."""
-    return add_up(
-        tabulator(batch) | ({"confirmed": counter(batch)} if counter else {}) for batch in batches
-    )
+def ln_noise_ratio(sums: Arrays, ln_scales: FloatArray, detectors: Any = slice(None)) -> float:
+    """Return the noise's part of ln L, the last line of the module's formula."""
+    power, count = sums["noise_power"][detectors], sums["noise_count"][detectors]
+    return -float(power @ np.expm1(-ln_scales) + count @ ln_scales)
 
 
 def _interpolate(table: FloatArray, matrices: Sequence[FloatArray], first: int) -> FloatArray:
@@ -258,7 +270,7 @@ class LikelihoodTable:
         The nodes of each parameter, in the order of `gwpopcorn.core.parameters.in_table_order`.
     sums
         ``ln_likelihood``, the mixture, with one axis for `scale_points` and then `axes`;
-        ``noise_power`` and ``noise_count``, each detector's P and K;
+        for a full form ``noise_power`` and ``noise_count``, each detector's P and K;
         ``candidates``, R on all but the duty cycle's axis (other forms than the robust one count
         every segment, so their penalty is zero); for the robust form ``confirmed``;
         and for SSC ``filtered`` and ``precision``, its estimate over its variance and one over
@@ -268,8 +280,8 @@ class LikelihoodTable:
         that axis first, and only its `rows` give a ln L.
     count_axes
         The nodes of ``confirmed``: see `BurstCount`.
-    work
-        What made the sums from batches of data, unless they were read from a result.
+    tabulation
+        What made the table, unless it was read from a result.
     """
 
     axes: tuple[Axis, ...]
@@ -277,46 +289,13 @@ class LikelihoodTable:
     sums: Mapping[str, FloatArray]
     n_segments: Any
     count_axes: tuple[Axis, Axis] | None = None
-    work: Callable[[Iterator[Batch]], Arrays] | None = None
+    tabulation: Tabulation | None = None
     resolution: float = 1.0
 
-    @classmethod
-    def compute(
-        cls,
-        model: Model,
-        axes: tuple[Axis, ...],
-        scale_points: NoiseScalePoints,
-        resolution: float,
-        runner: Runner,
-        data: Data | None = None,
-    ) -> "LikelihoodTable":
-        """Tabulate on `axes`, in one pass over `data`, by default all of the model's."""
-        data, counter = data or model.data, model.counter(axes, resolution)
-        tabulator = model.scaled_tabulator(axes, resolution, scale_points.scales)
-        work = partial(add_batches, tabulator, counter)
-        sums = add_up(data.map(work, "Summing the likelihood", runner))
-        count_axes = counter.axes if counter else None
-        return cls(axes, scale_points, sums, data.n_segments, count_axes, work, resolution)
-
-    @classmethod
-    def at_point(
-        cls, model: Model, values: Mapping[str, float], scales: FloatArray, batches: Iterable[Batch]
-    ) -> "LikelihoodTable":
-        """Return the table with one node, at these parameters and noise `scales`.
-
-        It lacks the count of confirmed bursts, whose nodes do not depend on the point.
-        """
-        if "omega_continuous" in values:
-            omega = between_bursts(values["omega_continuous"], values["duty_cycle"])
-            values = {**values, "omega_continuous": float(omega)}
-        axes = tuple(Axis(name, "linear", np.array([value])) for name, value in values.items())
-        sums = add_batches(model.scaled_tabulator(axes, 1, scales[None]), None, batches)
-        return cls(axes, NoiseScalePoints(np.log(scales), 0 * scales), sums, model.data.n_segments)
-
-    def of_segments(self, data: Data, rows: NDArray[np.intp]) -> "LikelihoodTable":
-        """Return the table of some `rows` of the `data` alone, on the same nodes."""
-        assert self.work is not None
-        return replace(self, sums=self.work(data.batches_at(rows)), n_segments=len(rows))
+    def of_segments(self, rows: NDArray[np.intp]) -> "LikelihoodTable":
+        """Return the table of some `rows` of the same data alone, on the same nodes."""
+        assert self.tabulation is not None
+        return self.tabulation(Runner(), rows)
 
     @staticmethod
     def stack(tables: Sequence["LikelihoodTable"]) -> "LikelihoodTable":
@@ -363,7 +342,6 @@ class LikelihoodTable:
         total = reduce(add, (each.on(nodes) for each in tables))
         if all(each.by_baseline for each in tables):
             return total
-        # Format version 1 did not keep them.
         return replace(total, sums={n: x for n, x in total.sums.items() if BASELINE not in n})
 
     @property
@@ -413,12 +391,7 @@ class LikelihoodTable:
         shift = np.clip(np.log(scales) - points.centre[free], -points.reach, points.reach)
         gradient, hessian = points.derivatives(at_points)
         signal = at_points[0] + shift @ (gradient + hessian @ shift / 2)
-        return float(signal + self.ln_noise(np.log(scales), free))
-
-    def ln_noise(self, ln_scales: FloatArray, detectors: list[int] | slice = slice(None)) -> float:
-        """Return the noise's part of ln L, the last line of the module's formula."""
-        power, count = (self.sums[name][detectors] for name in ("noise_power", "noise_count"))
-        return -float(power @ np.expm1(-ln_scales) + count @ ln_scales)
+        return float(signal + ln_noise_ratio(self.sums, np.log(scales), free))
 
     def on(self, other: "LikelihoodTable") -> "LikelihoodTable":
         """Return the table on the nodes of an `other`, and at its noise scales."""
@@ -436,7 +409,7 @@ class LikelihoodTable:
             bend = np.einsum("si,sj,ij...->s...", shift, shift, hessian)
             sums["ln_likelihood"] = table[0] + np.tensordot(shift, gradient, 1) + bend / 2
         else:  # then these are not used, and the two may differ in their detectors
-            sums["noise_power"], sums["noise_count"] = np.zeros((2, len(points.centre)))
+            sums = {name: x for name, x in sums.items() if not name.startswith("noise_")}
         if "candidates" in sums:
             sums["candidates"] = _interpolate(sums["candidates"], matrices[:-1], 0)
         if self._count and other.count_axes:

@@ -17,17 +17,18 @@ from bilby.core.prior import Prior, PriorDict
 
 from gwpopcorn.core import schema
 from gwpopcorn.core.attributes import recorded
-from gwpopcorn.core.errors import InputError, quietly
+from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.parameters import PARAMETERS
+from gwpopcorn.core.schema import baseline_names
 from gwpopcorn.inference.calibration import Calibration
 from gwpopcorn.inference.derived import exact_factors, with_true_values
 from gwpopcorn.inference.posterior import STATISTICS
 from gwpopcorn.inference.priors import as_given, describe_priors, given_priors
 from gwpopcorn.inference.result import rate_band
 from gwpopcorn.inference.samples import run_sampler
+from gwpopcorn.inference.space import Likelihood, ParameterSpace
 from gwpopcorn.io.population_samples import as_population_samples
-from gwpopcorn.likelihood.bilby_adapter import IntermittentLikelihood
-from gwpopcorn.likelihood.model import Model
+from gwpopcorn.likelihood.bilby_adapter import BilbyLikelihood
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.descriptions import describe
@@ -77,12 +78,12 @@ def samples_in(settings: SearchSettings) -> PopulationSamples:
     return as_population_samples(settings.population_samples, population)
 
 
-def samples_for(model: Model, settings: SearchSettings) -> PopulationSamples | None:
-    """Return any such samples, if the `model` can use them."""
+def samples_for(space: ParameterSpace, settings: SearchSettings) -> PopulationSamples | None:
+    """Return any such samples, if the search can use them."""
     if settings.population_samples is None:
         return None
     samples = samples_in(settings)
-    if samples.names[0] not in model.optional:
+    if samples.names[0] not in space.optional:
         raise InputError(
             "population_samples need a search in which the population's masses set the signals: "
             "DSI with its default templates, or SSI with n_classes above 0"
@@ -90,23 +91,25 @@ def samples_for(model: Model, settings: SearchSettings) -> PopulationSamples | N
     return samples
 
 
-def needs_sampler(model: Model, priors: Mapping[str, Prior], settings: SearchSettings) -> bool:
+def needs_sampler(
+    space: ParameterSpace, priors: Mapping[str, Prior], settings: SearchSettings
+) -> bool:
     """Tell whether the grid cannot hold the population's shape. Without a sampler, refuse."""
-    varied = [name for name in priors if name in model.shape_domain]
-    most = model.most_shapes
+    varied = [name for name in priors if name in space.shape_domain]
+    most = space.most_shapes
     if len(varied) <= most and all(
         name in PARAMETERS and PARAMETERS[name].of_binaries for name in varied
     ):
         return False
     if settings.sampler is None:
         raise InputError(
-            f"the grid of {model.method.upper()} holds at most {most} of the population's fields, "
+            f"the grid of {space.method.upper()} holds at most {most} of the population's fields, "
             f"and not a model's parameters, so it cannot vary {', '.join(varied)}: give sampler=, "
             "such as 'dynesty'"
         )
-    if model.noise_parameters:
-        raise InputError(f"the {model.form.name} form cannot vary {', '.join(varied)}: use another")
-    if Calibration.given(settings.calibration_error, model.data.baselines):
+    if space.noise_parameters:
+        raise InputError(f"the {space.form} form cannot vary {', '.join(varied)}: use another")
+    if Calibration.given(settings.calibration_error, baseline_names(space.detectors)):
         raise InputError(
             "calibration_error needs a search that the grid can hold: vary fewer of the "
             "population's fields"
@@ -121,18 +124,18 @@ def _histogram(values: schema.FloatArray) -> tuple[schema.FloatArray, schema.Flo
 
 
 def sample_shape(
-    model: Model, priors: Mapping[str, Prior], settings: SearchSettings, progress: bool
+    likelihood: Likelihood, priors: Mapping[str, Prior], settings: SearchSettings, progress: bool
 ) -> tuple[SearchSettings, Callable[[xr.Dataset], xr.Dataset]]:
     """Run the sampler. Return the search of the median population, and what amends its result."""
-    given, population = as_given(priors), model.population
+    space = likelihood.space
+    given, population = as_given(priors), space.population
     del given["omega_burst"]
-    with quietly():  # the search repeats them
-        likelihood = IntermittentLikelihood(model)
-    run = run_sampler(likelihood, PriorDict(dict(given)), settings, progress, use_ratio=True)
+    for_bilby = BilbyLikelihood(space, likelihood.points())
+    run = run_sampler(for_bilby, PriorDict(dict(given)), settings, progress, use_ratio=True)
     samples = run.posterior.sample(min(len(run.posterior), _MOST_SAMPLES), random_state=0)
     ln_likelihood = samples["log_likelihood"].to_numpy()
     samples = samples[list(given)].reset_index(drop=True)
-    shapes = samples[[name for name in given if name in model.shape_domain]]
+    shapes = samples[[name for name in given if name in space.shape_domain]]
     assert population.mergers is not None
     assert population.rate_per_duty_cycle is not None
     factors = exact_factors(population.mergers, shapes.to_dict("records"))

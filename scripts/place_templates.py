@@ -1,4 +1,4 @@
-"""How the default bank, ``bank.csv``, is made: ``python -m gwpopcorn.dsi.placement``.
+"""How the default bank, ``bank.csv``, is made: ``python scripts/place_templates.py``.
 
 Templates are chosen from a sample of mergers, one at a time, each to lower the sample's mismatch
 the most. The sample is the default `BinaryPopulation` as O4's H1 and L1 would see it above SNR 6,
