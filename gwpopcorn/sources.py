@@ -21,6 +21,7 @@ from gwpopcorn.inference.result import announced
 from gwpopcorn.io.cross_correlation import holds_cross_correlation, read_cross_correlation
 from gwpopcorn.io.migrate import migrate
 from gwpopcorn.io.netcdf import is_evidence_file, is_gwpopcorn_file, load, load_spectra
+from gwpopcorn.io.outputs import is_run_folder
 from gwpopcorn.io.segment_lists import as_notches
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.methods import method_named
@@ -91,7 +92,7 @@ class Source:
 
     @property
     def files(self) -> list[Path]:
-        """The files that a search reads, and that no output may replace."""
+        """The files that a search reads."""
         if self.kind is not Kind.RUNS:
             return self.listed
         return [file for folder in self._folders() for file in folder.files]
@@ -182,12 +183,6 @@ class Source:
         return analyse(compute_spectra(strain, **options), SearchSettings(**given), runner)
 
 
-def _is_run(folder: Path) -> bool:
-    """Tell a run's folder, even one that has lost a record, from a folder of other files."""
-    has_record = (folder / "settings.json").exists() or (folder / "searches.json").exists()
-    return has_record and (folder / "spectra").is_dir()
-
-
 def _paths_in(entries: Any) -> list[Path]:
     """Return the runs' folders and the other files that `entries` stand for."""
     several = isinstance(entries, Iterable) and not isinstance(entries, str)
@@ -199,13 +194,15 @@ def _paths_in(entries: Any) -> list[Path]:
                 f"names of files or folders, and not a {type(entry).__name__}"
             )
         for path in matches(entry):
-            paths += [path] if _is_run(path) else sorted(path.glob(_JOB_FILES)) or find_files(path)
+            paths += (
+                [path] if is_run_folder(path) else sorted(path.glob(_JOB_FILES)) or find_files(path)
+            )
     # All the files of a run's spectra stand for the run, however they were named.
     resolved = {path: path.resolve() for path in paths}
     runs = {file: None for file in resolved.values() if file.is_dir()}
     for folder in dict.fromkeys(x.parent.parent for x in resolved.values() if x.suffix == ".nc"):
         spectra = {file.resolve() for file in folder.glob(f"spectra/{_JOB_FILES}")}
-        if _is_run(folder) and spectra and spectra <= set(resolved.values()):
+        if is_run_folder(folder) and spectra and spectra <= set(resolved.values()):
             paths = [path for path in paths if resolved[path] not in spectra]
             runs[folder] = None
     return [*runs, *(path for path in paths if not path.is_dir())]

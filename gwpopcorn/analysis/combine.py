@@ -201,6 +201,8 @@ def _cross_check(results: Sequence[xr.Dataset]) -> dict[str, Any]:
     if sigma == "ssc_sigma":
         estimate = np.average([float(x["ssc_point_estimate"]) for x in results], weights=weights)
         fields = {"ssc_point_estimate": estimate, "ssc_sigma": weights.sum() ** -0.5}
+    if all("ssc_lowest" in result for result in results):
+        fields["ssc_lowest"] = min(float(result["ssc_lowest"]) for result in results)
     if all("ssc_scatter" in result for result in results):
         squares = [float(result["ssc_scatter"]) ** 2 for result in results]
         fields["ssc_scatter"] = np.average(squares, weights=weights) ** 0.5

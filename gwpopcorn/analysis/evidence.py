@@ -68,7 +68,8 @@ def search_evidence(
     if len(faint := np.flatnonzero(evidence["kept_catalogued"])):
         parts["catalogued"] = table.of_segments(faint)
     # The split by mass judges the run's population, and says nothing of another.
-    is_other = "population" in given or "population_samples" in given
+    is_other = schema.encoded(fit.attrs)["population"] != evidence.attrs["population"]
+    is_other |= "population_samples" in given
     earlier = [
         replace(x, message=f"in the run, {x.message}")
         for x in recorded_findings(evidence.attrs)

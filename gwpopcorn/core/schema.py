@@ -348,6 +348,8 @@ RESULT = _by_name(
     Variable("ssc_sigma", (), "1", "SSI and DSI: standard deviation of `ssc_point_estimate`"),
     Variable("ssc_scatter", (), "1",
              "check: scatter of the segments' SSC estimates over their sigma; ideally 1"),
+    Variable("ssc_lowest", (), "1",
+             "check: SSC's lowest estimate, in sigma, in any run of eighths of one search's data"),
     Variable("unexplained_segments", ("unexplained_alpha",), "1",
              "check, robust form: the number of segments with a ln B above 10 that are taken for "
              "glitches, by the spectral index that fits each", adds=True),

@@ -31,6 +31,7 @@ ALPHAS = np.arange(-4, 8.25, 0.5)
 """The spectral indices that are tried, where the search's own may be wrong."""
 
 _CLEAR = 4.0  # standard deviations, which noise passes in one search of 30,000
+_CLEAR_IN_A_PART = 6.0  # more, since there are many parts, and glitches come in bunches
 _CLEAR_AT_ANY_ALPHA = 5.0  # more, since glitches can widen the scatter at other frequencies
 _CHANCE = 1e-3  # of so many loud segments, below which they are no accident
 # Of the segments with a glitch in two detectors, the part that may be loud by accident. None of
@@ -75,7 +76,7 @@ def contradictions(result: xr.Dataset) -> list[Finding]:
 
 
 def _below_zero(result: xr.Dataset) -> list[Finding]:
-    """An energy density cannot be negative, in the whole network or in one baseline."""
+    """An energy density cannot be negative, in all the data, one baseline or part of the time."""
     if result.attrs["method"] == "dsi" and "notch_low" in result:
         return []  # coherent lines can do this, and do not harm the matched filters
     deviates, scatter = {"the": significance(result)}, _cross_correlation(result)[2]
@@ -85,10 +86,13 @@ def _below_zero(result: xr.Dataset) -> list[Finding]:
             if precision > 0:
                 deviates[f"{row['table_baseline'].item()}'s"] = filtered / precision**0.5 / scatter
     whose = min(deviates, key=deviates.__getitem__)
-    if deviates[whose] > -_CLEAR:
-        return []
+    lowest, when = deviates[whose], ""
+    if lowest > -_CLEAR:
+        whose, lowest, when = "the", float(result.get("ssc_lowest", 0)) / scatter, "at times "
+        if lowest > -_CLEAR_IN_A_PART:
+            return []
     message = (
-        f"{whose} cross-correlation is {-deviates[whose]:.1f} sigma below zero, which no "
+        f"{whose} cross-correlation is {when}{-lowest:.1f} sigma below zero, which no "
         "background can give: one detector's strain may have the wrong sign or timing, or the "
         "detectors share anticorrelated noise"
     )
@@ -96,18 +100,15 @@ def _below_zero(result: xr.Dataset) -> list[Finding]:
 
 
 def _above_the_limit(result: xr.Dataset) -> list[Finding]:
-    """The cross-correlation measures omega_gw whatever the priors, and whatever its sources."""
-    method, (estimate, sigma, scatter) = result.attrs["method"], _cross_correlation(result)
+    """The cross-correlation measures omega_gw whatever its prior."""
+    estimate, sigma, scatter = _cross_correlation(result)
     limit = _omega_gw(result, "upper_limit")
-    # DSI's limit is on what matches its templates, and holds beside any other signal.
-    applies = method == "ssc" or (method == "ssi" and is_limit(result))
-    if not applies or estimate - limit < _CLEAR * sigma * scatter:
+    # The limits of SSI and DSI are on their bursts, and hold beside a steady background.
+    if result.attrs["method"] != "ssc" or estimate - limit < _CLEAR * sigma * scatter:
         return []
-    advice = "widen the prior on omega_gw" if method == "ssc" else "search with SSC too"
     message = (
         f"the cross-correlation gives omega_gw = {estimate:.2g} ± {sigma * scatter:.2g}, far above "
-        f"this search's limit of {limit:.2g}, so its priors or its model leave the signal out, or "
-        f"the detectors share noise: {advice}"
+        f"this search's limit of {limit:.2g}: widen the prior on omega_gw"
     )
     return [Finding(message, Check.ABOVE_LIMIT, suspect=True)]
 
@@ -164,4 +165,6 @@ def _unexplained_segments(result: xr.Dataset) -> list[Finding]:
         "fits them best: search again with that, or with their own band or spectrum, or veto them "
         "if they are disturbances that the sites share"
     )
+    if "resolved_snr" in result.attrs:
+        message += ". If they are loud mergers, the catalogue lacks them: add them to resolved"
     return [Finding(message, Check.WRONG_SPECTRUM, suspect=True)]

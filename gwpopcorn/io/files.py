@@ -4,6 +4,7 @@ import errno
 import gzip
 import os
 import re
+import sys
 import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,7 @@ __all__ = [
     "atomic_write",
     "check_folder",
     "check_inflation",
+    "check_name",
     "check_readable",
     "check_writable",
     "expanded",
@@ -124,8 +126,19 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     return path
 
 
+def check_name(path: PathLike) -> None:
+    """Raise `InputError` if the netCDF library cannot spell `path` in this locale."""
+    try:
+        str(expanded(path).resolve()).encode(sys.getfilesystemencoding())
+    except UnicodeError:
+        raise InputError(
+            f"the path of {path} has letters that this locale lacks: set LC_ALL=C.UTF-8"
+        ) from None
+
+
 def check_folder(path: Path) -> None:
-    """Raise `InputError` if `make_folder` would. Nothing is made."""
+    """Raise `InputError` if netCDF files could not be written in a folder. Nothing is made."""
+    check_name(path)
     try:
         existing = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
         tempfile.TemporaryFile(dir=existing).close()

@@ -88,19 +88,19 @@ def _lacks_labels(dataset: xr.Dataset) -> bool:
     return whole and ("simulation" in attrs or "autogate" in attrs)
 
 
-def _last_open_run(folder: Path) -> list[tuple[float, float]]:
-    """Return the span of the results in `folder`, if they are whole and not blind."""
+def _last_open_run(folder: Path) -> FloatArray:
+    """Return the GPS intervals of the results in `folder`, if they are whole and not blind."""
     try:
         for name in "evidence.nc", "dsi.nc", "ssi.nc", "ssc.nc":
             if name == "evidence.nc" and not (folder / name).exists():  # in the earliest folders
                 continue
             with open_hdf5(folder / name) as result:
                 if "blind" in result.attrs:
-                    return []
-                span = result["span_start"][0], result["span_end"][-1]
+                    return _NEVER
+                spans = np.c_[result["span_start"], result["span_end"]]
     except (OSError, KeyError):
-        return []
-    return [span]
+        return _NEVER
+    return spans  # SSC's, which sets no segment aside
 
 
 def opened_in_format_2(file: Path, version: int, has_slides: bool) -> FloatArray | None:

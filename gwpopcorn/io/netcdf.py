@@ -18,7 +18,6 @@ from xarray.backends import NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gwpopcorn.core import schema
-from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Finding, InputError, WriteError, check_number, warn
 from gwpopcorn.core.runner import loaded_parts
 from gwpopcorn.core.validation import (
@@ -34,8 +33,8 @@ from gwpopcorn.io.files import (
     PathLike,
     atomic_write,
     check_inflation,
+    check_name,
     check_readable,
-    check_writable,
     expanded,
     file_stamp,
     format_of,
@@ -44,6 +43,7 @@ from gwpopcorn.io.files import (
 )
 from gwpopcorn.io.joining import LABELS, join_attributes, reconciled
 from gwpopcorn.io.migrate import RETIRED, migrate
+from gwpopcorn.io.outputs import check_not_source
 
 __all__ = [
     "NETCDF4_PYTHON_LOCK",
@@ -216,7 +216,8 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         raise InputError(f"save takes a Dataset and then a path, not a {type(dataset).__name__}")
     check_not_page(path)
     _validate(dataset := as_loaded(dataset))
-    check_writable(path, [dataset.attrs.get("spectra", ""), *recorded(dataset.attrs, "inputs", [])])
+    check_not_source(path, dataset)
+    dataset = with_marks(dataset)
     names = [] if schema.is_result(dataset) else streamed_names(dataset)
     rest = dataset.drop_vars(names).compute()
     lazy = xr.Dataset({name: dataset.variables[name] for name in names})
@@ -261,6 +262,7 @@ def save_pieces(
         encoding[name]["dtype"] = "S1"
     for name in filter(_is_sparse, stored.variables):
         encoding[name] |= _DEFLATED
+    check_name(path)
     with atomic_write(path) as temporary:
         try:
             stored.to_netcdf(temporary, engine="netcdf4", auto_complex=True, encoding=encoding)
@@ -314,6 +316,7 @@ def load_epoch(path: Path) -> xr.Dataset:
 def _load(path: Path, lazy: bool, chunks: int | None = None, opens_box: bool = False) -> xr.Dataset:
     import netCDF4
 
+    check_name(path)
     if (kind := format_of(path)) not in ("HDF5", "classic netCDF", "text"):
         raise unread_format(path, kind, "a netCDF file of spectra or a result")
     try:

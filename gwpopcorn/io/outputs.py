@@ -6,10 +6,23 @@ from enum import Enum
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
+from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.io.files import PathLike, check_writable, expanded, open_hdf5
 
-__all__ = ["Output", "beside", "check_outputs", "files_named_in"]
+__all__ = [
+    "RESULTS",
+    "TABLES",
+    "Output",
+    "beside",
+    "check_not_source",
+    "check_outputs",
+    "check_replaceable",
+    "files_named_in",
+    "is_run_folder",
+]
 
 _LARGEST_MARKED = 2**28  # bytes; no report, list or plot of ours comes near this
 
@@ -25,10 +38,16 @@ class Output(Enum):
     CROSS_CORRELATION = "a cross-correlation spectrum"
 
 
+RESULTS = dict.fromkeys(["ssc.nc", "ssi.nc", "dsi.nc", "evidence.nc"], Output.RESULT)
+RESULTS["report.html"] = Output.REPORT
+TABLES = ("candidates.csv", "catalogue.csv", "notches.txt")  # which users edit, and give back
+_RECORDS = ("settings.json", "searches.json")
+"""With the two above, the files at the top of a run's folder."""
+
 # What each writer puts in its files.
 _MARKS = {
     Output.REPORT: b"Written by gwpopcorn",
-    Output.PLOT: b"gwpopcorn",
+    Output.PLOT: b"Drawn by gwpopcorn",
     Output.NOTCHES: b"# lowest frequency (Hz), highest frequency (Hz), description",
     Output.CROSS_CORRELATION: b"C(f)\tsigma(f)\n# baseline ",
 }
@@ -45,24 +64,52 @@ def _is_ours(path: Path, kind: Output) -> bool:
         return False
 
 
+def is_run_folder(folder: Path) -> bool:
+    """Tell a run's folder, even one that has lost a record, from a folder of other files."""
+    has_record = any((folder / name).exists() for name in _RECORDS)
+    return has_record and (folder / "spectra").is_dir()
+
+
+def check_outside_runs(path: PathLike) -> None:
+    """Raise `InputError` if `path` is one of a run's own files, which only a run may replace."""
+    file = expanded(path).resolve()
+    is_named = file.name in (*RESULTS, *TABLES, *_RECORDS) and is_run_folder(file.parent)
+    is_of_job = file.parent.name in ("spectra", "injections") and is_run_folder(file.parent.parent)
+    if is_named or is_of_job:
+        raise InputError(f"cannot write {path}: that name belongs to a run's folder")
+
+
+def check_replaceable(given: PathLike, kind: Output, inputs: Iterable[Path]) -> None:
+    """Raise `InputError` if `given` is one of the `inputs`, or a file of another `kind`."""
+    path = check_writable(given, inputs)
+    if path.exists() and path.stat().st_size and not _is_ours(path, kind):
+        raise InputError(
+            f"cannot write {path}: it exists, and is not {kind.value} that gwpopcorn wrote. "
+            "Choose another name, or delete it first"
+        )
+
+
 def check_outputs(outputs: Iterable[tuple[PathLike | None, Output]], inputs: Any = ()) -> None:
-    """Raise `InputError` unless each path can be written with no loss to the user.
+    """Raise `InputError` unless a command can write each path with no loss to the user.
 
     `inputs` is anything that may name the files that the command reads: see `files_named_in`.
     """
     files, written = list(files_named_in(inputs)), set()
-    for given, kind in outputs:
-        if given is None:
+    for path, kind in outputs:
+        if path is None:
             continue
-        path = check_writable(given, files)
-        if path.resolve() in written:
+        check_replaceable(path, kind, files)
+        check_outside_runs(path)
+        if expanded(path).resolve() in written:
             raise InputError(f"cannot write {path}: it is given for two outputs")
-        written.add(path.resolve())
-        if path.exists() and path.stat().st_size and not _is_ours(path, kind):
-            raise InputError(
-                f"cannot write {path}: it exists, and is not {kind.value} that gwpopcorn wrote. "
-                "Choose another name, or delete it first"
-            )
+        written.add(expanded(path).resolve())
+
+
+def check_not_source(path: PathLike, dataset: xr.Dataset) -> None:
+    """Raise `InputError` if `path` is the strain or the spectra that `dataset` was made from."""
+    spectra = str(dataset.attrs.get("spectra", ""))
+    sources = [spectra, *spectra.split(", "), *recorded(dataset.attrs, "inputs", [])]
+    check_writable(path, [*sources, *(Path(spectra).glob("*.nc") if spectra else ())])
 
 
 def files_named_in(setting: Any) -> Iterator[Path]:

@@ -18,7 +18,7 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.amplitude_rule import weighted_ln_mean
 from gwpopcorn.likelihood.data import Batch
 from gwpopcorn.likelihood.intermittent import IntermittentModel, SegmentEvidence
-from gwpopcorn.likelihood.reduced import ReducedKernel, ssc_scatter
+from gwpopcorn.likelihood.reduced import ReducedKernel, by_stretch, lowest_stretch, ssc_scatter
 
 __all__ = ["node_weights", "rank_segments"]
 
@@ -33,12 +33,13 @@ class _Ranker:
     cross_correlation: ReducedKernel
 
     def __call__(self, batches: Iterator[Batch]) -> Arrays:
-        ranks, ssc = [], np.zeros(3)
+        ranks, stretches, ssc = [], [], np.zeros(3)
         for batch in batches:
             ranks.append(self._rank(batch))
             filtered, precision = self.cross_correlation.filter(batch, np.zeros(1))[:, 0]
             ssc += filtered.sum(), precision.sum(), filtered @ filtered
-        return {"ranks": np.hstack(ranks), "ssc": ssc}
+            stretches.append(by_stretch(filtered, precision))
+        return {"ranks": np.hstack(ranks), "stretches": np.hstack(stretches), "ssc": ssc}
 
     def _rank(self, batch: Batch) -> FloatArray:
         if (self.noise_scale != 1).any():
@@ -86,15 +87,18 @@ def rank_segments(model: IntermittentModel, posterior: Posterior, runner: Runner
     evidence = model.evidence(draws["omega_burst"], 1, tuple(shape))
     ranker = _Ranker(evidence, draws["duty_cycle"], scale, model.reduced_kernel)
     ranks, start, ssc = np.empty((3, model.data.n_segments)), 0, np.zeros(3)
+    stretches = []
     for part in model.data.map(ranker, "Ranking the segments", runner):
         stop = start + part["ranks"].shape[1]
         ranks[:, start:stop], start = part["ranks"], stop
         ssc += part["ssc"]
+        stretches.append(part["stretches"])
     return {
         "segment_ln_bayes_factor": ranks[0],
         "signal_probability": ranks[1],
         "segment_ln_likelihood": ranks[2].astype(np.float32),
         "ssc_point_estimate": ssc[0] / ssc[1],
         "ssc_sigma": ssc[1] ** -0.5,
+        "ssc_lowest": lowest_stretch(np.hstack(stretches)),
         "ssc_scatter": np.array(ssc_scatter(ssc[0], ssc[1], ssc[2], start)),
     }

@@ -16,7 +16,9 @@ from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.likelihood.data import Batch, pairs_of
 from gwpopcorn.likelihood.kernel import LnRatios, SmoothKernel
 
-__all__ = ["ReducedKernel", "ssc_scatter"]
+__all__ = ["ReducedKernel", "by_stretch", "lowest_stretch", "ssc_scatter"]
+
+_STRETCH = 32  # segments
 
 
 @compiled
@@ -119,3 +121,17 @@ def ssc_scatter(filtered: float, precision: float, squared: float, n_segments: i
     The arguments are the sums over segments of Y / σ², 1 / σ² and (Y / σ²)², for the estimates Y.
     """
     return float(np.sqrt(max(squared - filtered**2 / n_segments, 0) / precision))
+
+
+def by_stretch(filtered: FloatArray, precision: FloatArray) -> FloatArray:
+    """Return the sums of Y / σ² and 1 / σ² over each few successive segments, (2, stretch)."""
+    return np.add.reduceat([filtered, precision], np.arange(0, len(filtered), _STRETCH), axis=1)
+
+
+def lowest_stretch(sums: FloatArray) -> float:
+    """Return SSC's lowest estimate, in sigma, in any unbroken eighths of `by_stretch`'s `sums`."""
+    eighths = [part.sum(axis=1) for part in np.array_split(sums, 8, axis=1)]
+    filtered, precision = np.cumsum([np.zeros(2), *eighths], axis=0).T
+    first, last = np.triu_indices(len(filtered), 1)
+    weight = np.maximum(precision[last] - precision[first], 1e-300)
+    return float(np.min((filtered[last] - filtered[first]) / np.sqrt(weight)))

@@ -31,20 +31,19 @@ from gwpopcorn.core.errors import (
 from gwpopcorn.core.progress import Advance
 from gwpopcorn.core.provenance import code_hash
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.core.schema import FloatArray, encoded, source_of
+from gwpopcorn.core.schema import encoded, source_of
 from gwpopcorn.io.box import unmarked
 from gwpopcorn.io.catalogues import as_catalogue
 from gwpopcorn.io.files import file_stamp
 from gwpopcorn.io.netcdf import (
     ONE_READER,
-    is_gwpopcorn_file,
     join_spectra,
     load,
     load_epoch,
     load_lazily,
     save_pieces,
 )
-from gwpopcorn.io.segment_lists import as_notches, coincident, overlap, union, within
+from gwpopcorn.io.segment_lists import as_notches, overlap, union, within
 from gwpopcorn.io.sources import as_spectrum
 from gwpopcorn.likelihood.sampled_shape import samples_in
 from gwpopcorn.likelihood.settings import Form, SearchSettings
@@ -108,11 +107,6 @@ class Selection:
             notches += as_notches(more, "notches").tolist()
         return cls(keep, veto if any(veto.values()) else None, notches or None, **further)
 
-    @property
-    def kept(self) -> FloatArray:
-        """The GPS intervals that `keep` leaves to two detectors or more."""
-        return coincident(map(union, (self.keep or {}).values()))
-
     def during(self, start: float, end: float) -> "Selection":
         """Return the same for less time, so that a cut elsewhere does not change an epoch."""
         keep, veto = (
@@ -145,7 +139,11 @@ class Epoch:
     @property
     def is_done(self) -> bool:
         """Whether its result is there, and whole."""
-        return is_gwpopcorn_file(self.file)
+        try:
+            load_epoch(self.file)
+        except InputError:
+            return False
+        return True
 
     def search(self) -> bool | InputError:
         """Write the result, and return whether there were any data for one, or else the fault."""

@@ -27,7 +27,7 @@ import numpy as np
 
 from gwpopcorn.analysis.defaults import PLAIN, RunDefaults
 from gwpopcorn.core.attributes import recorded
-from gwpopcorn.core.errors import InputError, cause_of, warn
+from gwpopcorn.core.errors import InputError, cause_of, check_number, warn
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.box import closed_in_file, marked, outside
@@ -43,7 +43,7 @@ from gwpopcorn.io.files import (
 from gwpopcorn.io.joining import contrast
 from gwpopcorn.io.locks import try_lock
 from gwpopcorn.io.netcdf import ONE_READER, load, save
-from gwpopcorn.io.outputs import Output, beside, check_outputs
+from gwpopcorn.io.outputs import RESULTS, TABLES, beside, check_replaceable
 from gwpopcorn.io.segment_lists import complement, overlap, union
 from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.jobs import Job
@@ -54,9 +54,6 @@ __all__ = ["RunFolder"]
 
 T = TypeVar("T")
 
-_RESULTS = {f"{name}.nc": Output.RESULT for name in (*METHODS, "evidence")}
-_RESULTS["report.html"] = Output.REPORT
-_TABLES = ("candidates.csv", "catalogue.csv", "notches.txt")  # which users edit, and give back
 _PARTS = ("spectra", "injections", "work/strain", "work/notes", "work/epochs")
 _TEMPORARY = ".gwpopcorn-"
 _JOB = r"(\d{1,10})-(\d+)"  # its start and its duration
@@ -86,6 +83,7 @@ def _as_settings(entries: dict[str, Any]) -> dict[str, Any]:
     # The first release had one number of slides, and no injections.
     entries = {"dsi_slides": entries["slides"], "injections": False} | entries
     _check_types(entries, _SETTINGS | dict.fromkeys(_SETTINGS_NUMBERS, _NUMBER))
+    check_number("segment_duration", entries["segment_duration"], positive=True)
     notches = [[float(low), float(high)] for low, high in entries["notches"]]
     detectors = [name.upper() for name in entries["detectors"]]
     return entries | {"notches": notches, "detectors": detectors}
@@ -158,6 +156,8 @@ class RunFolder:
         if not all(file.exists() for file in (*files, listed)):
             return None
         ssc, ssi, dsi = map(load, files)
+        if [result.attrs["method"] for result in (ssc, ssi, dsi)] != ["ssc", "ssi", "dsi"]:
+            return None
         run = RunDefaults.of_result(dsi)
         # SSI and DSI differ in their default priors, so those that they share were given.
         of_ssi, of_dsi = recorded(ssi.attrs, "priors"), run.settings.priors or {}
@@ -184,8 +184,12 @@ class RunFolder:
             opened = overlap(spans, complement(union(closed))).tolist() if len(closed) else ALWAYS
             record = replace(record, opened=opened)
         if record.tables is None:
-            files = [self.path / name for name in _TABLES]
-            record = replace(record, tables={x.name: _checksum(x) for x in files if x.is_file()})
+            # A run writes its report last, so a table that is newer was changed by the user.
+            report = self.path / "report.html"
+            written = file_stamp(report)[1] if report.exists() else 0
+            files = [file for name in TABLES if (file := self.path / name).is_file()]
+            unchanged = [file for file in files if file_stamp(file)[1] <= written]
+            record = replace(record, tables={file.name: _checksum(file) for file in unchanged})
         return record
 
     def keep_record(self, record: RunRecord) -> None:
@@ -282,9 +286,8 @@ class RunFolder:
 
     @property
     def files(self) -> list[Path]:
-        """The run's own files that a search of it reads, or must leave alone."""
-        names = (*_RESULTS, *_TABLES, "settings.json", "searches.json")
-        return [*(self.path / name for name in names), *map(self.spectra, self.saved_jobs())]
+        """Its files of spectra."""
+        return [self.spectra(job) for job in self.saved_jobs()]
 
     def check_writable(self, inputs: Collection[Path] = ()) -> None:
         """Raise `InputError` unless a run can write here, and harm neither the user's files nor
@@ -302,7 +305,8 @@ class RunFolder:
                     f"{example.relative_to(self.path)}: give a folder that is new or empty"
                 )
             return
-        check_outputs([(self.path / name, kind) for name, kind in _RESULTS.items()], list(inputs))
+        for name, kind in RESULTS.items():
+            check_replaceable(self.path / name, kind, inputs)
         parts = {(self.path / part).resolve() for part in _PARTS}
         for file in inputs:
             if not parts.isdisjoint(file.resolve().parents):
@@ -351,6 +355,11 @@ class RunFolder:
                     shutil.rmtree(left, ignore_errors=True)
             yield
 
+    @property
+    def has_results(self) -> bool:
+        """Whether any run has finished here."""
+        return (self.path / "dsi.nc").exists()
+
     def begin(self, settings: Mapping[str, Any], record: RunRecord, jobs: Sequence[Job]) -> None:
         """Keep the `settings` and the `record`, and remove what `jobs` supersede."""
         if self.settings != settings:
@@ -391,7 +400,7 @@ class RunFolder:
 
         for new in sorted(staged.iterdir()):
             target = self.path / new.name
-            if new.name in _TABLES:
+            if new.name in TABLES:
                 while must_stay(target, new):
                     target = beside(target)
                 if target.name != new.name:

@@ -179,6 +179,9 @@ def carry_out(
     worker, costs = Worker(folder, as_made, made, sample), Costs.of(made, sample)
     if not (jobs := list(filter(worker.wants, holdings.jobs))):
         raise InputError(f"keep and veto leave no segment of {settings.name}")
+    duration = made["segment_duration"]
+    if np.floor(holdings.end / duration) <= np.ceil(holdings.start / duration):
+        raise InputError(f"start and end leave no whole segment of {duration:g} s")
     plan: dict[str, Any] = {"run": settings.name, "detectors": list(settings.detectors)}
     plan |= {"start": holdings.start, "end": holdings.end}
     plan |= {"seconds_coincident": holdings.seconds, "sample_rate_khz": khz}
@@ -208,7 +211,10 @@ def carry_out(
         if settings.blind:  # which also closes all the time that no run has asked for yet
             seen = overlap(before.opened, before.spans)
             record = replace(record, opened=overlap(seen, complement(union(span))).tolist())
-        folder.begin(made, record, holdings.jobs)
+        # Until this run has finished, the last one that did gives a search its defaults.
+        has_finished = folder.has_results and bool(before.spans)
+        meanwhile = replace(before, opened=record.opened) if has_finished else record
+        folder.begin(made, meanwhile, holdings.jobs)
         opened = record.opened or []
         worker = replace(worker, injections=record.injections, opened=opened)
         ready, missing, lost = _make_spectra(worker, jobs, left, costs, advance)
@@ -220,15 +226,15 @@ def carry_out(
         gone = {x.name for x in saved} - {x.name for x in holdings.jobs}
         unused = {*record.unused, *gone, *(x.name for x in jobs)} - {x.name for x in ready}
         record = record.with_losses(unused, missing, lost)
-        folder.keep_record(record)
+        if not has_finished:
+            folder.keep_record(record)
         if not ready:
             empty = jobs[0].words, folder.read_note(jobs[0]).get("empty")
             cause = next(iter((missing | lost).items()), empty)
             raise InputError("no spectra could be made; {}: {}".format(*cause))
 
         selection = Selection.of(replace(record, spans=own.spans), settings.detectors)
-        searched = overlap(selection.kept, [job.span for job in ready])
-        is_closed = len(overlap(searched, complement(union(opened)))) > 0
+        is_closed = len(overlap(span, complement(union(opened)))) > 0
         selection = replace(
             selection,
             blind=settings.blind,
@@ -247,9 +253,10 @@ def carry_out(
                 raise outcome
             with quietly() as remarks:
                 record = folder.publish(staged, record, settings.inputs)
+        searched = outcome.pop("searched")
         if selection.opens_box:
             advance(0, "Opening the box")
-            folder.set_box(replace(record, opened=union([*opened, *searched]).tolist()))
+            folder.set_box(replace(record, opened=union([*opened, *searched], gap=1e-6).tolist()))
         else:
             folder.keep_record(record)
         folder.drop_epochs({epoch.file for epoch in epochs})
@@ -395,6 +402,7 @@ def _conclude(
         "headlines": {method: headline(result) for method, result in results.items()},
         "checks": check_rows(results["dsi"]),
         "results": {method: digest(result) for method, result in results.items()},
+        "searched": np.c_[results["ssc"]["span_start"], results["ssc"]["span_end"]],
         "missing_files": attrs["missing_files"],
         "lost_time": lost_time(results.values()),
         "warnings": shared + own,

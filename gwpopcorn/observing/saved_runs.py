@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,10 +20,10 @@ from gwpopcorn.core.schema import encoded
 from gwpopcorn.inference.result import announced
 from gwpopcorn.io.box import closed_in_file
 from gwpopcorn.io.catalogues import as_catalogue
-from gwpopcorn.io.files import make_folder
+from gwpopcorn.io.files import check_name, make_folder
 from gwpopcorn.io.joining import contrast
-from gwpopcorn.io.netcdf import join_spectra
-from gwpopcorn.io.segment_lists import complement, overlapping, union, within
+from gwpopcorn.io.netcdf import join_spectra, load_lazily
+from gwpopcorn.io.segment_lists import within
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.methods import METHODS
 from gwpopcorn.observing.epochs import (
@@ -39,6 +39,7 @@ from gwpopcorn.observing.folder import RunFolder
 from gwpopcorn.observing.jobs import Job
 from gwpopcorn.observing.record import ALWAYS, RunRecord
 from gwpopcorn.observing.settings import as_plain
+from gwpopcorn.spectra.selection import select_spectra
 
 __all__ = ["SavedRun", "search_runs"]
 
@@ -56,6 +57,7 @@ class SavedRun:
     @classmethod
     def of(cls, folder: RunFolder, cuts: Mapping[str, Any]) -> "SavedRun":
         """Read a `folder`, and apply further `cuts` of `select_spectra`."""
+        check_name(folder.path)
         if not folder.is_begun:
             raise InputError(f"{folder.path} has lost its settings.json: restore that file")
         record, saved, findings = folder.record, folder.saved_jobs(), []
@@ -87,17 +89,21 @@ class SavedRun:
         name, record = self.folder.settings["run"], self.record
         return {"run": name, "missing_files": record.missing, "lost_time": record.lost}
 
-    def closed(self) -> list[bool]:
-        """Tell for each selected segment whether it is closed."""
-        keep, veto = self.selection.keep or {}, self.selection.veto or {}
-        # With two detectors, what is cut from either is gone. With more, the others may have it.
-        gone = [union([*complement(union(keep[name])), *veto.get(name, ())]) for name in keep]
-        duration, found = self.folder.settings["segment_duration"], []
+    def is_closed(self) -> bool:
+        """Tell whether any of the selected segments is closed."""
         for job in self.jobs:
-            starts, closed = closed_in_file(self.folder.spectra(job))
-            n_left = sum(~overlapping(starts, duration, times) for times in gone)
-            found += closed[n_left >= 2].tolist()
-        return found
+            file, times = self.folder.spectra(job), self.selection.during(*job.span)
+            if closed_in_file(file)[1].any():
+                with suppress(InputError):  # nothing is left, or the file is damaged
+                    selected = select_spectra(load_lazily(file), keep=times.keep, veto=times.veto)
+                    if selected["closed"].any():
+                        return True
+        return False
+
+    @property
+    def is_partly_open(self) -> bool:
+        """Whether any of its segments is open."""
+        return not all(closed_in_file(self.folder.spectra(job))[1].all() for job in self.jobs)
 
     def check_slides(self, settings: SearchSettings) -> None:
         """Raise `InputError` if the spectra lack the time slides that a search needs."""
@@ -118,13 +124,13 @@ def search_runs(
     If any of the data are closed, the whole search is blind.
     """
     _check_alike(runs, settings)
-    closed, earlier = [x for run in runs for x in run.closed()], []
-    if any(closed):
+    is_blind, earlier = any(run.is_closed() for run in runs), []
+    if is_blind:
         runs = [replace(run, selection=replace(run.selection, blind=True)) for run in runs]
-    if any(closed) and not all(closed):
+    if is_blind and any(run.is_partly_open for run in runs):
         message = (
-            f"the box is closed for {sum(closed):,} of {len(closed):,} segments, so the search of "
-            "all of them is blind. A run without --blind opens its own span, and --keep selects one"
+            "the box is closed for some of the data, so the search of all of them is blind. A run "
+            "without --blind opens the time that it searches, and --keep selects such a time"
         )
         earlier.append(Finding(message))
     for run, own in zip(runs, settings, strict=True):

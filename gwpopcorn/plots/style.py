@@ -91,4 +91,4 @@ def new_figure(
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write `figure` in the format of the file's suffix, never leaving half a file."""
     with atomic_write(path) as temporary:
-        figure.savefig(temporary, dpi=110, metadata={"Creator": "gwpopcorn"})
+        figure.savefig(temporary, dpi=110, metadata={"Creator": "Drawn by gwpopcorn"})

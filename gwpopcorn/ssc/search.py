@@ -13,7 +13,7 @@ from gwpopcorn.inference.posterior import Posterior
 from gwpopcorn.likelihood.data import Batch
 from gwpopcorn.likelihood.fit import Fit, Searched, model_of
 from gwpopcorn.likelihood.parts import slide_powers
-from gwpopcorn.likelihood.reduced import ReducedKernel, ssc_scatter
+from gwpopcorn.likelihood.reduced import ReducedKernel, by_stretch, lowest_stretch, ssc_scatter
 from gwpopcorn.likelihood.resolved import set_aside
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.physics.spectrum import critical_power
@@ -45,12 +45,14 @@ def search_ssc(
 def _terms(
     kernel: ReducedKernel, background: float, omega_gw: float, batches: Iterator[Batch]
 ) -> Arrays:
-    terms, by_bin = [], np.zeros((2, *kernel.overlap.shape))
+    terms, stretches, by_bin = [], [], np.zeros((2, *kernel.overlap.shape))
     for batch in batches:
         filtered, precision = kernel.filter(batch, np.zeros(1))[:, 0]
         terms.append(omega_gw * (filtered - omega_gw * precision / 2))
+        stretches.append(by_stretch(filtered, precision))
         by_bin += kernel.by_bin(batch, background)
-    return {"terms": np.concatenate(terms, dtype=np.float32), "by_bin": by_bin}
+    joined = np.concatenate(terms, dtype=np.float32)
+    return {"terms": joined, "stretches": np.hstack(stretches), "by_bin": by_bin}
 
 
 def _by_segment_and_frequency(
@@ -59,9 +61,10 @@ def _by_segment_and_frequency(
     """Return what each segment adds to ln L at the median, their scatter, and C(f)."""
     data, median = model.data, posterior.draws(1)["omega_gw"].item()
     work = partial(_terms, model.reduced_kernel, model.background, median)
-    terms, by_bin = [], np.zeros(1)
+    terms, stretches, by_bin = [], [], np.zeros(1)
     for part in data.map(work, "Ranking the segments", runner):
         terms.append(part["terms"])
+        stretches.append(part["stretches"])
         by_bin = by_bin + part["by_bin"]
     shape = model.spectrum.power(data.frequency) / critical_power(data.frequency, hubble_constant)
 
@@ -72,4 +75,5 @@ def _by_segment_and_frequency(
         **by_frequency(by_bin, shape, data.baselines, data.frequency),
         "segment_ln_likelihood": np.concatenate(terms),
         "ssc_scatter": scatter,
+        "ssc_lowest": lowest_stretch(np.hstack(stretches)),
     }

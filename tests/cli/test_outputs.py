@@ -86,7 +86,13 @@ def test_inputs_and_files_of_another_kind_are_kept(run, command):
 def test_a_search_of_a_run_leaves_its_results(run):
     shutil.copytree(Path(__file__).parents[1] / "formats/run-2", "run")
     before = contents()
+    job = min(Path("run/spectra").iterdir())
     assert run("search", "run", "-o", "run/dsi.nc")[0] == 2
+    assert run("combine", "run/ssc.nc", "-o", "run/evidence.nc")[0] == 2
+    assert run(*SIMULATE.split(), "-o", job)[0] == 2
+    result = gp.load("run/ssc.nc").assign_attrs(spectra="run/spectra")
+    with pytest.raises(gp.InputError, match="inputs"):
+        gp.save(result, job)
     assert contents() == before
 
 

@@ -78,7 +78,7 @@ def test_the_sum_has_its_analytic_mean_in_gaussian_noise(waveform, colocated, dr
 
 
 def ln_ratio(spectra, power):
-    """Return each segment's ln B in Gaussian noise, for sources in the e-fold nearest this power."""
+    """Return each segment's ln B in Gaussian noise, for sources of about this power."""
     sums = [spectra[name].values for name in ("bank_ln_sum", "bank_snr", "bank_sensitivity")]
     thresholds, colocated = spectra.bank_threshold.values, bool(spectra.colocated)
     cells = Cells.covering(thresholds, sums[2], sums[1].max(), colocated)

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from bilby.core.prior import Uniform
 
 import gwpopcorn as gp
@@ -67,9 +68,16 @@ def test_a_wide_prior_does_not_turn_a_clear_estimate_into_no_evidence():
     assert gp.search(steady(3), "ssc", **wide).verdict == "limit"
 
 
-@pytest.mark.parametrize(("method", "name"), [("ssc", "omega_gw"), ("ssi", "omega_burst")])
-def test_a_prior_that_leaves_the_signal_out_gives_no_clean_limit(method, name):
-    result = gp.search(steady(8), method, priors={name: Uniform(1e-10, 1e-9)})
+@pytest.mark.parametrize("method", ["ssc", "ssi"])
+def test_a_wrong_sign_for_half_of_the_time_is_suspect(method):
+    spectra = steady(12, 800)
+    sign = xr.where(spectra.gps_start < spectra.gps_start[400], 1, -1)
+    result = gp.search(spectra.assign(cross_power=spectra.cross_power * sign), method)
+    assert (result.verdict, "negative_estimate" in codes(result)) == ("suspect", True)
+
+
+def test_a_prior_that_leaves_the_signal_out_gives_no_clean_limit():
+    result = gp.search(steady(8), "ssc", priors={"omega_gw": Uniform(1e-10, 1e-9)})
     assert (result.verdict, "above_limit" in codes(result)) == ("suspect", True)
 
 

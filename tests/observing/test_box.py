@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from stand_in import write_file
+from stand_in import StandIn, write_file
 
 import gwpopcorn as gp
 from gwpopcorn.cli import main
@@ -187,6 +187,16 @@ def test_a_run_opens_its_own_span_and_a_blind_one_closes_it_again(here, capsys):
     assert [outcome(x) for x in ("a", copy, ["a", "b"])] == ["open", "open", "blind"]
     here(blind=True, start=START + LENGTH)
     assert [outcome(x) for x in ("a", first, second)] == ["blind", "open", "refused"]
+
+
+def test_time_that_a_veto_leaves_out_stays_closed(made, tmp_path):
+    times = dict.fromkeys(["H1", "L1"], ((START, START + LENGTH),))
+    listed = [(name, START, LENGTH) for name in times]
+    with StandIn("O9", times, listed, made / "strain-a") as archive:
+        gp.run("O9", tmp_path, host=archive.url, blind=True, **OPTIONS)
+        gp.run("O9", tmp_path, host=archive.url, veto=[(START + 20, START + 110)], **OPTIONS)
+    assert "blind" not in gp.search(tmp_path, "ssc").attrs
+    assert outcome(gp.load(files(tmp_path))) == "refused"
 
 
 def test_time_that_keep_leaves_out_stays_closed(here):

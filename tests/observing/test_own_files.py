@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 
+import numpy as np
 import pytest
 from mock_run import INJECTION, MERGERS, SMALL, START, expected_warnings
 
@@ -107,6 +108,7 @@ def test_a_damaged_note_on_a_job_is_named(run, folder, text):
         ({"priors": {"rate_ryse": 2}}, "rate_rise"),
         ({"resolved": "no-such.csv"}, "no-such.csv"),
         ({"calibration_error": [0.1, 0.2]}, "calibration_error"),
+        ({"start": START + 33, "end": START + 36}, "no whole segment"),
         ({"f_high": 400}, "Nyquist"),
         ({"flags": "CBC_CAT9"}, "CBC_CAT9"),
         ({"noise": {"H1": "no-such.txt", "L1": "no-such.txt"}}, "no-such.txt"),
@@ -146,3 +148,27 @@ def test_a_full_disk_stops_the_run_at_once(run, tmp_path, monkeypatch, where):
         run(tmp_path)
     assert len(tried) <= min(os.cpu_count(), 4)  # one for each thread that had begun
     assert not list(tmp_path.glob("work/notes/*.json"))
+
+
+@pytest.mark.filterwarnings("ignore:candidates.csv is yours")
+def test_an_edited_table_stays_when_the_record_of_it_is_lost(run, folder):
+    (folder / "searches.json").unlink()
+    (folder / "candidates.csv").write_text("mine")
+    run(folder)
+    assert (folder / "candidates.csv").read_text() == "mine"
+    assert sorted(path.name for path in folder.glob("*.new.*")) == ["candidates.new.csv"]
+
+
+def test_a_run_that_fails_leaves_the_defaults_of_the_last(run, folder, monkeypatch):
+    before = json.loads((folder / "searches.json").read_text())
+    monkeypatch.setattr("gwpopcorn.observing.run.total", None)
+    with pytest.raises(TypeError):
+        run(folder, resolved_snr=12, f_ref=50, end=START + 128)
+    np.testing.assert_equal(json.loads((folder / "searches.json").read_text()), before)
+
+
+def test_a_damaged_epoch_is_searched_again(folder, from_disk):
+    gp.search(folder, "ssc")
+    for epoch in folder.glob("work/epochs/ssc-*"):
+        os.truncate(epoch, epoch.stat().st_size // 2)
+    assert gp.search(folder, "ssc").sigma == pytest.approx(from_disk[1]["ssc"].sigma.item())
