@@ -42,7 +42,7 @@ from gwpopcorn.physics.detectors import as_site, geometry_attrs, network, source
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
 from gwpopcorn.physics.wishart import BurstSpectra
 from gwpopcorn.simulation.glitches import LONGEST, draw_glitch
-from gwpopcorn.simulation.noise import detector_curves, own_curves
+from gwpopcorn.simulation.noise import detector_curves, with_bilby_curves
 from gwpopcorn.ssc.likelihood import SSCModel
 from gwpopcorn.ssi.likelihood import SSIModel
 
@@ -294,7 +294,7 @@ def forecast(
         raise InputError(f"a forecast needs two detectors or more, not {list(detectors)}")
     if bins.n_averages.min() <= len(detectors):
         raise InputError("a forecast needs more Fourier bins in every bin than there are detectors")
-    noise = noise if isinstance(noise, Mapping) else own_curves(noise, None)
+    noise = noise if isinstance(noise, Mapping) else with_bilby_curves(noise, None)
     curves = detector_curves(noise, list(detectors), f_low, f_high)
     layout: dict[str, Any] = {"colocated": int(colocated)}
     layout |= {} if colocated else geometry_attrs(map(as_site, detectors.values()))

@@ -8,18 +8,23 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum, auto
+from functools import partial
 from numbers import Integral, Real
+from typing import Annotated, Any, get_args
 
 __all__ = [
     "Check",
     "Finding",
+    "Fraction",
     "InputError",
     "PopcornWarning",
+    "Positive",
     "WriteError",
     "cause_of",
     "check_choice",
+    "check_fields",
     "check_number",
     "quietly",
     "refusing",
@@ -128,7 +133,8 @@ class Finding:
     @property
     def kind(self) -> tuple[Check, bool, str]:
         """What it shares with the same finding in other data, whose figures and names differ."""
-        return self.code, self.suspect, self.subject or self.message * (self.code is Check.NOTE)
+        words = self.message if self.code is Check.NOTE else ""
+        return self.code, self.suspect, self.subject or words
 
 
 _KEPT: ContextVar[list[Finding] | None] = ContextVar("warnings", default=None)
@@ -137,7 +143,8 @@ _KEPT: ContextVar[list[Finding] | None] = ContextVar("warnings", default=None)
 @contextmanager
 def quietly() -> Iterator[list[Finding]]:
     """Collect this thread's warnings in a list, in place of issuing them."""
-    token = _KEPT.set(findings := list[Finding]())
+    findings: list[Finding] = []
+    token = _KEPT.set(findings)
     try:
         yield findings
     finally:
@@ -158,7 +165,8 @@ def refusing(code: Check) -> Iterator[None]:
 def warn(finding: Finding | str) -> None:
     """Issue a `PopcornWarning`, from the line of the user's code that led to it."""
     finding = Finding(finding) if isinstance(finding, str) else finding
-    if (kept := _KEPT.get()) is not None:
+    kept = _KEPT.get()
+    if kept is not None:
         kept.append(finding)
         return
     frame, level = inspect.currentframe(), 1
@@ -206,11 +214,26 @@ def check_number(
         number = float(value)
         if math.isfinite(number) and low <= number <= high and (number > 0 or not positive):
             return
-    wanted = f"be a {'positive ' * positive}{'whole ' * whole}number"
-    if low > -math.inf and high < math.inf:
-        wanted = f"{f'{wanted} and ' * whole}lie between {low:.10g} and {high:.10g}"
+    wanted = "a whole number" if whole else "a finite number"
+    if high < math.inf:
+        wanted += f" between {low:.10g} and {high:.10g}"
     elif low > -math.inf:
         wanted += f", {low:g} or more"
-    elif not (positive or whole):
-        wanted = "be a finite number"
-    raise InputError(f"{name} must {wanted}, not {value!r}")
+    if positive:
+        wanted = f"positive, and {wanted}"
+    raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+
+# The types of settings. Each is annotated with its check, which `check_fields` applies.
+Positive = Annotated[float, partial(check_number, positive=True)]
+Fraction = Annotated[float, partial(check_number, low=0, high=1)]
+
+
+def check_fields(settings: Any) -> None:
+    """Raise `InputError` if a dataclass's field is not of its type, such as `Positive`."""
+    for field in fields(settings):
+        value, kind = getattr(settings, field.name), field.type
+        if field.default is None:  # an optional setting, whose type is `kind | None`
+            kind = None if value is None else next(iter(get_args(kind)), None)
+        for check in getattr(kind, "__metadata__", ()):
+            check(field.name, value)

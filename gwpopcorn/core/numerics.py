@@ -84,7 +84,8 @@ def running_median(values: FloatArray, width: int) -> FloatArray:
     """Return the median of an odd `width` of `values` around each, mirrored at their ends."""
     # SciPy's own mode="mirror" reads beyond an array of half the width, so its result is random.
     # For a shorter one, SciPy 1.16.0 returns zeros, with which the bank's filters overflow.
-    padded = np.pad(values, half := width // 2, "reflect")
+    half = width // 2
+    padded = np.pad(values, half, "reflect")
     return np.asarray(ndimage.median_filter(padded, width, mode="nearest")[half:-half])
 
 

@@ -5,6 +5,7 @@ An argument has the same name and unit wherever it appears, so one table serves 
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from datetime import UTC, datetime
 from functools import wraps
@@ -30,7 +31,6 @@ _NAMES_BY_UNIT = {
     "": "alpha duty_cycle omega_burst omega_max segment_snr drift glitch_rate foreground",
 }
 _UNITS = {name: unit for unit, names in _NAMES_BY_UNIT.items() for name in names.split()}
-_TIMES = ("gps_start",)
 
 
 def gps_time(value: Any, name: str = "the time") -> float:
@@ -39,22 +39,15 @@ def gps_time(value: Any, name: str = "the time") -> float:
         value = str(value)
     if hasattr(value, "unit"):
         return float(plain("time", value))
-    if isinstance(value, Real):
-        return float(value)
-    if isinstance(value, str):
-        try:
+    if isinstance(value, Real | str):
+        with suppress(ValueError):
             return float(value)
-        except ValueError:
-            pass
     from gwpy.time import to_gps
 
     try:
-        # Only ISO dates: 01/02/2016 could be either month.
-        date = (
-            datetime.fromisoformat(value.strip().removesuffix(" UTC"))
-            if isinstance(value, str)
-            else value
-        )
+        date = value
+        if isinstance(date, str):  # Only ISO dates: 01/02/2016 could be either month.
+            date = datetime.fromisoformat(date.strip().removesuffix(" UTC"))
         if isinstance(date, datetime) and date.tzinfo:
             date = date.astimezone(UTC).replace(tzinfo=None)
         return float(to_gps(date))
@@ -66,17 +59,13 @@ def gps_time(value: Any, name: str = "the time") -> float:
 
 def plain(name: str, value: Any) -> Any:
     """Return the argument `name` in its standard unit, if it came with one."""
-    if name in _TIMES and value is not None:
+    if name == "gps_start" and value is not None:
         return gps_time(value, name)
     if name not in _UNITS:
         return value
-    if isinstance(value, list | tuple):
-        return (
-            type(value)(plain(name, each) for each in value)
-            if type(value) in (list, tuple)
-            else value
-        )
-    if not (hasattr(value, "unit") and hasattr(value, "to_value")):
+    if type(value) in (list, tuple):
+        return type(value)(plain(name, each) for each in value)
+    if not hasattr(value, "to_value"):
         return value
     try:
         converted = value.to_value(_UNITS[name])

@@ -4,6 +4,7 @@ They assume that a merger reaches the band, spends no more than a few segments i
 segments to itself.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +13,11 @@ from scipy.stats import qmc
 
 from gwpopcorn.core.errors import Check, Finding
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.binaries import BinaryPopulation, Sources
 from gwpopcorn.physics.cosmological import SEGMENTS_COUNTED
 from gwpopcorn.physics.energy import squared_strain
 from gwpopcorn.physics.spectrum import PowerLaw
-from gwpopcorn.physics.waveforms import AnalyticChirp, chirp_mass
+from gwpopcorn.physics.waveforms import chirp_mass, chirp_time
 
 __all__ = ["MergersInBand", "overlap_findings"]
 
@@ -55,23 +56,17 @@ class MergersInBand:
     segment_duration: float
 
     @cached_property
-    def _sources(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """Masses at the detector, distances and weights. The rare near sources are oversampled."""
-        binaries, uniforms = self.binaries, qmc.Sobol(3, seed=0).random(_SOURCES)
-        mass_1, mass_2, _ = binaries.draw(uniforms)
-        z = binaries.z_min * (binaries.z_max / binaries.z_min) ** uniforms[:, 2]
-        weights = binaries.redshift_density(z) * z
-        distance = binaries.luminosity_distance(z)
-        return mass_1 * (1 + z), mass_2 * (1 + z), distance, weights / weights.sum()
+    def _sources(self) -> Sources:
+        return self.binaries._sources(qmc.Sobol(3, seed=0).random(_SOURCES))
 
     @cached_property
     def _chirp_mass(self) -> FloatArray:
-        mass_1, mass_2, *_ = self._sources
-        return chirp_mass(mass_1, mass_2)
+        return chirp_mass(self._sources.mass_1, self._sources.mass_2)
 
     @cached_property
     def _rows(self) -> slice:
-        return slice(None, None, -(-len(self.frequency) // _MOST_FREQUENCIES))
+        """The bins that stand for the band."""
+        return slice(None, None, math.ceil(len(self.frequency) / _MOST_FREQUENCIES))
 
     @cached_property
     def _squared_snr(self) -> FloatArray:
@@ -87,13 +82,12 @@ class MergersInBand:
         count: the merger's own, and those just before it.
         """
         frequency = self.frequency[self._rows]
-        unit_chirp = AnalyticChirp(2**0.2, 2**0.2)  # of one solar mass
-        lead = np.outer(self._chirp_mass ** (-5 / 3), unit_chirp.time_to_merger(frequency))
+        lead = chirp_time(self._chirp_mass[:, None], frequency)
         # The merger falls anywhere in its segment, so the last segment counted does so in part.
         lost = np.clip(lead / self.segment_duration - (SEGMENTS_COUNTED - 1), 0, 1)
         gain = PowerLaw().power(frequency) * self.inverse_noise[self._rows]
-        power = self._sources[3][:, None] * self._squared_snr * gain
-        return float(np.sum(power * lost) / total) if (total := power.sum()) > 0 else 0.0
+        power = self._sources.weight[:, None] * self._squared_snr * gain
+        return float(np.average(lost, weights=power)) if power.sum() > 0 else 0.0
 
     @property
     def below_band(self) -> float:
@@ -104,7 +98,7 @@ class MergersInBand:
     def outside(self, lightest: float, heaviest: float) -> float:
         """Return the fraction of the mergers near a threshold of SNR outside these chirp masses."""
         # Sources count as SNR^3, their Euclidean volume, up to the loudest hundredth of them.
-        snr, weights = np.sqrt(self._squared_snr.sum(axis=1)), self._sources[3]
+        snr, weights = np.sqrt(self._squared_snr.sum(axis=1)), self._sources.weight
         threshold = np.quantile(snr, 0.99, weights=weights, method="inverted_cdf")
         if not threshold > 0:
             return 1.0
@@ -114,8 +108,8 @@ class MergersInBand:
     @property
     def findings(self) -> list[Finding]:
         """The assumptions that these mergers break."""
-        messages, low = {}, self.frequency.min()
-        if (lost := self.power_lost) > _MOST_POWER_LOST:
+        messages, lost, below = {}, self.power_lost, self.below_band
+        if lost > _MOST_POWER_LOST:
             messages[Check.LONG_CHIRPS] = (
                 f"the population's chirps are too long for segments of {self.segment_duration:g} "
                 f"s: with masses down to {self.binaries.mass_min:g} solar masses, {lost:.0%} of "
@@ -124,10 +118,10 @@ class MergersInBand:
                 "count. Their omega_gw and merger rate are biased: lengthen segment_duration, "
                 "raise f_low or mass_min, or use SSC"
             )
-        if (below := self.below_band) > _MOST_BELOW_BAND:
+        if below > _MOST_BELOW_BAND:
             messages[Check.BELOW_BAND] = (
                 f"{below:.0%} of the population's mergers end below the band, whose first bin is "
-                f"at {low:.3g} Hz, so the merger rate is an extrapolation from the rest: lower "
-                "f_low, the masses or z_max"
+                f"at {self.frequency.min():.3g} Hz, so the merger rate is an extrapolation from "
+                "the rest: lower f_low, the masses or z_max"
             )
         return [Finding(message, code, suspect=True) for code, message in messages.items()]

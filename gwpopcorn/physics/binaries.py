@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
@@ -17,11 +17,23 @@ from gwpopcorn.core.errors import InputError, check_choice, check_number
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import convert_fields
 
-__all__ = ["BinaryPopulation", "as_binary_population"]
+__all__ = ["BinaryPopulation", "Sources", "as_binary_population"]
 
 _POINTS = 8193  # in each table of a cumulative distribution
 _POSITIVE = ("mass_min", "peak_mass", "peak_width", "z_min", "z_peak")
 _FASTEST_SPIN = 0.95
+
+
+class Sources(NamedTuple):
+    """Binaries that stand for a population: masses at the detector, and distances in Mpc.
+
+    Each `weight` is the fraction of the population that one stands for.
+    """
+
+    mass_1: FloatArray
+    mass_2: FloatArray
+    distance: FloatArray
+    weight: FloatArray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +146,17 @@ class BinaryPopulation:
         redshift = np.interp(uniforms[:, 2] * nearer[-1], nearer, z)
         return mass_1, np.minimum(mass_2, mass_1), redshift
 
+    def _sources(self, uniforms: FloatArray, thinning: FloatArray | float = 1) -> Sources:
+        """Return a source for each row of `uniforms`, with its weight multiplied by `thinning`.
+
+        The redshifts are log-uniform, so that the rare near sources are well sampled.
+        """
+        mass_1, mass_2, _ = self.draw(uniforms)
+        z = self.z_min * (self.z_max / self.z_min) ** uniforms[:, 2]
+        weight = self.redshift_density(z) * z * thinning
+        distance = self.luminosity_distance(z)
+        return Sources(mass_1 * (1 + z), mass_2 * (1 + z), distance, weight / weight.sum())
+
     def _spins(self, uniforms: FloatArray) -> FloatArray:
         """Turn numbers in (0, 1), (..., 3), into spins. The last component is along the orbit."""
         widths = np.array([self.spin_in_plane, self.spin_in_plane, self.spin_width])
@@ -172,6 +195,7 @@ class BinaryPopulation:
         return z**2 * self._geometry(np.log1p(z))[..., 1] / (1 + z)
 
     def _volume_rate(self, z: FloatArray) -> FloatArray:
+        """Return the mergers a year per unit redshift, for a local rate of 1 /Gpc^3/yr."""
         return self._relative_rate(z) * self._volume(z)
 
     @cached_property

@@ -7,7 +7,7 @@ boundaries, so each is cut where its chirp does, and its pieces are counted as t
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,9 @@ from scipy.stats import qmc
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
+from gwpopcorn.physics.binaries import BinaryPopulation, Sources, as_binary_population
 from gwpopcorn.physics.energy import squared_strain
-from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel
+from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel, reshaped
 from gwpopcorn.physics.populations import (
     AmplitudeDistribution,
     BinnedNoise,
@@ -26,8 +26,8 @@ from gwpopcorn.physics.populations import (
     SourceClass,
     WholeMerger,
 )
-from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, TabulatedSpectrum
-from gwpopcorn.physics.waveforms import AnalyticChirp
+from gwpopcorn.physics.spectrum import F_REF, Spectrum, TabulatedSpectrum
+from gwpopcorn.physics.waveforms import chirp_mass, chirp_time
 
 __all__ = ["SEGMENTS_COUNTED", "Cosmological"]
 
@@ -87,16 +87,16 @@ class Cosmological:
 
     @property
     def _description(self) -> dict[str, Any]:
-        own = {"binaries": asdict(self.binaries), "n_classes": self.n_classes}
-        own["boundaries"] = self.boundaries
-        return own | ({"model": self._grid.model.description} if self._grid.model else {})
+        """What a result records."""
+        model = {"model": self._grid.model.description} if self._grid.model else {}
+        settings = {"n_classes": self.n_classes, "boundaries": self.boundaries}
+        return {"binaries": asdict(self.binaries), **settings, **model}
 
     def _reshaped(self, shape: Mapping[str, float]) -> "Cosmological":
         """Return the population with other fields of its binaries, or parameters of its model."""
-        own = {name: x for name, x in shape.items() if name in (self.parameters or ())}
-        others: dict[str, Any] = {name: x for name, x in shape.items() if name not in own}
-        parameters = self.parameters and {**self.parameters, **own}
-        return replace(self, binaries=replace(self.binaries, **others), parameters=parameters)
+        binaries, changes = reshaped(self.binaries, self.parameters or {}, shape)
+        parameters = self.parameters and {**self.parameters, **changes}
+        return replace(self, binaries=binaries, parameters=parameters)
 
     @cached_property
     def _per_second(self) -> float:
@@ -111,23 +111,17 @@ class Cosmological:
         return 1 / (duration * self._per_second)
 
     @cached_property
-    def _sources(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """Masses at the detector, distances and weights. The rare near sources are oversampled."""
-        binaries, uniforms = self.binaries, qmc.Sobol(3, seed=0).random(_SOURCES)
+    def _sources(self) -> Sources:
+        uniforms = qmc.Sobol(3, seed=0).random(_SOURCES)
         if self.model is not None:
             return self._sources_of_model(uniforms)
-        # So are the rare heavy ones.
-        thinning = 3 * uniforms[:, 0] ** 2
+        # The rare heavy sources are oversampled, by the change of variable u -> 1 - u³.
+        jacobian = 3 * uniforms[:, 0] ** 2
         uniforms[:, 0] = 1 - uniforms[:, 0] ** 3
-        mass_1, mass_2, _ = binaries.draw(uniforms)
-        z = binaries.z_min * (binaries.z_max / binaries.z_min) ** uniforms[:, 2]
-        weights = binaries.redshift_density(z) * z * thinning
-        distance = binaries.luminosity_distance(z)
-        return mass_1 * (1 + z), mass_2 * (1 + z), distance, weights / weights.sum()
+        return self.binaries._sources(uniforms, jacobian)
 
-    def _sources_of_model(
-        self, uniforms: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    def _sources_of_model(self, uniforms: FloatArray) -> Sources:
+        """Choose cells of the grid: evenly in redshift, and favouring the rarer pairs of masses."""
         volumes = self._grid.volumes()
         chance = np.sqrt(volumes.sum(axis=2)).ravel()
         pairs = np.searchsorted(chance.cumsum(), uniforms[:, 0] * chance.sum())
@@ -136,7 +130,7 @@ class Cosmological:
         weights = volumes.ravel()[cells] / chance[pairs]
         mass_1, mass_2 = (masses.ravel()[cells] for masses in self._grid.seen_masses)
         distance = self.binaries.luminosity_distance(self._grid.axes[2])[shells]
-        return mass_1, mass_2, distance, weights / weights.sum()
+        return Sources(mass_1, mass_2, distance, weights / weights.sum())
 
     def _energy(self, frequency: FloatArray) -> FloatArray:
         """Return each source's |h(f)|^2, averaged over orientation, (source, frequency)."""
@@ -144,32 +138,27 @@ class Cosmological:
         waveform = (self.binaries.approximant, self.binaries.spin_mean)
         return squared_strain(mass_1, mass_2, frequency, *waveform) / distance**2
 
-    @cached_property
-    def _chirp_masses(self) -> FloatArray:
-        """Relative to that of two solar masses."""
-        mass_1, mass_2, *_ = self._sources
-        return (mass_1 * mass_2) ** 0.6 / ((mass_1 + mass_2) / 2) ** 0.2
-
     def mean_spectrum(self) -> TabulatedSpectrum:
         """Return the shape of the background that these mergers make, from 5 to 2048 Hz."""
         frequency = np.geomspace(5, 2048, 120)
         return TabulatedSpectrum(
-            frequency, self._sources[3] @ self._energy(frequency) * frequency**3
+            frequency, self._sources.weight @ self._energy(frequency) * frequency**3
         )
 
     def _pieces(
         self, frequency: FloatArray, width: FloatArray, duration: float
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return each source's power in each segment that it reaches, its weight, and its total."""
-        power, weights = 2 / duration * self._energy(frequency), self._sources[3]
+        power, weights = 2 / duration * self._energy(frequency), self._sources.weight
         if not self.boundaries:
             return power, weights, power
-        late, early = (
-            np.outer(self._chirp_masses ** (-5 / 3), AnalyticChirp(1, 1).time_to_merger(edge))
-            for edge in (frequency + width / 2, np.maximum(frequency - width / 2, frequency / 2))
-        )
+        # How long before its merger each chirp leaves each bin, and enters it.
+        mass = chirp_mass(self._sources.mass_1, self._sources.mass_2)[:, None]
+        late = chirp_time(mass, frequency + width / 2)
+        early = chirp_time(mass, np.maximum(frequency - width / 2, frequency / 2))
         # The golden ratio spreads the mergers evenly through their segments.
         since = (np.arange(len(power)) * 0.6180339887 % 1)[:, None] * duration
+        # The fraction of each bin's power that falls in the merger's segment and the n before it.
         reached = [
             np.clip((since + n * duration - late) / (early - late), 0, 1)
             for n in range(SEGMENTS_COUNTED)
@@ -185,14 +174,22 @@ class Cosmological:
         `spectrum` gives the reference frequency and the Hubble constant.
         """
         duration = band.segment_duration
-        f_ref = np.array([getattr(spectrum, "f_ref", PowerLaw().f_ref)])
+        f_ref = np.array([getattr(spectrum, "f_ref", F_REF)])
+        # A segment's PSD is (2 / T) |h(f)|², and Omega is that over H(f).
         omega = 2 / duration * self._energy(f_ref)[:, 0] / spectrum.power(f_ref)
-        mean = float(self._sources[3] @ omega)
-        pooled = AmplitudeDistribution.from_samples(omega, self._sources[3], _HEADROOM * mean)
+        mean = float(self._sources.weight @ omega)
+        pooled = AmplitudeDistribution.from_samples(omega, self._sources.weight, _HEADROOM * mean)
 
         rate = self._rate_per_duty_cycle(duration)
-        classes = _Classes(self, band, mean)
+        classes = partial(self._classes_at, band, mean)
         return BinnedPopulation(self, pooled, classes, self._grid, mean, rate_per_duty_cycle=rate)
+
+    def _classes_at(
+        self, band: BinnedNoise, mean: float, shape: Mapping[str, float]
+    ) -> tuple[SourceClass, ...]:
+        """Return the classes at another `shape` of the population, but the same local rate."""
+        other = self._reshaped(shape) if shape else self
+        return other._classes(band, mean, other._per_second / self._per_second)
 
     def _classes(self, band: BinnedNoise, mean: float, count: float) -> tuple[SourceClass, ...]:
         """Return the classes when `omega_burst` is `mean`, with `count` mergers to each burst."""
@@ -200,56 +197,50 @@ class Cosmological:
         width = np.where(n_averages > 0, n_averages, 1) / duration  # a bin may have been left out
         power, weights, whole = self._pieces(frequency, width, duration)
         weights = weights * count
-        whitened = power * inverse_noise * np.sqrt(2 * n_averages)
-        snr = np.linalg.norm(whitened, axis=1)
+        # A burst of PSD P has the stochastic SNR² = Σ 2 M (P / N)², the squared length of P * gain.
+        gain = inverse_noise * np.sqrt(2 * n_averages)
+        snr = np.linalg.norm(power * gain, axis=1)
+
         # One burst to a merger. A search sees only the total power of faint bursts, so the
         # faintest pieces make way, and the fainter half of the rest take over their power.
         order = np.argsort(-snr)
-        weights[order[np.count_nonzero(snr) - 1]] += max(1 - weights.sum(), 0) * (count < 1)
-        below = weights[order].cumsum()
-        kept = order[(below <= 1 + 1e-9) & (snr[order] > 0)]
-        faint = kept[below[: len(kept)] > 0.5]
+        if count < 1:  # the faintest piece stands for the bursts that are missing
+            weights[order[np.count_nonzero(snr) - 1]] += max(1 - weights.sum(), 0)
+        louder = weights[order].cumsum()
+        kept = order[(louder <= 1 + 1e-9) & (snr[order] > 0)]
+        faint = kept[louder[: len(kept)] > 0.5]
+        lost = weights @ snr - weights[kept] @ snr[kept]
         factor = np.ones(len(snr))
-        factor[faint] += (weights @ snr - weights[kept] @ snr[kept]) / (weights[faint] @ snr[faint])
-        power, whitened = (array[kept] * factor[kept, None] for array in (power, whitened))
+        factor[faint] += lost / (weights[faint] @ snr[faint])
+        power = power[kept] * factor[kept, None]
         weights, snr = weights[kept], (snr * factor)[kept]
-        whole_snr_squared = (whole @ (inverse_noise * n_averages))[kept]
+        matched = inverse_noise * n_averages  # P @ matched goes as a matched filter's SNR²
+        whole_snr_squared = (whole @ matched)[kept]
 
         # Sorted by mean ln f, the classes hold equal numbers of the bursts that are near threshold,
         # for which a source counts as its Euclidean volume, SNR^1.5 in power.
         detectable = weights * np.minimum(snr, max(_DETECTABLE, np.quantile(snr, 0.01))) ** 1.5
-        mean_ln_frequency = (whitened / snr[:, None]) ** 2 @ np.log(frequency)
-        order = np.argsort(mean_ln_frequency)
+        shapes = power / snr[:, None]
+        order = np.argsort((shapes * gain) ** 2 @ np.log(frequency))
+        quantile = (detectable[order].cumsum() - detectable[order] / 2) / detectable.sum()
         label = np.empty(len(order), dtype=int)
-        label[order] = (
-            (detectable[order].cumsum() - detectable[order] / 2) / detectable.sum() * self.n_classes
-        )
+        label[order] = quantile * self.n_classes
+
         classes = []
-        for members in (label == index for index in range(self.n_classes)):
-            template = detectable[members] @ (power[members] / snr[members, None])
-            filtered = template * inverse_noise * np.sqrt(2 * n_averages)
-            norm = np.linalg.norm(filtered)
-            amplitude = np.minimum(whitened[members] @ filtered / norm, max(_LOUDEST, snr.min()))
-            typical = np.average(amplitude, weights=weights[members])
-            amplitudes = AmplitudeDistribution.from_samples(
-                amplitude, weights[members], _HEADROOM * mean
-            )
-            weight = weights[members].sum() / weights.sum()
-            unit_psd, omega = template / norm * typical / mean, amplitude * mean / typical
-            ratio = whole_snr_squared[members] / (omega * (unit_psd * inverse_noise @ n_averages))
-            whole_merger = WholeMerger.from_samples(omega, ratio, weights[members])
-            classes.append(SourceClass(weight, unit_psd, amplitudes, whole_merger))
+        for index in range(self.n_classes):
+            members = label == index
+            shares = weights[members]
+            # The class's spectrum, of SNR 1. A burst's amplitude is its projection on that.
+            template = detectable[members] @ shapes[members]
+            template /= np.linalg.norm(template * gain)
+            amplitude = (power[members] * gain) @ (template * gain)
+            amplitude = np.minimum(amplitude, max(_LOUDEST, snr.min()))
+            # Scaled so that the class's mean omega is `mean`.
+            scale = mean / np.average(amplitude, weights=shares)
+            unit_psd, omega = template / scale, amplitude * scale
+            amplitudes = AmplitudeDistribution.from_samples(amplitude, shares, _HEADROOM * mean)
+            ratio = whole_snr_squared[members] / (omega * (unit_psd @ matched))
+            whole_merger = WholeMerger.from_samples(omega, ratio, shares)
+            fraction = shares.sum() / weights.sum()
+            classes.append(SourceClass(fraction, unit_psd, amplitudes, whole_merger))
         return tuple(classes)
-
-
-@dataclass(frozen=True, eq=False)
-class _Classes:
-    """Gives the classes of a `population` of another shape, at the same local rate."""
-
-    population: Cosmological
-    band: BinnedNoise
-    mean: float
-
-    def __call__(self, shape: Mapping[str, float]) -> tuple[SourceClass, ...]:
-        other = self.population._reshaped(shape) if shape else self.population
-        return other._classes(self.band, self.mean, other._per_second / self.population._per_second)

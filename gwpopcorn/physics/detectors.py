@@ -81,9 +81,8 @@ class Site:
         if self.name not in _UNRECORDED:
             return False
         usual = _named(self.name)
-        return np.allclose(self.tensor, usual.tensor, 0, 1e-6) and np.allclose(
-            self.position, usual.position, 0, 1
-        )
+        same_arms = np.allclose(self.tensor, usual.tensor, rtol=0, atol=1e-6)
+        return same_arms and np.allclose(self.position, usual.position, rtol=0, atol=1)
 
 
 @cache
@@ -102,8 +101,8 @@ def _named(name: str) -> Site:
     from bilby.gw.detector import InterferometerList
 
     arms = InterferometerList([_TRIANGLE if name.startswith(_TRIANGLE) else name])
-    [own] = (each for each in arms if each.name == name)
-    return Site.of(name, own.detector_tensor, own.vertex)
+    [found] = (each for each in arms if each.name == name)
+    return Site.of(name, found.detector_tensor, found.vertex)
 
 
 def as_site(detector: Any, name: str | None = None) -> Site:
@@ -112,8 +111,8 @@ def as_site(detector: Any, name: str | None = None) -> Site:
         return detector
     if not hasattr(detector, "detector_tensor"):
         return _named(str(detector))
-    own = Site.of(name or detector.name.upper(), detector.detector_tensor, detector.vertex)
-    return _named(own.name) if own.is_usual() else own
+    site = Site.of(name or detector.name.upper(), detector.detector_tensor, detector.vertex)
+    return _named(site.name) if site.is_usual() else site
 
 
 def network(given: Any) -> dict[str, Any]:
@@ -127,7 +126,7 @@ def network(given: Any) -> dict[str, Any]:
             if found.setdefault(entry.name.upper(), entry) is not entry:
                 raise InputError(f"two detectors are named {entry.name}")
         elif isinstance(entry, str):
-            found |= {x: x for x in ([entry + n for n in "123"] if entry == _TRIANGLE else [entry])}
+            found |= network("ET1,ET2,ET3") if entry == _TRIANGLE else {entry: entry}
         else:
             raise InputError(f"detectors must be a list of names, not {given!r}")
     return dict(sorted(found.items()))
@@ -135,7 +134,7 @@ def network(given: Any) -> dict[str, Any]:
 
 def geometry_attrs(sites: Iterable[Site]) -> dict[str, str]:
     """Return the attribute that records those of `sites` whose name is not enough, if any."""
-    own = {
+    unusual = {
         x.name: {
             "tensor": np.round(x.tensor, 8).tolist(),
             "position": np.round(x.position).tolist(),
@@ -143,13 +142,13 @@ def geometry_attrs(sites: Iterable[Site]) -> dict[str, str]:
         for x in sites
         if not x.is_usual()
     }
-    return {"geometry": json.dumps(own, sort_keys=True)} if own else {}
+    return {"geometry": json.dumps(unusual, sort_keys=True)} if unusual else {}
 
 
 def recorded_sites(names: Iterable[str], attrs: Mapping[Any, Any]) -> tuple[Site, ...]:
     """Return the sites that `geometry_attrs` recorded, or else those that the names stand for."""
-    own = recorded(attrs, "geometry") or {}
-    return tuple(Site.of(x, **own[x]) if x in own else _named(x) for x in names)
+    unusual = recorded(attrs, "geometry") or {}
+    return tuple(Site.of(x, **unusual[x]) if x in unusual else _named(x) for x in names)
 
 
 # How real detectors respond to a source.
@@ -174,6 +173,7 @@ def antenna_pattern(
     toward = np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat])
     west = np.array([sin_lon, -cos_lon, np.zeros_like(sin_lon)])
     north = np.array([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat])
+    # With X + iY the wave's axes, F+ + i Fx = (X + iY) D (X + iY) for the response tensor D.
     axis = (west + 1j * north) * np.exp(-1j * polarisation)
     pattern = (axis * (tensor @ axis)).sum(axis=0)
     return pattern.real, pattern.imag, -position @ toward

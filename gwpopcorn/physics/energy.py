@@ -13,8 +13,8 @@ from scipy.interpolate import RegularGridInterpolator
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.physics.binaries import BinaryPopulation
-from gwpopcorn.physics.spectrum import PowerLaw
-from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
+from gwpopcorn.physics.spectrum import F_REF, PowerLaw
+from gwpopcorn.physics.waveforms import PyCBCWaveform, chirp_mass, inspiral_amplitude
 
 __all__ = [
     "has_higher_modes",
@@ -25,15 +25,15 @@ __all__ = [
     "squared_strain",
 ]
 
-_SPECTRUM = PowerLaw()
 _TOTAL_MASS = 100.0  # of the tabulated waveforms
 _FREQUENCIES = np.arange(12, 1024) / 2  # Hz; at the top, the ringdown has died away
 _RATIOS = np.linspace(0.05, 0.25, 17)  # m1 m2 / M^2; a rarer binary takes the lowest's correction
 _SPIN_STEP = 0.3
+_MEAN_GAIN = 2 / 5  # the root mean square amplitude over all angles, over that overhead and face-on
 
 
 def _power(
-    waveform: AnalyticChirp | PyCBCWaveform, frequency: FloatArray, cosine: float, phase: float
+    waveform: PyCBCWaveform, frequency: FloatArray, cosine: float, phase: float
 ) -> FloatArray:
     """Return |h+|^2 + |hx|^2 at 1 Mpc."""
     return np.sum(np.abs(waveform.frequency_domain(frequency, 1, np.arccos(cosine), phase)) ** 2, 0)
@@ -57,12 +57,6 @@ def has_spins(approximant: str) -> bool:
     return True
 
 
-def _leading_order(chirp_mass: FloatArray | float, frequency: FloatArray) -> FloatArray:
-    """Return the leading-order |h|^2 in a detector at 1 Mpc, averaged over all angles."""
-    face_on = _power(AnalyticChirp(2**0.2, 2**0.2), frequency, 1, 0) / 2
-    return (2 / 5) ** 2 * face_on * chirp_mass ** (5 / 3)
-
-
 @cache
 def _correction(approximant: str, spin: float) -> RegularGridInterpolator:
     """Tabulate the mean power over its leading order, against mass ratio and (M f)^(2/3)."""
@@ -75,8 +69,11 @@ def _correction(approximant: str, spin: float) -> RegularGridInterpolator:
         power = [[_power(waveform, _FREQUENCIES, c, phase) for c in cosines] for phase in phases]
         # Over the sky, F+^2 and Fx^2 each average to 1/5.
         mean = weights @ np.mean(power, axis=0) / 5
+        leading_order = (
+            _MEAN_GAIN * inspiral_amplitude(_TOTAL_MASS * ratio**0.6, _FREQUENCIES)
+        ) ** 2
         # The leading order becomes exact as M f goes to 0, with a correction linear in (M f)^(2/3).
-        rows.append([1, *mean / _leading_order(_TOTAL_MASS * ratio**0.6, _FREQUENCIES)])
+        rows.append([1, *mean / leading_order])
     axes = (_RATIOS, np.r_[0, _TOTAL_MASS * _FREQUENCIES] ** (2 / 3))
     return RegularGridInterpolator(axes, np.array(rows), bounds_error=False, fill_value=0)
 
@@ -98,11 +95,12 @@ def squared_strain(
     steps = np.clip(np.divide(spin, _SPIN_STEP), -3, 3)
     if steps.any() and not has_spins(approximant):
         steps = np.zeros(())
+    # The correction is linear in the spin between its tables.
     correction = sum(
         np.maximum(1 - np.abs(steps - n), 0) * _correction(approximant, n * _SPIN_STEP)(place)
         for n in range(int(np.floor(steps.min())), int(np.ceil(steps.max())) + 1)
     )
-    return correction * _leading_order(total * ratio**0.6, frequency)
+    return correction * (_MEAN_GAIN * inspiral_amplitude(total * ratio**0.6, frequency)) ** 2
 
 
 def inspiral_range(frequency: FloatArray, weights: FloatArray) -> FloatArray:
@@ -110,7 +108,7 @@ def inspiral_range(frequency: FloatArray, weights: FloatArray) -> FloatArray:
 
     That is the radius of the volume in which their SNR is above 8 (Finn and Chernoff 1993).
     """
-    face_on = _leading_order(1.4 / 2**0.2, frequency) / (2 / 5) ** 2
+    face_on = inspiral_amplitude(chirp_mass(1.4, 1.4), frequency) ** 2
     return np.sqrt(4 * weights @ face_on) / 8 / 2.264
 
 
@@ -129,9 +127,9 @@ def omega_seconds(
     """
     if not np.size(mass_1):
         return np.zeros(0)
-    f_ref = np.array([_SPECTRUM.f_ref])
+    f_ref = np.array([F_REF])
     power = squared_strain(mass_1, mass_2, f_ref, approximant, spin)
-    return 2 * power / distance**2 / _SPECTRUM.power(f_ref)
+    return 2 * power / distance**2 / PowerLaw().power(f_ref)
 
 
 @cache

@@ -6,7 +6,7 @@ the weights, and smooth in the shape.
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,10 +19,11 @@ from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.energy import squared_strain
 
-__all__ = ["MergerGrid", "TabulatedModel", "WeightModel"]
+__all__ = ["MergerGrid", "TabulatedModel", "WeightModel", "reshaped"]
 
 _MASS_STEP, _REDSHIFT_STEP = 0.03, 0.06  # in their logarithms
 _RATIO_EDGES = np.linspace(0, 1, 17)
+_RATIOS = (_RATIO_EDGES[1:] + _RATIO_EDGES[:-1]) / 2
 _STRAY = 1e-3  # the fraction of a model's mergers that may lie off the grid
 # Along each side of a cell, at which a model is evaluated. Its middle alone misplaces a sharp edge
 # in mass, by up to 4% in the mergers' mean energy, and one in redshift by 6% in their number.
@@ -32,18 +33,26 @@ _NEAR = np.array([0.02, 0.04])  # redshifts from which a model's rate is carried
 
 
 def _edges(step: float, low: float, high: float) -> FloatArray:
+    """Return the values exp(n step), for whole n, that cover `low` to `high`."""
     return np.exp(step * np.arange(np.floor(np.log(low) / step), np.ceil(np.log(high) / step) + 1))
+
+
+def reshaped(
+    binaries: BinaryPopulation, parameters: Collection[str], shape: Mapping[str, Any]
+) -> tuple[BinaryPopulation, dict[str, float]]:
+    """Return `binaries` with the fields in `shape`, and the rest, which are among `parameters`."""
+    fields = dict(shape)
+    changes = {name: fields.pop(name) for name in shape if name in parameters}
+    return replace(binaries, **fields) if fields else binaries, changes
 
 
 class _Watched(dict[str, FloatArray]):
     """A model's variables, which note those that it reads: a density is per unit of those."""
 
-    def __init__(self, *entries: Mapping[str, FloatArray], **more: FloatArray) -> None:
-        super().__init__(*entries, **more)
-        self.read: set[str] = set()
+    read: frozenset[str] = frozenset()
 
     def __getitem__(self, name: str) -> FloatArray:
-        self.read.add(name)
+        self.read |= {name}
         return super().__getitem__(name)
 
 
@@ -86,20 +95,19 @@ class WeightModel:
     def _factors(self) -> list[Callable[..., FloatArray]]:
         from bilby.hyper.model import Model
 
-        models = list(self.model)
-        for index, each in enumerate(models):
+        factors = []
+        for each in self.model:
             # A spline of gwpopulation's keeps the masses of its first call, whatever comes later.
             if hasattr(each, "_norm_spline"):
-                models[index] = copy.copy(each)
-                models[index]._norm_spline = None
-        return [Model([each], cache=False).prob for each in models]
+                each = copy.copy(each)
+                each._norm_spline = None
+            factors.append(Model([each], cache=False).prob)
+        return factors
 
-    def _values(
-        self, mass: FloatArray, ratio: FloatArray, z: FloatArray, **changes: float
-    ) -> list[FloatArray]:
-        """Return each factor, averaged over the cells around these evenly spaced middles.
+    def _values(self, mass: FloatArray, ratio: FloatArray, z: FloatArray) -> list[FloatArray]:
+        """Return each factor, averaged over the cells around these middles, evenly spaced in ln.
 
-        Their product is a density in the heavier mass and the ratio.
+        Their product is a density in the heavier mass and the ratio, (redshift, mass and ratio).
         """
         if all(isinstance(each, TabulatedModel) for each in self.model):
             data = {"mass_1": np.repeat(mass, len(ratio)), "redshift": z[:, None]}
@@ -117,7 +125,7 @@ class WeightModel:
         given = [_Watched(variables, redshift=z) for _ in self.model]
         with np.errstate(invalid="ignore", divide="ignore"):  # outside the model's range
             values = [
-                each(data, **{**self.parameters, **changes})
+                each(data, **self.parameters)
                 for each, data in zip(self._factors(), given, strict=True)
             ]
         in_two_masses = [index for index, data in enumerate(given) if "mass_2" in data.read]
@@ -133,13 +141,14 @@ class WeightModel:
 
         return [averaged(np.asarray(x)) for x in values]
 
-    def check_cosmology(self, binaries: BinaryPopulation, **changes: float) -> None:
+    def check_cosmology(self, binaries: BinaryPopulation) -> None:
         """Raise `InputError` if the model's volumes are not those that go with our distances."""
         z = np.array([0.1, 1.0, 3.0])
         for each in (each for each in self.model if hasattr(each, "dvc_dz")):
-            theirs = each.dvc_dz(z, **{**self.parameters, **changes}) / 1e9  # Gpc^3
+            theirs = each.dvc_dz(z, **self.parameters) / 1e9  # Gpc^3
             ratio = np.asarray(theirs) / (binaries._volume(z) * (1 + z))
-            if (error := np.abs(ratio - 1).max()) > _OTHER_COSMOLOGY:
+            error = np.abs(ratio - 1).max()
+            if error > _OTHER_COSMOLOGY:
                 raise InputError(
                     f"the population's model has another cosmology than its binaries, by "
                     f"{error:.0%} in volume: give it to BinaryPopulation. It cannot be inferred"
@@ -150,9 +159,10 @@ class WeightModel:
         if any(isinstance(each, TabulatedModel) for each in self.model):
             return
         mass = np.geomspace(lightest / 4, heaviest * 5, 250)
-        density = self.density(mass, _RATIO_EDGES[1:] - _RATIO_EDGES[1] / 2, _NEAR).sum(axis=(1, 2))
+        density = self.density(mass, _RATIOS, _NEAR).sum(axis=(1, 2))
         outside = (mass < lightest / 1.02) | (mass > heaviest * 1.02)
-        if len(density) > 1 and (part := density @ (mass * outside) / (density @ mass)) > _STRAY:
+        part = np.average(outside, weights=density * mass)
+        if len(density) > 1 and part > _STRAY:  # a model without masses has one value
             raise InputError(
                 f"{part:.1%} of the mergers of the population's model have a heavier mass outside "
                 f"{lightest:g} to {heaviest:g} solar masses, which is all that a model may cover"
@@ -163,12 +173,10 @@ class WeightModel:
         values = [np.asarray(each).tolist() for each in self._values(mass, ratio, z)]
         return self.description | {"values": values}
 
-    def density(
-        self, mass: FloatArray, ratio: FloatArray, z: FloatArray, **changes: float
-    ) -> FloatArray:
+    def density(self, mass: FloatArray, ratio: FloatArray, z: FloatArray) -> FloatArray:
         """Return the density on the product of the three axes, with length 1 where it is flat."""
         try:
-            values = np.asarray(math.prod(self._values(mass, ratio, z, **changes)), float)
+            values = np.asarray(math.prod(self._values(mass, ratio, z)), float)
             values = np.atleast_2d(values).T
             values = values.reshape(*((len(mass), len(ratio)) if len(values) > 1 else (1, 1)), -1)
         except (KeyError, TypeError, ValueError) as error:
@@ -221,7 +229,7 @@ class MergerGrid:
     def axes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The middles of the cells."""
         mass, z = (np.sqrt(x[1:] * x[:-1]) for x in (self.mass_edges, self.redshift_edges))
-        return mass, (_RATIO_EDGES[1:] + _RATIO_EDGES[:-1]) / 2, z
+        return mass, _RATIOS, z
 
     @property
     def model_axes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -274,32 +282,31 @@ class MergerGrid:
 
         `shape` changes fields of the binaries, or parameters of the model.
         """
-        shape = dict(shape or {})
-        changes = {
-            n: shape.pop(n) for n in list(shape) if self.model and n in self.model.parameters
-        }
-        binaries = replace(self.binaries, **shape) if shape else self.binaries  # type: ignore[arg-type]
-        mass = self.axes[0]
+        parameters = self.model.parameters if self.model else {}
+        binaries, changes = reshaped(self.binaries, parameters, shape or {})
+        # The probability of each cell in the heavier mass, and of each ratio given that mass.
         table, heavier, lighter = binaries._mass_table
         first = np.diff(np.interp(self.mass_edges, table, heavier)) / heavier[-1]
+        second = np.diff(np.interp(np.outer(self.axes[0], _RATIO_EDGES), table, lighter))
         # A cell's middle may lie below the least mass, where the two masses are equal.
-        second = np.diff(np.interp(np.outer(mass, _RATIO_EDGES), table, lighter))
         second[:, -1] += 1e-300
         masses = (first[:, None] * (second / second.sum(axis=1, keepdims=True)))[..., None]
         redshifts = np.diff(np.interp(self.redshift_edges, *binaries._redshift_table))
         if self.model is None:
             return masses * redshifts
-        _, ratio, z = self.model_axes
-        density = self.model.density(mass, ratio, z, **changes)
-        self.model.check_cosmology(binaries, **changes)
-        if density.shape[0] > 1:
+
+        model = replace(self.model, parameters={**parameters, **changes})
+        density = model.density(*self.model_axes)
+        model.check_cosmology(binaries)
+        if density.shape[0] > 1:  # the model replaces the masses
             masses = np.diff(self.mass_edges)[:, None, None]
         weights = masses * density
         totals = weights.sum(axis=(0, 1))
-        if len(totals) == 1:
+        if len(totals) == 1:  # it leaves the redshifts as they are
             return weights / totals * redshifts
-        # The model's density in redshift includes the volume and the time dilation.
-        near = np.log(totals[:2] / binaries._volume(_NEAR))
-        local = np.exp(near[0] - np.diff(near) * np.log1p(_NEAR[0]) / np.diff(np.log1p(_NEAR)))
+        # The model's density in redshift includes the volume and the time dilation. Its rate at the
+        # two redshifts `_NEAR` is carried to z = 0 as a power of 1 + z.
+        ln_rate, ln_stretch = np.log(totals[:2] / binaries._volume(_NEAR)), np.log1p(_NEAR)
+        local = np.exp(ln_rate[0] - ln_stretch[0] * np.diff(ln_rate) / np.diff(ln_stretch))
         widths = np.diff(np.clip(self.redshift_edges, binaries.z_min, binaries.z_max))
         return weights[..., 2:] * widths / local

@@ -56,13 +56,14 @@ _CORRELATIONS = {
 _COUNT = 256  # quasi-random ones, which give the ends of a 90% interval to a few per cent
 
 
-def in_our_names(values: Mapping[str, Any], own: Collection[str] = ()) -> dict[str, Any]:
-    """Return `values` with gwpopulation's names changed to ours, but for a model's `own`."""
+def in_our_names(values: Mapping[str, Any], kept: Collection[str] = ()) -> dict[str, Any]:
+    """Return `values` with gwpopulation's names changed to ours, but for those `kept`."""
     named = {
-        name if name in own else GWPOPULATION_NAMES.get(name, name): x for name, x in values.items()
+        name if name in kept else GWPOPULATION_NAMES.get(name, name): x
+        for name, x in values.items()
     }
     # gwpopulation's Madau-Dickinson rate falls as (1 + z)^(gamma - kappa).
-    if {"gamma", "kappa"} <= values.keys() - set(own):
+    if {"gamma", "kappa"} <= values.keys() - set(kept):
         named["rate_fall"] = named.pop("kappa") - values["gamma"]
     return named
 
@@ -113,9 +114,8 @@ def gwtc3_samples() -> PopulationSamples:
     columns = {}
     for (name, (points, ends)), z in zip(_PUBLISHED.items(), deviates, strict=True):
         # Each half is Gaussian, and for the peak's fraction in the logarithm.
-        lower, median, upper = np.log(points) if name == "peak_fraction" else points
+        in_logarithm = name == "peak_fraction"
+        lower, median, upper = np.log(points) if in_logarithm else points
         values = median + z * np.where(z < 0, median - lower, upper - median)
-        columns[name] = np.clip(np.exp(values) if name == "peak_fraction" else values, *ends).round(
-            5
-        )
+        columns[name] = np.clip(np.exp(values) if in_logarithm else values, *ends).round(5)
     return PopulationSamples.of(columns, GWTC_3)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
-from gwpopcorn.core.errors import InputError, check_number
+from gwpopcorn.core.errors import InputError, Positive, check_fields
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import convert_fields
 from gwpopcorn.physics.binaries import BinaryPopulation
@@ -69,6 +69,10 @@ class Amplitudes(ABC):
     """The most Fisher information on ln `omega_burst` that one burst can carry."""
     prior_depth: ClassVar[float] = 1e-5
     """The bottom of the default prior on `omega_burst`, over `omega_max`."""
+
+    def __post_init__(self) -> None:
+        convert_fields(self)
+        check_fields(self)
 
     @abstractmethod
     def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -211,12 +215,8 @@ class UniformInVolume(Amplitudes):
     0.803
     """
 
-    omega_max: float
-    is_shell: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        convert_fields(self)
-        check_number("omega_max", self.omega_max, positive=True)
+    omega_max: Positive
+    is_shell = True
 
     def mean_omega(self, depth: FloatArray | float) -> FloatArray | float:
         """Return the mean burst energy density of a shell with outer/inner radius `depth`."""
@@ -247,12 +247,8 @@ class SingleAmplitude(Amplitudes):
         The largest `omega_burst` to consider.
     """
 
-    omega_max: float
-    prior_depth: ClassVar[float] = 1e-6
-
-    def __post_init__(self) -> None:
-        convert_fields(self)
-        check_number("omega_max", self.omega_max, positive=True)
+    omega_max: Positive
+    prior_depth = 1e-6
 
     def support(self, omega_burst: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the energy densities of the faintest and the loudest burst."""
@@ -286,11 +282,8 @@ class AmplitudeDistribution(Amplitudes):
 
     ln_ratio: FloatArray
     probability: FloatArray
-    omega_max: float
-    most_information: ClassVar[float] = 12.0  # since the density is smoothed
-
-    def __post_init__(self) -> None:
-        check_number("omega_max", self.omega_max, positive=True)
+    omega_max: Positive
+    most_information = 12.0  # since the density is smoothed
 
     @classmethod
     def from_samples(

@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units
 from scipy.integrate import simpson
 
-from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.errors import InputError, Positive, check_fields, check_number
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import accepts_units, convert_fields
 
@@ -65,16 +65,13 @@ class PowerLaw:
     """
 
     alpha: float = 2 / 3
-    f_ref: float = F_REF
-    hubble_constant: float = PLANCK_2018
+    f_ref: Positive = F_REF
+    hubble_constant: Positive = PLANCK_2018
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        if not abs(self.alpha) <= 20:
-            raise InputError(f"alpha must lie between -20 and 20, not {self.alpha}")
-        for name in ("f_ref", "hubble_constant"):
-            if not 0 < getattr(self, name) < np.inf:
-                raise InputError(f"{name} must be positive, not {getattr(self, name)}")
+        check_fields(self)
+        check_number("alpha", self.alpha, -20, 20)
 
     def power(self, frequency: FloatArray) -> FloatArray:
         """Return H(f), the one-sided strain PSD in 1/Hz for Omega(f_ref) = 1."""
@@ -136,9 +133,7 @@ class TabulatedSpectrum:
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        frequency, omega = (
-            np.array(values, dtype=float) for values in (self.frequency, self.omega)
-        )
+        frequency, omega = np.array(self.frequency, float), np.array(self.omega, float)
         if frequency.ndim != 1 or frequency.shape != omega.shape or len(omega) < 2:
             raise InputError("a tabulated spectrum needs two arrays of one length, 2 or more")
         if not (np.all(np.diff(frequency) > 0) and np.all(omega >= 0) and np.isfinite(omega).all()):
@@ -158,7 +153,8 @@ class TabulatedSpectrum:
 
     def power(self, frequency: FloatArray) -> FloatArray:
         """Return H(f), the one-sided strain PSD in 1/Hz for Omega(f_ref) = 1."""
-        if not self.omega.any() or (reference := self._interpolate(np.array(self.f_ref))) < 1e-20:
+        reference = self._interpolate(np.array(self.f_ref)) if self.omega.any() else 0
+        if reference < 1e-20:
             raise InputError(f"the tabulated spectrum is zero at f_ref, {self.f_ref:g} Hz")
         shape = self._interpolate(frequency) / reference
         return shape * critical_power(frequency, self.hubble_constant)
@@ -191,6 +187,7 @@ def stochastic_snr(
 ) -> float:
     """Return the cross-correlation SNR of a segment with a burst, for two co-located detectors.
 
+    That is Omega sqrt(2 T ∫ (H / N)² df), for segments of duration T and the noise PSD N.
     It is a ratio of powers, so the mean `omega_burst` of a population gives its mean SNR.
 
     Parameters
@@ -244,8 +241,7 @@ def noise_for_snr(
     >>> round(stochastic_snr(0.803, noise_for_snr(5.04, 0.803)), 6)
     5.04
     """
-    if not 0 < segment_snr < np.inf:
-        raise InputError(f"segment_snr must be positive, not {segment_snr}")
+    check_number("segment_snr", segment_snr, positive=True)
     integral = _integral(spectrum, 1.0, 2, f_low, f_high)
     return omega_burst * float(np.sqrt(2 * segment_duration * integral)) / segment_snr
 

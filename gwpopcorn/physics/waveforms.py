@@ -8,7 +8,6 @@ import json
 import re
 import subprocess
 import sys
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol, runtime_checkable
@@ -16,13 +15,20 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from astropy import constants, units
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
-from gwpopcorn.core.errors import InputError, check_choice
+from gwpopcorn.core.errors import InputError, Positive, check_choice, check_fields
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.core.units import accepts_units, convert_fields
 
-__all__ = ["AnalyticChirp", "PyCBCWaveform", "Waveform", "chirp_mass", "unredirect_lal"]
+__all__ = [
+    "AnalyticChirp",
+    "PyCBCWaveform",
+    "Waveform",
+    "chirp_mass",
+    "chirp_time",
+    "inspiral_amplitude",
+    "unredirect_lal",
+]
 
 # Calling PyCBC's approximants, some of which crash the process or return nothing but zeros.
 
@@ -58,10 +64,8 @@ def _fault(name: str, domain: str) -> str:
     """Say how an approximant fails on an ordinary binary, other than by raising an error."""
     from pycbc import waveform
 
-    function, example = (
-        f"get_{domain}_waveform",
-        {"approximant": name, **_EXAMPLE, **_GRIDS[domain]},
-    )
+    function = f"get_{domain}_waveform"
+    example = {"approximant": name, **_EXAMPLE, **_GRIDS[domain]}
     if not _SAFE.fullmatch(name):
         command = [sys.executable, "-c", _TRIAL, function, json.dumps(example)]
         if subprocess.run(command, capture_output=True).returncode < 0:
@@ -70,29 +74,29 @@ def _fault(name: str, domain: str) -> str:
         silent = not any(series.numpy().any() for series in getattr(waveform, function)(**example))
     except Exception:  # it may only be meant for other binaries
         return ""
-    return "returns nothing but zeros" * silent
-
-
-def generate(name: str, domain: str, arguments: Mapping[str, float]) -> Any:
-    """Return PyCBC's h+ and hx in the `domain` ``"fd"`` or ``"td"``, or raise `InputError`."""
-    from pycbc import waveform
-
-    if fault := _fault(name, domain):
-        raise InputError(f"the approximant {name} {fault}: choose another, such as IMRPhenomD")
-    masses = f"{arguments['mass1']:.4g} and {arguments['mass2']:.4g} solar masses"
-    try:
-        pair = getattr(waveform, f"get_{domain}_waveform")(approximant=name, **arguments)
-    except Exception as error:  # PyCBC passes on whatever its many back ends raise
-        raise InputError(f"PyCBC cannot make {name} for {masses}: {error!r}") from error
-    if len(pair[0]) < 2 - (domain == "fd") or not np.isfinite(pair[0].numpy().sum()):
-        raise InputError(f"the approximant {name} gives no finite waveform for {masses}")
-    return pair
+    return "returns nothing but zeros" if silent else ""
 
 
 # The waveforms.
 
 _SOLAR_MASS = (constants.GM_sun / constants.c**3).value  # in s
 _MEGAPARSEC = (units.Mpc / constants.c).to_value(units.s)
+
+
+def chirp_mass(mass_1: Any, mass_2: Any) -> Any:
+    """Return (m1 m2)^(3/5) / (m1 + m2)^(1/5), which sets how fast a binary chirps."""
+    return (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+
+
+def chirp_time(chirp_mass: Any, frequency: Any) -> Any:
+    """Return the time to merger, in s and to leading order, when the wave has `frequency`."""
+    return 5 / 256 * (chirp_mass * _SOLAR_MASS) ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3)
+
+
+def inspiral_amplitude(chirp_mass: Any, frequency: Any) -> Any:
+    """Return |h+(f)| of a face-on binary at 1 Mpc, in 1/Hz and to leading order."""
+    size = np.sqrt(5 * np.pi / 24) / _MEGAPARSEC * (np.pi * frequency) ** (-7 / 6)
+    return size * (chirp_mass * _SOLAR_MASS) ** (5 / 6)
 
 
 @runtime_checkable
@@ -109,37 +113,25 @@ class Waveform(Protocol):
         """Return h+(f) and hx(f), in 1/Hz, at positive frequencies in Hz."""
         ...
 
-    def time_domain(
-        self,
-        time: ArrayLike,
-        distance: float = 1.0,
-        inclination: float = np.pi / 2,
-        phase: float = 0.0,
-    ) -> FloatArray:
-        """Return h+(t) and hx(t), at times in s from the merger."""
-        ...
-
 
 @dataclass(frozen=True)
 class _Binary:
-    mass_1: float = 30.0
-    mass_2: float = 30.0
+    mass_1: Positive = 30.0
+    mass_2: Positive = 30.0
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        if not (0 < self.mass_1 < np.inf and 0 < self.mass_2 < np.inf):
-            raise InputError(f"masses must be positive, not {self.mass_1} and {self.mass_2}")
+        check_fields(self)
         for name in ("mass_1", "mass_2"):  # so that 30 and 30.0 are recorded as one template
             object.__setattr__(self, name, float(getattr(self, name)))
 
     @property
-    def _chirp_time(self) -> float:
-        """G Mc / c^3, in s."""
-        return float(chirp_mass(self.mass_1, self.mass_2) * _SOLAR_MASS)
+    def _chirp_mass(self) -> float:
+        return chirp_mass(self.mass_1, self.mass_2)
 
     def time_to_merger(self, frequency: Any) -> Any:
         """Return the time left, in s and to leading order, when the wave has `frequency`."""
-        return 5 / 256 * self._chirp_time ** (-5 / 3) * (np.pi * frequency) ** (-8 / 3)
+        return chirp_time(self._chirp_mass, frequency)
 
 
 @dataclass(frozen=True)
@@ -161,9 +153,10 @@ class AnalyticChirp(_Binary):
         phase: float = 0.0,
     ) -> ComplexArray:
         """Return h+(f) and hx(f), in 1/Hz, in the stationary-phase approximation."""
-        x = np.pi * self._chirp_time * np.asarray(frequency, dtype=float)
-        size = np.sqrt(5 * np.pi / 24) * self._chirp_time**2 / (distance * _MEGAPARSEC)
-        wave = size * x ** (-7 / 6) * np.exp(1j * (phase + np.pi / 4 - 3 / 128 * x ** (-5 / 3)))
+        frequency = np.asarray(frequency, dtype=float)
+        x = np.pi * (self._chirp_mass * _SOLAR_MASS) * frequency
+        angle = phase + np.pi / 4 - 3 / 128 * x ** (-5 / 3)
+        wave = inspiral_amplitude(self._chirp_mass, frequency) / distance * np.exp(1j * angle)
         cosine = np.cos(inclination)
         return np.array([(1 + cosine**2) / 2 * wave, -1j * cosine * wave])
 
@@ -180,8 +173,9 @@ class AnalyticChirp(_Binary):
         The frequency diverges too, so samples of the last millisecond are aliased.
         """
         left = -np.asarray(time, dtype=float)
-        tau = np.where(left > 0, left, 1) / (5 * self._chirp_time)
-        size = (left > 0) * self._chirp_time / (distance * _MEGAPARSEC) * tau**-0.25
+        mass = self._chirp_mass * _SOLAR_MASS
+        tau = np.where(left > 0, left, 1) / (5 * mass)
+        size = (left > 0) * mass / (distance * _MEGAPARSEC) * tau**-0.25
         angle, cosine = phase - 2 * tau ** (5 / 8), np.cos(inclination)
         return size * np.array([(1 + cosine**2) / 2 * np.cos(angle), cosine * np.sin(angle)])
 
@@ -212,20 +206,30 @@ class PyCBCWaveform(_Binary):
         super().__post_init__()
         check_approximant(self.approximant)
 
-    def _generate(
-        self, domain: str, distance: float, inclination: float, phase: float, **grid: float
-    ) -> Any:
-        source = {
-            "mass1": self.mass_1,
-            "mass2": self.mass_2,
-            "spin1z": self.spin_1,
-            "spin2z": self.spin_2,
-            "distance": distance,
-            "inclination": inclination,
-            "coa_phase": phase / 2,  # PyCBC's is the orbit's phase, which is half the wave's
-            "f_ref": max(20.0, grid["f_lower"]),
-        }
-        return generate(self.approximant, domain, source | grid)
+    def _generate(self, domain: str, **arguments: float) -> Any:
+        """Return PyCBC's h+ and hx in the `domain` ``"fd"`` or ``"td"``, or raise `InputError`."""
+        from pycbc import waveform
+
+        name, fault = self.approximant, _fault(self.approximant, domain)
+        if fault:
+            raise InputError(f"the approximant {name} {fault}: choose another, such as IMRPhenomD")
+        masses = f"{self.mass_1:.4g} and {self.mass_2:.4g} solar masses"
+        try:
+            pair = getattr(waveform, f"get_{domain}_waveform")(
+                approximant=name,
+                mass1=self.mass_1,
+                mass2=self.mass_2,
+                spin1z=self.spin_1,
+                spin2z=self.spin_2,
+                f_ref=max(20.0, arguments["f_lower"]),
+                **arguments,
+            )
+        except Exception as error:  # PyCBC passes on whatever its many back ends raise
+            raise InputError(f"PyCBC cannot make {name} for {masses}: {error!r}") from error
+        shortest = 1 if domain == "fd" else 2
+        if len(pair[0]) < shortest or not np.isfinite(pair[0].numpy().sum()):
+            raise InputError(f"the approximant {name} gives no finite waveform for {masses}")
+        return pair
 
     @accepts_units
     def frequency_domain(
@@ -243,7 +247,8 @@ class PyCBCWaveform(_Binary):
         index = np.round(frequency / step).astype(int)
         if index.min() < 1 or np.abs(index * step / frequency - 1).max() > 1e-9:
             raise InputError("PyCBC waveforms need frequencies that are multiples of one step")
-        source = (distance, inclination, phase)
+        # PyCBC's phase is the orbit's, which is half the wave's.
+        source = {"distance": distance, "inclination": inclination, "coa_phase": phase / 2}
         wave = np.zeros((2, index.max() + 1), dtype=complex)
         # PyCBC's own conversion of time-domain models needs data files that LAL does not ship.
         converted = waveform.waveform.get_fd_waveform_from_td
@@ -251,44 +256,17 @@ class PyCBCWaveform(_Binary):
             # Between two steps, since IMRPhenomXPHM can overrun its arrays if it ends on one.
             f_final = frequency.max() + 1.5 * step
             grid = {"delta_f": step, "f_lower": frequency.min(), "f_final": f_final}
-            for row, series in zip(wave, self._generate("fd", *source, **grid), strict=True):
+            for row, series in zip(wave, self._generate("fd", **source, **grid), strict=True):
                 row[: len(series)] = series.numpy()[: len(row)]
             return wave[:, index]
+        ringdown_rate = 0.6 / ((self.mass_1 + self.mass_2) * _SOLAR_MASS)  # samples a second
+        rate = max(4 * frequency.max(), 2 ** np.ceil(np.log2(max(ringdown_rate, 2048))))
         # Folding the whole waveform into one period samples its transform, however long it is.
-        size = 2 ** int(np.ceil(np.log2(max(4 * frequency.max(), self._sample_rate) / step)))
+        size = 2 ** int(np.ceil(np.log2(rate / step)))
         grid = {"delta_t": 1 / (size * step), "f_lower": 0.7 * frequency.min()}
-        for row, series in zip(wave, self._generate("td", *source, **grid), strict=True):
+        for row, series in zip(wave, self._generate("td", **source, **grid), strict=True):
             tapered = series.taper_timeseries(location="TAPER_START").numpy()
             folded = np.bincount(np.arange(len(series)) % size, tapered, size)
             shift = np.exp(-2j * np.pi * step * np.arange(len(row)) * float(series.start_time))
             row[:] = np.fft.rfft(folded)[: len(row)] * shift * grid["delta_t"]
         return wave[:, index]
-
-    @property
-    def _sample_rate(self) -> float:
-        """Enough samples a second to hold the ringdown."""
-        return 2 ** np.ceil(np.log2(max(0.6 / ((self.mass_1 + self.mass_2) * _SOLAR_MASS), 2048)))
-
-    @accepts_units
-    def time_domain(
-        self,
-        time: ArrayLike,
-        distance: float = 1.0,
-        inclination: float = np.pi / 2,
-        phase: float = 0.0,
-    ) -> FloatArray:
-        """Return h+(t) and hx(t), at times in s from the merger."""
-        time = np.asarray(time, dtype=float)
-        # Start early enough that the approximant's own taper is over by the first time.
-        f_lower = (self.time_to_merger(1) / (1 - 1.5 * min(time.min(), 0))) ** (3 / 8)
-        grid = {"delta_t": 1 / self._sample_rate, "f_lower": f_lower}
-        splines = [
-            CubicSpline(series.sample_times.numpy(), series.numpy(), extrapolate=False)
-            for series in self._generate("td", distance, inclination, phase, **grid)
-        ]
-        return np.nan_to_num([spline(time) for spline in splines])
-
-
-def chirp_mass(mass_1: Any, mass_2: Any) -> Any:
-    """Return (m1 m2)^(3/5) / (m1 + m2)^(1/5), which sets how fast a binary chirps."""
-    return (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2

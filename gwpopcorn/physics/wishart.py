@@ -1,12 +1,13 @@
 """Spectral matrices of Gaussian noise and bursts, drawn from their exact (Wishart) distribution."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
-__all__ = ["BurstSpectra", "complex_normal", "wishart"]
+__all__ = ["BurstSpectra", "as_powers", "complex_normal", "wishart"]
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
@@ -42,6 +43,19 @@ def wishart(
     for (_, second), value in factor.items():
         auto[second] += value.real**2 + value.imag**2
     return auto, cross
+
+
+def as_powers(
+    auto: FloatArray, cross: ComplexArray, n_averages: FloatArray, psd: FloatArray
+) -> dict[str, Any]:
+    """Scale the sums of `wishart` by PSD / M, in place, and return them as the spectra's variables.
+
+    `psd` broadcasts to (detector, segment, frequency).
+    """
+    first, second = np.triu_indices(len(psd), 1)
+    auto *= psd / n_averages
+    cross *= np.sqrt(psd[first]) * np.sqrt(psd[second]) / n_averages
+    return {"auto_power": auto.transpose(1, 2, 0), "cross_power": cross.transpose(1, 2, 0)}
 
 
 class BurstSpectra:

@@ -6,26 +6,25 @@ adjoining times are pieces of one longer run. Segments and samples are counted f
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from itertools import chain, combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import fft, stats
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.core import schema
-from gwpopcorn.core.errors import Finding, check_number
-from gwpopcorn.core.schema import ComplexArray, FloatArray
+from gwpopcorn.core.errors import Finding, Fraction, Positive, check_number
+from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.energy import mean_omega_seconds
 from gwpopcorn.physics.spectrum import stochastic_snr
-from gwpopcorn.physics.wishart import complex_normal, wishart
 from gwpopcorn.simulation import noise
+from gwpopcorn.simulation.direct import DirectSpectra
 from gwpopcorn.simulation.glitches import LONGEST, draw_glitch
 from gwpopcorn.simulation.mergers import (
     Arrivals,
@@ -37,128 +36,13 @@ from gwpopcorn.simulation.mergers import (
     chosen_population,
     fade_in,
 )
-from gwpopcorn.simulation.scenario import Scenario
+from gwpopcorn.simulation.scenario import CHUNK, Fields, Scenario, band_attrs, gather
 
 __all__ = ["BinaryBlackHoles"]
-
-# The powers of segments of coloured noise, drawn without making their strain.
-#
-# Everything here is whitened: the noise of a Fourier bin has mean square 1, at its usual level.
-
-CHUNK = 1024  # segments that share a random stream
-_FFT_SEGMENTS = 64  # segments transformed at once, to stay in the cache
-
-
-@dataclass(frozen=True, eq=False)
-class DirectSpectra:
-    """Draws whitened auto- and cross-powers.
-
-    Parameters
-    ----------
-    size
-        Samples in a segment.
-    foreground
-        The whitened spectral matrix, (frequency, detector, detector), of a continuous signal.
-    stream
-        Gives the random numbers for a purpose and an index.
-    """
-
-    bins: Bins
-    size: int
-    foreground: FloatArray | None
-    stream: Callable[[str, int], np.random.Generator]
-
-    def powers(
-        self, segments: range, level: FloatArray, strain: Mapping[int, FloatArray]
-    ) -> tuple[FloatArray, ComplexArray]:
-        """Return the powers of `segments`, which lie in one chunk, in the order of the schema.
-
-        `level`, (segment, detector), scales the noise. The `strain` from `cut` is added to it.
-        """
-        n_detectors = level.shape[1]
-        if self.bins.n_averages.min() <= n_detectors:  # too few terms for Bartlett's decomposition
-            shape = (len(segments), len(self.bins.n_averages))
-            auto: FloatArray = np.empty((*shape, n_detectors))
-            cross = np.empty((*shape, n_detectors * (n_detectors - 1) // 2), dtype=complex)
-            needs_strain = list(segments)
-        else:
-            auto, cross = self._noise_alone(segments, level)
-            needs_strain = list(strain)
-        silence = np.zeros((n_detectors, self.size))
-        for first in range(0, len(needs_strain), _FFT_SEGMENTS):
-            group = needs_strain[first : first + _FFT_SEGMENTS]
-            rows = np.array(group) - segments.start
-            samples = np.array([strain.get(segment, silence) for segment in group])
-            auto[rows], cross[rows] = self._measured(group, level[rows], samples)
-        return auto, cross
-
-    def cut(self, segments: range, transients: Iterable[Transient]) -> dict[int, FloatArray]:
-        """Return the summed whitened transients in each segment that any of them reaches."""
-        strain: dict[int, FloatArray] = {}
-        for first, samples in transients:
-            stop = -(-(first + samples.shape[-1]) // self.size)
-            for segment in range(max(first // self.size, segments.start), min(stop, segments.stop)):
-                if segment not in strain:
-                    strain[segment] = np.zeros((len(samples), self.size))
-                add_to(strain[segment], segment * self.size, (first, samples))
-        return strain
-
-    @staticmethod
-    def _root(level: FloatArray, foreground: FloatArray) -> FloatArray:
-        """Return the covariance's Cholesky factor, (segment, frequency, detector, detector)."""
-        level = level if np.ptp(level) else level[:1]
-        noise = level[:, None, :, None] * np.eye(level.shape[1])
-        return np.linalg.cholesky(noise + foreground)
-
-    def _noise_alone(self, segments: range, level: FloatArray) -> tuple[FloatArray, ComplexArray]:
-        chunk, offset = divmod(segments.start, CHUNK)
-        terms, n_detectors = self.bins.n_averages.astype(float), level.shape[1]
-        drawn = wishart(self.stream("spectra", chunk), CHUNK, n_detectors, terms)
-        auto, cross = (
-            sums[:, offset : offset + len(segments)].transpose(1, 2, 0) for sums in drawn
-        )
-        auto, cross = auto / terms[:, None], cross / terms[:, None]
-        first, second = np.triu_indices(n_detectors, 1)
-        if self.foreground is None:
-            level = level[:, None]
-            return auto * level, cross * np.sqrt(level[..., first] * level[..., second])
-        matrix = (auto[..., None] * np.eye(n_detectors)).astype(complex)
-        matrix[..., first, second], matrix[..., second, first] = cross, cross.conj()
-        root = self._root(level, self.foreground)
-        matrix = np.einsum("...ij,...kj->...ik", np.einsum("...ij,...jk", root, matrix), root)
-        return np.einsum("...ii->...i", matrix).real.copy(), matrix[..., first, second]
-
-    def _measured(
-        self, segments: list[int], level: FloatArray, samples: FloatArray
-    ) -> tuple[FloatArray, ComplexArray]:
-        """Return the powers of `samples`, (segment, detector, sample), with noise added."""
-        duration = self.bins.segment_duration
-        fourier = fft.rfft(samples)[..., self.bins.fourier_slice] * (duration / self.size)
-        shape = fourier.shape[1:]
-        noise = np.array([complex_normal(self.stream("fourier", i), shape) for i in segments])
-        if self.foreground is None:
-            noise *= np.sqrt(level)[..., None]
-        else:
-            root = np.repeat(self._root(level, self.foreground), self.bins.n_averages, axis=1)
-            noise = (root.transpose(0, 2, 3, 1) * noise[:, None]).sum(axis=2)
-        fourier += np.sqrt(duration / 2) * noise
-        return self.bins.powers(fourier)
-
-
-# The scenario.
 
 _NOTCH_WIDTH = 1.0  # Hz; the full width that the filter of compute_spectra gives a line
 _DRIFT_POINTS = 256  # at which the drift is worked out in each `drift_time`
 _LOW_BAND = 44.0  # Hz; below this, ground motion makes real noise wander most
-
-
-class _Band(NamedTuple):
-    """Frequencies whose noise drifts together, by the random numbers of that `name`."""
-
-    low: float
-    high: float
-    drift: float
-    name: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,31 +54,25 @@ class BinaryBlackHoles(Scenario):
     approximant: str | None = None
     merger_rate: float | None = None
     duty_cycle: float | None = None
-    segment_snr: float | None = None
+    segment_snr: Positive | None = None
     noise_curve: Any = None
     lines: Any = ()
-    drift_time: float = 32.0
-    low_drift: float | None = None
+    drift_time: Positive = 32.0
+    low_drift: Fraction | None = None
     glitch_drift: float = 0.0
-    glitch_drift_time: float = 600.0
-    glitch_sharing: float = 0.0
-    foreground: float = 0.0
+    glitch_drift_time: Positive = 600.0
+    glitch_sharing: Fraction = 0.0
+    foreground: Fraction = 0.0
     f_low: float = 20.0
     f_high: float = 256.0
     coarse_grain: int = 16
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "noise_curve", noise.own_curves(self.detectors, self.noise_curve))
+        object.__setattr__(
+            self, "noise_curve", noise.with_bilby_curves(self.detectors, self.noise_curve)
+        )
         super().__post_init__()
-        check_number("drift_time", self.drift_time, positive=True)
-        if self.low_drift is not None:
-            check_number("low_drift", self.low_drift, 0, 1)
         check_number("glitch_drift", self.glitch_drift, 0, 3)
-        check_number("glitch_drift_time", self.glitch_drift_time, positive=True)
-        check_number("glitch_sharing", self.glitch_sharing, 0, 1)
-        if self.segment_snr is not None:
-            check_number("segment_snr", self.segment_snr, positive=True)
-        check_number("foreground", self.foreground, 0, 1)
         self._check_nyquist(self.band.f_high)
         object.__setattr__(self, "lines", noise.as_lines(self.lines, self.sample_rate / 2))
         # Bad detectors, populations and curves are refused now, and not part of the way through.
@@ -226,14 +104,13 @@ class BinaryBlackHoles(Scenario):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that make this simulation again."""
-        settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        settings["population"] = asdict(self._arrivals.population)
         given, recorded = self.noise_curve, {}
         for name, curve in self._curves.items():
             entry = given.get(name) if isinstance(given, Mapping) else given
             plain = entry is None or isinstance(entry, str | os.PathLike | float)
             recorded[name] = entry if plain else [curve.frequencies, curve.psd]
-        return settings | {"noise_curve": recorded}
+        population = asdict(self._arrivals.population)
+        return super().settings | {"population": population, "noise_curve": recorded}
 
     @cached_property
     def truth(self) -> dict[str, float]:
@@ -245,12 +122,17 @@ class BinaryBlackHoles(Scenario):
         }
 
     def _span(self, start: int, stop: int) -> tuple[float, float]:
+        """Return the GPS times at which the segments `start` and `stop` of the run begin."""
         duration = self.segment_duration
         return self.gps_start + start * duration, self.gps_start + stop * duration
 
     def _segments(self, start: int, stop: int) -> range:
+        """Return the numbers, counted from GPS 0, of the run's segments `start` up to `stop`."""
         first = round(self.gps_start / self.segment_duration)
         return range(first + start, first + stop)
+
+    def _samples(self, segments: range) -> range:
+        return range(segments.start * self.segment_samples, segments.stop * self.segment_samples)
 
     @cached_property
     def _noise_scale(self) -> float:
@@ -284,35 +166,34 @@ class BinaryBlackHoles(Scenario):
         held = np.maximum(frequency, self.f_low / 2)
         return self.foreground * noise.foreground_power(self.sites, held)
 
-    @property
-    def _bands(self) -> list[_Band]:
-        edge = 0.0 if self.low_drift is None else _LOW_BAND
-        low = [] if self.low_drift is None else [_Band(0, edge, self.low_drift, "low drift")]
-        return [*low, _Band(edge, np.inf, self.drift, "drift")]
+    def _level(self, time: FloatArray, low: bool) -> FloatArray:
+        """Return the drift's factor on the PSD, (detector, time), at increasing GPS times.
 
-    def _level(self, time: FloatArray, band: _Band) -> FloatArray:
-        """Return the drift's factor on the PSD, (detector, time), at increasing GPS times."""
+        With `low`, it is that of the low band, which has a drift of its own.
+        """
+        scatter, purpose = (self.low_drift, "low drift") if low else (self.drift, "drift")
         count = len(self.detectors)
-        if not band.drift:
+        if not scatter:
             return np.ones((count, len(time)))
-        return noise.drift_level(self.seed, count, band.drift, time / self.drift_time, band.name)
+        return noise.drift_level(self.seed, count, scatter, time / self.drift_time, purpose)
 
     def _glitch_places(self, chunk: int) -> Iterator[tuple[int, ...]]:
         """Yield each glitch's segment and detector, and its number there if it is not the first."""
-        chance = self.stream("glitchy", chunk).random((CHUNK, len(self.detectors)))
+        first, count = chunk * CHUNK, len(self.detectors)
+        chance = self.stream("glitchy", chunk).random((CHUNK, count))
         counts = (chance < self.glitch_rate).astype(int)
         if self.glitch_drift:
-            middles = (chunk * CHUNK + np.arange(CHUNK) + 0.5) * self.segment_duration
-            time, variance = middles / self.glitch_drift_time, self.glitch_drift**2
-            shared, own = np.sqrt(
-                variance * np.array([self.glitch_sharing, 1 - self.glitch_sharing])
-            )
-            level = noise.drift_level(self.seed, len(self.detectors), own, time, "glitch drift")
+            middles = (first + np.arange(CHUNK) + 0.5) * self.segment_duration
+            time = middles / self.glitch_drift_time
+            shared = self.glitch_drift * math.sqrt(self.glitch_sharing)
+            separate = self.glitch_drift * math.sqrt(1 - self.glitch_sharing)
+            level = noise.drift_level(self.seed, count, separate, time, "glitch drift")
             level *= noise.drift_level(self.seed, 1, shared, time, "shared glitch drift")
             counts = stats.poisson.isf(chance, self.glitch_rate * level.T).astype(int)
         for row, detector in np.argwhere(counts).tolist():
-            yield chunk * CHUNK + row, detector
-            yield from ((chunk * CHUNK + row, detector, n) for n in range(1, counts[row, detector]))
+            yield first + row, detector
+            for number in range(1, counts[row, detector]):
+                yield first + row, detector, number
 
     def _glitches(self, segments: range, gain: Curve | None) -> Iterator[Transient]:
         """Yield the glitches that reach `segments`, filtered by `gain`."""
@@ -326,7 +207,7 @@ class BinaryBlackHoles(Scenario):
         weight = in_band * (2 / (half * rate)) / self.noise_power(frequency)
         response = None if gain is None else gain(frequency) * fade_in(frequency, self.f_low)
         near = range(segments.start - reach, segments.stop + reach)
-        for chunk in range(near.start // CHUNK, -(-near.stop // CHUNK)):
+        for chunk in range(near.start // CHUNK, math.ceil(near.stop / CHUNK)):
             for segment, detector, *further in self._glitch_places(chunk):
                 if segment not in near:
                     continue
@@ -344,61 +225,49 @@ class BinaryBlackHoles(Scenario):
     def _transients(
         self, mergers: Mergers, segments: range, gain: Curve | None = None
     ) -> Iterator[Transient]:
-        wanted = range(segments.start * self.segment_samples, segments.stop * self.segment_samples)
-        grid = (self.sites, 0, self.sample_rate, wanted)
+        """Yield the mergers and glitches that reach `segments`, filtered by `gain`."""
+        grid = (self.sites, 0, self.sample_rate, self._samples(segments))
         return chain(self._signals.transients(mergers, *grid, gain), self._glitches(segments, gain))
 
-    @cached_property
-    def _noise(self) -> dict[_Band, noise.GaussianNoise]:
-        def power(band: _Band, frequency: FloatArray) -> FloatArray:
-            return self.noise_power(frequency) * ((band.low <= frequency) & (frequency < band.high))
+    def _gaussian(self, power: Curve, purpose: str) -> noise.GaussianNoise:
+        return noise.GaussianNoise(power, self.sample_rate, self.seed, purpose)
 
-        return {
-            band: noise.GaussianNoise(partial(power, band), self.sample_rate, self.seed, "noise")
-            for band in self._bands
-        }
-
-    @cached_property
-    def _foreground(self) -> noise.GaussianNoise:
-        power = self._foreground_power
-        return noise.GaussianNoise(power, self.sample_rate, self.seed, "foreground")
-
-    def _apply_drift(self, strain: FloatArray, first: int, band: _Band) -> None:
-        step = max(int(self.drift_time * self.sample_rate / _DRIFT_POINTS), 1)
-        points = np.arange(first // step, (first + strain.shape[1]) // step + 2) * step
-        ramp, skip = np.arange(step) / step, first % step
-        gains = np.sqrt(self._level(points / self.sample_rate, band))
-        for row, gain in zip(strain, gains, strict=True):
-            smooth = np.diff(gain)[:, None] * ramp
-            smooth += gain[:-1, None]
-            row *= smooth.ravel()[skip : skip + len(row)]
+    def _drifting_noise(self, samples: range, low: bool) -> FloatArray:
+        """Return the noise, (detector, sample), of the `low` band or of the rest."""
+        edge = 0 if self.low_drift is None else _LOW_BAND
+        steady = self._gaussian(lambda f: self.noise_power(f) * ((f < edge) == low), "noise")
+        strain = np.zeros((len(self.detectors), len(samples)))
+        steady.add_to(strain, samples.start)
+        if self.low_drift if low else self.drift:
+            # The gain is worked out every `step` samples, and is linear between.
+            step = max(int(self.drift_time * self.sample_rate / _DRIFT_POINTS), 1)
+            points = np.arange(samples.start // step, samples.stop // step + 2) * step
+            gains = np.sqrt(self._level(points / self.sample_rate, low))
+            for row, gain in zip(strain, gains, strict=True):
+                smooth = np.diff(gain)[:, None] * (np.arange(step) / step)
+                smooth += gain[:-1, None]
+                row *= smooth.ravel()[samples.start % step :][: len(row)]
+        return strain
 
     def strain(self, start: int, stop: int) -> FloatArray:
         """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
         segments = self._segments(start, stop)
-        first = segments.start * self.segment_samples
-        strain = np.zeros((len(self.detectors), len(segments) * self.segment_samples))
-        for index, band in enumerate(self._bands):
-            own = np.zeros_like(strain) if index else strain
-            self._noise[band].add_to(own, first)
-            if band.drift:
-                self._apply_drift(own, first, band)
-            if index:
-                strain += own
+        samples = self._samples(segments)
+        strain = self._drifting_noise(samples, low=False)
+        if self.low_drift is not None:
+            strain += self._drifting_noise(samples, low=True)
         if self.foreground:
-            self._foreground.add_to(strain, first)
+            self._gaussian(self._foreground_power, "foreground").add_to(strain, samples.start)
         mergers = self._signals.reaching(self._arrivals, *self._span(start, stop))
         for transient in self._transients(mergers, segments):
-            add_to(strain, first, transient)
+            add_to(strain, samples.start, transient)
         return strain
 
     def injections(self, start: int, stop: int) -> xr.Dataset:
         """Return the mergers in the segments from `start` up to `stop`, along ``injection``."""
         mergers = self._arrivals.between(*self._span(start, stop))
         curves = {site: partial(self._psd, site.name) for site in self.sites}
-        snr = dict(
-            zip(self.detectors, self._signals.snr(mergers, curves, self.f_high).T, strict=True)
-        )
+        snr = self._signals.snr(mergers, curves, self.f_high)
         return self._signals.table(mergers, snr, self.segment_duration)
 
     @cached_property
@@ -423,53 +292,40 @@ class BinaryBlackHoles(Scenario):
         known, gains = self._whitening_table
         return np.array([np.interp(frequency, known, gain) for gain in gains])
 
+    @cached_property
+    def _binned_noise(self) -> FloatArray:
+        """The noise PSD, (frequency, detector), without drift."""
+        # As in compute_spectra, a bin weights its Fourier bins by the inverse of the noise.
+        return 1 / self.band.average(self._whitening(self.band.fine_frequencies) ** 2).T
+
+    def _powers(self, mergers: Mergers, segments: range) -> Fields:
+        """Return the auto- and cross-powers of `segments`, which lie in one chunk."""
+        strain = self._direct.cut(segments, self._transients(mergers, segments, self._whitening))
+        middles = (np.array(segments) + 0.5) * self.segment_duration
+        auto, cross = self._direct.powers(segments, self._level(middles, False).T, strain)
+        if self.low_drift is not None:
+            low = self.band.frequency < _LOW_BAND
+            drawn_again = self._direct.powers(segments, self._level(middles, True).T, strain)
+            auto[:, low], cross[:, low] = (power[:, low] for power in drawn_again)
+        first, second = np.triu_indices(len(self.detectors), 1)
+        asd = np.sqrt(self._binned_noise)
+        auto *= self._binned_noise
+        cross *= asd[:, first] * asd[:, second]
+        return {"auto_power": auto, "cross_power": cross}
+
     def spectra(self, start: int, stop: int) -> xr.Dataset:
         """Return the spectra of the segments from index `start` up to `stop`."""
         segments, duration = self._segments(start, stop), self.segment_duration
-        gps = self.gps_start + duration * np.arange(start, stop, dtype=float)
-        mergers = self._signals.reaching(self._arrivals, *self._span(start, stop))
-        # As in compute_spectra, a bin weights its Fourier bins by the inverse of the noise.
-        gain = self._whitening(self.band.fine_frequencies)
-        first, second = np.triu_indices(len(gain), 1)
-        noise_power = 1 / self.band.average(gain**2).T
-        cross_scale = np.sqrt(noise_power[:, first]) * np.sqrt(noise_power[:, second])
-        auto = np.empty((len(gps), *noise_power.shape))
-        cross = np.empty((len(gps), *cross_scale.shape), dtype=complex)
-        for edge in range(segments.start // CHUNK * CHUNK, segments.stop, CHUNK):
-            part = range(max(edge, segments.start), min(edge + CHUNK, segments.stop))
-            rows = slice(part.start - segments.start, part.stop - segments.start)
-            strain = self._direct.cut(part, self._transients(mergers, part, self._whitening))
-            for band in self._bands:
-                level = self._level(gps[rows] + duration / 2, band).T
-                whitened = self._direct.powers(part, level, strain)
-                own = slice(*np.searchsorted(self.band.frequency, [band.low, band.high]))
-                auto[rows, own] = whitened[0][:, own] * noise_power[own]
-                cross[rows, own] = whitened[1][:, own] * cross_scale[own]
-
         population = self._arrivals.population
+        mergers = self._signals.reaching(self._arrivals, *self._span(start, stop))
         row = (mergers.gps_time // duration).astype(int) - segments.start
-        inside = (row >= 0) & (row < len(gps))
+        inside = (row >= 0) & (row < len(segments))
         omega = mergers[inside].omega(population.approximant, duration)
-        variables = {
-            "auto_power": auto,
-            "cross_power": cross,
-            "noise_power": noise_power,
+        variables = gather(partial(self._powers, mergers), segments) | {
+            "noise_power": self._binned_noise,
             "n_averages": self.band.n_averages.astype(float),
-            "injected_omega": np.bincount(row[inside], omega, len(gps)).astype(float),
-            "gps_start": gps,
+            "injected_omega": np.bincount(row[inside], omega, len(segments)).astype(float),
             "frequency": self.band.frequency,
-            "detector": np.array(self.detectors),
-            "baseline": np.array(schema.baseline_names(self.detectors)),
         }
-        attrs = {
-            "segment_duration": duration,
-            "f_low": self.f_low,
-            "f_high": self.f_high,
-            "coarse_grain": self.coarse_grain,
-            "frequency_resolution": self.band.frequency_resolution,
-            "colocated": 0,
-            "noise_estimate": "known",
-            "binary_population": population.to_json(),
-            **self.site_attrs,
-        }
-        return schema.build(schema.SPECTRA, variables, attrs)
+        attrs = band_attrs(self.band) | {"colocated": 0, "binary_population": population.to_json()}
+        return self._dataset(start, stop, variables, attrs)

@@ -3,14 +3,15 @@
 import math
 import secrets
 from collections.abc import Mapping
-from numbers import Integral
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.core.errors import InputError, warn
+from gwpopcorn.core.errors import InputError, check_number, warn
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.io.noise_curves import NoiseCurve
@@ -85,26 +86,31 @@ def inject(
     strain = by_detector(strain)
     stretches, geometry = as_stretches(strain), geometry_of(strain)
     sites = dict(zip(stretches, recorded_sites(stretches, geometry), strict=True))
-    Bins(segment_duration, f_low, f_high, 1)  # checks the three numbers
-    if not stretches:
+    bins = Bins(segment_duration, f_low, f_high, 1)
+    pieces = list(chain(*stretches.values()))
+    if not pieces:
         raise InputError("the strain holds no detectors")
-    slowest = min((s for pieces in stretches.values() for s in pieces), key=lambda s: s.rate)
+    slowest = min(pieces, key=lambda piece: piece.rate)
     if slowest.rate / 2 <= f_low:
         raise InputError(f"{slowest.source}, at {slowest.rate:g} Hz, holds nothing above f_low")
     f_high = min(f_high, slowest.rate / 2)
     if population is None:
         population = getattr(injections, "attrs", {}).get("binary_population")
     signals = Signals(chosen_population(population, z_max, approximant), f_low)
-    spans = _spans([s for pieces in stretches.values() for s in pieces])
+    spans = _spans(pieces)
+    if noise_curve is None:
+        curves = {name: _measured_noise(each) for name, each in stretches.items()}
+    else:
+        curves = detector_curves(noise_curve, list(stretches), f_low, f_high)
 
     attrs: dict[str, Any] = {}
-    arrivals: Arrivals | None = None
     if injections is None:
         attrs["seed"] = seed = secrets.randbits(31) if seed is None else seed
-        if not isinstance(seed, Integral) or seed < 0:
-            raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
+        check_number("seed", seed, 0, whole=True)
         rate = (merger_rate, duty_cycle, segment_duration)
         arrivals = Arrivals.at_rate(signals.population, seed, *rate)
+        for finding in arrivals.findings(replace(bins, f_high=f_high), curves):
+            warn(finding)
         mergers = signals.reaching(arrivals, spans[0, 0], spans[-1, 1])
         attrs |= {f"injected_{k}": v for k, v in arrivals.rates(segment_duration).items()}
     elif (seed, merger_rate, duty_cycle) != (None, None, None):
@@ -115,18 +121,9 @@ def inject(
     listed = mergers[_within(spans, mergers.gps_time)]
     if injections is not None and len(listed) < len(mergers):
         warn(f"{len(mergers) - len(listed)} of the injections merge when no detector has data")
-    if noise_curve is None:
-        curves = {name: _measured_noise(pieces) for name, pieces in stretches.items()}
-    else:
-        curves = detector_curves(noise_curve, list(stretches), f_low, f_high)
-    if arrivals is not None:
-        for finding in arrivals.findings(Bins(segment_duration, f_low, f_high, 1), curves):
-            warn(finding)
-    optimal = signals.snr(listed, {sites[name]: x for name, x in curves.items()}, f_high)
-    snr = {
-        name: np.where(_within(_spans(stretches[name]), listed.gps_time), column, 0)
-        for name, column in zip(curves, optimal.T, strict=True)
-    }
+    snr = signals.snr(listed, {sites[name]: x for name, x in curves.items()}, f_high)
+    for name, values in snr.items():
+        values[~_within(_spans(stretches[name]), listed.gps_time)] = 0
     table = signals.table(listed, snr, segment_duration)
     attrs["injected_omega_gw"] = float(
         table["omega"].sum() * segment_duration / np.diff(spans).sum()
@@ -136,8 +133,8 @@ def inject(
     injected.geometry = geometry.get("geometry")
     for key, entry in strain.items():
         detector = detector_prefix(key)
-        values = [_with_signals(s, sites[detector], signals, mergers) for s in stretches[detector]]
-        injected[key] = _like(entry, stretches[detector], values)
+        made = [_with_signals(s, sites[detector], signals, mergers) for s in stretches[detector]]
+        injected[key] = _like(entry, made)
     return injected, table.assign_attrs(attrs)
 
 
@@ -150,26 +147,24 @@ def _within(spans: FloatArray, time: FloatArray) -> np.ndarray:
     return np.searchsorted(spans.ravel(), time, side="right") % 2 == 1
 
 
-def _with_signals(
-    stretch: Stretch, detector: Site, signals: Signals, mergers: Mergers
-) -> FloatArray:
+def _with_signals(stretch: Stretch, detector: Site, signals: Signals, mergers: Mergers) -> Stretch:
     values = stretch.values.astype(float)
     grid = (stretch.start, stretch.rate, range(len(values)))
     for transient in signals.transients(mergers, [detector], *grid):
         add_to(values[None], 0, transient)
-    return values
+    return replace(stretch, values=values)
 
 
-def _like(entry: Any, stretches: list[Stretch], values: list[FloatArray]) -> Any:
-    """Return `values` as gwpy series, with any labels that the user's have."""
+def _like(entry: Any, stretches: list[Stretch]) -> Any:
+    """Return `stretches` as gwpy series, with any labels that the user's have."""
     from gwpy.timeseries import TimeSeries, TimeSeriesList
 
     several = isinstance(entry, list | tuple)
     model = entry[0] if several else entry
     labels = {name: getattr(model, name, None) for name in ("name", "channel", "unit")}
     series = [
-        TimeSeries(samples, t0=s.start, sample_rate=s.rate, copy=False, **labels)
-        for s, samples in zip(stretches, values, strict=True)
+        TimeSeries(s.values, t0=s.start, sample_rate=s.rate, copy=False, **labels)
+        for s in stretches
     ]
     return TimeSeriesList(*series) if several else series[0]
 
@@ -190,6 +185,7 @@ def _measured_noise(stretches: list[Stretch]) -> NoiseCurve:
         return NoiseCurve(np.zeros(1), np.full(1, np.nan))
     frequency, power = signal.periodogram(np.array(windows, dtype=float), rate, "hann")
     # An SNR takes the inverse of the PSD, so it is the inverse that must be free of bias.
+    # A periodogram over the PSD is exponential, and the CDF of its median has a beta distribution.
     count, rank = len(windows), len(windows) // 2
     quantile = stats.beta(rank + 1, count - rank).ppf((np.arange(256) + 0.5) / 256)
     bias = np.mean(-1 / np.log1p(-quantile))

@@ -19,7 +19,7 @@ from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.physics.binaries import BinaryPopulation, as_binary_population
 from gwpopcorn.physics.detectors import Site, antenna_pattern
 from gwpopcorn.physics.energy import has_higher_modes, has_spins, omega_seconds
-from gwpopcorn.physics.waveforms import AnalyticChirp, PyCBCWaveform
+from gwpopcorn.physics.waveforms import PyCBCWaveform, chirp_mass, chirp_time
 from gwpopcorn.simulation.scenario import random_stream
 
 __all__ = [
@@ -88,6 +88,7 @@ class Mergers:
             raise InputError(f"injections must be a table of columns, not a {type(table).__name__}")
         names = [field.name for field in fields(cls)]
         given = [str(name) for name in table.keys()]  # noqa: SIM118
+        # Our own tables have further columns, which follow from the rest.
         given = [n for n in given if n not in ("omega", "gps_start") and not n.startswith("snr_")]
         for name in given:
             check_choice("column of injections", name, names)
@@ -130,7 +131,7 @@ def chosen_population(
     base = BinaryPopulation() if population is None else as_binary_population(population)
     shortcuts: dict[str, Any] = {"z_max": z_max, "approximant": approximant}
     changes = {name: value for name, value in shortcuts.items() if value is not None}
-    return replace(base, **changes) if changes else base
+    return replace(base, **changes)
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,7 @@ class Arrivals:
         """Return the mergers from GPS `start` up to `stop`, in order of time."""
         rows = [np.empty((0, 15))]
         stretches = range(math.floor(start / _STRETCH), math.ceil(stop / _STRETCH))
+        # A row of uniform numbers sets one merger. Those of the spins are drawn after the rest.
         for stretch in stretches if self.per_second else ():
             rng = random_stream(self.seed, "mergers", stretch)
             drawn = rng.random((rng.poisson(self.per_second * _STRETCH), 9))
@@ -203,12 +205,9 @@ class Arrivals:
         spins = self.population._spins(u[:, 9:].reshape(-1, 2, 3))
         if spins.any() and not has_spins(self.population.approximant):
             spins[..., 2] = 0
+        in_order = ("spin_1x", "spin_1y", "spin_1", "spin_2x", "spin_2y", "spin_2")
         return Mergers(
-            **{
-                f"spin_{hole + 1}{axis}": spins[:, hole, index]
-                for hole in range(2)
-                for index, axis in enumerate(("x", "y", ""))
-            },
+            **dict(zip(in_order, spins.reshape(-1, 6).T, strict=True)),
             gps_time=u[:, 0],
             mass_1=mass_1,
             mass_2=mass_2,
@@ -264,10 +263,8 @@ class _Precessing(PyCBCWaveform):
 
     in_plane: Mapping[str, float] = field(default_factory=dict)
 
-    def _generate(
-        self, domain: str, distance: float, inclination: float, phase: float, **grid: float
-    ) -> Any:
-        return super()._generate(domain, distance, inclination, phase, **grid, **self.in_plane)
+    def _generate(self, domain: str, **arguments: float) -> Any:
+        return super()._generate(domain, **arguments, **self.in_plane)
 
 
 @dataclass(frozen=True)
@@ -277,14 +274,13 @@ class Signals:
     population: BinaryPopulation
     f_low: float
 
-    def _lead(self, chirp_mass: FloatArray | float) -> FloatArray:
-        """Return how long before its merger a signal starts, in s: the chirp time, ∝ M_c^(-5/3)."""
+    def _lead(self, mass: FloatArray | float) -> FloatArray:
+        """Return how long before its merger a signal of this chirp `mass` starts, in s."""
         frequency = _FADE[0] * self.f_low
         if has_higher_modes(self.population.approximant):
             frequency /= 2  # the m = 4 mode is in the band when the main one is at half of it
-        inspiral = AnalyticChirp(2**0.2, 2**0.2).time_to_merger(frequency)
         # Post-Newtonian terms lengthen the inspiral by a few per cent.
-        return 1.1 * inspiral * np.power(chirp_mass, -5 / 3) + _MARGIN
+        return 1.1 * chirp_time(mass, frequency) + _MARGIN
 
     def reaching(self, arrivals: Arrivals, start: float, stop: float) -> Mergers:
         """Return every merger whose signal may reach the time from GPS `start` up to `stop`."""
@@ -324,16 +320,17 @@ class Signals:
         """
         if not len(mergers):
             return
-        mass_1, mass_2 = mergers.seen_masses
-        lengths = self._lead((mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2) + _MARGIN
+        lengths = self._lead(chirp_mass(*mergers.seen_masses)) + _MARGIN  # in s
         # Whole seconds first, since a GPS time times a rate would lose the fraction of a sample.
-        whole = np.floor(mergers.gps_time - origin)
-        base = np.floor(whole * rate)
-        position = (mergers.gps_time - origin - whole) * rate + (whole * rate - base)
-        ends = base + np.ceil(position + _MARGIN * rate)
+        seconds, fraction = np.divmod(mergers.gps_time - origin, 1)
+        sample, remainder = np.divmod(seconds * rate, 1)
+        position = fraction * rate + remainder  # of the merger, in samples after `sample`
+        after = np.ceil(position + _MARGIN * rate)
+        ends = sample + after
+        left = (after - position) / rate  # s from the merger to the end of its samples
+        # A fast length for the transform is at most 1.25 times what is needed.
         near = (ends > wanted.start) & (ends - 1.25 * lengths * rate < wanted.stop)
-        mergers, lengths, ends, left = mergers[near], lengths[near], ends[near], ends - base
-        left = (left - position)[near] / rate  # from the merger to the end of its samples
+        mergers, lengths, ends, left = mergers[near], lengths[near], ends[near], left[near]
         pattern, delay = response(mergers, detectors)
         for i, end in enumerate(ends.astype(int).tolist()):
             size = fft.next_fast_len(math.ceil(lengths[i] * rate), real=True)
@@ -354,8 +351,10 @@ class Signals:
                 band *= gain(frequency)
             yield end - size, fft.irfft(fourier, size)
 
-    def snr(self, mergers: Mergers, noise: Mapping[Any, Curve], f_high: float) -> FloatArray:
-        """Return the optimal SNR, √(4 ∫ |h|² / PSD df) over the band, (merger, detector)."""
+    def snr(
+        self, mergers: Mergers, noise: Mapping[Site, Curve], f_high: float
+    ) -> dict[str, FloatArray]:
+        """Return the optimal SNRs, √(4 ∫ |h|² / PSD df) over the band, by the detector's name."""
         bins = range(max(round(self.f_low / _SNR_STEP), 1), math.ceil(f_high / _SNR_STEP) + 1)
         # The power of a signal is smooth, but the noise has lines, so it is sampled more finely.
         fine = (np.array(bins)[:, None] + (np.arange(16) - 7.5) / 16) * _SNR_STEP
@@ -366,7 +365,7 @@ class Signals:
         for i, row in enumerate(squared):
             wave = pattern[i] @ self._polarisations(mergers, i, bins, _SNR_STEP)
             row[:] = np.vecdot(wave, weight * wave).real
-        return np.sqrt(4 * _SNR_STEP * squared)
+        return {site.name: np.sqrt(4 * _SNR_STEP * squared[:, k]) for k, site in enumerate(noise)}
 
     def table(self, mergers: Mergers, snr: Mapping[str, FloatArray], duration: float) -> xr.Dataset:
         """Return the record of injections, for segments of `duration` seconds."""

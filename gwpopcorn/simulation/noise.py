@@ -1,13 +1,13 @@
 """Coloured Gaussian noise at any GPS time: its PSD, its samples, and the drift of its PSD."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from gwpopcorn.core.errors import InputError, check_choice
+from gwpopcorn.core.errors import InputError, check_choice, check_number
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.noise_curves import USUAL_CURVES, NoiseCurve, noise_curve
 from gwpopcorn.physics.detectors import Site, network, overlap_reduction
@@ -15,7 +15,7 @@ from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.simulation.mergers import add_to
 from gwpopcorn.simulation.scenario import random_stream
 
-__all__ = ["detector_curves", "own_curves"]
+__all__ = ["detector_curves", "with_bilby_curves"]
 
 _PIECE_SECONDS = 64  # gives 1/64 Hz, which resolves a line of _LINE_WIDTH
 _OVERLAP = 1 / 16  # the fraction of a piece that overlaps the next
@@ -24,14 +24,14 @@ _LINE_HEIGHT = 30.0  # in ASD, over the curve
 _KNOTS = 1024  # values of the drift that share a random stream
 
 
-def own_curves(detectors: Any, given: Any) -> Any:
+def with_bilby_curves(detectors: Any, given: Any) -> Any:
     """Return the curves `given`, with its own for each bilby ``Interferometer`` that has none."""
-    own = {
+    theirs = {
         name: each.power_spectral_density
         for name, each in network(detectors).items()
         if not isinstance(each, str)
     }
-    return {**own, **(given or {})} if own and isinstance(given, Mapping | None) else given
+    return {**theirs, **(given or {})} if theirs and isinstance(given, Mapping | None) else given
 
 
 def detector_curves(
@@ -69,8 +69,7 @@ def as_lines(given: Any, nyquist: float) -> tuple[tuple[float, float], ...]:
     for frequency, height in lines:
         if not 0 < frequency < nyquist:
             raise InputError(f"the line at {frequency:g} Hz is outside 0 to {nyquist:g} Hz")
-        if not 1 <= height < np.inf:
-            raise InputError(f"the line at {frequency:g} Hz needs a height of 1 or more")
+        check_number(f"the height of the line at {frequency:g} Hz", height, 1)
     return lines
 
 
@@ -86,12 +85,8 @@ def line_factor(lines: Sequence[tuple[float, float]], frequency: FloatArray) -> 
 
 def foreground_power(detectors: Sequence[Site], frequency: FloatArray) -> FloatArray:
     """Return the cross-spectra γ_ij(f) H(f), (detector, detector, frequency), of Ω(25 Hz) = 1."""
-    overlap = np.empty((len(detectors), len(detectors), len(frequency)))
-    for i, first in enumerate(detectors):
-        overlap[i, i] = overlap_reduction((first, first), frequency)
-    for (i, first), (j, second) in combinations(enumerate(detectors), 2):
-        overlap[i, j] = overlap[j, i] = overlap_reduction((first, second), frequency)
-    return overlap * PowerLaw().power(frequency)
+    overlap = [[overlap_reduction((i, j), frequency) for i in detectors] for j in detectors]
+    return np.array(overlap) * PowerLaw().power(frequency)
 
 
 class GaussianNoise:
@@ -139,7 +134,7 @@ class GaussianNoise:
     def add_to(self, strain: FloatArray, start: int) -> None:
         """Add the noise to `strain`, (detector, sample), whose first sample has index `start`."""
         hop, stop = self._size - len(self._rise), start + strain.shape[-1]
-        for index in range((start - self._size) // hop + 1, -(-stop // hop)):
+        for index in range((start - self._size) // hop + 1, math.ceil(stop / hop)):
             add_to(strain, start, (index * hop, self._piece(index)))
 
 
@@ -149,7 +144,7 @@ def _smooth_angle(x: FloatArray) -> FloatArray:
 
 
 def drift_level(
-    seed: int, n_detectors: int, scatter: float, time: FloatArray, purpose: str = "drift"
+    seed: int, n_detectors: int, scatter: float, time: FloatArray, purpose: str
 ) -> FloatArray:
     """Return log-normal factors of mean 1, (detector, time), which vary smoothly.
 

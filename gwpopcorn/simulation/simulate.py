@@ -6,7 +6,6 @@ import secrets
 from dataclasses import fields
 from functools import partial
 from itertools import pairwise
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.conditioning.psd import white_noise_estimate
-from gwpopcorn.core.errors import InputError, check_choice, warn
+from gwpopcorn.core.errors import InputError, check_choice, check_number, warn
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.io.files import PathLike, atomic_write, check_writable, make_folder
@@ -37,9 +36,11 @@ SCENARIOS: dict[str, type[Scenario]] = {
 }
 # Options that only shape what another one turns on.
 _NEEDS = {
-    **dict.fromkeys(("glitch_kinds", "glitch_drift"), ("glitch_rate",)),
-    **dict.fromkeys(("glitch_drift_time", "glitch_sharing"), ("glitch_drift",)),
-    "drift_time": ("drift", "low_drift"),
+    "glitch_kinds": ["glitch_rate"],
+    "glitch_drift": ["glitch_rate"],
+    "glitch_drift_time": ["glitch_drift"],
+    "glitch_sharing": ["glitch_drift"],
+    "drift_time": ["drift", "low_drift"],
 }
 _FRAME_SECONDS = 4096
 _MOST_IN_MEMORY = 2**18  # segments
@@ -142,8 +143,8 @@ def simulate(
     >>> spectra.auto_power.shape
     (100, 59, 2)
     """
-    common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
-    made = make_scenario(scenario, seed=seed, **common, **options)
+    options.update(n_segments=n_segments, duty_cycle=duty_cycle, segment_snr=segment_snr, seed=seed)
+    made = make_scenario(scenario, **options)
     check_choice("noise", noise, ("known", "white"))
     if noise == "white" and isinstance(made, BinaryBlackHoles):
         raise InputError(f"the noise of {scenario} is coloured, so noise='white' does not suit it")
@@ -152,10 +153,9 @@ def simulate(
         spectra = made.spectra(0, count)
     else:
         chunks = _CHUNK if chunks is None else chunks
-        if not isinstance(chunks, Integral) or chunks < 1:
-            raise InputError(f"chunks must be 1 or more, and a whole number, not {chunks!r}")
+        check_number("chunks", chunks, 1, whole=True)
         token = hashlib.sha1(f"{record['simulation']} {chunks}".encode()).hexdigest()
-        gps_start = made.gps_start + made.segment_duration * np.arange(count, dtype=float)
+        gps_start = made.segment_starts(0, count)
         # Late, because Dask is slow to import.
         from gwpopcorn.core.graphs import lazy_dataset
 
@@ -192,9 +192,10 @@ def simulate_strain(
     injections : xarray.Dataset
         One entry along ``injection`` for each burst, with the truth in its attributes.
     """
-    common = {"n_segments": n_segments, "duty_cycle": duty_cycle, "segment_snr": segment_snr}
-    made = make_scenario(scenario, seed=seed, **common, **options)
-    if (samples := made.n_segments * made.segment_samples * len(made.detectors)) > _MOST_SAMPLES:
+    options.update(n_segments=n_segments, duty_cycle=duty_cycle, segment_snr=segment_snr, seed=seed)
+    made = make_scenario(scenario, **options)
+    samples = made.n_segments * made.segment_samples * len(made.detectors)
+    if samples > _MOST_SAMPLES:
         raise InputError(
             f"{samples:.3g} samples of strain are more than the limit for memory, {_MOST_SAMPLES}: "
             "write frame files with the simulate command, or simulate spectra"

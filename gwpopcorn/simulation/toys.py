@@ -1,4 +1,9 @@
-"""The paper's scenarios: white bursts, stochastic bursts and chirps (Sec. IV)."""
+"""The paper's scenarios: white bursts, stochastic bursts and chirps (Sec. IV).
+
+The noise is white, and a burst fills its segment. A segment holds one with probability ξ, at a
+distance r with density ∝ r², so of energy density Ω(r) = Ω(r_min) (r_min / r)². Spectra of noise
+alone are drawn from their Wishart distribution; strain is made only for the segments that need it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -13,8 +18,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.core import schema
-from gwpopcorn.core.errors import InputError, check_number
+from gwpopcorn.core.errors import Fraction, InputError, Positive, check_number
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 from gwpopcorn.dsi.templates import KnownChirp
 from gwpopcorn.io.sources import as_amplitudes, as_spectrum
@@ -23,21 +27,11 @@ from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, noise_for_snr
 from gwpopcorn.physics.waveforms import AnalyticChirp
-from gwpopcorn.physics.wishart import complex_normal, wishart
+from gwpopcorn.physics.wishart import as_powers, complex_normal, wishart
 from gwpopcorn.simulation.glitches import draw_glitch
-from gwpopcorn.simulation.scenario import Scenario
+from gwpopcorn.simulation.scenario import CHUNK, Fields, Scenario, band_attrs, gather
 
 __all__ = ["Chirps", "SingleSample", "StochasticBursts", "Toy", "WhiteBursts"]
-
-# The base of the paper's toy models (Sec. IV): white noise, and bursts that fill whole segments.
-#
-# A segment holds a burst with probability ξ, at a distance r with density ∝ r², so of energy
-# density Ω(r) = Ω(r_min) (r_min / r)². Spectra of noise alone are drawn from their Wishart
-# distribution; strain is made only for the segments that need it.
-
-Fields = dict[str, NDArray[Any]]
-
-_CHUNK = 1024  # segments that share their random streams
 
 
 @dataclass(frozen=True)
@@ -59,18 +53,14 @@ class Schedule:
 class Toy(Scenario):
     """Bursts from a uniform-in-volume shell, at most one to a segment, in white noise."""
 
-    duty_cycle: float = 2.98e-3
-    segment_snr: float = 5.04
-    r_min: float = 2.0
-    r_max: float = 5.0
+    duty_cycle: Fraction = 2.98e-3
+    segment_snr: Positive = 5.04
+    r_min: Positive = 2.0
+    r_max: Positive = 5.0
     colocated: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("duty_cycle", self.duty_cycle, 0, 1)
-        check_number("segment_snr", self.segment_snr, positive=True)
-        check_number("r_min", self.r_min, positive=True)
-        check_number("r_max", self.r_max, positive=True)
         if self.colocated not in (True, False):
             raise InputError(f"colocated must be true or false, not {self.colocated!r}")
         if self.r_max < self.r_min:
@@ -88,8 +78,8 @@ class Toy(Scenario):
 
     @property
     @abstractmethod
-    def bins(self) -> tuple[FloatArray, FloatArray]:
-        """The mean frequency of each bin, and the number M of Fourier frequencies in it."""
+    def constants(self) -> Fields:
+        """The bins' ``frequency`` and ``n_averages``, and whatever else every segment shares."""
 
     @property
     @abstractmethod
@@ -103,6 +93,12 @@ class Toy(Scenario):
     @abstractmethod
     def measure(self, strain: FloatArray) -> Fields:
         """Return the per-segment variables of strain, (segment, detector, sample)."""
+
+    @abstractmethod
+    def draw(
+        self, schedule: Schedule, rng: np.random.Generator
+    ) -> tuple[Fields, NDArray[np.bool_]]:
+        """Draw the variables of a chunk directly, and say which segments' bursts they leave out."""
 
     @property
     def mean_omega(self) -> float:
@@ -121,33 +117,29 @@ class Toy(Scenario):
         return self.nearest_omega * (self.r_min / distance) ** 2, distance
 
     def _schedule(self, chunk: int) -> Schedule:
-        rng, shape = self.stream("plan", chunk), (_CHUNK, len(self.detectors))
-        present = rng.random(_CHUNK) < self.duty_cycle
-        omega, distance = self._amplitudes(rng, _CHUNK)
+        rng, shape = self.stream("plan", chunk), (CHUNK, len(self.detectors))
+        present = rng.random(CHUNK) < self.duty_cycle
+        omega, distance = self._amplitudes(rng, CHUNK)
         return Schedule(
             chunk=chunk,
             omega=present * omega,
             distance=distance,
-            orientation=rng.random((_CHUNK, 4)),
+            orientation=rng.random((CHUNK, 4)),
             level=np.exp(self.drift * rng.standard_normal(shape) - self.drift**2 / 2),
             glitchy=rng.random(shape) < self.glitch_rate,
         )
 
     def _gather(self, make: Callable[[Schedule], Fields], start: int, stop: int) -> Fields:
         """Return the rows from `start` up to `stop` of what `make` gives for each chunk."""
-        gathered: Fields = {}
-        for chunk in range(start // _CHUNK, -(-stop // _CHUNK)):
-            first, last = max(start, chunk * _CHUNK), min(stop, (chunk + 1) * _CHUNK)
-            for name, rows in make(self._schedule(chunk)).items():
-                if name not in gathered:
-                    gathered[name] = np.empty((stop - start, *rows.shape[1:]), rows.dtype)
-                gathered[name][first - start : last - start] = rows[first % _CHUNK :][
-                    : last - first
-                ]
-        return gathered
 
-    def _strain(self, schedule: Schedule, chosen: NDArray[np.bool_]) -> FloatArray:
-        """Return the strain of the `chosen` segments, (segment, detector, sample)."""
+        def rows(part: range) -> Fields:
+            chunk, first = divmod(part.start, CHUNK)
+            return {name: x[first:][: len(part)] for name, x in make(self._schedule(chunk)).items()}
+
+        return gather(rows, range(start, stop))
+
+    def _strain(self, schedule: Schedule, chosen: Any = ...) -> FloatArray:
+        """Return the strain of the `chosen` segments, or of all, (segment, detector, sample)."""
         level, omega = schedule.level[chosen], schedule.omega[chosen]
         shape = (*level.shape, self.segment_samples)
         strain = self.stream("noise", schedule.chunk).standard_normal(shape)
@@ -176,83 +168,49 @@ class Toy(Scenario):
         snr = np.sqrt(2 * wave @ wave / (self.sample_rate * self.noise_power))
         return np.roll(wave, rng.integers(count)) * kind.draw_snr(rng) / snr
 
-    def draw(self, schedule: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
-        """Draw the variables of a chunk directly; also return which segments need strain."""
-        rng, terms = self.stream("spectra", schedule.chunk), self.bins[1]
-        return self.powers(
-            schedule, *wishart(rng, _CHUNK, len(self.detectors), terms)
-        ), schedule.omega > 0
+    def _powers(self, schedule: Schedule, auto: FloatArray, cross: ComplexArray) -> Fields:
+        """Return the powers of Wishart sums, at each segment's level of noise."""
+        psd = self.noise_power * schedule.level.T[..., None]
+        return as_powers(auto, cross, self.constants["n_averages"], psd)
 
-    def powers(self, schedule: Schedule, auto: FloatArray, cross: schema.ComplexArray) -> Fields:
-        """Scale Wishart sums of unit noise by PSD / M, to give auto- and cross-power spectra."""
-        noise = schedule.level.T * self.noise_power
-        first, second = np.array(list(combinations(range(len(noise)), 2))).T
-        auto *= noise[..., None] / self.bins[1]
-        cross *= (np.sqrt(noise[first]) * np.sqrt(noise[second]))[..., None] / self.bins[1]
-        return {"auto_power": auto.transpose(1, 2, 0), "cross_power": cross.transpose(1, 2, 0)}
-
-    def _fields(self, schedule: Schedule) -> Fields:
-        if self.bins[1].min() <= len(self.detectors):  # too few terms for Bartlett's decomposition
-            fields = self.measure(self._strain(schedule, np.ones(_CHUNK, dtype=bool)))
+    def _variables(self, schedule: Schedule) -> Fields:
+        if self.constants["n_averages"].min() <= len(self.detectors):
+            # Too few terms for Bartlett's decomposition.
+            variables = self.measure(self._strain(schedule))
         else:
-            fields, needs_strain = self.draw(schedule)
+            variables, needs_strain = self.draw(schedule, self.stream("spectra", schedule.chunk))
             needs_strain |= schedule.glitchy.any(axis=1)
             if needs_strain.any():
                 for name, rows in self.measure(self._strain(schedule, needs_strain)).items():
-                    fields[name][needs_strain] = rows
-        return {**fields, "injected_omega": schedule.omega}
+                    variables[name][needs_strain] = rows
+        return variables | {"injected_omega": schedule.omega}
 
-    @cached_property
-    def constants(self) -> Fields:
-        """The variables of the spectra that are the same in every segment."""
-        frequency, n_averages = self.bins
-        return {
-            "noise_power": np.full((len(frequency), len(self.detectors)), self.noise_power),
-            "n_averages": n_averages,
-            "frequency": frequency,
-            "detector": np.array(self.detectors),
-            "baseline": np.array(schema.baseline_names(self.detectors)),
-        }
-
-    def _gps(self, start: int, stop: int) -> FloatArray:
-        return self.gps_start + self.segment_duration * np.arange(start, stop, dtype=float)
+    @property
+    def _source_attrs(self) -> dict[str, Any]:
+        return {"omega_max": self.nearest_omega, "colocated": int(self.colocated)}
 
     def spectra(self, start: int, stop: int) -> xr.Dataset:
         """Return the spectra of the segments from index `start` up to `stop`."""
-        fields = self._gather(self._fields, start, stop)
-        attrs = {
-            "segment_duration": self.segment_duration,
-            "colocated": int(self.colocated),
-            "noise_estimate": "known",
-            "omega_max": self.nearest_omega,
-            **self.site_attrs,
-            **self.attrs,
-        }
-        fields |= {**self.constants, "gps_start": self._gps(start, stop)}
-        return schema.build(schema.SPECTRA, fields, attrs)
+        variables = self._gather(self._variables, start, stop)
+        noise_power = np.full(variables["auto_power"].shape[1:], self.noise_power)
+        variables |= {"noise_power": noise_power, **self.constants}
+        return self._dataset(start, stop, variables, self._source_attrs | self.attrs)
 
     def strain(self, start: int, stop: int) -> FloatArray:
         """Return the strain, (detector, sample), of the segments from `start` up to `stop`."""
-        everything = np.ones(_CHUNK, dtype=bool)
-
-        def make(schedule: Schedule) -> Fields:
-            return dict(zip(self.detectors, self._strain(schedule, everything).swapaxes(0, 1)))  # noqa: B905
-
-        rows = self._gather(make, start, stop)
-        return np.array([rows.pop(name).ravel() for name in self.detectors])
+        rows = self._gather(lambda schedule: {"strain": self._strain(schedule)}, start, stop)
+        return rows["strain"].swapaxes(0, 1).reshape(len(self.detectors), -1)
 
     def injections(self, start: int, stop: int) -> xr.Dataset:
         """Return the signals in the segments from `start` up to `stop`, along ``injection``."""
         rows = self._gather(lambda p: {"omega": p.omega, "distance": p.distance}, start, stop)
-        rows["gps_start"] = self._gps(start, stop)
+        rows["gps_start"] = self.segment_starts(start, stop)
         present = rows["omega"] > 0
         return xr.Dataset(
             {name: ("injection", values[present]) for name, values in rows.items()},
-            attrs={"omega_max": self.nearest_omega, "colocated": int(self.colocated)},
+            attrs=self._source_attrs,
         )
 
-
-# White bursts (Sec. IV A).
 
 # The paper's scenarios with white bursts (Sec. IV A), whose amplitude is their variance.
 
@@ -264,11 +222,10 @@ class WhiteBursts(Toy):
     The whole band is one bin, with M half the number of samples.
     """
 
-    omega_max: float = 0.25
+    omega_max: Positive = 0.25
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("omega_max", self.omega_max, positive=True)
         if not self.colocated:
             raise InputError("white bursts have one frequency bin, so need co-located detectors")
 
@@ -283,10 +240,13 @@ class WhiteBursts(Toy):
         variance = np.sqrt(self.segment_samples) * self.mean_omega / self.segment_snr
         return variance / (self.sample_rate / 2)
 
-    @cached_property
-    def bins(self) -> tuple[FloatArray, FloatArray]:
+    @property
+    def constants(self) -> Fields:
         """The mean frequency of the one bin, and its M."""
-        return np.array([self.sample_rate / 4]), np.array([self.segment_samples / 2])
+        return {
+            "n_averages": np.array([self.segment_samples / 2]),
+            "frequency": np.array([self.sample_rate / 4]),
+        }
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -300,27 +260,29 @@ class WhiteBursts(Toy):
     def measure(self, strain: FloatArray) -> Fields:
         """Return the mean products of strain, (segment, detector, sample), per unit bandwidth."""
         products = strain @ strain.swapaxes(1, 2) / self.segment_samples / (self.sample_rate / 2)
-        first, second = np.array(list(combinations(range(strain.shape[1]), 2))).T
+        first, second = np.triu_indices(strain.shape[1], 1)
         return {
             "auto_power": np.diagonal(products, axis1=1, axis2=2)[:, None],
             "cross_power": products[:, None, first, second].astype(complex),
         }
 
-    def powers(self, *args: Any) -> Fields:
-        """Turn sums over unit noise into powers. Products of real samples are real."""
-        fields = super().powers(*args)
-        fields["cross_power"].imag = 0
-        return fields
+    def draw(
+        self, schedule: Schedule, rng: np.random.Generator
+    ) -> tuple[Fields, NDArray[np.bool_]]:
+        """Draw the powers of noise alone."""
+        auto, cross = wishart(rng, CHUNK, len(self.detectors), self.constants["n_averages"])
+        cross.imag = 0  # products of real samples are real
+        return self._powers(schedule, auto, cross), schedule.omega > 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class SingleSample(WhiteBursts):
     """Drasco and Flanagan's bursts: one sample long, and all of variance `omega_max`."""
 
-    omega_max: float = 1.0
-    segment_duration: float = 1.0
-    sample_rate: float = 1.0
-    r_max: float = 2.0
+    omega_max: Positive = 1.0
+    segment_duration: Positive = 1.0
+    sample_rate: Positive = 1.0
+    r_max: Positive = 2.0
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -340,12 +302,11 @@ class _Coloured(Toy):
     f_low: float = 20.0
     f_high: float = 256.0
     coarse_grain: int = 16
-    mass: float = 30.0
+    mass: Positive = 30.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_nyquist(self.band.f_high)
-        check_number("mass", self.mass, positive=True)
 
     @cached_property
     def band(self) -> Bins:
@@ -370,24 +331,18 @@ class _Coloured(Toy):
             f_high=self.f_high,
         )
 
-    @cached_property
-    def bins(self) -> tuple[FloatArray, FloatArray]:
-        return self.band.frequency, self.band.n_averages.astype(float)
-
     @property
     def attrs(self) -> dict[str, Any]:
-        return {
-            "frequency_resolution": self.band.frequency_resolution,
-            "f_low": self.f_low,
-            "f_high": self.f_high,
-            "coarse_grain": self.coarse_grain,
-            **self.template.attrs,
-        }
+        return band_attrs(self.band) | self.template.attrs
 
     @cached_property
     def constants(self) -> Fields:
         norm = self.template.overlap(self.template.fourier) / self.noise_power
-        return {**super().constants, "template_norm": np.full(len(self.detectors), norm)}
+        return {
+            "n_averages": self.band.n_averages.astype(float),
+            "frequency": self.band.frequency,
+            "template_norm": np.full(len(self.detectors), norm),
+        }
 
     def _samples(self, fourier: ComplexArray) -> FloatArray:
         """Return the periodic strain whose transform within the band is `fourier`."""
@@ -405,23 +360,26 @@ class _Coloured(Toy):
         """Return the multiple of the template, in each segment, that can be drawn directly."""
         return np.zeros_like(schedule.omega)
 
-    def draw(self, schedule: Schedule) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(
+        self, schedule: Schedule, rng: np.random.Generator
+    ) -> tuple[Fields, NDArray[np.bool_]]:
         # A bin's data are a vector in C^M. Its component along the template sets the matched
         # filter's output; the other M - 1 hold noise alone, so their powers are Wishart.
-        rng, m = self.stream("spectra", schedule.chunk), self.bins[1]
-        auto, cross = wishart(rng, len(schedule.omega), len(self.detectors), m - 1)
+        m = self.constants["n_averages"]
+        auto, cross = wishart(rng, CHUNK, len(self.detectors), m - 1)
         along = complex_normal(rng, auto.shape)
+        # The length of the template's vector, in units of the noise.
         power = self.band.average(np.abs(self.template.fourier) ** 2) * 2 / self.segment_duration
         length = np.sqrt(m * power / self.noise_power)
-        amplitude, root = self._chirp_amplitude(schedule), np.sqrt(schedule.level.T)
+        amplitude, noise_amplitude = self._chirp_amplitude(schedule), np.sqrt(schedule.level.T)
         present = amplitude > 0
-        along[:, present] += (amplitude / root)[:, present, None] * length
+        along[:, present] += (amplitude / noise_amplitude)[:, present, None] * length
         auto += along.real**2 + along.imag**2
         for row, (first, second) in zip(cross, combinations(along, 2), strict=True):
             row += first.conj() * second
-        overlap = 2 * root * np.einsum("msk,k->ms", along.real, length)
-        fields = {**self.powers(schedule, auto, cross), "template_overlap": overlap.T}
-        return fields, (schedule.omega > 0) & ~present
+        overlap = 2 * noise_amplitude * np.einsum("dsf,f->ds", along.real, length)
+        variables = self._powers(schedule, auto, cross) | {"template_overlap": overlap.T}
+        return variables, (schedule.omega > 0) & ~present
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -432,7 +390,7 @@ class StochasticBursts(_Coloured):
     `omega_burst`.
     """
 
-    omega_max: float = 2.61
+    omega_max: Positive = 2.61
     alpha: float = 2 / 3
     spectrum: Any = None
     population: Any = None
@@ -440,7 +398,6 @@ class StochasticBursts(_Coloured):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("omega_max", self.omega_max, positive=True)
         check_number("alpha", self.alpha, -20, 20)
         if self.spectrum is not None:
             self._refuse_beside("spectrum", "alpha")
@@ -461,8 +418,8 @@ class StochasticBursts(_Coloured):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that make this simulation again."""
-        own = {name: x for name in ("spectrum", "population") if (x := getattr(self, name))}
-        return super().settings | {name: describe(x) for name, x in own.items()}
+        given = {"spectrum": self.spectrum, "population": self.population}
+        return super().settings | {name: describe(x) for name, x in given.items() if x}
 
     @property
     def shape(self) -> Spectrum:
@@ -482,6 +439,7 @@ class StochasticBursts(_Coloured):
     def _amplitudes(self, rng: np.random.Generator, count: int) -> tuple[FloatArray, FloatArray]:
         if self.population is None:
             return super()._amplitudes(rng, count)
+        # By inverting the cumulative distribution of ln omega.
         mean = np.array([self.mean_omega])
         low, high = (np.ravel(end)[0] for end in self.population.support(mean))
         edges = np.linspace(np.log(max(low, 1e-12 * high)), np.log(high), _STEPS + 1)
@@ -516,4 +474,5 @@ class Chirps(_Coloured):
         return np.repeat(chirp, count, axis=0)
 
     def _chirp_amplitude(self, schedule: Schedule) -> FloatArray:
+        # The template is at 1 Mpc. At real sites, the detectors' responses need the strain.
         return (schedule.omega > 0) * self.colocated / schedule.distance

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from pycbc.waveform import get_td_waveform
+from scipy.interpolate import CubicSpline
 from scipy.signal import windows
 
 import gwpopcorn as gp
@@ -12,12 +14,31 @@ def mismatch(first, second):
     return np.linalg.norm(first - second) / np.linalg.norm(second)
 
 
+def in_time(waveform, time, distance, inclination, phase):
+    """Return the analytic chirp's h+(t) and hx(t), or those that PyCBC itself makes in time."""
+    if isinstance(waveform, gp.AnalyticChirp):
+        return waveform.time_domain(time, distance, inclination, phase)
+    pair = get_td_waveform(
+        approximant=waveform.approximant,
+        mass1=waveform.mass_1,
+        mass2=waveform.mass_2,
+        distance=distance,
+        inclination=inclination,
+        coa_phase=phase / 2,
+        f_lower=10,
+        f_ref=20,
+        delta_t=1 / 4096,
+    )
+    splines = [CubicSpline(x.sample_times.numpy(), x.numpy(), extrapolate=False) for x in pair]
+    return np.nan_to_num([spline(time) for spline in splines])
+
+
 @pytest.mark.parametrize("approximant", [None, "IMRPhenomD", "SEOBNRv4"])
 def test_time_and_frequency_domains_are_a_transform_pair(approximant):
     waveform = gp.PyCBCWaveform(20, 15, approximant) if approximant else gp.AnalyticChirp(10, 10)
     time = np.arange(-8 * 4096, 2048) / 4096
     taper = np.minimum(1, np.r_[windows.hann(8192)[:4096], np.ones(len(time) - 4096)])
-    series = waveform.time_domain(time, **SOURCE) * taper
+    series = in_time(waveform, time, **SOURCE) * taper
     band = FREQUENCY[40:160:8]
     transform = series @ np.exp(-2j * np.pi * np.outer(time, band)) / 4096
     found = waveform.frequency_domain(FREQUENCY, **SOURCE)[:, 40:160:8]
@@ -36,8 +57,10 @@ def test_the_analytic_chirp_has_the_amplitude_of_pycbcs_inspiral():
 
 def test_the_default_approximant_merges_at_time_zero():
     time = np.linspace(-0.5, 0.2, 4000)
-    plus, cross = gp.PyCBCWaveform(30, 30).time_domain(time, inclination=0)
-    assert abs(time[np.hypot(plus, cross).argmax()]) < 0.005
+    frequency = np.arange(20, 512, 0.5)
+    plus, _ = gp.PyCBCWaveform(30, 30).frequency_domain(frequency, inclination=0)
+    envelope = np.abs(np.exp(2j * np.pi * np.outer(time, frequency)) @ plus)
+    assert abs(time[envelope.argmax()]) < 0.005
 
 
 def test_an_unknown_approximant_gets_the_nearest_name():
