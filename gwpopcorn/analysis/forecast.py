@@ -14,6 +14,7 @@ lies below the mean where rare, loud bursts carry much of the energy.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ from gwpopcorn.physics.assumptions import overlap_findings
 from gwpopcorn.physics.cosmological import Cosmological
 from gwpopcorn.physics.detectors import as_site, geometry_attrs, network, source_response
 from gwpopcorn.physics.spectrum import F_REF, PLANCK_2018, TabulatedSpectrum, is_inspiral
-from gwpopcorn.physics.wishart import BurstSpectra
+from gwpopcorn.physics.wishart import BurstSpectra, as_powers
 from gwpopcorn.simulation.glitches import LONGEST, draw_glitch
 from gwpopcorn.simulation.noise import detector_curves, with_bilby_curves
 from gwpopcorn.ssc.likelihood import SSCModel
@@ -57,7 +58,8 @@ _KINDS = ("lognormal", "lognormal", "lognormal", "faint-scattering")
 
 def glitch_remark(table: pd.DataFrame) -> str:
     """Return a sentence on what glitches cost in a forecast, if it says."""
-    if not math.isfinite(cost := table.attrs.get("glitch_cost", math.nan)):
+    cost = table.attrs.get("glitch_cost", math.nan)
+    if not math.isfinite(cost):
         return ""
     if table.attrs["has_glitches"]:
         return f"DSI's times allow for glitches, which make them {cost:.1f} times as long."
@@ -75,100 +77,87 @@ class _Table(pd.DataFrame):
 
 
 def _spectra(
-    bins: Bins, noise: Mapping[str, FloatArray], layout: Mapping[str, Any], **fields: Any
+    bins: Bins, noise: Mapping[str, FloatArray], attrs: Mapping[str, Any], **powers: Any
 ) -> Data:
-    """Return the spectra with these powers, or else one segment that only gives the noise."""
+    """Return the spectra with these `powers`, or else one segment that only gives the `noise`."""
     psd, baselines = np.column_stack(list(noise.values())), schema.baseline_names(list(noise))
     empty = np.zeros((1, len(psd), len(baselines)), dtype=complex)
-    fields = {"auto_power": psd[None], "cross_power": empty} | fields
-    fields |= {
+    powers = powers or {"auto_power": psd[None], "cross_power": empty}
+    fields = powers | {
         "noise_power": psd,
         "n_averages": bins.n_averages,
-        "gps_start": bins.segment_duration * np.arange(len(fields["auto_power"])),
+        "gps_start": bins.segment_duration * np.arange(len(powers["auto_power"])),
         "frequency": bins.frequency,
         "detector": list(noise),
         "baseline": baselines,
-    }
-    attrs = {
-        "segment_duration": bins.segment_duration,
-        "frequency_resolution": bins.frequency_resolution,
-        **layout,
     }
     return Data(schema.build(schema.SPECTRA, fields, attrs), every_bin=True)
 
 
 def _draw_bursts(model: SSIModel, omega_burst: float, seed: int) -> tuple[FloatArray, ...]:
     """Return bursts' power, (burst, frequency), the probability of each, its class and omega."""
-    classes, data = model.sources().classes, model.data
-    rules = [
-        AmplitudeRule.build(x.amplitudes, np.array([omega_burst]), np.zeros_like, 2)
-        for x in classes
-    ]
-    pairs = list(zip(classes, rules, strict=True))
-    power = np.concatenate([np.outer(rule.omega, each.unit_psd) for each, rule in pairs])
-    probabilities = np.concatenate([each.weight * rule.weights[0] for each, rule in pairs])
+    classes, data, nodes = model.sources().classes, model.data, []
+    for index, source in enumerate(classes):
+        rule = AmplitudeRule.build(source.amplitudes, np.array([omega_burst]), np.zeros_like, 2)
+        power = np.outer(rule.omega, source.unit_psd)
+        nodes.append(
+            (power, source.weight * rule.weights[0], np.full(len(power), index), rule.omega)
+        )
+    power, probabilities, indices, omega = map(np.concatenate, zip(*nodes, strict=True))
     # Loud bursts are rare and carry the evidence, so they are drawn more often and weighed down.
     squared_snr = (power * data.typical_inverse_noise.mean(axis=0)) ** 2 @ (2 * data.n_averages)
     worth = probabilities * squared_snr / (1 + squared_snr / 100)
     chance = 0.25 * probabilities + 0.75 * worth / worth.sum()
     chosen = np.searchsorted(chance.cumsum(), (np.arange(_BURSTS) + 0.5) / _BURSTS)
     np.random.default_rng(seed).shuffle(chosen)
-    index = np.repeat(np.arange(len(rules)), [len(rule.omega) for rule in rules])
-    omega = np.concatenate([rule.omega for rule in rules])
     weights = probabilities[chosen] / chance[chosen] / _BURSTS
-    return power[chosen], weights, index[chosen], omega[chosen]
+    return power[chosen], weights, indices[chosen], omega[chosen]
 
 
-def _gains(data: Data, count: int, seed: int) -> tuple[ComplexArray, FloatArray]:
+def _gains(data: Data, seed: int) -> tuple[ComplexArray, FloatArray]:
     """Return the gain and the delay of each (burst, detector)."""
     if data.colocated:
-        return np.ones((count, len(data.detectors)), complex), np.zeros(
-            (count, len(data.detectors))
-        )
-    return source_response(data.sites, qmc.Sobol(4, seed=seed).random(count))
+        shape = (_BURSTS, len(data.detectors))
+        return np.ones(shape, complex), np.zeros(shape)
+    return source_response(data.sites, qmc.Sobol(4, seed=seed).random(_BURSTS))
 
 
 def _catalogued(
-    model: SSIModel, index: FloatArray, omega: FloatArray, seed: int
+    model: SSIModel, indices: FloatArray, omega: FloatArray, seed: int
 ) -> NDArray[np.bool_]:
-    """Draw whether the catalogue takes each burst, of the class `index`."""
-    data, chance = model.data, np.zeros(len(omega))
-    squared = np.abs(_gains(data, len(omega), seed)[0]) ** 2
-    for c, source in enumerate(model.sources().classes):
-        if selection := model.selection(source):
+    """Draw whether the catalogue takes each burst, given the `indices` of their classes."""
+    data, chance = model.data, np.zeros(_BURSTS)
+    squared_gain = np.abs(_gains(data, seed)[0]) ** 2
+    for index, source in enumerate(model.sources().classes):
+        selection = model.selection(source)
+        if selection:
             shares = source.unit_psd * data.typical_inverse_noise @ data.n_averages
-            loudness = squared @ (shares / shares.sum())
-            for value in np.unique(omega[index == c]):
-                rows = (index == c) & (omega == value)
+            loudness = squared_gain @ (shares / shares.sum())
+            for value in np.unique(omega[indices == index]):
+                rows = (indices == index) & (omega == value)
                 chance[rows] = selection(np.array([value]), loudness[rows])[0]
-    return np.random.default_rng([seed, 2]).random(len(omega)) < chance
+    return np.random.default_rng([seed, 2]).random(_BURSTS) < chance
 
 
 def _observe(data: Data, power: FloatArray, seed: int) -> dict[str, Any]:
     """Return the powers of segments that each hold a Gaussian burst of `power`, and noise."""
-    rng, m, noise = (
-        np.random.default_rng([seed, 1]),
-        data.n_averages,
-        1 / data.typical_inverse_noise,
-    )
-    gain, delay = _gains(data, len(power), seed)
+    psd = 1 / data.typical_inverse_noise[:, None]  # (detector, burst, frequency)
+    gain, delay = _gains(data, seed)
     response = gain.T[..., None] * np.exp(-2j * np.pi * data.frequency * delay.T[..., None])
-    auto, cross = BurstSpectra(rng, response * np.sqrt(power / noise[:, None]), m).sums()
-    geometric = np.sqrt(noise)[pairs_of(len(noise)).T].prod(axis=0)
-    return {
-        "auto_power": (auto * noise[:, None] / m).transpose(1, 2, 0),
-        "cross_power": (cross * geometric[:, None] / m).transpose(1, 2, 0),
-    }
+    rng = np.random.default_rng([seed, 1])
+    sums = BurstSpectra(rng, response * np.sqrt(power / psd), data.n_averages).sums()
+    return as_powers(*sums, data.n_averages, psd)
 
 
 def _glitches(bins: Bins, psd: FloatArray, glitch_rate: float, seed: int) -> Glitches:
     """Return glitches in the noise `psd`, (detector, Fourier bin), that stand for `glitch_rate`."""
     rng, duration = np.random.default_rng([seed, 5]), bins.segment_duration
-    size, count = 2 * bins.fourier_slice.stop, max(math.ceil(_CROWDED_TIME / duration), 16)
-    length = 2 * math.ceil(LONGEST * size / duration)
+    count = max(math.ceil(_CROWDED_TIME / duration), 16)  # of segments
+    size = 2 * bins.fourier_slice.stop  # samples in a segment
+    length = 2 * math.ceil(LONGEST * size / duration)  # samples in a glitch
     frequency, strain = fft.rfftfreq(length, duration / size), np.zeros((len(psd), count * size))
-    for row, own in zip(strain, psd, strict=True):
-        response = np.interp(frequency, bins.fine_frequencies, own**-0.5, 0, 0)
+    for row, whitening in zip(strain, psd**-0.5, strict=True):
+        response = np.interp(frequency, bins.fine_frequencies, whitening, 0, 0)
         for first in rng.integers(len(row) - length, size=round(_CROWDED * count * duration)):
             kind, wave = draw_glitch(rng, _KINDS, length, size / duration)
             wave = fft.irfft(response * fft.rfft(wave))
@@ -180,21 +169,25 @@ def _glitches(bins: Bins, psd: FloatArray, glitch_rate: float, seed: int) -> Gli
 def _expect_ssi(
     model: SSIModel,
     priors: Mapping[str, Any],
-    truth: FloatArray,
+    truth: tuple[float, float],
     bursts: Data,
     probabilities: FloatArray,
 ) -> Expectation:
+    """Tabulate E[ln m] of the module's docstring, with m = 1 - ξ + ξB, at the search's nodes."""
     omega_burst, duty_cycle = truth
     axes = model.axes(model_bounds(model.space, priors), 1)
     averager = model.sources().averager(np.r_[axes[0].values, omega_burst], 1)
+    # Each table is ln B, (node of omega_burst, burst), with the truth as its last row. The robust
+    # form has a second, for the auto-powers alone, whose mixture is subtracted.
     ratios = zip(*(averager(b, np.zeros(len(b))) for b in bursts.all_batches()), strict=True)
     tables = [np.concatenate(each, axis=-1) for each in ratios if each[0] is not None]
     xi, table, jumps = axes[1].values[:, None], np.zeros([len(axis) for axis in axes]), 0
     for sign, ln_b in zip((1, -1), tables, strict=False):
-        inverse = np.exp(np.minimum(-ln_b[-1], 30))
-        weights = probabilities * ((1 - duty_cycle) * inverse + duty_cycle)
+        inverse = np.exp(np.minimum(-ln_b[-1], 30))  # 1 / B0
+        weights = probabilities * ((1 - duty_cycle) * inverse + duty_cycle)  # m0 / B0
         for row, values in zip(table, ln_b, strict=False):
             ln_m = np.logaddexp(np.log1p(-xi), np.log(xi) + values)
+            # The mean of (m - 1) / B0 is ξ times this.
             excess = probabilities @ (np.exp(np.minimum(values - ln_b[-1], 30)) - inverse)
             # Beyond the truth's reach, the bursts that were drawn cannot stand for a population.
             row += sign * (ln_m @ weights - xi[:, 0] * excess)
@@ -210,6 +203,7 @@ def _expect_ssi(
 def _expect_ssc(
     model: SSCModel, priors: Mapping[str, Any], power: FloatArray, bursts: Data, rates: FloatArray
 ) -> CrossCorrelation:
+    """Return what SSC's optimal filter makes of each burst, on average and as it was observed."""
     data, kernel = model.data, model.reduced_kernel
     inverse_noise = data.typical_inverse_noise[pairs_of(len(data.detectors)).T].prod(axis=0)
     weights = 2 * data.n_averages * (kernel.overlap**2 * inverse_noise).sum(axis=0)
@@ -296,10 +290,16 @@ def forecast(
         raise InputError("a forecast needs more Fourier bins in every bin than there are detectors")
     noise = noise if isinstance(noise, Mapping) else with_bilby_curves(noise, None)
     curves = detector_curves(noise, list(detectors), f_low, f_high)
-    layout: dict[str, Any] = {"colocated": int(colocated)}
-    layout |= {} if colocated else geometry_attrs(map(as_site, detectors.values()))
+    attrs: dict[str, Any] = {
+        "segment_duration": segment_duration,
+        "frequency_resolution": bins.frequency_resolution,
+        "colocated": int(colocated),
+    }
+    if not colocated:
+        attrs |= geometry_attrs(map(as_site, detectors.values()))
     psds = {n: 1 / bins.average(1 / curve(bins.fine_frequencies)) for n, curve in curves.items()}
-    data = _spectra(bins, psds, layout)
+    spectra_with = partial(_spectra, bins, psds, attrs)
+    data = spectra_with()
     if resolved_snr is not None:
         check_number("resolved_snr", resolved_snr, LOWEST_RESOLVED_SNR)
     rate_of_glitches = _ORDINARY * segment_duration if glitch_rate is None else glitch_rate
@@ -307,8 +307,8 @@ def forecast(
     shape = choose_spectrum(data, alpha, F_REF, PLANCK_2018, spectrum)
     model = SSIModel(data, form, shape, population or Cosmological(), resolved_snr)
     omega_burst = omega_burst or model.population.predicted_omega
-    if merger_rate is not None and (rate := model.population.rate_per_duty_cycle):
-        duty_cycle = merger_rate / rate
+    if merger_rate is not None and model.population.rate_per_duty_cycle:
+        duty_cycle = merger_rate / model.population.rate_per_duty_cycle
     if duty_cycle is None or omega_burst is None:
         raise InputError(
             "a forecast needs duty_cycle and omega_burst, or a Cosmological merger_rate"
@@ -328,44 +328,42 @@ def forecast(
     ssc_priors = choose_priors(
         ssc.space, {"omega_gw": given.pop("omega_gw")} if "omega_gw" in given else {}
     )
-    ssi_priors = {
-        n: p for n, p in choose_priors(model.space, given).items() if n in model.space.domain
-    }
-    if unused := sorted(given.keys() - ssi_priors.keys() - {"merger_rate"}):
+    domain = model.space.domain
+    ssi_priors = {n: p for n, p in choose_priors(model.space, given).items() if n in domain}
+    unused = sorted(given.keys() - ssi_priors.keys() - {"merger_rate"})
+    if unused:
         warn(
             f"a forecast does not vary {', '.join(unused)}, so what is given for that has no effect"
         )
-    power, probabilities, *sources = _draw_bursts(model, omega_burst, seed)
-    bursts = _spectra(bins, psds, layout, **_observe(data, power, seed))
+    truth = (omega_burst, duty_cycle)
+    power, probabilities, indices, omega = _draw_bursts(model, omega_burst, seed)
+    bursts = spectra_with(**_observe(data, power, seed))
     unresolved = bursts
     if resolved_snr is not None:  # a catalogued burst leaves no trace in the rest
-        left = power * ~_catalogued(model, sources[0], sources[1], seed)[:, None]
-        unresolved = _spectra(bins, psds, layout, **_observe(data, left, seed))
+        left = power * ~_catalogued(model, indices, omega, seed)[:, None]
+        unresolved = spectra_with(**_observe(data, left, seed))
     expectations: dict[str, CrossCorrelation | Expectation] = {
         "ssc": _expect_ssc(ssc, ssc_priors, power, bursts, duty_cycle * probabilities),
-        "ssi": _expect_ssi(
-            model, ssi_priors, np.array([omega_burst, duty_cycle]), unresolved, probabilities
-        ),
+        "ssi": _expect_ssi(model, ssi_priors, truth, unresolved, probabilities),
     }
     if model.population.mergers and is_inspiral(shape):
         fine = np.array([curve(bins.fine_frequencies) for curve in curves.values()])
         usual = SSIModel(data, form, model.spectrum, model.population)  # with DSI's default priors
-        dsi_priors = {
-            n: p for n, p in choose_priors(usual.space, given).items() if n in model.space.domain
-        }
+        dsi_priors = {n: p for n, p in choose_priors(usual.space, given).items() if n in domain}
         glitches = _glitches(bins, fine, rate_of_glitches, seed) if rate_of_glitches else None
-        truth = (omega_burst, duty_cycle)
         expectations |= expect_dsi(model, dsi_priors, truth, bins, fine, glitches, seed)
     rows = {}
     for method, expected in expectations.items():
         mean, median = (segments_needed(f, threshold) for f in (expected.mean, expected.median))
         rows[method] = [mean, mean * segment_duration, median * segment_duration]
-    attrs: dict[str, Any] = {}
-    if glitchy := rows.pop("dsi_with_glitches", None):
-        attrs = {"glitch_cost": glitchy[0] / rows["dsi"][0], "has_glitches": bool(glitch_rate)}
-        rows["dsi"] = glitchy if glitch_rate else rows["dsi"]
+    columns = ["n_segments", "seconds", "median_seconds"]
+    glitchy, remarks = rows.pop("dsi_with_glitches", None), {}
+    if glitchy:
+        remarks = {"glitch_cost": glitchy[0] / rows["dsi"][0], "has_glitches": bool(glitch_rate)}
+        if glitch_rate:
+            rows["dsi"] = glitchy
     elif glitch_rate:
         warn("only DSI's forecast allows for glitches, so glitch_rate has no effect here")
-    table = _Table(list(rows.values()), list(rows), ["n_segments", "seconds", "median_seconds"])
-    table.attrs = attrs
+    table = _Table(list(rows.values()), list(rows), columns)
+    table.attrs.update(remarks)
     return table

@@ -1,8 +1,7 @@
-"""The paper's figures."""
+"""The paper's figures, each drawn from a Dataset of its numbers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ from gwpopcorn.inference.contradictions import DETECTION
 from gwpopcorn.paper.studies import Size
 from gwpopcorn.physics.waveforms import AnalyticChirp
 from gwpopcorn.plots.posterior import draw_corner, draw_regions
-from gwpopcorn.plots.style import COLOURS, label, new_figure, styled
+from gwpopcorn.plots.style import COLOURS, label, new_figure
 from gwpopcorn.simulation.toys import Chirps, Toy, WhiteBursts
 
 # Figures 2 and 5: what the simulated data look like.
@@ -61,21 +60,20 @@ def white_bursts(size: Size, seed: int) -> xr.Dataset:
     )
 
 
-@styled
 def draw_white_data(numbers: xr.Dataset) -> Figure:
     """Draw Figure 2: white bursts in noise, and the distribution of their variances."""
     figure, (left, right) = new_figure(1, 2, 4.6, 3.5)
-    for ranges, colour in zip(numbers["strain_range"], ("0.75", COLOURS[0]), strict=True):
-        style = {"step": "post", "color": colour, "lw": 0.8, "label": ranges["part"].item()}
-        left.fill_between(numbers["time"], *ranges.values, **style)
+    for part, colour in (("noise and bursts", "0.75"), ("bursts", COLOURS[0])):
+        low, high = numbers["strain_range"].loc[part]
+        left.fill_between(numbers["time"], low, high, step="post", color=colour, lw=0.8, label=part)
     left.set(xlabel="time (s)", ylabel="strain", ylim=(-4.5, 5.5))
     left.legend(ncols=2, loc="upper center")
     variance = numbers["variance"].values
     right.hist(numbers["burst_variance"], 30, density=True, color=COLOURS[5], label="simulated")
     right.plot(variance, numbers["expected_density"], color="black", label="uniform in volume")
     right.axvline(numbers["expected_mean"].item(), color=COLOURS[4], label="mean")
-    for edge, text in zip(variance[[0, -1]], ("limits", None), strict=True):
-        right.axvline(edge, color="black", ls=":", lw=1, label=text)
+    right.axvline(variance[0], color="black", ls=":", lw=1, label="limits")
+    right.axvline(variance[-1], color="black", ls=":", lw=1)
     right.set(xlabel=r"burst variance $\sigma_b^2$", ylabel="density")
     right.legend(loc="upper center")
     return figure
@@ -107,7 +105,6 @@ def chirps(size: Size, seed: int) -> xr.Dataset:
     )
 
 
-@styled
 def draw_chirp_data(numbers: xr.Dataset) -> Figure:
     """Draw Figure 5: a chirp, and the spectra of chirps and of noise."""
     figure, (left, right) = new_figure(1, 2, 4.6, 3.5)
@@ -141,10 +138,12 @@ def colour_of(search: str) -> str:
     return COLOURS[("ssi", "ssc", "dsi").index(search[:3])]
 
 
-def _curve(axes: Axes, values: xr.DataArray, text: str, colour: str, **style: Any) -> None:
-    mean, scatter = values.mean("realisation"), values.std("realisation", ddof=1)
-    style = {"marker": "o", "ms": 4, "capsize": 2, **style}
-    axes.errorbar(values["duty_cycle"], mean, scatter, label=text, color=colour, **style)
+def _curve(axes: Axes, ln_b: xr.DataArray, search: str, remark: str = "") -> None:
+    mean, scatter = ln_b.mean("realisation"), ln_b.std("realisation", ddof=1)
+    text, colour = name_of(search) + remark, colour_of(search)
+    axes.errorbar(
+        ln_b["duty_cycle"], mean, scatter, marker="o", ms=4, capsize=2, label=text, color=colour
+    )
 
 
 def _finish_sweep(axes: Axes, numbers: xr.Dataset, kind: str) -> None:
@@ -162,14 +161,12 @@ def _finish_sweep(axes: Axes, numbers: xr.Dataset, kind: str) -> None:
 
 def _stochastic(axes: Axes, numbers: xr.Dataset, form: str) -> None:
     ssi, ssc = f"ssi-{form}", f"ssc-{form}"
-    for search, prior in ((ssi, ""), (ssc, ", fair prior")):
-        ln_b = numbers["ln_bayes_factor"].sel(search=search)
-        _curve(axes, ln_b, name_of(search) + prior, colour_of(search))
+    _curve(axes, numbers["ln_bayes_factor"].loc[ssi], ssi)
+    _curve(axes, numbers["ln_bayes_factor"].loc[ssc], ssc, ", fair prior")
     uniform = numbers["ln_bayes_factor_default_prior"].sel(search=ssc).mean("realisation")
     axes.plot(numbers["duty_cycle"], uniform, ":", color=colour_of(ssc), label="SSC, uniform prior")
 
 
-@styled
 def draw_single_sample(numbers: xr.Dataset) -> Figure:
     """Draw Figure 1: ln B for Drasco and Flanagan's single-sample bursts."""
     figure, (axes,) = new_figure()
@@ -181,21 +178,19 @@ def draw_single_sample(numbers: xr.Dataset) -> Figure:
     return figure
 
 
-@styled
 def draw_chirp_evidence(numbers: xr.Dataset) -> Figure:
     """Draw Figure 6: ln B for chirps, with each search's own total SNR held fixed."""
     figure, (left, right) = new_figure(1, 2, 4.8)
     _stochastic(left, numbers, "reduced")
     _finish_sweep(left, numbers, "stochastic")
-    ln_b = numbers["ln_bayes_factor"].sel(search="dsi_fixed_matched_snr")
-    _curve(right, ln_b, name_of("dsi-reduced"), colour_of("dsi"))
+    _curve(right, numbers["ln_bayes_factor"].loc["dsi_fixed_matched_snr"], "dsi-reduced")
     _finish_sweep(right, numbers, "matched-filter")
     return figure
 
 
 def _bias(axes: Axes, errors: xr.DataArray, title: str) -> None:
     for search in errors["search"].values:
-        lower, median, upper = 100 * errors.sel(search=search).transpose("statistic", ...).values
+        lower, median, upper = 100 * errors.sel(search=search).T
         colour, duty_cycle = colour_of(search), errors["duty_cycle"]
         axes.plot(duty_cycle, median, "o-", ms=4, color=colour, label=name_of(search))
         axes.fill_between(duty_cycle, lower, upper, color=colour, alpha=0.2, lw=0)
@@ -214,7 +209,6 @@ def _growth(
     axes.fill_between(ln_b[lengths], mean - error, mean + error, color=colour, alpha=0.2, lw=0)
 
 
-@styled
 def draw_bias_and_detection(numbers: xr.Dataset) -> Figure:
     """Draw Figure 8: the error of `omega_gw`, and the growth of ln B."""
     figure, (pooled, joint, growth, spare) = new_figure(2, 2, 4.3, 3.2)
@@ -250,8 +244,8 @@ _SIGMAS = [1 - np.exp(-(n**2) / 2) for n in (3, 2, 1)]  # the probability within
 _BURSTS = {"duty_cycle": r"$\xi$", "omega_burst": r"$\langle\Omega_b\rangle$"}
 
 
-def _pooled(numbers: xr.Dataset, search: str, name: str) -> FloatArray:
-    return numbers["samples"].sel(search=search, parameter=name).values.astype(float).ravel()
+def _pooled(numbers: xr.Dataset, search: str) -> FloatArray:
+    return numbers["samples"].loc[search].values.astype(float).ravel()
 
 
 def _edges(samples: FloatArray) -> FloatArray:
@@ -259,21 +253,18 @@ def _edges(samples: FloatArray) -> FloatArray:
     return np.linspace(low, high, _BINS + 1)
 
 
-def _halves(figure: Figure) -> list[FigureBase]:
-    return list(figure.subfigures(1, 2, squeeze=False).flat)
-
-
 def _marginal(axes: Axes, numbers: xr.Dataset, searches: Sequence[str], name: str) -> None:
+    numbers = numbers.sel(parameter=name)
     for search in searches:
-        samples, colour = _pooled(numbers, search, name), colour_of(search)
+        samples, colour = _pooled(numbers, search), colour_of(search)
         axes.stairs(*np.histogram(samples, _edges(samples), density=True), color=colour, lw=1.3)
-        lower, _, upper = numbers["joint"].sel(search=search, parameter=name).values
+        lower, _, upper = numbers["joint"].loc[search].values
         if np.isfinite(lower):
             axes.axvspan(lower, upper, color=colour, alpha=0.4, lw=0)
-    axes.axvline(numbers["injected"].sel(parameter=name).item(), color="black", lw=0.8)
-    lower, median, upper = numbers["pooled"].sel(search=searches[0], parameter=name).values
+    axes.axvline(numbers["injected"].item(), color="black", lw=0.8)
+    lower, median, upper = numbers["pooled"].loc[searches[0]].values
     digits = int(np.clip(1 - np.floor(np.log10((upper - lower) / 2)), 0, 8))
-    above, below = (f"{value:+.{digits}f}" for value in (upper - median, lower - median))
+    above, below = f"{upper - median:+.{digits}f}", f"{lower - median:+.{digits}f}"
     axes.set(yticks=[], title=f"${median:.{digits}f}^{{{above}}}_{{{below}}}$")
 
 
@@ -287,7 +278,7 @@ def _corner(
     def joint(axes: Axes, pair: tuple[str, str], logs: list[bool]) -> None:
         both = numbers.sel(parameter=list(pair))
         for search in searches:
-            x, y = (_pooled(numbers, search, name) for name in pair)
+            x, y = _pooled(both, search).reshape(2, -1)
             counts, *edges = np.histogram2d(x, y, [_edges(x), _edges(y)])
             centres = [(each[1:] + each[:-1]) / 2 for each in edges]
             density, colour = xr.DataArray(gaussian_filter(counts, 1.0), centres), colour_of(search)
@@ -315,7 +306,6 @@ def _corner(
     panels[0, -1].legend(handles=handles, loc="center", fontsize=8).set_in_layout(False)
 
 
-@styled
 def draw_white_posteriors(numbers: xr.Dataset) -> Figure:
     """Draw Figure 3: the full form's four parameters, for white bursts."""
     figure = Figure(figsize=(7.2, 6.8), layout="constrained")
@@ -329,16 +319,16 @@ def draw_white_posteriors(numbers: xr.Dataset) -> Figure:
     return figure
 
 
-@styled
 def draw_stochastic_posteriors(numbers: xr.Dataset) -> Figure:
     """Draw Figure 4: SSI and DSI on bursts that are not chirps."""
     figure = Figure(figsize=(9.2, 4.6), layout="constrained")
+    left, right = figure.subfigures(1, 2, squeeze=False).flat
     radius = {"duty_cycle": r"$\log_{10}\xi$", "r_max": r"$r_{\rm max}$ (Mpc)"}
-    plots = {"ssi-reduced": (numbers, _BURSTS), "dsi-reduced": (_in_decades(numbers), radius)}
-    for half, (search, (shown, labels)) in zip(_halves(figure), plots.items(), strict=True):
-        _corner(half, shown, [search], labels)
-        ln_b = numbers["ln_bayes_factor"].sel(search=search).mean().item()
-        half.suptitle(rf"{name_of(search)}: mean $\ln \mathcal{{B}}$ = {ln_b:,.1f}", fontsize=11)
+    _corner(left, numbers, ["ssi-reduced"], _BURSTS)
+    _corner(right, _in_decades(numbers), ["dsi-reduced"], radius)
+    for half, search in (left, "ssi-reduced"), (right, "dsi-reduced"):
+        ln_b = numbers["ln_bayes_factor"].loc[search].mean().item()
+        half.suptitle(f"{name_of(search)}: mean {_LN_B} = {ln_b:,.1f}", fontsize=11)
     return figure
 
 
@@ -348,11 +338,10 @@ def _in_decades(numbers: xr.Dataset) -> xr.Dataset:
     return values.where(values["parameter"] != "duty_cycle", np.log10(values))
 
 
-@styled
 def draw_chirp_posteriors(numbers: xr.Dataset) -> Figure:
     """Draw Figure 7: the three searches on the same chirps."""
     figure = Figure(figsize=(9.2, 4.4), layout="constrained")
-    left, right = _halves(figure)
+    left, right = figure.subfigures(1, 2, squeeze=False).flat
     _corner(left, numbers, ["ssi-reduced", "dsi-reduced"], _BURSTS)
     axes = right.subplots(subplot_kw={"axes_class": Axes})
     searches = ["ssi-reduced", "ssc-reduced", "dsi-reduced"]

@@ -29,7 +29,7 @@ from gwpopcorn.paper.studies import (
     trials_of,
 )
 from gwpopcorn.physics.spectrum import matched_filter_snr, stochastic_snr, total_snr
-from gwpopcorn.plots.style import save_figure
+from gwpopcorn.plots.style import save_figure, styled
 from gwpopcorn.simulation.toys import Chirps, StochasticBursts, Toy, WhiteBursts
 
 __all__ = ["ITEMS", "reproduce"]
@@ -39,14 +39,11 @@ __all__ = ["ITEMS", "reproduce"]
 Rows = list[tuple[str, str, float, float]]
 
 
-def _shared(scenario: Toy) -> Rows:
-    return [
-        ("n_segments", "setting", 40_000, scenario.n_segments),
-        ("segment_samples", "setting", 2048, scenario.segment_samples),
-        ("duty_cycle", "setting", 2.98e-3, scenario.duty_cycle),
-        ("r_min", "setting", 2, scenario.r_min),
-        ("r_max", "setting", 5, scenario.r_max),
-    ]
+def _settings(scenario: Toy, **printed: float) -> Rows:
+    """Return the rows of the settings that all the scenarios share, and of those `printed`."""
+    shared = {"n_segments": 40_000, "segment_samples": 2048, "duty_cycle": 2.98e-3}
+    printed = shared | {"r_min": 2, "r_max": 5} | printed
+    return [(name, "setting", value, getattr(scenario, name)) for name, value in printed.items()]
 
 
 def _snrs(scenario: Toy, kind: str, snr: float, paper: tuple[float, float]) -> Rows:
@@ -62,13 +59,12 @@ def _white() -> Rows:
     # The noise is set by the SNR, so the SNR is worked out from the paper's noise instead of ours.
     snr = np.sqrt(scenario.segment_samples) * scenario.mean_omega / printed_noise
     reference = scenario.omega_max * (scenario.r_min / r_ref) ** 2
-    noise = scenario.noise_power * scenario.sample_rate / 2
     return [
-        *_shared(scenario),
+        *_settings(scenario),
         ("r_ref", "setting", 1, r_ref),
         ("reference_variance", "setting", 1, reference),
         ("burst_variance", "derived", 0.0769, scenario.mean_omega),
-        ("noise_variance", "derived", printed_noise, noise),
+        ("noise_variance", "derived", printed_noise, scenario.noise_variance),
         *_snrs(scenario, "", snr, (5.04, 3)),
     ]
 
@@ -76,10 +72,7 @@ def _white() -> Rows:
 def _coloured(scenario: StochasticBursts | Chirps, kind: str) -> Rows:
     snr = stochastic_snr(scenario.mean_omega, scenario.noise_power)
     return [
-        *_shared(scenario),
-        ("segment_duration", "setting", 4, scenario.segment_duration),
-        ("f_low", "setting", 20, scenario.f_low),
-        ("f_high", "setting", 256, scenario.f_high),
+        *_settings(scenario, segment_duration=4, f_low=20, f_high=256),
         ("omega_ref", kind, 2.61, scenario.nearest_omega),
         ("omega_burst", "derived", 0.803, scenario.mean_omega),
         *_snrs(scenario, "", snr, (5.04, 3)),
@@ -167,7 +160,7 @@ def _write(item: str, runs: Runs, size: Size, seed: int, folder: Path) -> list[P
     numbers = recipe.numbers(*(by_study or (size, seed))).assign_attrs(settings)
     with atomic_write(data) as temporary:
         numbers.to_netcdf(temporary, engine="netcdf4")
-    save_figure(recipe.draw(numbers), picture)
+    save_figure(styled(recipe.draw)(numbers), picture)
     return [picture, data]
 
 

@@ -1,8 +1,9 @@
 """The trials behind the paper's figures: which data, which searches, and what is kept."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 from typing import Any
 from zlib import crc32
 
@@ -18,6 +19,7 @@ from scipy.special import logsumexp, ndtr
 from gwpopcorn.analysis.search import set_up
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import InputError
+from gwpopcorn.core.parameters import NOISE_SCALE
 from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.contradictions import DETECTION
@@ -77,10 +79,6 @@ class Size:
         """Return the length that stands for `n_segments` of the paper's."""
         return round(n_segments * self.n_segments / _PAPER_SEGMENTS)
 
-    def realisations(self, fraction: float) -> int:
-        """Return a fraction of the realisations, but enough to show their scatter."""
-        return max(2, round(fraction * self.n_realisations))
-
 
 FULL = Size("full", _PAPER_SEGMENTS, 100)
 QUICK = Size("quick", _PAPER_SEGMENTS, 4)
@@ -114,46 +112,39 @@ class Trial:
     options: tuple[tuple[str, float], ...] = ()
 
 
-def _setups(study: str, size: Size) -> Iterator[tuple[Trial, int]]:
-    """Yield each setup of a study, and its number of realisations."""
-    length, count = size.n_segments, size.n_realisations
-    if study == "single-sample":
-        for point in SWEEP:
-            trial = Trial(study, study, ("ssi-full", "ssc-full"), *point, length)
-            yield replace(trial, noise="known", resolution=0.5), count
-    elif study == "white-bursts":
-        yield Trial(study, study, ("ssi-full",), *TABLE_POINT, length, noise="known"), count
-    elif study == "stochastic-bursts":
-        trial = Trial(study, study, ("ssi-reduced", "dsi-reduced"), *TABLE_POINT, length)
-        yield trial, size.realisations(0.2)
-    elif study in ("table-chirps", "other-chirps"):
-        searches = ("ssi-reduced", "ssc-reduced", "dsi-reduced")
-        for point in SWEEP:
-            if (point == TABLE_POINT) == (study == "table-chirps"):
-                yield Trial(study, "chirps", searches, *point, length), count
-    elif study == "matched-chirps":
-        for duty_cycle, matched_snr in SWEEP:
-            # The stochastic SNR is a ratio of powers, and the matched filter's one of amplitudes.
-            snr = (matched_snr / matched_filter_snr(1, noise_for_snr(1, 1))) ** 2
-            trial = Trial(study, "chirps", ("dsi-reduced",), duty_cycle, snr, length)
-            # The matched filter does not see the bins, so a single one loses nothing.
-            yield replace(trial, resolution=0.5, options=(("coarse_grain", 944),)), count
-    elif study == "short-runs":
-        forms = ("ssi-reduced", "ssi-robust", "ssi-full", "dsi-reduced")
-        for each in _SSI_LENGTHS:
-            yield Trial(study, "chirps", forms, *_DETECTION_POINT, size.scaled(each)), count
-    elif study == "long-runs":
-        duty_cycle, snr = _DETECTION_POINT
-        # The SNR within the narrower band, so that the noise is that of the short runs.
-        snr *= stochastic_snr(1, 1, f_high=_SSC_F_HIGH) / stochastic_snr(1, 1)
-        trial = Trial(study, "chirps", ("ssc-reduced",), duty_cycle, snr, size.scaled(_SSC_STRETCH))
-        for stretch in range(_SSC_STRETCHES):
-            yield (
-                replace(trial, stretch=stretch, options=(("f_high", _SSC_F_HIGH),)),
-                size.realisations(0.2),
-            )
-    else:
-        raise InputError(f"unknown study {study!r}")
+def _setups(size: Size) -> Iterator[Trial]:
+    """Yield the first realisation of each setup of every study."""
+    trial = partial(Trial, n_segments=size.n_segments)
+    yield trial("white-bursts", "white-bursts", ("ssi-full",), *TABLE_POINT, noise="known")
+    searches: tuple[str, ...] = ("ssi-reduced", "dsi-reduced")
+    yield trial("stochastic-bursts", "stochastic-bursts", searches, *TABLE_POINT)
+
+    for point in SWEEP:
+        searches = ("ssi-full", "ssc-full")
+        yield trial(
+            "single-sample", "single-sample", searches, *point, resolution=0.5, noise="known"
+        )
+        study = "table-chirps" if point == TABLE_POINT else "other-chirps"
+        yield trial(study, "chirps", ("ssi-reduced", "ssc-reduced", "dsi-reduced"), *point)
+        # The stochastic SNR is a ratio of powers, and the matched filter's one of amplitudes.
+        matched = point[0], (point[1] / matched_filter_snr(1, noise_for_snr(1, 1))) ** 2
+        # The matched filter does not see the bins, so a single one loses nothing.
+        one_bin = (("coarse_grain", 944),)
+        yield trial(
+            "matched-chirps", "chirps", ("dsi-reduced",), *matched, resolution=0.5, options=one_bin
+        )
+
+    duty_cycle, snr = _DETECTION_POINT
+    searches = ("ssi-reduced", "ssi-robust", "ssi-full", "dsi-reduced")
+    for length in _SSI_LENGTHS:
+        yield Trial("short-runs", "chirps", searches, duty_cycle, snr, size.scaled(length))
+    # The SNR within the narrower band, so that the noise is that of the short runs.
+    snr *= stochastic_snr(1, 1, f_high=_SSC_F_HIGH) / stochastic_snr(1, 1)
+    long = Trial(
+        "long-runs", "chirps", ("ssc-reduced",), duty_cycle, snr, size.scaled(_SSC_STRETCH)
+    )
+    for stretch in range(_SSC_STRETCHES):
+        yield replace(long, stretch=stretch, options=(("f_high", _SSC_F_HIGH),))
 
 
 def trials_of(study: str, size: Size, seed: int) -> list[Trial]:
@@ -161,12 +152,14 @@ def trials_of(study: str, size: Size, seed: int) -> list[Trial]:
 
     Trials that differ only in length share a seed, so the shorter run is the start of the longer.
     """
-    trials = []
-    for trial, count in _setups(study, size):
-        for realisation in range(count):
-            key = (crc32(f"{study} {trial.duty_cycle}".encode()), trial.stretch, realisation)
-            own = int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
-            trials.append(replace(trial, realisation=realisation, seed=own))
+    trials, count = [], size.n_realisations
+    if study in ("stochastic-bursts", "long-runs"):  # fewer, but enough to show their scatter
+        count = max(2, round(0.2 * count))
+    for setup, realisation in product(_setups(size), range(count)):
+        if setup.study == study:
+            key = (crc32(f"{study} {setup.duty_cycle}".encode()), setup.stretch, realisation)
+            state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1)
+            trials.append(replace(setup, realisation=realisation, seed=state.item()))
     return trials
 
 
@@ -235,16 +228,18 @@ def _numbers(data: Data, search: str, trial: Trial) -> dict[str, Any]:
     fields = posterior.fields
     grid, sums = posterior.grid, posterior.likelihood.sums
     numbers: dict[str, Any] = {
-        "ln_b": grid.ln_evidence,
-        "ln_b_error": posterior.error,
-        "max_ln_l": fields["max_ln_likelihood_ratio"],
+        "ln_bayes_factor": grid.ln_evidence,  # for SSC, that under the fair prior replaces it
+        "ln_bayes_factor_default_prior": grid.ln_evidence,
+        "max_ln_likelihood_ratio": fields["max_ln_likelihood_ratio"],
         **{name: sums[name] for name in ("filtered", "precision") if name in sums},
     }
     if search.startswith("ssc"):
         fair = _priors(data)["fair"]
         priors = {**posterior.priors, "omega_gw": fair}
         bounds = {"omega_gw": (fair.minimum, fair.maximum)}
-        numbers["ln_b_fair"] = Posterior(posterior.likelihood, priors, bounds).grid.ln_evidence
+        numbers["ln_bayes_factor"] = Posterior(
+            posterior.likelihood, priors, bounds
+        ).grid.ln_evidence
     if trial.study in ("single-sample", "matched-chirps", "short-runs", "long-runs"):
         return numbers  # their figures show only ln B
     attrs = {"method": search[:3], "priors": describe_priors(posterior.priors)}
@@ -263,17 +258,12 @@ def _numbers(data: Data, search: str, trial: Trial) -> dict[str, Any]:
 def measure(trial: Trial) -> Record:
     """Run a trial, and return its numbers."""
     data = _data(trial, trial.n_segments)
-    record = {
-        name: np.asarray(value)
-        for name, value in data.spectra.attrs.items()
-        if name.startswith("injected_")
-    }
+    record = {name: x for name, x in data.spectra.attrs.items() if name.startswith("injected_")}
     for search in trial.searches:
         # The trials fill the workers, so a search keeps its Dask tasks off the cluster.
         with dask.config.set(scheduler=dask.get):
-            numbers = _numbers(data, search, trial)
-        record |= {f"{search}.{name}": np.asarray(value) for name, value in numbers.items()}
-    return record
+            record |= {f"{search}.{name}": x for name, x in _numbers(data, search, trial).items()}
+    return {name: np.asarray(value) for name, value in record.items()}
 
 
 # Many realisations as one Dataset: ln B of each, pooled samples, and the joint likelihood.
@@ -282,15 +272,15 @@ def measure(trial: Trial) -> Record:
 # wider. The joint likelihood is their product: it narrows as realisations are added, so shows a
 # bias.
 
-_LEVELS = {"lower": float(ndtr(-1)), "median": 0.5, "upper": float(ndtr(1))}
+_LEVELS = ndtr([-1, 0, 1])  # the median, and the ends of the central 68%
 _COMMON_NODES = 257  # along each axis of the grid on which the realisations' ln L are added
 
 
-def _by_duty_cycle(runs: Runs) -> dict[float, Runs]:
-    groups = defaultdict(list)
-    for trial, record in runs:
-        groups[trial.duty_cycle].append((trial, record))
-    return dict(sorted(groups.items()))
+def _by_setup(runs: Runs, name: str) -> FloatArray:
+    """Return a quantity as (setup, realisation), in order of duty cycle, length or stretch."""
+    ordered = sorted(runs, key=lambda run: run[0].duty_cycle)
+    count = 1 + runs[-1][0].realisation
+    return np.reshape([record[name] for _, record in ordered], (-1, count))
 
 
 def sweep(runs: Runs, **others: Runs) -> xr.Dataset:
@@ -300,29 +290,18 @@ def sweep(runs: Runs, **others: Runs) -> xr.Dataset:
     """
     sources = {search: (runs, search) for search in runs[0][0].searches}
     sources |= {name: (each, each[0][0].searches[0]) for name, each in others.items()}
-
-    def gather(quantity: str, fallback: str) -> tuple[tuple[str, ...], list[object]]:
-        return ("search", "duty_cycle", "realisation"), [
-            [
-                [r.get(f"{search}.{quantity}", r[f"{search}.{fallback}"]) for _, r in group]
-                for group in _by_duty_cycle(each).values()
-            ]
-            for each, search in sources.values()
-        ]
-
-    groups = _by_duty_cycle(runs)
-    return xr.Dataset(
-        {
-            "ln_bayes_factor": gather("ln_b_fair", "ln_b"),
-            "ln_bayes_factor_default_prior": gather("ln_b", "ln_b"),
-            "max_ln_likelihood_ratio": gather("max_ln_l", "max_ln_l"),
-        },
+    duty_cycle, segment_snr = np.transpose(SWEEP)
+    numbers = xr.Dataset(
         coords={
             "search": list(sources),
-            "duty_cycle": list(groups),
-            "segment_snr": ("duty_cycle", [group[0][0].segment_snr for group in groups.values()]),
-        },
+            "duty_cycle": duty_cycle,
+            "segment_snr": ("duty_cycle", segment_snr),
+        }
     )
+    for name in ("ln_bayes_factor", "ln_bayes_factor_default_prior", "max_ln_likelihood_ratio"):
+        values = [_by_setup(each, f"{search}.{name}") for each, search in sources.values()]
+        numbers[name] = ("search", "duty_cycle", "realisation"), values
+    return numbers
 
 
 def _resampled(
@@ -354,17 +333,17 @@ def joint_quantiles(
     ]
     common = [span.values for span in spans]
     total = np.zeros([span.size for span in spans])
-    for record, own in zip(records, nodes, strict=True):
-        total += _resampled(record[f"{search}.ln_l"].astype(float), own, common)
+    for record, its_nodes in zip(records, nodes, strict=True):
+        total += _resampled(record[f"{search}.ln_l"].astype(float), its_nodes, common)
     grid = adapt_grid(lambda values: _resampled(total, common, values), spans, 1)
     curves = {name: grid.cumulative(axis) for axis, name in enumerate(names)}
     if len(names) > 1:
         curves["omega_gw"] = grid.product(0, 1)
-    return {name: quantiles(*curve, list(_LEVELS.values())) for name, curve in curves.items()}
+    return {name: quantiles(*curve, _LEVELS) for name, curve in curves.items()}
 
 
-def _samples(record: Record, search: str) -> dict[str, FloatArray]:
-    prefix = f"{search}.samples."
+def _under(prefix: str, record: Record) -> dict[str, Any]:
+    """Return the entries whose names begin with `prefix`, without it."""
     return {k.removeprefix(prefix): v for k, v in record.items() if k.startswith(prefix)}
 
 
@@ -376,49 +355,48 @@ def _table(values: Mapping[str, object], *dims: str) -> xr.DataArray:
 def recovery(runs: Runs) -> xr.Dataset:
     """Return the samples of each search, and their pooled and joint summaries, for one setup."""
     (trial, first), records = runs[0], [record for _, record in runs]
-    priors = priors_of(trial)
-    omega_max = priors["omega_burst"].maximum
-    truth = {k.removeprefix("injected_"): v for k, v in first.items() if k.startswith("injected_")}
+    priors, truth = priors_of(trial), _under("injected_", first)
     white, chirps = WhiteBursts(seed=0, segment_snr=trial.segment_snr), Chirps(seed=0)
     parts = []
     for search in trial.searches:
-        each = [_samples(record, search) for record in records]
-        samples = {name: np.array([one[name] for one in each]) for name in each[0]}
+        prefix = f"{search}.samples."
+        samples = {
+            name: np.array([r[prefix + name] for r in records]) for name in _under(prefix, first)
+        }
         joint = joint_quantiles(records, search, priors)
-        for name in [name for name in samples if name.startswith("noise_scale")]:
-            variance = name.replace("scale", "variance")
-            truth[variance] = np.asarray(white.noise_power * white.sample_rate / 2)
-            samples[variance] = truth[variance] * samples.pop(name)
+        for detector in _under(NOISE_SCALE, samples):
+            variance = f"noise_variance_{detector}"
+            truth[variance] = white.noise_variance
+            samples[variance] = white.noise_variance * samples.pop(NOISE_SCALE + detector)
         if search.startswith("dsi"):
             # DSI's nearest source is the chirp that is as loud as the loudest burst.
-            r_min = chirps.r_min * np.sqrt(chirps.nearest_omega / omega_max)
-            shell = UniformInVolume(omega_max)
+            shell = UniformInVolume(priors["omega_burst"].maximum)
+            r_min = chirps.r_min * np.sqrt(chirps.nearest_omega / shell.omega_max)
             samples["r_max"] = r_min * shell.depth(samples["omega_burst"])
             joint["r_max"] = r_min * shell.depth(joint["omega_burst"])[::-1]
-            truth["r_max"] = np.asarray(chirps.r_max)
-        pooled = {name: np.quantile(v, list(_LEVELS.values())) for name, v in samples.items()}
+            truth["r_max"] = chirps.r_max
+        pooled = {name: np.quantile(x, _LEVELS) for name, x in samples.items()}
         part = {
             "samples": _table(samples, "realisation", "sample").astype(np.float32),
             "pooled": _table(pooled, "statistic"),
             "joint": _table(joint, "statistic"),
-            "ln_bayes_factor": xr.DataArray(
-                [r.get(f"{search}.ln_b_fair", r[f"{search}.ln_b"]) for r in records],
-                dims="realisation",
-            ),
+            "ln_bayes_factor": ("realisation", _by_setup(runs, f"{search}.ln_bayes_factor")[0]),
         }
-        parts.append(xr.merge([a.rename(name) for name, a in part.items()], join="outer"))
-    numbers = xr.concat(parts, "search", join="outer")
-    numbers["injected"] = _table(truth)
-    return numbers.assign_coords(search=list(trial.searches), statistic=list(_LEVELS))
+        parts.append(xr.Dataset(part))
+    numbers = xr.concat(parts, "search", join="outer").assign(injected=_table(truth))
+    return numbers.assign_coords(
+        search=list(trial.searches), statistic=["lower", "median", "upper"]
+    )
 
 
 def bias(runs: Runs) -> xr.Dataset:
     """Return the relative error of `omega_gw` at each duty cycle, pooled and joint."""
-    groups, rows = _by_duty_cycle(runs), []
-    for group in groups.values():
-        omega_gw = recovery(group).sel(parameter="omega_gw", drop=True)
+    rows = []
+    for duty_cycle, _ in SWEEP:
+        numbers = recovery([run for run in runs if run[0].duty_cycle == duty_cycle])
+        omega_gw = numbers.sel(parameter="omega_gw", drop=True).assign_coords(duty_cycle=duty_cycle)
         rows.append(omega_gw[["pooled", "joint"]] / omega_gw["injected"] - 1)
-    errors = xr.concat(rows, "duty_cycle").assign_coords(duty_cycle=list(groups))
+    errors = xr.concat(rows, "duty_cycle")
     return errors.rename(pooled="pooled_relative_error", joint="joint_relative_error")
 
 
@@ -440,22 +418,27 @@ def crossing(lengths: FloatArray, ln_b: FloatArray) -> float:
     return float(np.interp(DETECTION, ln_b[after - 1 : after + 1], lengths[after - 1 : after + 1]))
 
 
-def _needed(lengths: FloatArray, ln_b: FloatArray) -> FloatArray:
-    """Return the crossing of each average over realisations, and its bootstrap error."""
-    rng, rows = np.random.default_rng(0), []
-    resampled = ln_b[rng.integers(len(ln_b), size=(_RESAMPLINGS, len(ln_b)))]
-    for average in _AVERAGES.values():
-        again = [crossing(lengths, curve) for curve in average(resampled, axis=1)]
-        # A curve that never crosses sorts last, so spoils the error only if that is common.
-        low, high = np.sort(again)[[int(level * _RESAMPLINGS) for level in (0.16, 0.84)]]
-        rows.append([crossing(lengths, average(ln_b, axis=0)), (high - low) / 2])
-    return np.array(rows)
+def _growth(curves: Mapping[str, FloatArray], lengths: FloatArray, *dims: str) -> xr.Dataset:
+    """Return `curves` of ln B, (run, length), with the crossing of each average over the runs.
 
-
-def _grid_of(runs: Runs, name: str) -> FloatArray:
-    """Return a quantity as (realisation, length or stretch)."""
-    count = 1 + max(trial.realisation for trial, _ in runs)
-    return np.array([record[name] for _, record in runs]).reshape(-1, count).T
+    `dims` names the curves, the runs and the lengths. The errors come from a bootstrap.
+    """
+    needed, errors = np.empty((2, len(curves), len(_AVERAGES)))
+    for row, ln_b in enumerate(curves.values()):
+        again = ln_b[np.random.default_rng(0).integers(len(ln_b), size=(_RESAMPLINGS, len(ln_b)))]
+        for column, average in enumerate(_AVERAGES.values()):
+            needed[row, column] = crossing(lengths, average(ln_b, axis=0))
+            # A curve that never crosses sorts last, so spoils the error only if that is common.
+            crossings = np.sort([crossing(lengths, curve) for curve in average(again, axis=1)])
+            low, high = crossings[[int(level * _RESAMPLINGS) for level in (0.16, 0.84)]]
+            errors[row, column] = (high - low) / 2
+    kind, _, length = dims
+    variables: dict[str, Any] = {
+        "ln_bayes_factor": (dims, list(curves.values())),
+        "segments_needed": ((kind, "average"), needed),
+        "segments_needed_error": ((kind, "average"), errors),
+    }
+    return xr.Dataset(variables, {kind: list(curves), length: lengths, "average": list(_AVERAGES)})
 
 
 def _ssc_ln_b(filtered: FloatArray, precision: FloatArray, prior: Prior | None) -> FloatArray:
@@ -479,47 +462,28 @@ def time_to_detection(short: Runs, long: Runs) -> xr.Dataset:
     SSC comes with three priors: the ``fair`` one that SSI's imply, its ``uniform`` default, and
     ``none``, which is its largest ln L and so a bound on what any prior could give.
     """
-    searches, trial = short[0][0].searches, long[0][0]
-    short_length = np.unique([each.n_segments for each, _ in short])
-    short_ln_b = np.array([_grid_of(short, f"{search}.ln_b") for search in searches])
+    lengths = np.unique([trial.n_segments for trial, _ in short])
+    curves = {s: _by_setup(short, f"{s}.ln_bayes_factor").T for s in short[0][0].searches}
+    numbers = _growth(curves, lengths, "intermittent_search", "short_run", "short_length")
 
-    filtered, precision = (
-        _grid_of(long, f"ssc-reduced.{name}").cumsum(axis=1) for name in ("filtered", "precision")
-    )
-    long_length = trial.n_segments * np.arange(1, filtered.shape[1] + 1)
+    trial, record = long[0]
+    filtered = _by_setup(long, "ssc-reduced.filtered").cumsum(axis=0).T
+    precision = _by_setup(long, "ssc-reduced.precision").cumsum(axis=0).T
+    lengths = trial.n_segments * np.arange(1, filtered.shape[1] + 1)
     known = priors_of(trial)
     priors = {"fair": known["fair"], "uniform": known["omega_gw"], "none": None}
-    long_ln_b = np.array([_ssc_ln_b(filtered, precision, prior) for prior in priors.values()])
+    curves = {name: _ssc_ln_b(filtered, precision, prior) for name, prior in priors.items()}
+    ssc = _growth(curves, lengths, "ssc_prior", "long_run", "long_length")
 
     # SSC's estimate is Gaussian about the truth, which gives its mean ln B free of sampling error.
     nodes, weights = hermegauss(15)
     typical = precision.mean(axis=0)
-    possible = long[0][1]["injected_omega_gw"] * typical + np.outer(nodes, np.sqrt(typical))
+    possible = record["injected_omega_gw"] * typical + np.outer(nodes, np.sqrt(typical))
     expected = [weights @ _ssc_ln_b(possible, typical, p) / weights.sum() for p in priors.values()]
+    ssc["segments_expected"] = "ssc_prior", [crossing(lengths, ln_b) for ln_b in expected]
 
-    needed = np.array([_needed(short_length, ln_b) for ln_b in short_ln_b])
-    ssc_needed = np.array([_needed(long_length, ln_b) for ln_b in long_ln_b])
-    factor = ssc_needed[:, None, :, 0] / needed[..., 0]
-    relative, ssc_relative = (each[..., 1] / each[..., 0] for each in (needed, ssc_needed))
-    short_dims, long_dims = ("intermittent_search", "average"), ("ssc_prior", "average")
-    both = ("ssc_prior", *short_dims)
-    return xr.Dataset(
-        {
-            "ln_bayes_factor": (("intermittent_search", "short_run", "short_length"), short_ln_b),
-            "ssc_ln_bayes_factor": (("ssc_prior", "long_run", "long_length"), long_ln_b),
-            "segments_needed": (short_dims, needed[..., 0]),
-            "segments_needed_error": (short_dims, needed[..., 1]),
-            "ssc_segments_needed": (long_dims, ssc_needed[..., 0]),
-            "ssc_segments_needed_error": (long_dims, ssc_needed[..., 1]),
-            "ssc_segments_expected": ("ssc_prior", [crossing(long_length, e) for e in expected]),
-            "factor": (both, factor),
-            "factor_error": (both, factor * np.hypot(ssc_relative[:, None], relative)),
-        },
-        coords={
-            "intermittent_search": list(searches),
-            "ssc_prior": list(priors),
-            "average": list(_AVERAGES),
-            "short_length": short_length,
-            "long_length": long_length,
-        },
-    )
+    numbers["factor"] = ssc.segments_needed / numbers.segments_needed
+    relative = [each.segments_needed_error / each.segments_needed for each in (ssc, numbers)]
+    numbers["factor_error"] = numbers["factor"] * np.hypot(*relative)
+    numbers = numbers.assign({f"ssc_{name}": values for name, values in ssc.items()})
+    return numbers.transpose(..., "average")

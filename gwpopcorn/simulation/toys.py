@@ -235,10 +235,14 @@ class WhiteBursts(Toy):
         return self.omega_max
 
     @property
+    def noise_variance(self) -> float:
+        """σ_n², from segment_snr = √N ⟨σ_b²⟩ / σ_n² for N samples."""
+        return np.sqrt(self.segment_samples) * self.mean_omega / self.segment_snr
+
+    @property
     def noise_power(self) -> float:
-        """The noise PSD in 1/Hz, from segment_snr = √N ⟨σ_b²⟩ / σ_n² for N samples."""
-        variance = np.sqrt(self.segment_samples) * self.mean_omega / self.segment_snr
-        return variance / (self.sample_rate / 2)
+        """The noise PSD, in 1/Hz."""
+        return self.noise_variance / (self.sample_rate / 2)
 
     @property
     def constants(self) -> Fields:
@@ -288,7 +292,7 @@ class SingleSample(WhiteBursts):
     def attrs(self) -> dict[str, Any]:
         """The attributes of the spectra that depend on the scenario."""
         # The one amplitude is the answer, so the search is told a bound set by the noise instead.
-        bound = 1000 * self.noise_power * self.sample_rate / 2
+        bound = 1000 * self.noise_variance
         return {**super().attrs, "burst_population": "single-amplitude", "omega_max": bound}
 
 
