@@ -107,9 +107,6 @@ def test_a_new_waveform_is_a_template():
         def frequency_domain(self, *arguments, **options):
             return 2 * gp.AnalyticChirp().frequency_domain(*arguments, **options)
 
-        def time_domain(self, *arguments, **options):
-            return 2 * gp.AnalyticChirp().time_domain(*arguments, **options)
-
     strain, _ = gp.simulate_strain("chirps", 8, 0.5, seed=1)
     ours, theirs = (
         gp.compute_spectra(strain, noise="white", colocated=True, templates=waveform)

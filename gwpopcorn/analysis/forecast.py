@@ -282,6 +282,8 @@ def forecast(
     )
     if merger_rate is not None and duty_cycle is not None:
         raise InputError("merger_rate and duty_cycle say the same thing: give only one")
+
+    # The noise.
     bins = Bins(segment_duration, f_low, f_high, coarse_grain)
     detectors = network(noise)
     if len(detectors) < 2:
@@ -304,6 +306,8 @@ def forecast(
         check_number("resolved_snr", resolved_snr, LOWEST_RESOLVED_SNR)
     rate_of_glitches = _ORDINARY * segment_duration if glitch_rate is None else glitch_rate
     check_number("glitch_rate", rate_of_glitches, 0, 2 * _CROWDED * segment_duration)
+
+    # The population, and its true parameters.
     shape = choose_spectrum(data, alpha, F_REF, PLANCK_2018, spectrum)
     model = SSIModel(data, form, shape, population or Cosmological(), resolved_snr)
     omega_burst = omega_burst or model.population.predicted_omega
@@ -323,6 +327,7 @@ def forecast(
     for finding in model.findings + overlapping + crowding_findings(data):
         warn(finding)
 
+    # The priors.
     given = dict(priors or {})
     ssc = SSCModel(data, None, model.spectrum, model.population)
     ssc_priors = choose_priors(
@@ -335,6 +340,8 @@ def forecast(
         warn(
             f"a forecast does not vary {', '.join(unused)}, so what is given for that has no effect"
         )
+
+    # What each search makes of the bursts.
     truth = (omega_burst, duty_cycle)
     power, probabilities, indices, omega = _draw_bursts(model, omega_burst, seed)
     bursts = spectra_with(**_observe(data, power, seed))
@@ -352,6 +359,8 @@ def forecast(
         dsi_priors = {n: p for n, p in choose_priors(usual.space, given).items() if n in domain}
         glitches = _glitches(bins, fine, rate_of_glitches, seed) if rate_of_glitches else None
         expectations |= expect_dsi(model, dsi_priors, truth, bins, fine, glitches, seed)
+
+    # When its ln B reaches the threshold.
     rows = {}
     for method, expected in expectations.items():
         mean, median = (segments_needed(f, threshold) for f in (expected.mean, expected.median))

@@ -17,6 +17,7 @@ from typing import Annotated, Any, get_args
 __all__ = [
     "Check",
     "Finding",
+    "Finite",
     "Fraction",
     "InputError",
     "PopcornWarning",
@@ -225,6 +226,7 @@ def check_number(
 
 
 # The types of settings. Each is annotated with its check, which `check_fields` applies.
+Finite = Annotated[float, check_number]
 Positive = Annotated[float, partial(check_number, positive=True)]
 Fraction = Annotated[float, partial(check_number, low=0, high=1)]
 

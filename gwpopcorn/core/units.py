@@ -65,14 +65,16 @@ def plain(name: str, value: Any) -> Any:
         return value
     if type(value) in (list, tuple):
         return type(value)(plain(name, each) for each in value)
-    if not hasattr(value, "to_value"):
-        return value
-    try:
-        converted = value.to_value(_UNITS[name])
-    except (TypeError, ValueError) as error:
-        wanted = f"in {_UNITS[name]}" if _UNITS[name] else "as a pure number"
-        raise InputError(f"{name} is in {value.unit}, which cannot be given {wanted}") from error
-    return converted if getattr(converted, "ndim", 0) else float(converted)
+    if hasattr(value, "unit") and hasattr(value, "to_value"):
+        try:
+            value = value.to_value(_UNITS[name])
+        except (TypeError, ValueError) as error:
+            wanted = f"in {_UNITS[name]}" if _UNITS[name] else "as a pure number"
+            raise InputError(
+                f"{name} is in {value.unit}, which cannot be given {wanted}"
+            ) from error
+    # One entry of a Dataset is an array without dimensions.
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def accepts_units(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

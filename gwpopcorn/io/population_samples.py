@@ -28,7 +28,7 @@ from gwpopcorn.physics.population_samples import (
 __all__ = ["as_population_samples"]
 
 _MOST = 500  # samples. Each costs a table of ln L, and more would move an interval by under 5%.
-_FIELDS = tuple(each.name for each in fields(BinaryPopulation) if each.type is float)
+_FIELDS = tuple(each.name for each in fields(BinaryPopulation) if each.type is not str)
 _OF_REDSHIFTS = ("rate_rise", "rate_fall", "z_peak")
 _SIMILARITY = 0.85  # of difflib, above which a column looks like a slip for a parameter
 

@@ -15,7 +15,7 @@ from gwpopcorn.core.errors import Check, Finding
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.physics.binaries import BinaryPopulation, Sources
 from gwpopcorn.physics.cosmological import SEGMENTS_COUNTED
-from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.physics.energy import squared_strain_of
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import chirp_mass, chirp_time
 
@@ -71,10 +71,8 @@ class MergersInBand:
     @cached_property
     def _squared_snr(self) -> FloatArray:
         """Each source's squared matched-filter SNR in each bin, up to a common factor."""
-        mass_1, mass_2, distance, _ = (column[:, None] for column in self._sources)
-        waveform = (self.binaries.approximant, self.binaries.spin_mean)
-        strain = squared_strain(mass_1, mass_2, self.frequency[self._rows], *waveform)
-        return strain / distance**2 * (self.n_averages * self.inverse_noise)[self._rows]
+        strain = squared_strain_of(self._sources, self.binaries, self.frequency[self._rows])
+        return strain * (self.n_averages * self.inverse_noise)[self._rows]
 
     @property
     def power_lost(self) -> float:

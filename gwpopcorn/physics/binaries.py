@@ -13,15 +13,25 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, ndtri
 
-from gwpopcorn.core.errors import InputError, check_choice, check_number
+from gwpopcorn.core.errors import (
+    Finite,
+    Fraction,
+    InputError,
+    Positive,
+    check_choice,
+    check_fields,
+    check_number,
+)
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import convert_fields
 
-__all__ = ["BinaryPopulation", "Sources", "as_binary_population"]
+__all__ = ["BinaryPopulation", "Shape", "Sources", "as_binary_population"]
 
 _POINTS = 8193  # in each table of a cumulative distribution
-_POSITIVE = ("mass_min", "peak_mass", "peak_width", "z_min", "z_peak")
 _FASTEST_SPIN = 0.95
+
+Shape = Mapping[str, float]
+"""Values for some fields of a `BinaryPopulation`, or for parameters of a population's model."""
 
 
 class Sources(NamedTuple):
@@ -78,39 +88,39 @@ class BinaryPopulation:
     True
     """
 
-    mass_index: float = 3.4
-    ratio_index: float = 1.08
-    mass_min: float = 5.08
-    mass_max: float = 86.85
-    mass_smoothing: float = 4.83
-    peak_fraction: float = 0.04
-    peak_mass: float = 33.73
-    peak_width: float = 3.56
-    rate_rise: float = 2.7
-    rate_fall: float = 2.9
-    z_peak: float = 1.9
-    z_min: float = 0.01
-    z_max: float = 10.0
+    mass_index: Finite = 3.4
+    ratio_index: Finite = 1.08
+    mass_min: Positive = 5.08
+    mass_max: Finite = 86.85
+    mass_smoothing: Finite = 4.83
+    peak_fraction: Fraction = 0.04
+    peak_mass: Positive = 33.73
+    peak_width: Positive = 3.56
+    rate_rise: Finite = 2.7
+    rate_fall: Finite = 2.9
+    z_peak: Positive = 1.9
+    z_min: Positive = 0.01
+    z_max: Finite = 10.0
     approximant: str = "IMRPhenomD"
     cosmology: str = "Planck18"
-    spin_mean: float = 0.05
-    spin_width: float = 0.12
-    spin_in_plane: float = 0.0
+    spin_mean: Finite = 0.05
+    spin_width: Fraction = 0.12
+    spin_in_plane: Fraction = 0.0
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        for name in (field.name for field in fields(self) if field.type is float):
-            check_number(name, getattr(self, name), positive=name in _POSITIVE)
-            object.__setattr__(self, name, float(getattr(self, name)))
+        check_fields(self)
+        for field in fields(self):
+            if field.type is not str:  # so that 2 and 2.0 are recorded alike
+                object.__setattr__(self, field.name, float(getattr(self, field.name)))
         check_number("mass_smoothing", self.mass_smoothing, 0)
-        for name in ("peak_fraction", "spin_width", "spin_in_plane"):
-            check_number(name, getattr(self, name), 0, 1)
         check_number("spin_mean", self.spin_mean, -_FASTEST_SPIN, _FASTEST_SPIN)
-        for low, high in (("mass_min", "mass_max"), ("z_min", "z_max")):
-            if getattr(self, low) >= getattr(self, high):
-                raise InputError(
-                    f"{low}, {getattr(self, low):g}, must be below {high}, {getattr(self, high):g}"
-                )
+        if self.mass_min >= self.mass_max:
+            raise InputError(
+                f"mass_min, {self.mass_min:g}, must be below mass_max, {self.mass_max:g}"
+            )
+        if self.z_min >= self.z_max:
+            raise InputError(f"z_min, {self.z_min:g}, must be below z_max, {self.z_max:g}")
         if self.peak_fraction and not self.mass_min <= self.peak_mass <= self.mass_max:
             raise InputError(
                 f"peak_mass, {self.peak_mass:g}, must lie between mass_min and mass_max, "
@@ -200,6 +210,7 @@ class BinaryPopulation:
 
     @cached_property
     def _redshift_table(self) -> tuple[FloatArray, FloatArray]:
+        """Redshifts, and the mergers a year within each, for a local rate of 1 /Gpc^3/yr."""
         z = np.geomspace(self.z_min, self.z_max, _POINTS)
         return z, cumulative_trapezoid(self._volume_rate(z), z, initial=0)
 

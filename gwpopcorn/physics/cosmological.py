@@ -16,8 +16,8 @@ from scipy.stats import qmc
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.physics.binaries import BinaryPopulation, Sources, as_binary_population
-from gwpopcorn.physics.energy import squared_strain
+from gwpopcorn.physics.binaries import BinaryPopulation, Shape, Sources, as_binary_population
+from gwpopcorn.physics.energy import squared_strain_of
 from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel, reshaped
 from gwpopcorn.physics.populations import (
     AmplitudeDistribution,
@@ -92,7 +92,7 @@ class Cosmological:
         settings = {"n_classes": self.n_classes, "boundaries": self.boundaries}
         return {"binaries": asdict(self.binaries), **settings, **model}
 
-    def _reshaped(self, shape: Mapping[str, float]) -> "Cosmological":
+    def _reshaped(self, shape: Shape) -> "Cosmological":
         """Return the population with other fields of its binaries, or parameters of its model."""
         binaries, changes = reshaped(self.binaries, self.parameters or {}, shape)
         parameters = self.parameters and {**self.parameters, **changes}
@@ -134,9 +134,7 @@ class Cosmological:
 
     def _energy(self, frequency: FloatArray) -> FloatArray:
         """Return each source's |h(f)|^2, averaged over orientation, (source, frequency)."""
-        mass_1, mass_2, distance, _ = (column[:, None] for column in self._sources)
-        waveform = (self.binaries.approximant, self.binaries.spin_mean)
-        return squared_strain(mass_1, mass_2, frequency, *waveform) / distance**2
+        return squared_strain_of(self._sources, self.binaries, frequency)
 
     def mean_spectrum(self) -> TabulatedSpectrum:
         """Return the shape of the background that these mergers make, from 5 to 2048 Hz."""
@@ -184,9 +182,7 @@ class Cosmological:
         classes = partial(self._classes_at, band, mean)
         return BinnedPopulation(self, pooled, classes, self._grid, mean, rate_per_duty_cycle=rate)
 
-    def _classes_at(
-        self, band: BinnedNoise, mean: float, shape: Mapping[str, float]
-    ) -> tuple[SourceClass, ...]:
+    def _classes_at(self, band: BinnedNoise, mean: float, shape: Shape) -> tuple[SourceClass, ...]:
         """Return the classes at another `shape` of the population, but the same local rate."""
         other = self._reshaped(shape) if shape else self
         return other._classes(band, mean, other._per_second / self._per_second)

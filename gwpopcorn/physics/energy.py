@@ -6,13 +6,15 @@ mass.
 """
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from scipy.special import roots_sh_legendre
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.binaries import BinaryPopulation, Sources
 from gwpopcorn.physics.spectrum import F_REF, PowerLaw
 from gwpopcorn.physics.waveforms import PyCBCWaveform, chirp_mass, inspiral_amplitude
 
@@ -23,6 +25,7 @@ __all__ = [
     "mean_omega_seconds",
     "omega_seconds",
     "squared_strain",
+    "squared_strain_of",
 ]
 
 _TOTAL_MASS = 100.0  # of the tabulated waveforms
@@ -103,6 +106,15 @@ def squared_strain(
     return correction * (_MEAN_GAIN * inspiral_amplitude(total * ratio**0.6, frequency)) ** 2
 
 
+def squared_strain_of(
+    sources: Sources, binaries: BinaryPopulation, frequency: FloatArray
+) -> FloatArray:
+    """Return each source's |h(f)|^2, (source, frequency), with the waveform of `binaries`."""
+    mass_1, mass_2, distance, _ = (column[:, None] for column in sources)
+    waveform = (binaries.approximant, binaries.spin_mean)
+    return squared_strain(mass_1, mass_2, frequency, *waveform) / distance**2
+
+
 def inspiral_range(frequency: FloatArray, weights: FloatArray) -> FloatArray:
     """Return the range in Mpc for two 1.4 solar-mass stars, for df / PSD along a last axis.
 
@@ -137,12 +149,12 @@ def mean_omega_seconds(population: BinaryPopulation) -> float:
     """Return the mean of `omega_seconds` over a population."""
     # The nearest sources are rare but matter, so redshift is integrated and not sampled.
     z = np.geomspace(population.z_min, population.z_max, 128)
-    nodes, weights = np.polynomial.legendre.leggauss(256)
-    ratio_nodes, ratio_weights = np.polynomial.legendre.leggauss(6)
-    grid = np.stack(np.meshgrid(nodes, ratio_nodes, 0, indexing="ij"), axis=-1).reshape(-1, 3)
-    mass_1, mass_2, _ = population.draw((grid + 1) / 2)
+    # Each mass is integrated over its cumulative distribution, by Gauss's rule.
+    heavier, heavier_weights = roots_sh_legendre(256)
+    lighter, lighter_weights = roots_sh_legendre(6)
+    mass_1, mass_2, _ = population.draw(list(product(heavier, lighter, [0])))
     mass_1, mass_2 = np.outer(1 + z, mass_1), np.outer(1 + z, mass_2)
     distance = population.luminosity_distance(z)[:, None]
     each = omega_seconds(mass_1, mass_2, distance, population.approximant, population.spin_mean)
-    mean = each @ np.outer(weights, ratio_weights).ravel() / 4
+    mean = each @ np.kron(heavier_weights, lighter_weights)
     return float(np.trapezoid(mean * population.redshift_density(z) * z, np.log(z)))

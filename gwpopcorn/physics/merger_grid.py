@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.binaries import BinaryPopulation, Shape
 from gwpopcorn.physics.energy import squared_strain
 
 __all__ = ["MergerGrid", "TabulatedModel", "WeightModel", "reshaped"]
@@ -35,6 +35,15 @@ _NEAR = np.array([0.02, 0.04])  # redshifts from which a model's rate is carried
 def _edges(step: float, low: float, high: float) -> FloatArray:
     """Return the values exp(n step), for whole n, that cover `low` to `high`."""
     return np.exp(step * np.arange(np.floor(np.log(low) / step), np.ceil(np.log(high) / step) + 1))
+
+
+def _widened(edges: FloatArray, step: float, shape: Shape, name: str) -> FloatArray:
+    """Return `edges` if they cover the `shape`'s limits on `name`, or else wider ones."""
+    first, last = edges[[0, -1]]
+    low, high = shape.get(f"{name}_min", first), shape.get(f"{name}_max", last)
+    if 0 < low < first or last < high < np.inf:
+        return _edges(step, min(first, low / 1.2), max(last, high * 1.2))
+    return edges
 
 
 def reshaped(
@@ -113,13 +122,10 @@ class WeightModel:
             data = {"mass_1": np.repeat(mass, len(ratio)), "redshift": z[:, None]}
             return [each(data) for each in self.model]
         steps = (np.arange(_POINTS) + 0.5) / _POINTS - 0.5
-        mass, ratio = (
-            x.ravel()
-            for x in np.broadcast_arrays(
-                mass[:, None, None, None] * (mass[1] / mass[0]) ** steps[:, None],
-                ratio[:, None, None] + (ratio[1] - ratio[0]) * steps,
-            )
-        )
+        # The points within the cells, (mass, ratio, step in mass, step in ratio), in one row.
+        mass = mass[:, None, None, None] * (mass[1] / mass[0]) ** steps[:, None]
+        ratio = ratio[:, None, None] + (ratio[1] - ratio[0]) * steps
+        mass, ratio = map(np.ravel, np.broadcast_arrays(mass, ratio))
         variables = {"mass_1": mass, "mass_ratio": ratio, "mass_2": mass * ratio}
         z = np.outer(z, np.exp(_REDSHIFT_STEP * steps)).reshape(-1, 1)
         given = [_Watched(variables, redshift=z) for _ in self.model]
@@ -207,20 +213,15 @@ class MergerGrid:
         redshifts = _edges(_REDSHIFT_STEP, binaries.z_min, binaries.z_max)
         return cls(binaries, model, _edges(_MASS_STEP, *masses), redshifts)
 
-    def holding(self, shape: Mapping[str, float]) -> "MergerGrid":
+    def holding(self, shape: Shape) -> "MergerGrid":
         """Return the grid itself if it holds the population of this `shape`, or a wider one."""
-        wider = {}
-        for field, name, step in (
-            ("mass_edges", "mass", _MASS_STEP),
-            ("redshift_edges", "z", _REDSHIFT_STEP),
-        ):
-            first, last = getattr(self, field)[[0, -1]]
-            low, high = shape.get(f"{name}_min", first), shape.get(f"{name}_max", last)
-            if 0 < low < first or last < high < np.inf:
-                wider[field] = _edges(step, min(first, low / 1.2), max(last, high * 1.2))
-        return replace(self, **wider) if wider else self  # type: ignore[arg-type]
+        mass = _widened(self.mass_edges, _MASS_STEP, shape, "mass")
+        z = _widened(self.redshift_edges, _REDSHIFT_STEP, shape, "z")
+        if mass is self.mass_edges and z is self.redshift_edges:
+            return self
+        return replace(self, mass_edges=mass, redshift_edges=z)
 
-    def holding_all(self, shapes: Sequence[Mapping[str, float]]) -> "MergerGrid":
+    def holding_all(self, shapes: Sequence[Shape]) -> "MergerGrid":
         """Return a grid that holds all of these `shapes`, which have the same parameters."""
         ends = {n: (min if n.endswith("_min") else max)(x[n] for x in shapes) for n in shapes[0]}
         return self.holding(ends)
@@ -259,7 +260,7 @@ class MergerGrid:
     def _energy_at_25_hz(self) -> FloatArray:
         return self.energy(25.0)
 
-    def by_redshift(self, shape: Mapping[str, float]) -> tuple[FloatArray, FloatArray]:
+    def by_redshift(self, shape: Shape) -> tuple[FloatArray, FloatArray]:
         """Return the number of mergers at each redshift and their energy, in arbitrary units."""
         volumes, spin = self.volumes(shape), shape.get("spin_mean")
         energy = self._energy_at_25_hz if spin is None else self.energy(25.0, spin)
@@ -270,14 +271,12 @@ class MergerGrid:
         """The sums of `by_redshift` for the population as it was given."""
         return np.sum(self.by_redshift({}), axis=1)
 
-    def relative_rate(self, shape: Mapping[str, float]) -> FloatArray:
+    def relative_rate(self, shape: Shape) -> FloatArray:
         """Return R(z) / R(0) at each redshift."""
-        z = self.axes[2]
-        return self.volumes(shape).sum(axis=(0, 1)) / (
-            self.binaries._volume(z) * np.diff(self.redshift_edges)
-        )
+        shells = self.binaries._volume(self.axes[2]) * np.diff(self.redshift_edges)
+        return self.volumes(shape).sum(axis=(0, 1)) / shells
 
-    def volumes(self, shape: Mapping[str, float] | None = None) -> FloatArray:
+    def volumes(self, shape: Shape | None = None) -> FloatArray:
         """Return each cell's mergers a year, for a local rate of 1 per Gpc^3 and year.
 
         `shape` changes fields of the binaries, or parameters of the model.

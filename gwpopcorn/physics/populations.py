@@ -6,7 +6,7 @@ several. docs/development.md shows how to add a population.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
@@ -19,7 +19,7 @@ from scipy.special import expit
 from gwpopcorn.core.errors import InputError, Positive, check_fields
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import convert_fields
-from gwpopcorn.physics.binaries import BinaryPopulation
+from gwpopcorn.physics.binaries import BinaryPopulation, Shape
 from gwpopcorn.physics.merger_grid import MergerGrid
 from gwpopcorn.physics.spectrum import Spectrum
 
@@ -114,11 +114,11 @@ class WholeMerger:
     ) -> "WholeMerger":
         """Take 16 quantiles in each e-fold of `omega`."""
         band, levels = np.round(np.log(omega)), (np.arange(16) + 0.5) / 16
-        nodes, columns = np.unique(band), []
-        for members in (band == node for node in nodes):
-            order = ratio[members].argsort()
-            below = weights[members][order].cumsum()
-            columns.append(ratio[members][order][np.searchsorted(below, levels * below[-1])])
+        nodes = np.unique(band)
+        columns = [
+            np.quantile(ratio[near], levels, weights=weights[near], method="inverted_cdf")
+            for near in band == nodes[:, None]
+        ]
         return cls(nodes, np.transpose(columns))
 
     def at(self, omega: FloatArray) -> FloatArray:
@@ -155,7 +155,7 @@ class BinnedPopulation:
 
     source: Any
     amplitudes: Amplitudes
-    classes_at: Callable[[Mapping[str, float]], tuple[SourceClass, ...]] | None = None
+    classes_at: Callable[[Shape], tuple[SourceClass, ...]] | None = None
     mergers: MergerGrid | None = None
     predicted_omega: float | None = None
     rate_per_duty_cycle: float | None = None
@@ -315,6 +315,7 @@ class AmplitudeDistribution(Amplitudes):
             raise InputError("amplitudes and weights must be finite, not negative and not all 0")
         mean = np.average(omega, weights=weights)
         x = np.log(np.maximum(omega / mean, _FAINTEST))[weights > 0]
+        # A histogram in x = ln(omega / mean), smoothed, and shifted so that its mean is exact.
         margin = 4 * _SMOOTHING * _STEP
         edges = np.arange(x.min() - margin - _STEP / 2, x.max() + margin + _STEP, _STEP)
         counts, _ = np.histogram(x, edges, weights=weights[weights > 0])

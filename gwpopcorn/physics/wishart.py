@@ -7,7 +7,10 @@ import numpy as np
 
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
-__all__ = ["BurstSpectra", "as_powers", "complex_normal", "wishart"]
+__all__ = ["BurstSpectra", "Sums", "add_term", "as_powers", "complex_normal", "wishart"]
+
+Sums = tuple[FloatArray, ComplexArray]
+"""Of |d|² for each detector, and of conj(d_1) d_2 for each baseline."""
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
@@ -17,9 +20,7 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexA
     return parts.view(complex)[..., 0]
 
 
-def wishart(
-    rng: np.random.Generator, n_segments: int, n_detectors: int, terms: FloatArray
-) -> tuple[FloatArray, ComplexArray]:
+def wishart(rng: np.random.Generator, n_segments: int, n_detectors: int, terms: FloatArray) -> Sums:
     """Draw the sums of |d|^2 and conj(d_1) d_2 over `terms` Fourier bins of unit noise.
 
     By Bartlett's decomposition the matrix is U†U, for an upper-triangular U with |U_mm|² drawn from
@@ -45,6 +46,14 @@ def wishart(
     return auto, cross
 
 
+def add_term(auto: FloatArray, cross: ComplexArray, data: ComplexArray) -> Sums:
+    """Add to the sums of `wishart`, in place, one term of `data`, which is shaped like `auto`."""
+    auto += data.real**2 + data.imag**2
+    for row, (first, second) in zip(cross, combinations(data, 2), strict=True):
+        row += first.conj() * second
+    return auto, cross
+
+
 def as_powers(
     auto: FloatArray, cross: ComplexArray, n_averages: FloatArray, psd: FloatArray
 ) -> dict[str, Any]:
@@ -52,9 +61,9 @@ def as_powers(
 
     `psd` broadcasts to (detector, segment, frequency).
     """
-    first, second = np.triu_indices(len(psd), 1)
     auto *= psd / n_averages
-    cross *= np.sqrt(psd[first]) * np.sqrt(psd[second]) / n_averages
+    for row, (first, second) in zip(cross, combinations(np.sqrt(psd), 2), strict=True):
+        row *= first * second / n_averages
     return {"auto_power": auto.transpose(1, 2, 0), "cross_power": cross.transpose(1, 2, 0)}
 
 
@@ -81,8 +90,7 @@ class BurstSpectra:
         self._burst = response * np.sqrt(rng.standard_gamma(n_averages, response.shape[1:]))
         self._noise = complex_normal(rng, response.shape)
 
-    def sums(self, omega: FloatArray | float = 1.0) -> tuple[FloatArray, ComplexArray]:
+    def sums(self, omega: FloatArray | float = 1.0) -> Sums:
         """Return the sums of `wishart` when the bursts have the energy densities `omega`."""
         along = self._noise + self._burst * np.sqrt(np.reshape(omega, (-1, 1)))
-        cross = [first.conj() * second for first, second in combinations(along, 2)]
-        return self._auto + (along.real**2 + along.imag**2), self._cross + cross
+        return add_term(self._auto.copy(), self._cross.copy(), along)

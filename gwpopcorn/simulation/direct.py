@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.core.schema import ComplexArray, FloatArray
-from gwpopcorn.physics.wishart import as_powers, complex_normal, wishart
+from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.physics.wishart import Sums, as_powers, complex_normal, wishart
 from gwpopcorn.simulation.mergers import Transient, add_to
 from gwpopcorn.simulation.scenario import CHUNK
 
@@ -40,9 +40,7 @@ class DirectSpectra:
     foreground: FloatArray | None
     stream: Callable[[str, int], np.random.Generator]
 
-    def powers(
-        self, segments: range, level: FloatArray, strain: Mapping[int, FloatArray]
-    ) -> tuple[FloatArray, ComplexArray]:
+    def powers(self, segments: range, level: FloatArray, strain: Mapping[int, FloatArray]) -> Sums:
         """Return the powers of `segments`, which lie in one chunk, in the order of the schema.
 
         `level`, (segment, detector), scales the noise. The `strain` from `cut` is added to it.
@@ -82,7 +80,7 @@ class DirectSpectra:
         noise = level[:, None, :, None] * np.eye(level.shape[1])
         return np.linalg.cholesky(noise + foreground)
 
-    def _noise_alone(self, segments: range, level: FloatArray) -> tuple[FloatArray, ComplexArray]:
+    def _noise_alone(self, segments: range, level: FloatArray) -> Sums:
         chunk, offset = divmod(segments.start, CHUNK)
         terms, n_detectors = self.bins.n_averages.astype(float), level.shape[1]
         auto, cross = wishart(self.stream("spectra", chunk), CHUNK, n_detectors, terms)
@@ -99,9 +97,7 @@ class DirectSpectra:
         matrix = np.einsum("...ij,...kj->...ik", np.einsum("...ij,...jk", root, matrix), root)
         return np.einsum("...ii->...i", matrix).real.copy(), matrix[..., first, second]
 
-    def _measured(
-        self, segments: list[int], level: FloatArray, samples: FloatArray
-    ) -> tuple[FloatArray, ComplexArray]:
+    def _measured(self, segments: list[int], level: FloatArray, samples: FloatArray) -> Sums:
         """Return the powers of `samples`, (segment, detector, sample), with noise added."""
         duration = self.bins.segment_duration
         fourier = fft.rfft(samples)[..., self.bins.fourier_slice] * (duration / self.size)

@@ -161,6 +161,7 @@ class Arrivals:
         elif not isinstance(duty_cycle, Real) or not 0 <= float(duty_cycle) < 1:
             raise InputError(f"duty_cycle must be at least 0 and below 1, not {duty_cycle!r}")
         else:
+            # For Poisson times, ξ = 1 - exp(-rate T).
             per_second = abs(math.log1p(-duty_cycle)) / segment_duration
         if per_second > _MOST_PER_SECOND:
             raise InputError(
@@ -200,28 +201,30 @@ class Arrivals:
             drawn[:, 0] = (stretch + np.sort(drawn[:, 0])) * _STRETCH
             drawn = np.c_[drawn, rng.random((len(drawn), 6))]
             rows.append(drawn[(drawn[:, 0] >= start) & (drawn[:, 0] < stop)])
-        u = np.concatenate(rows)
-        mass_1, mass_2, redshift = self.population.draw(u[:, 1:4])
-        spins = self.population._spins(u[:, 9:].reshape(-1, 2, 3))
+        table = np.concatenate(rows)
+        mass_1, mass_2, redshift = self.population.draw(table[:, 1:4])
+        ra, dec, polarisation, inclination, phase = table[:, 4:9].T
+        spins = self.population._spins(table[:, 9:].reshape(-1, 2, 3))
         if spins.any() and not has_spins(self.population.approximant):
             spins[..., 2] = 0
         in_order = ("spin_1x", "spin_1y", "spin_1", "spin_2x", "spin_2y", "spin_2")
         return Mergers(
-            **dict(zip(in_order, spins.reshape(-1, 6).T, strict=True)),
-            gps_time=u[:, 0],
+            gps_time=table[:, 0],
             mass_1=mass_1,
             mass_2=mass_2,
             redshift=redshift,
             distance=self.population.luminosity_distance(redshift),
-            ra=2 * np.pi * u[:, 4],
-            dec=np.arcsin(2 * u[:, 5] - 1),
-            polarisation=np.pi * u[:, 6],
-            inclination=np.arccos(2 * u[:, 7] - 1),
-            phase=4 * np.pi * u[:, 8],  # of the wave: a whole orbit, as higher modes need
+            ra=2 * np.pi * ra,
+            dec=np.arcsin(2 * dec - 1),
+            polarisation=np.pi * polarisation,
+            inclination=np.arccos(2 * inclination - 1),
+            phase=4 * np.pi * phase,  # of the wave: a whole orbit, as higher modes need
+            **dict(zip(in_order, spins.reshape(-1, 6).T, strict=True)),
         )
 
     def omega_gw(self, start: float, stop: float) -> float:
         """Return the Omega at 25 Hz of the mergers from GPS `start` up to `stop`."""
+        # In batches of about 100,000, to bound the memory.
         edges = np.linspace(start, stop, 2 + int((stop - start) * self.per_second / 1e5))
         batches = map(self.between, edges[:-1], edges[1:])
         approximant = self.population.approximant
@@ -289,16 +292,15 @@ class Signals:
 
     def _polarisations(self, mergers: Mergers, i: int, bins: range, step: float) -> ComplexArray:
         """Return h+ and hx of merger `i` at the frequencies ``bins * step``."""
-        mass_1, mass_2 = (
-            m[i] * (1 + mergers.redshift[i]) for m in (mergers.mass_1, mergers.mass_2)
-        )
+        stretch = 1 + mergers.redshift[i]
+        mass_1, mass_2 = mergers.mass_1[i] * stretch, mergers.mass_2[i] * stretch
         first = max(min(bins.start, int(_LATEST_START / (mass_1 + mass_2) / step)), 1)
         # Scale invariance: h(f; k M) = k² h(k f; M), which gives the very heavy binaries.
         slower = max((mass_1 + mass_2) / _HEAVIEST, 1)
+        in_plane = {f"spin{name}": getattr(mergers, f"spin_{name}")[i] for name in _IN_PLANE}
+        spins = (mergers.spin_1[i], mergers.spin_2[i], in_plane)
         waveform = _Precessing(
-            *(mass_1 / slower, mass_2 / slower, self.population.approximant),
-            *(mergers.spin_1[i], mergers.spin_2[i]),
-            {f"spin{name}": getattr(mergers, f"spin_{name}")[i] for name in _IN_PLANE},
+            mass_1 / slower, mass_2 / slower, self.population.approximant, *spins
         )
         source = (mergers.distance[i] / slower**2, mergers.inclination[i], mergers.phase[i])
         wave = waveform.frequency_domain(np.arange(first, bins.stop) * (step * slower), *source)

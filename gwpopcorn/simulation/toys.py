@@ -9,7 +9,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -27,11 +26,13 @@ from gwpopcorn.physics.detectors import source_response
 from gwpopcorn.physics.populations import UniformInVolume
 from gwpopcorn.physics.spectrum import PowerLaw, Spectrum, noise_for_snr
 from gwpopcorn.physics.waveforms import AnalyticChirp
-from gwpopcorn.physics.wishart import as_powers, complex_normal, wishart
+from gwpopcorn.physics.wishart import add_term, as_powers, complex_normal, wishart
 from gwpopcorn.simulation.glitches import draw_glitch
 from gwpopcorn.simulation.scenario import CHUNK, Fields, Scenario, band_attrs, gather
 
 __all__ = ["Chirps", "SingleSample", "StochasticBursts", "Toy", "WhiteBursts"]
+
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Schedule:
     distance: FloatArray
     orientation: FloatArray
     level: FloatArray  # (segment, detector): the log-normal factor on the PSD, of mean 1
-    glitchy: NDArray[np.bool_]  # (segment, detector)
+    glitchy: Mask  # (segment, detector)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,9 +96,7 @@ class Toy(Scenario):
         """Return the per-segment variables of strain, (segment, detector, sample)."""
 
     @abstractmethod
-    def draw(
-        self, schedule: Schedule, rng: np.random.Generator
-    ) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(self, schedule: Schedule, rng: np.random.Generator) -> tuple[Fields, Mask]:
         """Draw the variables of a chunk directly, and say which segments' bursts they leave out."""
 
     @property
@@ -143,6 +142,7 @@ class Toy(Scenario):
         level, omega = schedule.level[chosen], schedule.omega[chosen]
         shape = (*level.shape, self.segment_samples)
         strain = self.stream("noise", schedule.chunk).standard_normal(shape)
+        # White noise of one-sided PSD N has the variance N rate / 2.
         strain *= np.sqrt(level * self.noise_power * self.sample_rate / 2)[..., None]
 
         present = omega > 0
@@ -203,7 +203,7 @@ class Toy(Scenario):
 
     def injections(self, start: int, stop: int) -> xr.Dataset:
         """Return the signals in the segments from `start` up to `stop`, along ``injection``."""
-        rows = self._gather(lambda p: {"omega": p.omega, "distance": p.distance}, start, stop)
+        rows = self._gather(lambda x: {"omega": x.omega, "distance": x.distance}, start, stop)
         rows["gps_start"] = self.segment_starts(start, stop)
         present = rows["omega"] > 0
         return xr.Dataset(
@@ -239,12 +239,12 @@ class WhiteBursts(Toy):
         """σ_n², from segment_snr = √N ⟨σ_b²⟩ / σ_n² for N samples."""
         return np.sqrt(self.segment_samples) * self.mean_omega / self.segment_snr
 
-    @property
+    @cached_property
     def noise_power(self) -> float:
         """The noise PSD, in 1/Hz."""
         return self.noise_variance / (self.sample_rate / 2)
 
-    @property
+    @cached_property
     def constants(self) -> Fields:
         """The mean frequency of the one bin, and its M."""
         return {
@@ -270,9 +270,7 @@ class WhiteBursts(Toy):
             "cross_power": products[:, None, first, second].astype(complex),
         }
 
-    def draw(
-        self, schedule: Schedule, rng: np.random.Generator
-    ) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(self, schedule: Schedule, rng: np.random.Generator) -> tuple[Fields, Mask]:
         """Draw the powers of noise alone."""
         auto, cross = wishart(rng, CHUNK, len(self.detectors), self.constants["n_averages"])
         cross.imag = 0  # products of real samples are real
@@ -364,9 +362,7 @@ class _Coloured(Toy):
         """Return the multiple of the template, in each segment, that can be drawn directly."""
         return np.zeros_like(schedule.omega)
 
-    def draw(
-        self, schedule: Schedule, rng: np.random.Generator
-    ) -> tuple[Fields, NDArray[np.bool_]]:
+    def draw(self, schedule: Schedule, rng: np.random.Generator) -> tuple[Fields, Mask]:
         # A bin's data are a vector in C^M. Its component along the template sets the matched
         # filter's output; the other M - 1 hold noise alone, so their powers are Wishart.
         m = self.constants["n_averages"]
@@ -378,9 +374,7 @@ class _Coloured(Toy):
         amplitude, noise_amplitude = self._chirp_amplitude(schedule), np.sqrt(schedule.level.T)
         present = amplitude > 0
         along[:, present] += (amplitude / noise_amplitude)[:, present, None] * length
-        auto += along.real**2 + along.imag**2
-        for row, (first, second) in zip(cross, combinations(along, 2), strict=True):
-            row += first.conj() * second
+        add_term(auto, cross, along)
         overlap = 2 * noise_amplitude * np.einsum("dsf,f->ds", along.real, length)
         variables = self._powers(schedule, auto, cross) | {"template_overlap": overlap.T}
         return variables, (schedule.omega > 0) & ~present

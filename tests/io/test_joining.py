@@ -154,9 +154,6 @@ def test_a_users_waveform_is_known_by_what_it_does():
         def frequency_domain(self, *args, **options):
             return gp.AnalyticChirp(self.mass, self.mass).frequency_domain(*args, **options)
 
-        def time_domain(self, *args, **options):
-            raise NotImplementedError
-
     first, same, other = (part(0, templates=[Own(mass)]).template for mass in (30, 30, 31))
     assert first == same != other
 

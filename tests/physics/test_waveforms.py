@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from pycbc.waveform import get_td_waveform
 from scipy.interpolate import CubicSpline
 from scipy.signal import windows
@@ -66,6 +67,17 @@ def test_the_default_approximant_merges_at_time_zero():
 def test_an_unknown_approximant_gets_the_nearest_name():
     with pytest.raises(gp.InputError, match="Did you mean 'IMRPhenomD'"):
         gp.PyCBCWaveform(30, 30, "imrphenomd")
+
+
+@pytest.mark.parametrize("mass", [0, -1, np.nan, np.inf, "30"])
+def test_a_mass_that_is_no_positive_number_is_named(mass):
+    with pytest.raises(gp.InputError, match="mass_2"):
+        gp.AnalyticChirp(30, mass)
+
+
+def test_a_mass_may_be_an_entry_of_a_dataset():
+    masses = xr.DataArray([30.0, 20.0])
+    assert gp.AnalyticChirp(masses[0], masses[1]) == gp.AnalyticChirp(30, 20)
 
 
 def test_snrs_match_closed_forms():
