@@ -98,10 +98,6 @@ def inject(
         population = getattr(injections, "attrs", {}).get("binary_population")
     signals = Signals(chosen_population(population, z_max, approximant), f_low)
     spans = _spans(pieces)
-    if noise_curve is None:
-        curves = {name: _measured_noise(each) for name, each in stretches.items()}
-    else:
-        curves = detector_curves(noise_curve, list(stretches), f_low, f_high)
 
     attrs: dict[str, Any] = {}
     if injections is None:
@@ -109,8 +105,6 @@ def inject(
         check_number("seed", seed, 0, whole=True)
         rate = (merger_rate, duty_cycle, segment_duration)
         arrivals = Arrivals.at_rate(signals.population, seed, *rate)
-        for finding in arrivals.findings(replace(bins, f_high=f_high), curves):
-            warn(finding)
         mergers = signals.reaching(arrivals, spans[0, 0], spans[-1, 1])
         attrs |= {f"injected_{k}": v for k, v in arrivals.rates(segment_duration).items()}
     elif (seed, merger_rate, duty_cycle) != (None, None, None):
@@ -119,7 +113,14 @@ def inject(
         mergers = Mergers.from_table(injections, signals.population)
 
     listed = mergers[_within(spans, mergers.gps_time)]
-    if injections is not None and len(listed) < len(mergers):
+    if noise_curve is None:
+        curves = {name: _measured_noise(each) for name, each in stretches.items()}
+    else:
+        curves = detector_curves(noise_curve, list(stretches), f_low, f_high)
+    if injections is None:
+        for finding in arrivals.findings(replace(bins, f_high=f_high), curves):
+            warn(finding)
+    elif len(listed) < len(mergers):
         warn(f"{len(mergers) - len(listed)} of the injections merge when no detector has data")
     snr = signals.snr(listed, {sites[name]: x for name, x in curves.items()}, f_high)
     for name, values in snr.items():
