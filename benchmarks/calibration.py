@@ -13,7 +13,7 @@ from scipy import stats
 
 import gwpopcorn as gp
 from gwpopcorn.inference.priors import UniformRadius
-from gwpopcorn.plots import plot_pp
+from gwpopcorn.plots.posterior import plot_pp
 from gwpopcorn.plots.style import save_figure
 
 FORMS = ("full", "robust", "reduced")

@@ -27,7 +27,7 @@ from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.templates import TemplateSet
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.observing.epochs import search_folder
-from gwpopcorn.report.text import check_rows
+from gwpopcorn.report.checks import check_table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from stand_in import write_file
@@ -96,7 +96,7 @@ def describe(name, result, truth):
     rate = result.summary.sel(parameter="merger_rate").values[:3].round(1)
     print(f"{name}: {result.verdict}, ln B = {float(result.ln_bayes_factor):.1f}")
     print(f"  rate {rate}, for a truth of {truth}; {result.census_injections.sum():.0f} injections")
-    for row in check_rows(result):
+    for row in check_table(result).rows:
         print("  {:45}{:27}{}".format(*row))
     print("  ", result.split_merger_rate.sel(statistic="median").to_series().round().to_dict())
     sys.stdout.flush()

@@ -59,14 +59,6 @@ def _show_warning(
     print(f"{kind}: {message}", file=sys.stderr)
 
 
-def _run(arguments: list[str] | None) -> None:
-    try:
-        app(arguments, prog_name="gwpopcorn")
-    except OSError as error:  # of a library, such as Numba as it writes its cache
-        stop_if_unwritable(error)
-        raise
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends it with status 2 and one message."""
     spell_out_symbols()
@@ -74,7 +66,11 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", PopcornWarning)
         try:
-            _run(arguments)
+            try:
+                app(arguments, prog_name="gwpopcorn")
+            except OSError as error:  # of a library, such as Numba as it writes its cache
+                stop_if_unwritable(error)
+                raise
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)

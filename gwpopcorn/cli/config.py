@@ -13,15 +13,23 @@ import typer
 from gwpopcorn.core.errors import InputError, check_choice, warn
 
 ATTRIBUTE = "command_settings"
+UNSET: tuple[Any, ...] = (None, (), [])
+"""What a flag holds if it was not given."""
 
 _LARGEST = 2**20  # bytes
 # How a run is carried out and shown, which does not change its answer.
 _NOT_RECORDED = (
-    *("config", "output", "plot", "as_json", "dry_run"),
-    *("workers", "scheduler", "checkpoint"),
+    "config",
+    "output",
+    "plot",
+    "as_json",
+    "dry_run",
+    "workers",
+    "scheduler",
+    "checkpoint",
 )
 _ALIASES = {"priors": "prior", "channels": "channel"}
-_ASSIGNMENTS = ("prior", "option")  # flags whose NAME=VALUE entries override each other singly
+_ASSIGNMENTS = {"prior", "option"}  # flags whose NAME=VALUE entries override each other singly
 _OTHER_TABLES = "gwpopcorn.other_tables"  # the key in a context's `meta`
 
 
@@ -30,8 +38,10 @@ def _read(path: Path) -> dict[str, Any]:
     from gwpopcorn.io.netcdf import is_gwpopcorn_file, load
     from gwpopcorn.io.text import read_text
 
-    if is_gwpopcorn_file(path := check_readable(path)):
-        if (text := load(path).attrs.get(ATTRIBUTE)) is None:
+    path = check_readable(path)
+    if is_gwpopcorn_file(path):
+        text = load(path).attrs.get(ATTRIBUTE)
+        if text is None:
             raise InputError(f"{path} was not made by a command, so holds no settings for one")
     elif path.stat().st_size > _LARGEST:
         raise InputError(f"{path} is larger than the limit for settings, {_LARGEST} bytes")
@@ -41,6 +51,15 @@ def _read(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
+
+
+def _flag_name(key: str) -> str:
+    """Return the name of the flag that a key of a file stands for."""
+    return _ALIASES.get(key, key.replace("-", "_"))
+
+
+def _commands(context: typer.Context) -> dict[str, Any]:
+    return getattr(context.find_root().command, "commands", {})
 
 
 def _as_flag(value: Any) -> str:
@@ -80,7 +99,7 @@ def _as_defaults(context: typer.Context, table: Mapping[str, Any], path: Path) -
     parameters = _parameters(context)
     defaults: dict[str, Any] = {}
     for key, value in table.items():
-        name = _ALIASES.get(key, key.replace("-", "_"))
+        name = _flag_name(key)
         try:
             check_choice(f"setting of {context.info_name}", name, parameters)
             parameter = parameters[name]
@@ -104,7 +123,7 @@ def _apply(context: typer.Context, path: Path | None) -> Path | None:
     if path is None:
         return None
     settings = _read(path)
-    commands = list(getattr(context.find_root().command, "commands", ()))
+    commands = _commands(context)
     # One file may serve several commands, each with a table of its own.
     tables = {key: settings.pop(key) for key in commands if isinstance(settings.get(key), dict)}
     for key in settings.keys() - _parameters(context).keys():
@@ -112,10 +131,10 @@ def _apply(context: typer.Context, path: Path | None) -> Path | None:
         if near and isinstance(settings[key], dict):
             raise InputError(f"{path}: unknown table [{key}]. Did you mean [{near[0]}]?")
     general = _as_defaults(context, settings, path)
-    own = _as_defaults(context, tables.pop(context.info_name or "", {}), path)
-    for name in general.keys() & own.keys() & set(_ASSIGNMENTS):
-        own[name] = general[name] + own[name]
-    context.default_map = general | own
+    specific = _as_defaults(context, tables.pop(context.info_name or "", {}), path)
+    for name in general.keys() & specific.keys() & _ASSIGNMENTS:
+        specific[name] = general[name] + specific[name]
+    context.default_map = general | specific
     context.meta[_OTHER_TABLES] = path, tables
     return path
 
@@ -125,10 +144,10 @@ def _values(
 ) -> dict[str, Any]:
     """Return those of the flags `names` that another command's table sets, as parsed values."""
     # A key that neither command knows is a slip, which must not pass for the other's own.
-    commands = getattr(context.find_root().command, "commands", {}).values()
+    commands = _commands(context).values()
     flags = {flag.lstrip("-") for each in commands for p in each.params for flag in p.opts}
     others = {flag.replace("-", "_") for flag in flags} - set(names)
-    table = {k: v for k, v in table.items() if _ALIASES.get(k, k.replace("-", "_")) not in others}
+    table = {k: v for k, v in table.items() if _flag_name(k) not in others}
     parameters = {parameter.name: parameter for parameter in context.command.params}
     return {
         name: parameters[name].process_value(context, value)
@@ -154,7 +173,7 @@ def share_strain_flags(context: typer.Context, names: Sequence[str], inputs: lis
     if other not in tables:
         return
     values = _values(context, tables[other], path, names)
-    unset = {name: x for name, x in values.items() if context.params[name] in (None, (), [])}
+    unset = {name: x for name, x in values.items() if context.params[name] in UNSET}
     if other == "search":
         if unset:
             warn(f"{path}: spectra does not read {', '.join(unset)} in [search]: use [spectra]")
@@ -167,7 +186,8 @@ def share_strain_flags(context: typer.Context, names: Sequence[str], inputs: lis
         context.params.update(unset)
     for file in saved:
         made = _values(context, _made_with(file), file, names)
-        if differing := [name for name, value in values.items() if made.get(name) != value]:
+        differing = [name for name, value in values.items() if made.get(name) != value]
+        if differing:
             warn(
                 f"{path}: {', '.join(differing)} in [spectra] cannot act on {file}, which holds "
                 "spectra with no record of that setting: search the strain instead"
@@ -197,7 +217,7 @@ def as_toml(context: typer.Context, **overrides: Any) -> str:
     lines = [
         f"{flags[name].replace('-', '_')} = {json.dumps(value, default=str, ensure_ascii=False)}"
         for name, value in sorted((context.params | overrides).items())
-        if name not in _NOT_RECORDED and value not in (None, (), [])
+        if name not in _NOT_RECORDED and value not in UNSET
     ]
     return "\n".join([f"[{context.info_name}]", *lines, ""])
 

@@ -45,10 +45,12 @@ def simulate(
     from gwpopcorn.io.outputs import Output, check_outputs
     from gwpopcorn.simulation.simulate import simulate_frames
 
-    settings = options.assignments("--set", option := merged(context, "option")) | options.given(
+    option = merged(context, "option")
+    settings = options.assignments("--set", option) | options.given(
         n_segments=n_segments, duty_cycle=duty_cycle, segment_snr=segment_snr, seed=seed
     )
-    if reserved := settings.keys() & {"scenario", "folder", "progress"}:
+    reserved = settings.keys() & {"scenario", "folder", "progress"}
+    if reserved:
         raise gp.InputError(f"--set takes options of the scenario, and {min(reserved)} is not one")
     processes = scenario == "bbh"  # LAL holds Python's lock while it makes a waveform
     if output.suffix and not output.is_dir():
@@ -89,8 +91,8 @@ def spectra(
     from gwpopcorn.io.outputs import Output, check_outputs
     from gwpopcorn.strain.read import find_files
 
-    found = {name: find_files(own) for name, own in options.by_detector(files).items()}
-    paths = [path for own in found.values() for path in own]
+    found = {name: find_files(entries) for name, entries in options.by_detector(files).items()}
+    paths = [path for listed in found.values() for path in listed]
     check_outputs([(output, Output.SPECTRA)], [paths, strain_flags, config])
     channel, flags = strain_flags["channel"], strain_flags["flags"]
     settings = options.for_spectra(options.for_strain(context, paths))
@@ -151,7 +153,7 @@ def forecast(
     f_low: Annotated[float, typer.Option(help="Bottom of the band, in Hz.")] = 20,
     f_high: Annotated[float, typer.Option(help="Top of the band, in Hz.")] = 256,
     coarse_grain: Annotated[int, typer.Option(help="Fourier bins averaged in each bin.")] = 16,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
+    as_json: options.AsJson = False,
     config: Config = None,
 ) -> None:
     """Forecast how long each search needs to detect a population: by default, the real mergers."""
@@ -174,12 +176,9 @@ def forecast(
         **settings,
     )
     if as_json:
-        rows = table.to_dict("index")
-        finite = {
-            m: {k: x if math.isfinite(x) else None for k, x in row.items()}
-            for m, row in rows.items()
-        }
-        if math.isfinite(cost := table.attrs.get("glitch_cost", math.nan)):
+        finite = table.astype(object).where(table.abs() < math.inf, None).to_dict("index")
+        cost = table.attrs.get("glitch_cost", math.nan)
+        if math.isfinite(cost):
             finite["dsi"]["glitch_cost"] = cost
         print(json.dumps(finite, indent=2))
     else:

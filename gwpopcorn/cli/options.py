@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gwpopcorn.cli.config import share_strain_flags
+from gwpopcorn.cli.config import UNSET, share_strain_flags
 from gwpopcorn.core.errors import InputError, check_choice
 
 _FRACTION = re.compile(r"\s*-?\d+/[1-9]\d*\s*")
@@ -82,14 +82,16 @@ def takes_strain_flags(
     """
 
     def declare(command: Any) -> Any:
-        *own, _ = signature(command).parameters.values()
-        at = [parameter.name for parameter in own].index(before)
-        own[at:at] = [
-            own[at].replace(name=name, default=None, annotation=Annotated[kind | None, option])
+        *parameters, _ = signature(command).parameters.values()
+        at = [parameter.name for parameter in parameters].index(before)
+        parameters[at:at] = [
+            parameters[at].replace(
+                name=name, default=None, annotation=Annotated[kind | None, option]
+            )
             for name, (kind, option) in _STRAIN_FLAGS.items()
             if name not in without
         ]
-        command.__signature__ = Signature(own)
+        command.__signature__ = Signature(parameters)
         return command
 
     return declare
@@ -98,17 +100,16 @@ def takes_strain_flags(
 def for_strain(context: typer.Context, inputs: list[Path]) -> dict[str, Any]:
     """Return the flags that the user set, of those that apply only to strain."""
     share_strain_flags(context, list(_STRAIN_FLAGS), inputs)
-    values = {name: context.params[name] for name in _STRAIN_FLAGS}
-    return {
-        name: list(value) if isinstance(value, tuple) else value
-        for name, value in values.items()
-        if value not in (None, (), [])
-    }
+    return given(**{name: context.params[name] for name in _STRAIN_FLAGS})
 
 
 def given(**options: Any) -> dict[str, Any]:
-    """Return the options that the user set."""
-    return {name: value for name, value in options.items() if value is not None}
+    """Return the options that the user set. Those of a flag that may be repeated are a list."""
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in options.items()
+        if value not in UNSET
+    }
 
 
 def assignments(flag: str, entries: list[str] | None) -> dict[str, Any]:
@@ -133,6 +134,7 @@ def number(text: Any) -> float:
         raise typer.BadParameter(f"{text!r} is not a number, or a fraction such as 2/3") from None
 
 
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object only.")]
 Alpha = Annotated[
     float | None,
     typer.Option(
@@ -182,14 +184,15 @@ def population(kind: str | None, omega_max: float | None) -> Any:
 
     if kind not in (None, "uniform", "cosmological") and re.search(r"[./]", kind):
         try:
-            own: Any = as_amplitudes(kind)
+            amplitudes: Any = as_amplitudes(kind)
         except InputError as error:
             raise InputError(
                 f"{error}. A table of masses and evolutions goes to --population-samples"
             ) from error
-        return own if omega_max is None else replace(own, omega_max=omega_max)
+        return amplitudes if omega_max is None else replace(amplitudes, omega_max=omega_max)
     if kind is not None:
-        check_choice("population", kind := kind.lower(), ("uniform", "cosmological"))
+        kind = kind.lower()
+        check_choice("population", kind, ("uniform", "cosmological"))
     if kind != "cosmological":
         return kind if omega_max is None else gp.UniformInVolume(omega_max)
     if omega_max is not None:
@@ -251,9 +254,9 @@ def by_detector(entries: list[Path]) -> dict[str, list[Path]]:
 
 def for_spectra(flags: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags of `for_strain` into options of `compute_spectra`."""
-
     options = {name: value for name, value in flags.items() if name not in FOR_READING}
-    if noise := options.get("noise"):
+    if "noise" in options:
+        noise = options["noise"]
         named = len(noise) == 1 and "=" not in noise[0]
         options["noise"] = noise[0] if named else assignments("--noise", noise)
     if "notches" in options:

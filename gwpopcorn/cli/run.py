@@ -80,7 +80,7 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only print the live time and the costs.")
     ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
+    as_json: options.AsJson = False,
     config: Config = None,
     workers: running.Workers = None,
     scheduler: running.Scheduler = None,
@@ -95,10 +95,11 @@ def run(
         raise InputError(
             f"there is one run, so {more_files[0]} is not expected: did you mean --files?"
         )
-    flags = {name: x for name, x in strain_flags.items() if x not in (None, (), [])}
-    given = options.for_spectra(flags)
-    given |= options.given(flags=flags.get("flags"), channels=flags.get("channel"))
-    given["priors"] = options.priors(prior := merged(context, "prior"))
+    flags, prior = options.given(**strain_flags), merged(context, "prior")
+    given = options.for_spectra(flags) | options.given(
+        flags=flags.get("flags"), channels=flags.get("channel")
+    )
+    given["priors"] = options.priors(prior)
     given["population"] = options.population(population, None)
     given["population_samples"] = population_samples
     given["calibration_error"] = options.calibration_error(calibration_error)
@@ -127,7 +128,8 @@ def run(
         with running.resumable(), running.cluster(workers, scheduler, whole_run=True):
             facts = carry_out(settings, dry_run, say, notes)
     if as_json:
-        print(json.dumps({name: x for name, x in facts.items() if name != "headlines"}, indent=2))
+        facts.pop("headlines", None)
+        print(json.dumps(facts, indent=2))
     elif not dry_run:
         printing.print_run(facts)
         print(f"\nWrote {output / 'report.html'}")

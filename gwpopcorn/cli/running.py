@@ -61,10 +61,9 @@ def cluster(
     check_place(workers, scheduler)
     # LAL holds Python's lock while it reads, so threads would take turns on many frame files.
     frames = _size(path for path in inputs if path.suffix != ".nc") > _LARGE_STRAIN
-    if not scheduler and (frames or _size(inputs) > _LARGE_SPECTRA):
-        workers, processes = workers or dask.system.CPU_COUNT, processes or frames
-    if whole_run and not scheduler:
-        workers, processes = workers or dask.system.CPU_COUNT, True
+    processes = processes or frames or whole_run
+    if not scheduler and (frames or whole_run or _size(inputs) > _LARGE_SPECTRA):
+        workers = workers or dask.system.CPU_COUNT
     with ExitStack() as stack:
         if workers == 1:
             stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))

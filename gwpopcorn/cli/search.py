@@ -56,14 +56,14 @@ def save_notches(result: Any, path: Path | None, output: Path | None) -> None:
             path = beside(path)
     if path:
         gp.write_notches(result, path)
-        typer.echo(f"Wrote the notch list {path}", err=True)
+        printing.note(f"Wrote the notch list {path}")
 
 
 def combine(
     results: Annotated[list[Path], typer.Argument(help="Results of searches of different times.")],
     output: ResultFile = None,
     write_notches: WriteNotches = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Join the results of separate jobs into that of all their data."""
     import gwpopcorn as gp
@@ -74,7 +74,7 @@ def combine(
     if output:
         save_result(result, output)
     save_notches(result, write_notches, output)
-    (printing.print_json if as_json else printing.print_result)(result)
+    printing.print_result(result, as_json)
 
 
 def report(
@@ -149,7 +149,7 @@ def search(
     write_cross_correlation: Annotated[
         Path | None, typer.Option(help="SSC: write frequency, C(f) and sigma(f) in this file.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object only.")] = False,
+    as_json: options.AsJson = False,
     config: Config = None,
     workers: running.Workers = None,
     scheduler: running.Scheduler = None,
@@ -177,12 +177,13 @@ def search(
     method = (method or source.method).lower()
     if write_cross_correlation and method != "ssc":
         raise InputError("--write-cross-correlation needs --method ssc")
+    prior = merged(context, "prior")
     settings = options.given(
         method=method,
         form=form,
         population=options.population(population, omega_max),
         population_samples=population_samples,
-        priors=options.priors(prior := merged(context, "prior")),
+        priors=options.priors(prior),
         alpha=alpha,
         spectrum=spectrum and as_spectrum(spectrum),
         calibration_error=options.calibration_error(calibration_error),
@@ -204,8 +205,7 @@ def search(
     if write_cross_correlation:
         gp.write_cross_correlation(result, write_cross_correlation)
     if plot:
-        from gwpopcorn.plots import plot_posterior
         from gwpopcorn.plots.style import save_figure
 
-        save_figure(plot_posterior(result), plot)
-    (printing.print_json if as_json else printing.print_result)(result)
+        save_figure(gp.plot_posterior(result), plot)
+    printing.print_result(result, as_json)

@@ -22,7 +22,6 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError, quietly, warn
 from gwpopcorn.core.progress import Advance, progress_bar
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.inference.verdict import digest, headline
 from gwpopcorn.io.catalogues import write_catalogue
 from gwpopcorn.io.files import PathLike
 from gwpopcorn.io.netcdf import load, save
@@ -369,10 +368,12 @@ def _conclude(
     epochs: Sequence[Epoch],
 ) -> dict[str, Any]:
     """Write the results and the report in `folder`. Return what the terminal says of them."""
-    from gwpopcorn.report.answer import answer_rows, is_of_mergers, opening
     from gwpopcorn.report.candidates import write_candidates
-    from gwpopcorn.report.page import lost_time, write_report
-    from gwpopcorn.report.text import check_rows
+    from gwpopcorn.report.checks import check_table
+    from gwpopcorn.report.digest import digest
+    from gwpopcorn.report.live_time import lost_time
+    from gwpopcorn.report.page import write_report
+    from gwpopcorn.report.summary import answer_table, headline
 
     results = {
         method: total([x for x in epochs if x.settings.method == method], attrs, failed)
@@ -394,13 +395,10 @@ def _conclude(
     shared = [x for x in messages["ssc"] if all(x in own for own in messages.values())]
     own = [f"{m.upper()}: {x}" for m, each in messages.items() for x in each if x not in shared]
     return {
-        **(
-            {"opening": opening(dsi), "answer": answer_rows(dsi)}
-            if is_of_mergers(dsi := results["dsi"])
-            else {}
-        ),
-        "headlines": {method: headline(result) for method, result in results.items()},
-        "checks": check_rows(results["dsi"]),
+        "opening": headline(results["dsi"]),
+        "answer": answer_table(results["dsi"]).rows,
+        "headlines": {method: headline(results[method]) for method in ("ssc", "ssi")},
+        "checks": check_table(results["dsi"]).rows,
         "results": {method: digest(result) for method, result in results.items()},
         "searched": np.c_[results["ssc"]["span_start"], results["ssc"]["span_end"]],
         "missing_files": attrs["missing_files"],

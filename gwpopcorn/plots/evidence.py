@@ -1,6 +1,6 @@
 """Where the evidence comes from: by segment, by date, and against time slides."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
@@ -9,15 +9,14 @@ import xarray as xr
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from numpy.typing import NDArray
 
-from gwpopcorn.core.errors import InputError
-from gwpopcorn.core.schema import FloatArray, source_of
-from gwpopcorn.core.validation import check_result
+from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.inference.contradictions import DETECTION
-from gwpopcorn.inference.verdict import unshifted_ln_b
-from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled, time_unit
+from gwpopcorn.inference.verdict import slide_statistics
+from gwpopcorn.plots.estimates import check_has, draw_band, draw_estimate, interval
+from gwpopcorn.plots.labels import search_name, searched_data, time_unit
+from gwpopcorn.plots.style import COLOURS, draw_level, label, new_figure, plain_log_ticks, styled
 
 __all__ = ["plot_evidence", "plot_growth", "plot_history", "plot_sensitivity", "plot_slides"]
 
@@ -72,11 +71,8 @@ def plot_evidence(result: xr.Dataset) -> Figure:
     InputError
         If `result` is not the result of such a search.
     """
-    check_result(result)
-    if not result.sizes.get("segment") or "segment_ln_bayes_factor" not in result:
-        raise InputError(
-            f"{source_of(result)} has no evidence for each segment, which only SSI and DSI give"
-        )
+    what = "evidence for each segment, which only SSI and DSI give"
+    check_has(result, "segment_ln_bayes_factor", what)
     gps, evidence = result["gps_start"].values, result["segment_ln_bayes_factor"].values
     first = gps.min()
     unit, unit_name = time_unit(gps.max() - first)
@@ -94,11 +90,11 @@ def plot_evidence(result: xr.Dataset) -> Figure:
         _draw_range(axes, gps, evidence, evidence[shown].min(), unit)
     if np.abs(axes.get_ylim()).max() > 60:
         axes.set_yscale("symlog", linthresh=10, linscale=1.5, subs=range(2, 10))
-        axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.autoscale(axis="y")
         low, high = axes.get_ylim()
         axes.set_yticks([y for y in (*axes.get_yticks(), -5, 5) if low <= y <= high])
-    axes.axhline(0, color="0.5", lw=0.8, zorder=1)
+    draw_level(axes)
     axes.set(xlabel=f"time from GPS {first:.14g} ({unit_name})", ylabel="ln B of the segment")
     axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=3, fontsize=9)
     figure.suptitle(f"{search_name(result.attrs)}: {len(gps):,} segments")
@@ -130,7 +126,7 @@ def plot_growth(spectra: xr.Dataset, **search_options: Any) -> Figure:
     figure, (axes,) = new_figure()
     axes.plot(np.r_[0, seconds / unit], np.r_[0, curve.values], "o-", ms=3, label="ln B")
     axes.axhline(DETECTION, color="black", ls="--", lw=1, label=f"detection, {DETECTION}")
-    axes.axhline(0, color="0.5", lw=0.8, zorder=1)
+    draw_level(axes)
     axes.set(xlabel=f"data searched ({unit_name})", ylabel="ln B", xlim=(0, None))
     axes.legend()
     figure.suptitle(f"{search_name(curve.attrs)}: ln B as the data accumulate")
@@ -140,20 +136,18 @@ def plot_growth(spectra: xr.Dataset, **search_options: Any) -> Figure:
 # The background that time slides measure.
 
 
-def _draw(
-    axes: Axes, background: FloatArray, observed: float, p_value: float, name: str, searched: str
+def _draw_slides(
+    axes: Axes, searched: str, name: str, observed: float, background: FloatArray, p_value: float
 ) -> None:
     values, count = np.sort(background), len(background)
     axes.step(values, np.arange(count, 0, -1), "o-", where="pre", ms=3, label="time slides")
     axes.axvline(observed, color=COLOURS[4], ls="--", label=searched)
     axes.set(xlabel=name, ylabel="slides at least as loud", yscale="log", ylim=(0.8, 1.3 * count))
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if count < 200 else (1,)))
-    axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(axes.yaxis, (1, 2, 5) if count < 200 else (1,))
     # A loud signal would squeeze the whole background into one line.
     if abs(observed) > 30 * max(1, np.abs(values).max()):
         axes.set_xscale("symlog", linthresh=1)
-        axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.autoscale(axis="x")
     floor = ", the least possible" if observed > values[-1] else ""
     axes.set_title(f"{searched}: {observed:.1f}; p = {p_value:.2g}{floor}")
@@ -173,19 +167,11 @@ def plot_slides(result: xr.Dataset) -> Figure:
     InputError
         If `result` has no time slides.
     """
-    check_result(result)
-    if "slide_ln_bayes_factor" not in result:
-        raise InputError(f"{source_of(result)} has no time slides: time_slides makes them")
-    # The slides have no sampler, so they are compared with the grid's value.
-    observed = unshifted_ln_b(result)
-    rows = [("slide_ln_bayes_factor", observed, "p_value", "ln B")]
-    if "slide_loudest" in result:
-        loudest = float(result["segment_ln_bayes_factor"].max())
-        rows.append(("slide_loudest", loudest, "loudest_p_value", "ln B of the loudest segment"))
-    figure, panels = new_figure(len(rows), 1, height=3.6 if len(rows) == 1 else 2.7)
-    searched = "the blind slide" if "blind" in result.attrs else "unshifted"
-    for axes, (background, value, p_value, name) in zip(panels, rows, strict=True):
-        _draw(axes, result[background].values, value, float(result[p_value]), name, searched)
+    check_has(result, "slide_ln_bayes_factor", "time slides: time_slides makes them")
+    statistics = slide_statistics(result)
+    figure, panels = new_figure(len(statistics), height=3.6 if len(statistics) == 1 else 2.7)
+    for axes, statistic in zip(panels, statistics, strict=True):
+        _draw_slides(axes, searched_data(result), *statistic)
     panels[0].legend()
     figure.suptitle(f"{search_name(result.attrs)}: {result.sizes['slide']:,} time slides")
     return figure
@@ -231,39 +217,27 @@ def plot_sensitivity(result: xr.Dataset) -> Figure:
 
 
 @styled
-def plot_history(results: Mapping[str, xr.Dataset]) -> Figure:
+def plot_history(results: Sequence[xr.Dataset]) -> Figure:
     """Draw ln B and Omega_gw from the data up to each date, for the results of `run`."""
     figure, (evidence, limits, estimate) = new_figure(3, 1, height=2.4)
-    for colour, result in zip(COLOURS, results.values(), strict=False):
+    for colour, result in zip(COLOURS, results, strict=False):
         when, name = np.array(_dates(result["history_gps"])), result.attrs["method"].upper()
         evidence.plot(when, result["history_ln_bayes_factor"], ".-", color=colour, label=name)
-        median, lower, upper = (
-            result["history_omega_gw"].sel(statistic=x) for x in ("median", "lower", "upper")
-        )
-        if result.attrs["verdict"] in ("detection", "hint"):
-            limits.plot(when, median, color=colour, label=f"{name}, 90%")
-            limits.fill_between(when, lower, upper, color=colour, alpha=0.25, lw=0)
-        else:
-            limits.plot(when, upper, color=colour, marker=11, ms=4, label=f"{name}, 95% limit")
+        draw_estimate(limits, when, interval(result["history_omega_gw"]), result, colour, name)
         if "history_sigma" in result:
-            value, sigma = result["history_point_estimate"], result["history_sigma"]
-            estimate.plot(when, value, color=colour, label=f"{name} ± 2σ")
-            estimate.fill_between(
-                when, value - 2 * sigma, value + 2 * sigma, color=colour, alpha=0.25, lw=0
-            )
-            reach = 1.2 * float(
-                max(abs(value) + 2 * sigma)
-                if len(when) < 4
-                else (abs(value) + 2 * sigma)[len(when) // 8 :].max()
-            )
+            value, error = result["history_point_estimate"], 2 * result["history_sigma"]
+            draw_band(estimate, when, (value, value - error, value + error), colour, f"{name} ± 2σ")
+            # The first dates' wide errors would hide the rest.
+            reach = 1.2 * float((abs(value) + error)[len(when) // 8 :].max())
             estimate.set_ylim(-reach, reach)
     evidence.axhline(DETECTION, color="black", ls="--", lw=1)
     evidence.set(ylabel="ln B")
     limits.set(yscale="log", ylabel=label("omega_gw"))
-    estimate.axhline(0, color="0.5", lw=0.8)
+    draw_level(estimate)
     estimate.set(ylabel=f"estimate of {label('omega_gw')}", xlabel="data up to this date (UTC)")
     for axes in (evidence, limits, estimate):
         _by_date(axes)
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.96), ncols=3, fontsize=9)
+            columns = 1 if axes is limits else 3  # whose labels are long
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.96), ncols=columns, fontsize=9)
     return figure

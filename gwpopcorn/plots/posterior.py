@@ -1,6 +1,6 @@
 """Posteriors: the corner plot, omega_gw from several results, and P-P plots."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -9,18 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogFormatterSciNotation, LogLocator, NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator
 from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
 from gwpopcorn.core.errors import InputError, check_choice
 from gwpopcorn.core.parameters import PARAMETERS
-from gwpopcorn.core.schema import FloatArray, source_of
+from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.validation import check_result
 from gwpopcorn.inference.derived import prior_cumulatives
 from gwpopcorn.inference.samples import injected_values
-from gwpopcorn.plots.style import COLOURS, label, new_figure, search_name, styled
+from gwpopcorn.plots.estimates import check_has, interval
+from gwpopcorn.plots.labels import Results, by_name, search_name
+from gwpopcorn.plots.style import COLOURS, label, new_figure, plain_log_ticks, styled
 
 __all__ = ["draw_corner", "draw_regions", "plot_omega_gw", "plot_posterior", "plot_pp"]
 
@@ -41,12 +43,13 @@ def _is_log(density: xr.DataArray) -> bool:
 def _tidy_log(axis: Axis) -> None:
     """Give a logarithmic axis a few labels that do not collide."""
     low, high = axis.get_view_interval()
-    narrow = high < 80 * low
-    axis.set_major_locator(LogLocator(subs=(1, 3)) if narrow else LogLocator(numticks=6))
-    if narrow:
-        powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
-        axis.set_major_formatter(powers if low < 1e-3 else FormatStrFormatter("%g"))
-    axis.set_minor_formatter(NullFormatter())
+    if high >= 80 * low:
+        axis.set_major_locator(LogLocator(numticks=6))
+        axis.set_minor_formatter("")
+        return
+    plain_log_ticks(axis, (1, 3))
+    if low < 1e-3:
+        axis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
 
 
 def _prior_density(result: xr.Dataset, name: str, values: FloatArray) -> FloatArray:
@@ -56,35 +59,41 @@ def _prior_density(result: xr.Dataset, name: str, values: FloatArray) -> FloatAr
     return np.where(inside, np.interp(values, points, np.gradient(below, points)), 0)
 
 
+def _set_range(
+    axes: Axes, low: float, high: float, log: bool, truth: float | None
+) -> tuple[float, float]:
+    """Mark any `truth` on the horizontal axis, and set and return a range that takes it in."""
+    if truth is not None and (truth > 0 or not log):
+        axes.axvline(truth, color="black", ls="--", lw=1, label="injected")
+        margin = 0.05 * (truth if log else high - low)
+        low, high = min(low, truth - margin), max(high, truth + margin)
+    axes.set(xscale="log" if log else "linear", xlim=(low, high))
+    if log:
+        _tidy_log(axes.xaxis)
+    return low, high
+
+
 def _draw_marginal(
     axes: Axes, result: xr.Dataset, density: xr.DataArray, truth: Mapping[str, float]
 ) -> None:
     name = str(density.dims[0])
     values, log = density[name].values, _is_log(density)
     height = density.values * (values if log else 1)
-    summary = result["summary"].sel(parameter=name)
-    median, lower, upper = summary.sel(statistic=["median", "lower", "upper"]).values
+    median, lower, upper = interval(result["summary"].sel(parameter=name))
     axes.plot(values, height, color=COLOURS[0], label="posterior")
     prior = _prior_density(result, name, values) * (values if log else 1)
     axes.plot(values, prior, color="0.45", ls=":", label="prior")
     inside = np.unique(np.clip(values, lower, upper))
     axes.fill_between(inside, np.interp(inside, values, height), color=COLOURS[0], alpha=0.25, lw=0)
-    low, high = _limits(density)
-    if name in truth and (truth[name] > 0 or not log):
-        axes.axvline(truth[name], color="black", ls="--", lw=1, label="injected")
-        margin = 0.05 * (truth[name] if log else high - low)
-        low, high = min(low, truth[name] - margin), max(high, truth[name] + margin)
-    axes.set(xscale="log" if log else "linear", xlim=(low, high), yticks=[])
+    low, high = _set_range(axes, *_limits(density), log, truth.get(name))
     shown = prior[(values >= low) & (values <= high)].max(initial=0)
     axes.set_ylim(0, 1.05 * np.clip(shown, height.max(), 2 * height.max()))
-    axes.set(xlabel=label(name), ylabel="density per decade" if log else "density")
+    axes.set(xlabel=label(name), ylabel="density per decade" if log else "density", yticks=[])
     power = int(np.floor(np.log10(abs(median) or 1)))
     scale = 1 if -3 <= power < 3 or abs(upper - lower) > 1e3 * abs(median) else 10.0**power
     text = "{:.3g}  (90%: {:.3g} to {:.3g})".format(*(x / scale for x in (median, lower, upper)))
     axes.set_title(text if scale == 1 else rf"{text} $\times\,10^{{{power}}}$")
-    if log:
-        _tidy_log(axes.xaxis)
-    else:
+    if not log:
         axes.locator_params(axis="x", nbins=5)
 
 
@@ -163,7 +172,8 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     """
     check_result(result)
     posterior = result["posterior"]
-    if "duty_cycle" in posterior.dims and (rate := result.attrs.get("merger_rate_per_duty_cycle")):
+    rate = result.attrs.get("merger_rate_per_duty_cycle")
+    if rate and "duty_cycle" in posterior.dims:
         posterior = (posterior / rate).rename(duty_cycle="merger_rate")
         posterior = posterior.assign_coords(merger_rate=rate * result["duty_cycle"].values)
         if truth and "duty_cycle" in truth:
@@ -203,28 +213,8 @@ def plot_posterior(result: xr.Dataset, truth: Mapping[str, float] | None = None)
     return figure
 
 
-def _labelled(
-    results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset],
-) -> list[tuple[str, xr.Dataset]]:
-    if isinstance(results, xr.Dataset | str) or not isinstance(results, Iterable):
-        results = [results]
-    listed = list(results.values() if isinstance(results, Mapping) else results)
-    if not listed:
-        raise InputError("there are no results to plot")
-    for result in listed:
-        check_result(result)
-        if "omega_gw_posterior" not in result:
-            raise InputError(f"omega_gw is fixed in {source_of(result)}, so it has no posterior")
-    names = [search_name(result.attrs) for result in listed]
-    if isinstance(results, Mapping):
-        names = [str(name) for name in results]
-    elif len(set(names)) < len(names):
-        names = [f"{number}: {name}" for number, name in enumerate(names, 1)]
-    return list(zip(names, listed, strict=True))
-
-
 @styled
-def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> Figure:
+def plot_omega_gw(results: Results) -> Figure:
     """Draw the posteriors of omega_gw from several searches together.
 
     Parameters
@@ -237,42 +227,39 @@ def plot_omega_gw(results: Iterable[xr.Dataset] | Mapping[str, xr.Dataset]) -> F
     InputError
         If one is not a result, or has omega_gw fixed.
     """
-    labelled = _labelled(results)
-    densities = [result["omega_gw_posterior"] for _, result in labelled]
+    named = by_name(results)
+    for result in named.values():
+        check_has(result, "omega_gw_posterior", "posterior of omega_gw, which is fixed")
+    densities = [result["omega_gw_posterior"] for result in named.values()]
     limits = np.array([_limits(density) for density in densities])
     # A posterior that reaches 0, as SSC's may, has no lower end on a logarithmic axis.
     lows = [low for (low, _), each in zip(limits, densities, strict=True) if _is_log(each)]
     if limits[:, 1].max() > 12 * limits[:, 1].min():  # too far apart for an even axis
         lows = lows or [limits[:, 0].min()]
     log = bool(lows) and bool(limits.min() > 0)
-    references = {float(result.attrs["f_ref"]) for _, result in labelled}
+    references = {float(result.attrs["f_ref"]) for result in named.values()}
     figure, (axes,) = new_figure()
     for (name, result), density, dashes in zip(
-        labelled, densities, cycle(["-", "--", "-."]), strict=False
+        named.items(), densities, cycle(["-", "--", "-."]), strict=False
     ):
-        values, height = density["omega_gw"].values, density.values
+        values, height, per_decade = density["omega_gw"].values, density.values, 1
         if log:  # an even grid, such as SSC's, is too coarse near 0
             fine = np.union1d(values[values > 0], np.geomspace(min(lows) / 10, limits.max(), 400))
-            height = np.interp(fine, values, height, left=0, right=0) * fine * np.log(10)
-            values = fine
+            per_decade = fine * np.log(10)
+            values, height = fine, np.interp(fine, values, height, left=0, right=0) * per_decade
         at = f" at {result.attrs['f_ref']:g} Hz" if len(references) > 1 else ""
         text = f"{name}{at}, ln B = {float(result['ln_bayes_factor']):.1f}"
         (line,) = axes.plot(values, height, ls=dashes, label=text)
         axes.fill_between(values, height, color=line.get_color(), alpha=0.12, lw=0)
-        prior = _prior_density(result, "omega_gw", values) * (values * np.log(10) if log else 1)
+        prior = _prior_density(result, "omega_gw", values) * per_decade
         axes.plot(values, prior, color=line.get_color(), ls=":", lw=1)
     axes.plot([], [], color="0.45", ls=":", lw=1, label="priors")
-    low, high = min(lows) if log else limits.min(), limits.max()
-    low = min(low, limits[:, 1].min() / 10) if log else low
-    truths = {injected_values(result).get("omega_gw") for _, result in labelled}
-    if len(truths) == 1 and (truth := truths.pop()) is not None and (truth > 0 or not log):
-        axes.axvline(truth, color="black", ls="--", lw=1, label="injected")
-        low, high = min(low, 0.95 * truth), max(high, 1.05 * truth)
+    low = min(*lows, limits[:, 1].min() / 10) if log else limits.min()
+    truths = {injected_values(result).get("omega_gw") for result in named.values()}
+    _set_range(axes, low, limits.max(), log, truths.pop() if len(truths) == 1 else None)
     at = f" at {references.pop():g} Hz" if len(references) == 1 else ""
-    axes.set(xscale="log" if log else "linear", xlim=(low, high), xlabel=label("omega_gw") + at)
-    axes.set(ylim=(0, None), ylabel="posterior density" + " per decade" * log)
-    if log:
-        _tidy_log(axes.xaxis)
+    axes.set(xlabel=label("omega_gw") + at, ylim=(0, None))
+    axes.set_ylabel("posterior density per decade" if log else "posterior density")
     figure.legend(loc="outside upper center", ncols=2, fontsize=9)
     return figure
 
@@ -284,8 +271,8 @@ def _check(ranks: Mapping[str, Mapping[str, ArrayLike]]) -> None:
     searches = list(ranks.values()) if isinstance(ranks, Mapping) else []
     if not searches or not all(isinstance(each, Mapping) and each for each in searches):
         raise InputError("ranks must be such as {'SSI': {'duty_cycle': [0.3, 0.8, ...]}}")
-    for by_name in searches:
-        for name, values in by_name.items():
+    for by_parameter in searches:
+        for name, values in by_parameter.items():
             array = np.asarray(values)
             listed = array.ndim == 1 and array.size and array.dtype.kind in "fiu"
             if not (listed and np.all((array >= 0) & (array <= 1))):
@@ -309,10 +296,8 @@ def plot_pp(ranks: Mapping[str, Mapping[str, ArrayLike]]) -> Figure:
     """
     _check(ranks)
     figure, panels = new_figure(1, len(ranks), 4, 4)
-    for axes, (title, by_name) in zip(panels, ranks.items(), strict=True):
-        for (name, values), dashes in zip(
-            by_name.items(), ["-", "--", ":", "-."] * 4, strict=False
-        ):
+    for axes, (title, by_parameter) in zip(panels, ranks.items(), strict=True):
+        for (name, values), dashes in zip(by_parameter.items(), cycle(["-", "--", ":", "-."])):
             ordered = np.sort(values)
             p = stats.kstest(ordered, "uniform").pvalue
             axes.ecdf(ordered, ls=dashes, label=f"{label(name, short=True)}, p = {p:.2g}")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogFormatterSciNotation, LogLocator, NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation
 
 from gwpopcorn.analysis.lines import Coherence
 from gwpopcorn.core.errors import InputError
@@ -14,14 +14,13 @@ from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.units import gps_time
 from gwpopcorn.inference.table import add_up
 from gwpopcorn.likelihood.data import Batch, Data, pairs_of
-from gwpopcorn.plots.style import COLOURS, new_figure, styled
+from gwpopcorn.plots.style import COLOURS, draw_level, new_figure, plain_log_ticks, styled
 
 __all__ = ["plot_coherence", "plot_noise_ratio", "plot_segment", "plot_spectra"]
 
 # Spectra against their noise: on average, and in one segment.
 
 _DASHES = ("-", "--", "-.", ":") * 4
-_BAND = "noise alone, ±2σ"
 
 
 def _log_heights(axes: Axes) -> None:
@@ -52,16 +51,16 @@ def _sums(batch: Batch) -> dict[str, FloatArray]:
 def _frequency_axis(axes: Axes, frequency: FloatArray) -> None:
     if frequency.max() > 4 * frequency.min():
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(axes.xaxis, (1, 2, 5))
     axes.set_xlabel("frequency (Hz)")
 
 
-def _draw_band(axes: Axes, frequency: FloatArray, centre: float, sigma: FloatArray) -> None:
+def _draw_scatter(axes: Axes, frequency: FloatArray, centre: float, sigma: FloatArray) -> None:
     width = 2 * np.fmax.reduce(sigma, axis=0)
-    axes.fill_between(frequency, centre - width, centre + width, color="0.88", label=_BAND)
-    axes.axhline(centre, color="0.5", lw=0.8, zorder=1)
+    axes.fill_between(
+        frequency, centre - width, centre + width, color="0.88", label="noise alone, ±2σ"
+    )
+    draw_level(axes, centre)
 
 
 def _legend_beside(axes: Axes) -> None:
@@ -73,7 +72,7 @@ def _draw_ratio(
 ) -> None:
     for name, row, dashes in zip(names, ratio, _DASHES, strict=False):
         axes.plot(frequency, row, ls=dashes, marker=".", ms=3, lw=1.2, label=name)
-    _draw_band(axes, frequency, 1, sigma)
+    _draw_scatter(axes, frequency, 1, sigma)
     if np.any(ratio > 20):
         _log_heights(axes)
     axes.set_ylabel("auto-power / noise")
@@ -105,7 +104,7 @@ def _draw(data: Data, batches: Iterable[Batch]) -> tuple[Figure, int]:
         for part, dashes in (("real", "-"), ("imaginary", ":")):
             values = sums[part][row] / pairs[row]
             bottom.plot(frequency, values, dashes, color=colour, lw=1.3, label=f"{name} {part}")
-    _draw_band(bottom, frequency, 0, (2 * pair_bins) ** -0.5)
+    _draw_scatter(bottom, frequency, 0, (2 * pair_bins) ** -0.5)
     bottom.set_ylabel("cross-power / noise")
     for axes in (top, middle):
         axes.sharex(bottom)

@@ -1,26 +1,28 @@
 """The colours and labels that all figures share."""
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
 from matplotlib import style
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.io.files import PathLike, atomic_write
 
 __all__ = [
     "COLOURS",
+    "draw_level",
     "label",
     "new_figure",
+    "plain_log_ticks",
     "png",
     "save_figure",
-    "search_name",
     "styled",
-    "time_unit",
 ]
 
 Arguments = ParamSpec("Arguments")
@@ -42,15 +44,16 @@ def label(name: str, short: bool = False) -> str:
     return parameter.symbol if short else f"{parameter.words} {parameter.symbol}".strip()
 
 
-def search_name(attrs: Mapping[Any, Any]) -> str:
-    """Return a search's method and form, from the attributes of its result."""
-    return f"{attrs['method'].upper()} ({attrs['form']})"
+def plain_log_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:
+    """Label a logarithmic axis at these `multiples` of each power of ten, with plain numbers."""
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
 
 
-def time_unit(seconds: float) -> tuple[float, str]:
-    """Return the length in s, and the name, of the unit that suits so long a time."""
-    units = ((86400.0, "days"), (3600.0, "hours"), (60.0, "minutes"))
-    return next((unit for unit in units if seconds >= 3 * unit[0]), (1.0, "s"))
+def draw_level(axes: Axes, height: float = 0) -> None:
+    """Draw a faint line across a panel, at the height that noise alone gives."""
+    axes.axhline(height, color="0.5", lw=0.8, zorder=1)
 
 
 def png(figure: Figure, dpi: float = 100) -> bytes:

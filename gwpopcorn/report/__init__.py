@@ -1,1 +1,1 @@
-"""The report: one self-contained web page about a result."""
+"""A result in words and tables, which the terminal prints and the report's web page shows."""

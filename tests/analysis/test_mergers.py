@@ -7,9 +7,9 @@ import pytest
 from bilby.core.prior import LogUniform, Uniform
 
 import gwpopcorn as gp
-from gwpopcorn.inference.verdict import digest
 from gwpopcorn.physics.energy import mean_omega_seconds
 from gwpopcorn.physics.merger_grid import MergerGrid, WeightModel
+from gwpopcorn.report.digest import digest
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 

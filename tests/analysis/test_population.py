@@ -17,11 +17,11 @@ from gwpopcorn.analysis.evidence import evidence_of
 from gwpopcorn.analysis.search import analyse
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
-from gwpopcorn.inference.verdict import about_shape, headline
 from gwpopcorn.io.population_samples import as_population_samples
 from gwpopcorn.likelihood.mixture import weighted_mixture
 from gwpopcorn.likelihood.settings import Form, SearchSettings
 from gwpopcorn.physics.population_samples import gwtc3_samples
+from gwpopcorn.report.summary import about_shape, headline
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*in the cross-correlation check", "ignore:.*effective samples", "ignore:.*they overlap"

@@ -8,7 +8,7 @@ import xarray as xr
 from bilby.core.prior import Uniform
 
 import gwpopcorn as gp
-from gwpopcorn.inference.verdict import headline
+from gwpopcorn.report.summary import headline
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 

@@ -9,7 +9,9 @@ from bilby.core.prior import Uniform
 
 import gwpopcorn as gp
 from gwpopcorn.inference.derived import prior_cumulatives
-from gwpopcorn.inference.verdict import digest, headline, verdict_of
+from gwpopcorn.inference.verdict import verdict_of
+from gwpopcorn.report.digest import digest
+from gwpopcorn.report.summary import headline
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*in the cross-correlation check")
 
@@ -101,7 +103,7 @@ def test_the_prior_of_omega_gw_is_that_of_the_product():
 def test_a_cosmological_search_says_that_its_shape_is_fixed():
     result = gp.search(gp.simulate("bbh", 300, 0, seed=1, z_max=0.3))
     assert next(iter(digest(result)["parameters"])) == "merger_rate"
-    assert "with the masses and evolution held fixed, Ω_gw" in headline(result)
+    assert "with the masses and evolution held fixed." in headline(result)
     assert "merger rate" in gp.plot_posterior(result).axes[0].get_xlabel()
 
 

@@ -4,7 +4,7 @@ from stand_in import StandIn, write_file
 
 import gwpopcorn as gp
 from gwpopcorn.observing import archive as retries
-from gwpopcorn.report import markup
+from gwpopcorn.report import page
 
 
 @pytest.fixture(scope="session")
@@ -27,7 +27,7 @@ def strain_folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _blank_pictures(monkeypatch):
     """Rendering takes half of a small run's time. The runs that several tests share still do it."""
-    monkeypatch.setattr(markup, "png", lambda *_, **__: b"")
+    monkeypatch.setattr(page, "png", lambda *_, **__: b"")
 
 
 @pytest.fixture

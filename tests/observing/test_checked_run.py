@@ -17,11 +17,10 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.census import _kept_part, _reweighting
 from gwpopcorn.dsi.model import BankModel
 from gwpopcorn.dsi.population import default_mergers
-from gwpopcorn.inference.verdict import headline
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.physics.spectrum import PowerLaw
 from gwpopcorn.physics.waveforms import chirp_mass
-from gwpopcorn.report.answer import opening
+from gwpopcorn.report.summary import headline
 from gwpopcorn.simulation.mergers import Arrivals
 from gwpopcorn.spectra.blind import blinded
 from gwpopcorn.spectra.compute import assemble
@@ -146,22 +145,23 @@ def test_the_report_leads_with_the_answer_and_marks_new_mergers(box):
     assert "<mark>" not in closed
     # These mergers are stronger than any slide's peak, so their false-alarm rate is a limit.
     assert "<td>&lt;\xa0" in page
-    assert "local merger rate (Gpc⁻³ yr⁻¹)</td><td>log-uniform, 0.198 to" in page
+    assert "local merger rate (Gpc⁻³ yr⁻¹)</td><td>log-uniform from 0.198 to" in page
 
     dsi = box["open"]["dsi"].assign_attrs(warnings="[]", failed_checks="[]", findings="[]")
-    text = opening(dsi.assign(ln_bayes_factor=25.0))
-    assert text.startswith("Faint black-hole mergers are detected (ln B = 25.0), and allowing for")
-    assert "all mergers together make a background" in text
+    text = headline(dsi.assign(ln_bayes_factor=25.0))
+    assert text.startswith("Strong evidence for faint black-hole mergers")
+    assert all(words in text for words in ("ln B = 25.0", "of all mergers is", "allowing for"))
     # So short a run has too few injections to show even a gross bias.
-    assert text.endswith("Of its checks, five passed, and one lacked the data.")
-    sure = opening(dsi.assign(ln_bayes_factor=25.0, efficiency_error=0.05))
+    lacking = "There were too few injections to measure the efficiency."
+    assert text.endswith(f"Five checks passed. {lacking}")
+    sure = headline(dsi.assign(ln_bayes_factor=25.0, efficiency_error=0.05))
     assert sure.endswith("All six checks passed.")
     median, power = re.search(r"Hz\) is ([\d.]+) .*?10⁻(.)", text).groups()
     omega = float(median) * 10.0 ** -"⁰¹²³⁴⁵⁶⁷⁸⁹".index(power)
     assert omega == pytest.approx(dsi.summary.sel(parameter="omega_gw")[0].item(), rel=0.05)
-    fixed = opening(dsi.drop_vars("shape_weight").sel(parameter=["omega_gw", "merger_rate"]))
-    assert "with the masses and evolution held fixed" in fixed.partition(". ")[0]
-    assert opening(box["blind"]["dsi"]).startswith("Blind: a time slide")
+    fixed = headline(dsi.drop_vars("shape_weight").sel(parameter=["omega_gw", "merger_rate"]))
+    assert "with the masses and evolution held fixed" in fixed
+    assert headline(box["blind"]["dsi"]).startswith("Blind: a time slide")
 
 
 def test_injections_never_reach_the_result_and_their_failure_costs_nothing(box, monkeypatch):

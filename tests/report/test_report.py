@@ -2,6 +2,7 @@
 
 import json
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +10,11 @@ import xarray as xr
 
 import gwpopcorn as gp
 from gwpopcorn.cli import main
+from gwpopcorn.cli.printing import print_result
 from gwpopcorn.core import schema
-from gwpopcorn.inference.verdict import digest, headline
+from gwpopcorn.plots.mergers import plot_background
+from gwpopcorn.report.digest import digest
+from gwpopcorn.report.summary import headline
 
 # Loud bursts make the cross-correlation estimates scatter by more than their sigma.
 pytestmark = pytest.mark.filterwarnings("ignore:.*the segments' estimates scatter by")
@@ -48,7 +52,7 @@ def test_the_command_writes_a_page_that_opens_with_the_answer(spectra, tmp_path)
     with pytest.raises(SystemExit, match="0"):
         main(["report", str(tmp_path / "result.nc"), "-o", str(tmp_path / "report.html")])
     page = Page(tmp_path / "report.html")
-    assert "".join(page.texts).startswith(headline(result).replace("Ω_gw", "Ωgw"))
+    assert "".join(page.texts).lstrip().startswith(headline(result).replace("Ω_gw", "Ωgw"))
     assert "Ω<sub>gw</sub>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "95% upper limit" not in page.texts
     expected = ["posteriors", "loudest", "time", "noise", "coherence", "warnings", "settings"]
@@ -89,7 +93,7 @@ def test_samples_and_slides_are_reported(ssc, tmp_path):
     gp.write_report(result, tmp_path / "report.html")
     text = Page(tmp_path / "report.html").text
     assert "30 samples by dynesty" in text
-    assert "The p-value of ln B is 0.25" in text
+    assert "Time slides give p = 0.25" in text
 
 
 def test_bad_input_leaves_files_alone(spectra, ssc, tmp_path, capsys):
@@ -128,12 +132,62 @@ def test_combined_checks_are_those_of_all_the_data(spectra, ssc, tmp_path):
     assert "result 2" in Page(tmp_path / "report.html").texts
 
 
-def test_numbers_are_typeset_whole_and_names_are_left_alone():
-    from xml.etree.ElementTree import tostring
+def test_numbers_get_minus_signs_and_names_are_left_alone(ssc, tmp_path):
+    warning = json.dumps(["-4.9 at 1400000000.25 in H1-L1, run-1e+05.gwf"])
+    gp.write_report(ssc.assign_attrs(warnings=warning), tmp_path / "report.html")
+    assert "−4.9 at 1400000000.25 in H1-L1, run-1e+05.gwf" in Page(tmp_path / "report.html").texts
 
-    from gwpopcorn.report.markup import tag
 
-    text = tostring(tag("p", "-4.9e-09 at 1400000000.25 in H1-L1, run-1e+05.gwf"), "unicode")
-    whole = '<span class="whole">{}</span>'.format
-    power = whole("−4.9\xa0×\xa010⁻⁹")
-    assert text == f"<p>{power} at {whole(1400000000.25)} in H1-L1, run-1e+05.gwf</p>"
+@pytest.fixture(scope="module")
+def short_run():
+    """Four minutes of data, which say nothing of the mergers. SSC's result is suspect."""
+    folder = Path(__file__).parents[1] / "formats" / "run-2"
+    return {method: gp.load(folder / f"{method}.nc") for method in ("ssc", "ssi", "dsi")}
+
+
+def labels(figure):
+    return [line.get_label() for axes in figure.axes for line in axes.lines]
+
+
+def test_an_uninformative_run_quotes_no_limit(short_run, tmp_path, capsys):
+    dsi = short_run["dsi"]
+    assert digest(dsi)["verdict"] == "uninformative"
+    gp.write_report(short_run, tmp_path / "report.html")
+    answer = (tmp_path / "report.html").read_text().split('<section id="answer">')[1]
+    answer = answer.partition("</section>")[0]
+    assert (answer.count("<td>no limit</td>"), "95%" in answer) == (4, False)
+    print_result(dsi)
+    assert "95%" not in capsys.readouterr().out
+
+    def draws_a_limit(result):
+        curves = labels(plot_background(result))[0], labels(gp.plot_rate(result))[0]
+        return ["95% limit" in name for name in curves]
+
+    assert draws_a_limit(dsi) == [False, False]
+    keen = dsi.assign(summary=dsi.summary / 10)
+    assert digest(keen)["verdict"] == "limit"
+    assert draws_a_limit(keen) == [True, True]
+    print_result(keen)
+    assert "(95%)" in capsys.readouterr().out
+
+
+def test_sscs_limit_is_drawn_only_if_it_has_one_to_trust(short_run):
+    deaf, keen = (gp.search(gp.simulate("chirps", 200, 0, x, seed=3), "ssc") for x in (1e-4, 5))
+    drawn = {
+        digest(ssc)["verdict"]: "SSC" in str(labels(plot_background(short_run["dsi"], ssc)))
+        for ssc in (deaf, keen, short_run["ssc"])
+    }
+    assert drawn == {"uninformative": False, "limit": True, "suspect": False}
+
+
+def test_a_catalogues_names_stay_text(short_run, tmp_path):
+    dsi, odd = short_run["dsi"].drop_dims("catalogue", errors="ignore"), "<i>&amp;"
+    listed = {
+        "catalogue_name": np.array([f"{odd}found", f"{odd}missed"]),
+        "catalogue_gps": np.array([dsi.candidate_gps_time[0], 1e9]),
+        "catalogue_snr": np.zeros(2),
+    }
+    gp.write_report(dsi.assign(schema.build(schema.RESULT, listed, {})), tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "i" not in {name for name, _ in page.tags}
+    assert (f"{odd}found" in page.texts, f"{odd}missed at GPS" in page.text) == (True, True)
