@@ -43,6 +43,7 @@ def draw_estimate(
     if is_limit(result) and limit_is_the_priors(result, "omega_gw"):
         axes.plot(x, upper, ":", color=colour, label=f"{name}: no limit, only the prior's bound")
     elif is_limit(result):
-        axes.plot(x, upper, color=colour, marker=11, markevery=0.08, label=f"{name}: 95% limit")
+        step = 1 + len(upper) // 16
+        axes.plot(x, upper, color=colour, marker=11, markevery=step, label=f"{name}: 95% limit")
     else:
         draw_band(axes, x, curves, colour, f"{name}: median and 90%")

@@ -156,7 +156,7 @@ def test_the_report_leads_with_the_answer_and_marks_new_mergers(box):
     assert text.endswith(f"Five checks passed. {lacking}")
     sure = headline(dsi.assign(ln_bayes_factor=25.0, efficiency_error=0.05))
     assert sure.endswith("All six checks passed.")
-    median, power = re.search(r"Hz\) is ([\d.]+) .*?10⁻(.)", text).groups()
+    median, power = re.search(r"Hz\) of all mergers is ([\d.]+)\s×\s10⁻(.)", text).groups()
     omega = float(median) * 10.0 ** -"⁰¹²³⁴⁵⁶⁷⁸⁹".index(power)
     assert omega == pytest.approx(dsi.summary.sel(parameter="omega_gw")[0].item(), rel=0.05)
     fixed = headline(dsi.drop_vars("shape_weight").sel(parameter=["omega_gw", "merger_rate"]))
