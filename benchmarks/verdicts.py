@@ -17,7 +17,7 @@ from mock_runs import DATA, MEASURED, NOISE, Variant, fitted, real
 import gwpopcorn as gp
 from gwpopcorn.inference.contradictions import contradictions, significance
 
-SEEDS, SEGMENTS = range(8001, 8007), 1024
+SEEDS, SEGMENTS = range(9001, 9007), 1024
 SIGNALS = {
     "noise": {"duty_cycle": 0},
     "faint mergers": {"merger_rate": 500},

@@ -26,7 +26,8 @@ from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import ComplexArray, FloatArray, source_of
 from gwpopcorn.core.validation import as_loaded, check_result
 from gwpopcorn.inference.table import add_up
-from gwpopcorn.io.files import PathLike, atomic_write, check_writable
+from gwpopcorn.io.files import PathLike, atomic_write
+from gwpopcorn.io.outputs import check_export
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.likelihood.data import BatchReader, Data, pairs_of
 from gwpopcorn.likelihood.model import Model
@@ -411,6 +412,6 @@ def write_notches(result: xr.Dataset, path: PathLike) -> None:
     check_result(result)
     if "coherence" not in result:
         raise InputError(f"{source_of(result)} records no coherence: search the spectra again")
-    check_writable(path, inputs=[result.encoding["source"]] if "source" in result.encoding else [])
+    check_export(path, result)
     with atomic_write(path) as temporary:
         temporary.write_text(notch_list(result), encoding="utf-8")

@@ -219,7 +219,9 @@ def as_toml(context: typer.Context, **overrides: Any) -> str:
         for name, value in sorted((context.params | overrides).items())
         if name not in _NOT_RECORDED and value not in UNSET
     ]
-    return "\n".join([f"[{context.info_name}]", *lines, ""])
+    table = "\n".join([f"[{context.info_name}]", *lines, ""])
+    # In an ASCII locale, the other letters of a file's name arrive as escaped bytes.
+    return table.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def record(context: typer.Context, dataset: Any, **overrides: Any) -> Any:

@@ -17,6 +17,7 @@ __all__ = [
     "HINT",
     "LOUD_SEGMENT",
     "contradictions",
+    "is_above_zero",
     "is_limit",
     "significance",
 ]
@@ -53,6 +54,11 @@ def significance(result: xr.Dataset) -> float:
     return estimate / (sigma * scatter)
 
 
+def is_above_zero(result: xr.Dataset) -> bool:
+    """Tell whether the cross-correlation shows a background clearly, whatever any prior."""
+    return significance(result) > _CLEAR
+
+
 def _omega_gw(result: xr.Dataset, statistic: str) -> float:
     return float(result["summary"].sel(parameter="omega_gw", statistic=statistic))
 
@@ -63,7 +69,7 @@ def is_limit(result: xr.Dataset) -> bool:
     SSC's prior may be so wide that its Occam factor hides an estimate which is clearly not 0.
     """
     estimate, sigma, _ = _cross_correlation(result)
-    if result.attrs["method"] == "ssc" and significance(result) > _CLEAR:
+    if result.attrs["method"] == "ssc" and is_above_zero(result):
         is_measured = abs(_omega_gw(result, "median") - estimate) < _CLEAR * sigma
         return not is_measured and float(result["ln_bayes_factor"]) < HINT
     return float(result["ln_bayes_factor"]) < HINT
@@ -117,7 +123,7 @@ def _hint_of_scatter(result: xr.Dataset) -> list[Finding]:
     """SSC's sigma is that of Gaussian noise, and glitches widen the scatter a little."""
     estimate, sigma, scatter = _cross_correlation(result)
     is_wider = scatter > 1 + _CLEAR / np.sqrt(2 * max(result.attrs["n_segments"], 1))
-    if "sigma" not in result or not is_wider or significance(result) > _CLEAR:
+    if "sigma" not in result or not is_wider or is_above_zero(result):
         return []
     # For a wide prior, ln B = (estimate / sigma)² / 2 + ln sigma + a constant.
     ln_b = float(result["ln_bayes_factor"])

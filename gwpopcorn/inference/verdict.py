@@ -12,6 +12,7 @@ from gwpopcorn.inference.contradictions import (
     DETECTION,
     HINT,
     contradictions,
+    is_above_zero,
     is_limit,
 )
 from gwpopcorn.inference.derived import prior_cumulatives
@@ -21,6 +22,7 @@ __all__ = [
     "count_bursts",
     "failed_checks",
     "limit_is_the_priors",
+    "ln_b_without_loudest",
     "loudest_burst",
     "loudest_time",
     "slide_findings",
@@ -51,16 +53,9 @@ def loudest_burst(
     return np.sort(members)
 
 
-def _contributions(result: xr.Dataset) -> xr.DataArray | None:
-    # Format version 1 has only each segment's own ln B.
-    return result.get("segment_ln_likelihood", result.get("segment_ln_bayes_factor"))
-
-
 def loudest_time(result: xr.Dataset) -> float:
     """Return the GPS start of the segment that adds most to ln B."""
-    contributions = _contributions(result)
-    assert contributions is not None
-    return float(result["gps_start"][int(contributions.values.argmax())])
+    return float(result["gps_start"][int(result["segment_ln_likelihood"].values.argmax())])
 
 
 def count_bursts(result: xr.Dataset) -> int:
@@ -68,7 +63,7 @@ def count_bursts(result: xr.Dataset) -> int:
 
     Consecutive segments count as one burst.
     """
-    if (contributions := _contributions(result)) is None:
+    if (contributions := result.get("segment_ln_likelihood")) is None:
         return 0
     positive = np.flatnonzero(contributions.values > 0)
     order = positive[np.argsort(-contributions.values[positive])]
@@ -140,12 +135,20 @@ def failed_checks(result: xr.Dataset) -> list[str]:
     return list(dict.fromkeys(failed))
 
 
-def _without_loudest(result: xr.Dataset) -> float:
+def ln_b_without_loudest(result: xr.Dataset) -> float:
+    """Return ln B without the loudest burst."""
     if "ln_bayes_factor_without_loudest" in result:
         return float(result["ln_bayes_factor_without_loudest"])
     # Format version 1 did not record it, but one segment adds at most its own ln B.
     own = result.get("segment_ln_bayes_factor", xr.DataArray(0.0)).max()
     return float(result["ln_bayes_factor"] - own)
+
+
+def _rests_on_one_burst(result: xr.Dataset) -> bool:
+    ln_b, rest = float(result["ln_bayes_factor"]), ln_b_without_loudest(result)
+    # One burst widens the segments' scatter as much as it raises SSC's estimate.
+    is_steady = result.attrs["method"] == "ssc" and is_above_zero(result)
+    return ln_b >= HINT > rest and ln_b - rest > _PART_OF_BURST and not is_steady
 
 
 def limit_is_the_priors(result: xr.Dataset, name: str) -> bool:
@@ -161,7 +164,7 @@ def verdict_of(result: xr.Dataset) -> str:
     if failed_checks(result):
         return "suspect"
     if not is_limit(result):
-        if ln_b >= HINT > _without_loudest(result):
+        if _rests_on_one_burst(result):
             return "single event"
         return "detection" if ln_b >= DETECTION else "hint"
     return "uninformative" if limit_is_the_priors(result, "omega_gw") else "limit"

@@ -24,6 +24,7 @@ from gwpopcorn.core.units import accepts_units
 from gwpopcorn.core.validation import warn_if_blind
 from gwpopcorn.io.files import PathLike, atomic_write, check_readable, check_writable, format_of
 from gwpopcorn.io.netcdf import is_gwpopcorn_file, load
+from gwpopcorn.io.outputs import check_export
 from gwpopcorn.io.text import Text, first_lines, parse_table
 from gwpopcorn.physics.spectrum import PLANCK_2018
 
@@ -298,7 +299,8 @@ def write_cross_correlation(
     if baseline is not None:
         check_choice("baseline", baseline, [x.name for x in each])
         each = [x for x in each if x.name == baseline]
-    check_writable(path, inputs=[schema.source_of(result), *(x.source for x in each)])
+    check_export(path, result)
+    check_writable(path, inputs=[x.source for x in each])
     warn_if_blind(result)
     header = (
         "Frequency [Hz]\tC(f)\tsigma(f)\n"

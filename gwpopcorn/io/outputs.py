@@ -17,6 +17,7 @@ __all__ = [
     "TABLES",
     "Output",
     "beside",
+    "check_export",
     "check_not_source",
     "check_outputs",
     "check_replaceable",
@@ -110,6 +111,12 @@ def check_not_source(path: PathLike, dataset: xr.Dataset) -> None:
     spectra = str(dataset.attrs.get("spectra", ""))
     sources = [spectra, *spectra.split(", "), *recorded(dataset.attrs, "inputs", [])]
     check_writable(path, [*sources, *(Path(spectra).glob("*.nc") if spectra else ())])
+
+
+def check_export(path: PathLike, result: xr.Dataset) -> None:
+    """Raise `InputError` if a report or a table would replace `result`'s own file or its data."""
+    check_writable(path, files_named_in(result.encoding.get("source")))
+    check_not_source(path, result)
 
 
 def files_named_in(setting: Any) -> Iterator[Path]:

@@ -80,10 +80,10 @@ def _spectrum(result: xr.Dataset) -> tuple[FloatArray, FloatArray]:
 
 def _draw_ssc_limit(axes: Axes, ssc: xr.Dataset) -> None:
     """Draw SSC's limit across its band, if it has one that can be trusted, on a power law."""
-    is_power_law = isinstance(ssc.attrs["alpha"], Real) and "cross_frequency" in ssc
+    is_power_law = isinstance(ssc.attrs["alpha"], Real) and "band_low" in ssc.attrs
     if not is_power_law or verdict_of(ssc) in ("uninformative", "suspect"):
         return
-    band = ssc["cross_frequency"].quantile([0, 1]).values
+    band = np.array([ssc.attrs["band_low"], ssc.attrs["band_high"]])
     limit = float(ssc["summary"].sel(parameter="omega_gw", statistic="upper_limit"))
     curve = limit * (band / ssc.attrs["f_ref"]) ** ssc.attrs["alpha"]
     text = "cross-correlation (SSC) of these data: 95% limit"

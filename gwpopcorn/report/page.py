@@ -17,7 +17,8 @@ from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.parameters import parameter_named
 from gwpopcorn.inference.contradictions import DETECTION, HINT
 from gwpopcorn.inference.verdict import verdict_of
-from gwpopcorn.io.files import PathLike, atomic_write, check_writable
+from gwpopcorn.io.files import PathLike, atomic_write
+from gwpopcorn.io.outputs import check_export
 from gwpopcorn.plots.checks import plot_peaks, plot_splits
 from gwpopcorn.plots.evidence import plot_evidence, plot_history, plot_sensitivity, plot_slides
 from gwpopcorn.plots.labels import Results, by_name, search_name
@@ -129,8 +130,8 @@ def write_report(result: Results, path: PathLike) -> None:
         If `result` is not a result, or the file cannot be written.
     """
     results = by_name(result)
-    sources = [x.encoding["source"] for x in results.values() if "source" in x.encoding]
-    check_writable(path, inputs=sources)
+    for each in results.values():
+        check_export(path, each)
     page = _page(results)
     with atomic_write(path) as temporary:
         # A file's name need not be valid Unicode.

@@ -4,12 +4,18 @@ import xarray as xr
 
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.parameters import NOISE_SCALE
-from gwpopcorn.inference.contradictions import DETECTION, HINT, is_limit, significance
+from gwpopcorn.inference.contradictions import (
+    DETECTION,
+    HINT,
+    is_above_zero,
+    is_limit,
+    significance,
+)
 from gwpopcorn.inference.verdict import (
-    _without_loudest,
     count_bursts,
     failed_checks,
     limit_is_the_priors,
+    ln_b_without_loudest,
     loudest_time,
     verdict_of,
 )
@@ -112,7 +118,8 @@ def about_cross_correlation(result: xr.Dataset) -> str:
 def headline(result: xr.Dataset) -> str:
     """Return the few sentences that go with the verdict."""
     blind = BLIND if "blind" in result.attrs else ""
-    return " ".join(filter(None, [blind, *_about_verdict(result), about_calibrated_rate(result)]))
+    remarks = _about_steady_part(result), about_calibrated_rate(result)
+    return " ".join(filter(None, [blind, *_about_verdict(result), *remarks]))
 
 
 def _about_verdict(result: xr.Dataset) -> list[str]:
@@ -126,7 +133,7 @@ def _about_verdict(result: xr.Dataset) -> list[str]:
     if verdict == "single event":
         return [
             f"A single event, not a background: {ln_b} rests on the burst in the segment at GPS "
-            f"{loudest_time(result):.14g}, and is {_without_loudest(result):.1f} without it."
+            f"{loudest_time(result):.14g}, and is {ln_b_without_loudest(result):.1f} without it."
         ]
     signal = _signal(result)
     if verdict == "uninformative":
@@ -145,6 +152,16 @@ def _about_verdict(result: xr.Dataset) -> list[str]:
         found = f"{strength} {signal} ({ln_b}; a detection needs {DETECTION}{_support(result)})."
         caveat = _about_catalogued(result)
     return [found, _about_values(result), caveat, *about_checks(result)]
+
+
+def _about_steady_part(result: xr.Dataset) -> str:
+    """Return the sentence that says if a search for bursts has passed over a steady background."""
+    if result.attrs["method"] == "ssc" or not (is_limit(result) and is_above_zero(result)):
+        return ""
+    return (
+        f"But the cross-correlation is {significance(result):.1f}σ above zero, so there may be a "
+        "steady background, which no limit on bursts covers: see SSC's answer."
+    )
 
 
 def _signal(result: xr.Dataset) -> str:

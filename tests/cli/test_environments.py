@@ -39,3 +39,13 @@ def test_no_number_is_lost_in_the_spelling(encoding):
     env = os.environ | {"PYTHONIOENCODING": encoding}
     printed = subprocess.check_output([sys.executable, "-c", script], env=env)
     assert printed == b"Omega is -5.7 x 10^-10 +/- 10^14 Gpc^-3\n"
+
+
+def test_a_list_whose_name_is_not_ascii_is_recorded_in_an_ascii_locale(tmp_path):
+    (tmp_path / "é.txt").write_text("40 41\n")
+    frames = (Path(__file__).parents[2] / "data").glob("*.gwf")
+    words = "spectra", *frames, "--notches", "é.txt", "--workers", "1", "-o", "spectra.nc"
+    env = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    script = "import gwpopcorn.cli as c; c.main()"
+    subprocess.run([sys.executable, "-c", script, *words], env=env, cwd=tmp_path, check=True)
+    assert "é.txt" in gp.load(tmp_path / "spectra.nc").command_settings

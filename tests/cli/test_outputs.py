@@ -110,7 +110,10 @@ def test_files_beside_the_output_are_kept(run):
     assert sorted(map(str, Path().glob("*.txt"))) == ["x.notches.new.txt", "x.notches.txt"]
 
 
-def test_python_does_not_save_a_result_over_its_spectra():
+@pytest.mark.parametrize(
+    "write", [gp.save, gp.write_report, gp.write_notches, gp.write_cross_correlation]
+)
+def test_python_does_not_write_a_result_over_its_spectra(write):
     with pytest.raises(gp.InputError, match=r"spectra\.nc"):
-        gp.save(gp.search("spectra.nc", "ssc"), "spectra.nc")
+        write(gp.search("spectra.nc", "ssc"), "spectra.nc")
     assert "cross_power" in gp.load("spectra.nc")

@@ -81,6 +81,23 @@ def test_a_prior_that_leaves_the_signal_out_gives_no_clean_limit():
     assert (result.verdict, "above_limit" in codes(result)) == ("suspect", True)
 
 
+def test_a_steady_background_at_the_threshold_is_no_single_event():
+    spectra = steady(5)
+    # ln B falls by 1 for each e-fold in the width of the prior.
+    ln_b = gp.search(spectra, "ssc", priors={"omega_gw": Uniform(0, 1e-3)}).ln_bayes_factor.item()
+    result = gp.search(spectra, "ssc", priors={"omega_gw": Uniform(0, 1e-3 * np.exp(ln_b - 3.05))})
+    assert result.ln_bayes_factor > 3 > result.ln_bayes_factor_without_loudest
+    assert result.verdict == "hint"
+
+
+def test_a_limit_on_bursts_names_a_steady_background_beside_it():
+    loud = {"population": gp.UniformInVolume(50)}
+    result = gp.search(steady(7), **loud)
+    assert result.ln_bayes_factor < 3
+    assert "steady background" in headline(result)
+    assert "steady background" not in headline(gp.search(steady(2), **loud))
+
+
 def test_a_hint_that_the_measured_scatter_takes_away_is_suspect():
     spectra, priors = steady(3.1, 2000), {"omega_gw": Uniform(0, 6e-7)}
     assert gp.search(spectra, "ssc", priors=priors).verdict == "hint"

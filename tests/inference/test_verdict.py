@@ -70,10 +70,7 @@ def test_a_continuous_background_goes_from_a_limit_through_a_hint_to_a_detection
     for count in range(100, 3001, 100):
         result = gp.search(spectra.isel(segment=slice(count)), "ssc")
         expected = np.digitize(float(result.ln_bayes_factor), [3, 12.5])
-        assert (
-            result.verdict
-            in [("limit", "uninformative"), ("hint", "single event"), ("detection",)][expected]
-        )
+        assert result.verdict in [("limit", "uninformative"), ("hint",), ("detection",)][expected]
         seen.append(result.verdict)
     assert {"hint", "detection"} < set(seen)
 
