@@ -5,24 +5,23 @@ prefers the events' short files and raises at a gap.
 """
 
 import re
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urljoin, urlsplit
 
 import numpy as np
+from filelock import Timeout
+from tenacity import RetryError, Retrying, retry_if_exception_type
 
 from gwpopcorn import __version__
 from gwpopcorn.core.errors import Check, InputError, WriteError, check_choice, quietly, refusing
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.catalogues import confident_mergers
-from gwpopcorn.io.locks import try_lock
+from gwpopcorn.io.locks import file_lock
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.strain.read import LazyStrain, read_strain
 
@@ -32,62 +31,61 @@ __all__ = ["FILE_SECONDS", "Archive", "StrainFile", "Unavailable", "fetched", "s
 
 T = TypeVar("T")
 
-WAITS = (0.5, 1, 2, 4, 8, 16)  # s before each further try
-_LONGEST_WAIT = 3600.0
-_MOST_REFUSALS = 20  # that name a time to wait, and so do not count as tries
+WAITS = (0.5, 1, 2, 4, 8, 16)  # s before each further try; the last serves for any more
+_LONGEST_WAIT = 3600
+# The tries in all: usually; if the server says that there is no such thing; and if it names a wait.
+_TRIES, _TRIES_IF_ABSENT, _TRIES_IF_BUSY = 7, 2, 27
 
 
+@dataclass(eq=False)
 class Unavailable(Exception):
     """One try failed.
 
     Parameters
     ----------
+    tries
+        How many in all this `cause` is worth.
     wait
-        The seconds that the server asked for, if it did.
-    lasting
-        Whether the server said that there is no such thing, so that one more try is enough.
+        The seconds that the server asked for.
     unreachable
         Whether no server answered at all.
     """
 
-    def __init__(
-        self,
-        cause: str,
-        wait: float | None = None,
-        lasting: bool = False,
-        unreachable: bool = False,
-    ) -> None:
-        super().__init__(cause)
-        self.wait, self.lasting, self.unreachable = wait, lasting, unreachable
+    cause: str
+    tries: int = _TRIES
+    wait: float = 0
+    unreachable: bool = False
 
-
-def retry_after(response: Any) -> float | None:
-    """Return the seconds that a reply's ``Retry-After`` asks for, as a number or as a date."""
-    text = response.headers.get("Retry-After", "").strip()
-    try:
-        seconds = (
-            float(text)
-            if text[:1].isdigit()
-            else (parsedate_to_datetime(text) - datetime.now(UTC)).total_seconds()
-        )
-    except (ValueError, TypeError):
-        return None
-    return min(max(seconds, 0), _LONGEST_WAIT)
+    def __str__(self) -> str:
+        return self.cause
 
 
 def persistently(attempt: Callable[[], T]) -> T:
     """Return what `attempt` does, or raise its last `Unavailable`."""
-    tries = refusals = 0
-    while True:
-        try:
-            return attempt()
-        except Unavailable as failure:
-            if failure.wait is not None and (refusals := refusals + 1) <= _MOST_REFUSALS:
-                time.sleep(max(failure.wait, WAITS[0]))
-            elif (tries := tries + 1) > (1 if failure.lasting else len(WAITS)):
-                raise
-            else:
-                time.sleep(WAITS[tries - 1])
+
+    def is_last(state: Any) -> bool:
+        return state.attempt_number >= state.outcome.exception().tries
+
+    def pause(state: Any) -> float:
+        usual = WAITS[: state.attempt_number][-1]
+        return max(usual, state.outcome.exception().wait)
+
+    retry = retry_if_exception_type(Unavailable)
+    return Retrying(retry=retry, stop=is_last, wait=pause, reraise=True)(attempt)
+
+
+def _refusal(reply: Any) -> Unavailable:
+    """Interpret a `reply` that has an error's status."""
+    from urllib3.exceptions import InvalidHeader
+    from urllib3.util import Retry
+
+    status = reply.status_code
+    cause = f"HTTP {status}"
+    with suppress(KeyError, InvalidHeader):
+        wait = Retry().parse_retry_after(reply.headers["Retry-After"])
+        return Unavailable(cause, _TRIES_IF_BUSY, min(wait, _LONGEST_WAIT))
+    may_pass = status >= 500 or status in (408, 429)
+    return Unavailable(cause, _TRIES if may_pass else _TRIES_IF_ABSENT)
 
 
 # The run's times, files and events.
@@ -124,9 +122,11 @@ class Events(NamedTuple):
 
 def span_in_name(name: str) -> tuple[float, float] | None:
     """Return the GPS span of a file that is named like ``H-H1_X-1126068224-4096.hdf5``."""
-    if found := re.search(r"-(\d{9,10})-(\d+)\.[\w.]+$", name):
-        return float(found[1]), float(found[1]) + float(found[2])
-    return None
+    found = re.search(r"-(\d{9,10})-(\d+)\.[\w.]+$", name)
+    if not found:
+        return None
+    start, duration = map(float, found.groups())
+    return start, start + duration
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,6 @@ class Archive:
         """Put a `question` to the client, which does not itself retry a lost connection."""
         import requests
         from gwosc.api import v2
-        from tenacity import RetryError
 
         def attempt() -> T:
             try:
@@ -159,7 +158,7 @@ class Archive:
                     warnings.filterwarnings("ignore", "Your request will need")
                     return question(v2)
             except requests.HTTPError as error:
-                raise Unavailable(str(error), lasting=True) from error
+                raise Unavailable(str(error), _TRIES_IF_ABSENT) from error
             except (requests.RequestException, RetryError) as error:
                 raise Unavailable(f"{type(error).__name__}: {error}"[:300]) from error
             except (KeyError, TypeError, ValueError) as error:
@@ -183,13 +182,12 @@ class Archive:
         try:
             start, end, observed = self._ask(f"the run {run}", question)
         except InputError as error:
-            if getattr(error.__cause__, "lasting", False):
-                try:
+            if getattr(error.__cause__, "tries", None) == _TRIES_IF_ABSENT:
+                names = [run]
+                with suppress(InputError):
                     names = self._ask(
-                        "", lambda api: [x["name"] for x in api.fetch_runs(self.host)]
+                        "the runs", lambda api: [x["name"] for x in api.fetch_runs(self.host)]
                     )
-                except InputError:
-                    raise error from None
                 check_choice("run", run, names)
             raise
         for name in detectors if observed else ():
@@ -256,18 +254,16 @@ CONNECTIONS = 4
 
 _TIMEOUT = 60  # s of silence
 _PIECE = 2**20  # bytes
-_POLL = 0.2  # s
+_POLL = 0.05  # s
 
 
-@contextmanager
-def _connection(locks: Path) -> Iterator[None]:
+def _connection(locks: Path) -> AbstractContextManager[object]:
+    """Wait for one of the `CONNECTIONS`, and hold it for a ``with`` block."""
+    slots = [file_lock(locks / f"connection-{number}") for number in range(CONNECTIONS)]
     while True:
-        for slot in range(CONNECTIONS):
-            with try_lock(locks / f"connection-{slot}") as free:
-                if free:
-                    yield
-                    return
-        time.sleep(_POLL)
+        for slot in slots:
+            with suppress(Timeout):
+                return slot.acquire(timeout=_POLL)
 
 
 def _transfer(url: str, partial: Path) -> None:
@@ -276,14 +272,14 @@ def _transfer(url: str, partial: Path) -> None:
 
     have = partial.stat().st_size if partial.exists() else 0
     headers = {"User-Agent": f"gwpopcorn/{__version__}", "Accept-Encoding": "identity"}
-    headers |= {"Range": f"bytes={have}-"} if have else {}
+    if have:
+        headers["Range"] = f"bytes={have}-"
     try:
         with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT) as reply:
             if reply.status_code == 416:  # nothing is left
                 return
             if not reply.ok:
-                lasting = reply.status_code < 500 and reply.status_code not in (408, 429)
-                raise Unavailable(f"HTTP {reply.status_code}", retry_after(reply), lasting)
+                raise _refusal(reply)
             with partial.open("ab" if reply.status_code == 206 else "wb") as file:
                 for piece in reply.iter_content(_PIECE):
                     file.write(piece)
@@ -305,7 +301,8 @@ def _check(path: Path, file: StrainFile) -> None:
         with quietly(), refusing(Check.WRONG_DETECTOR):
             strain = read_strain({file.detector: path}, lazy=True)
         assert isinstance(strain, LazyStrain)
-        if abs((start := strain.stretches[file.detector][0].start) - file.start) > 1:
+        start = strain.stretches[file.detector][0].start
+        if abs(start - file.start) > 1:
             raise InputError(f"it starts at GPS {start:.0f}")
     except InputError as error:
         path.unlink()

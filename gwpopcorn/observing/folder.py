@@ -41,7 +41,7 @@ from gwpopcorn.io.files import (
     open_hdf5,
 )
 from gwpopcorn.io.joining import contrast
-from gwpopcorn.io.locks import try_lock
+from gwpopcorn.io.locks import hold
 from gwpopcorn.io.netcdf import ONE_READER, load, save
 from gwpopcorn.io.outputs import RESULTS, TABLES, beside, check_replaceable
 from gwpopcorn.io.segment_lists import complement, overlap, union
@@ -347,9 +347,7 @@ class RunFolder:
         """Make the folder, keep other runs out, and clear what a run that was killed left."""
         for name in _PARTS:
             make_folder(self.path / name)
-        with try_lock(self.work / "lock") as free:
-            if not free:
-                raise InputError(f"another run is using {self.path}")
+        with hold(self.work / "lock", f"another run is using {self.path}"):
             for part in (".", *_PARTS):
                 for left in (self.path / part).glob(f"{_TEMPORARY}*"):
                     shutil.rmtree(left, ignore_errors=True)
