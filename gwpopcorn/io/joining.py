@@ -5,7 +5,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import product
+from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -55,21 +55,22 @@ def contrast(name: str, one: Any, other: Any) -> str:
     """Name a setting and two values of it. Of long values, show where they first differ."""
     keys = []
     while isinstance(one, dict) and isinstance(other, dict) and not _same(one, other):
-        keys.append(next((k for k in one | other if not _same(one.get(k), other.get(k))), ""))
-        one, other = one.get(keys[-1]), other.get(keys[-1])
+        key = next((key for key in one | other if not _same(one.get(key), other.get(key))), "")
+        keys.append(key)
+        one, other = one.get(key), other.get(key)
         if name == "priors":  # a prior is best read whole
             break
     texts = ["none" if value is None else str(value) for value in (one, other)]
-    alike = next(
-        (i for i, (a, b) in enumerate(zip(*texts, strict=False)) if a != b), min(map(len, texts))
-    )
-    skip = max(alike - _SHOWN // 2, 0)
-    first, second = (
-        "…" * (skip > 0) + text[skip:][:_SHOWN] + "…" * (len(text) > skip + _SHOWN)
-        for text in texts
-    )
+    alike = len(commonprefix(texts))  # noqa: RUF071, since they are no paths
+    start = max(alike - _SHOWN // 2, 0)
     where = f" (on {'.'.join(keys)})" if keys else ""
-    return f"{name}{where}: {first} against {second}"
+    return f"{name}{where}: {_excerpt(texts[0], start)} against {_excerpt(texts[1], start)}"
+
+
+def _excerpt(text: str, start: int) -> str:
+    if start:
+        text = f"…{text[start:]}"
+    return text if len(text) <= _SHOWN else f"{text[:_SHOWN]}…"
 
 
 def _difference(attribute: Attribute, parts: Sequence[_Attrs], names: Sequence[str]) -> str:
@@ -99,27 +100,21 @@ def _entries(values: Sequence[Any]) -> Any:
     return list({json.dumps(entry): entry for value in values for entry in value}.values())
 
 
-def _sum(name: str, values: Sequence[Any], repeated: Iterable[_Attrs]) -> Any:
+def _sum(name: str, values: Sequence[Any], parts: Sequence[_Attrs]) -> Any:
     if not isinstance(values[0], dict):
         return sum(values)
     total: Counter[str] = Counter()
     for value in values:
         total.update(value)
-    for record in repeated:
-        total.subtract(record.get(name, {}))
-    return {key: round(value, 6) for key, value in total.items() if value > 0}
-
-
-def _repeated(parts: Sequence[_Attrs]) -> list[_Attrs]:
-    """Return the records that more than one part carries: each slice of spectra has the whole's."""
-    seen: set[tuple[str, Any]] = set()
-    repeated = []
+    # Each slice of some spectra has the accounts of the whole, which must count only once.
+    seen = set()
     for part in parts:
-        for key, record in recorded(part, "parts", {}).items():
-            if (identity := (key, record.get("attributes"))) in seen:
-                repeated.append(record)
+        for part_id, record in recorded(part, "parts", {}).items():
+            identity = part_id, record.get("attributes")
+            if identity in seen:
+                total.subtract(record.get(name, {}))
             seen.add(identity)
-    return repeated
+    return {key: round(value, 6) for key, value in total.items() if value > 0}
 
 
 def join_attributes(
@@ -135,9 +130,8 @@ def join_attributes(
         If a setting differs. The message names it, and gives both values.
     """
     for attribute in OF_RESULTS.values():
-        if attribute.rule is JoinRule.EQUAL and (
-            difference := _difference(attribute, parts, names)
-        ):
+        difference = attribute.rule is JoinRule.EQUAL and _difference(attribute, parts, names)
+        if difference:
             raise InputError(difference)
 
     withheld = {name for part in parts for name in recorded(part, "withheld", [])}
@@ -150,7 +144,7 @@ def join_attributes(
         if rule is JoinRule.DROPPED or name in withheld:
             continue
         if rule is JoinRule.SUM:
-            joined[name] = _sum(name, values, _repeated(parts))
+            joined[name] = _sum(name, values, parts)
         elif rule is JoinRule.LARGEST:
             joined[name] = max(values)
         elif rule is JoinRule.LIST:
@@ -180,7 +174,7 @@ def join_attributes(
 # ``part_id``
 #     which run of `compute_spectra` or `simulate` made the segment, told by its start;
 # ``settings_id``
-#     a checksum of that run's settings, from which a difference can be read back.
+#     a checksum of that run's settings.
 #
 # They are not coordinates, since xarray would then refuse to join spectra that lack them.
 #
@@ -193,8 +187,8 @@ LABELS = {
 }
 
 # Together 52 bits, which survive as a float64 if xarray has to fill in missing labels with NaN.
-_VALUE_BITS, _CHECK_BITS = 31, 21
-_UNLABELLED = -1  # stands in `parts` for segments whose label is NaN, such as hand-built ones
+_VALUE_BITS, _NAME_BITS = 31, 21
+_UNLABELLED = -1  # stands for a label that is NaN, as in hand-built segments
 _TIMES_CHECKED = 1024
 _OFF_CENTRE = 0.05  # of a bin; less is a user's rounding of the frequencies
 _SETTINGS = [
@@ -207,86 +201,29 @@ def _hash(value: Any, bits: int) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) % 2**bits
 
 
-def _code(value: Any) -> int:
-    """Return 0 for no value, the bits of a number as a float32, and a hash of anything else."""
-    if value is None:
-        return 0
-    if isinstance(value, int | float):
-        return int(np.float32(abs(value)).view(np.uint32))
-    return _hash(value, _VALUE_BITS)
+def _checksum(attrs: _Attrs) -> int:
+    """Return the ``settings_id``: the exclusive or of a hash of each setting that is not 0 or None.
 
-
-def _term(name: str, code: int) -> int:
-    """Return one setting's term of the checksum: its code, and bits that tie that to its name."""
-    return (_hash([name, code], _CHECK_BITS) << _VALUE_BITS) | code if code else 0
-
-
-def _checksum(settings: Mapping[str, Any]) -> int:
-    """Return the exclusive or of the terms. A setting that is declared later leaves it valid."""
-    total = 0
-    for name, value in settings.items():
-        total ^= _term(name, _code(value))
-    return total
-
-
-def _settings(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    return {each.name: setting_of(attrs, each) for each in _SETTINGS}
-
-
-def _read_back(checksum: int, guess: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Return the settings that have `checksum`, or None if they are too far from `guess`.
-
-    Those with few choices are tried in turn. One more can be solved for, since the low bits of what
-    is left of the checksum are its code, and the high bits confirm its name.
+    Saved spectra hold it, so it must not change. A setting that is declared later leaves it valid.
     """
-    listed = {each.name: each.choices for each in _SETTINGS if each.choices}
-    for values in product(*listed.values()):
-        trial = {**guess, **dict(zip(listed, values, strict=True))}
-        if not (difference := checksum ^ _checksum(trial)):
-            return trial
-        for name in (name for name in trial if name not in listed):
-            rest = difference ^ _term(name, _code(trial[name]))
-            if rest == _term(name, code := rest % 2**_VALUE_BITS):
-                if not code:
-                    return trial | {name: None}
-                if isinstance(trial[name], int | float) or name == "omega_max":
-                    return trial | {name: float(f"{np.uint32(code).view(np.float32):.7g}")}
-                return trial | {name: f"another, with the checksum {code:08x}"}
-    return None
-
-
-def _check_settings(spectra: xr.Dataset, checksums: list[int]) -> None:
-    """Raise `InputError` unless the settings with these `checksums` may be joined."""
-    if len(checksums) < 2:
-        return
-    first, *others = (_read_back(each, _settings(spectra.attrs)) for each in checksums)
-    for other in others:
-        if first is None or other is None:
-            cause = f"several of {', '.join(each.name for each in _SETTINGS if not each.choices)}"
+    total = 0
+    for setting in _SETTINGS:
+        value = setting_of(attrs, setting)
+        if isinstance(value, int | float):  # in single precision, since machines round differently
+            code = int(np.float32(abs(value)).view(np.uint32))
         else:
-            cause = "; and in ".join(
-                contrast(each.name, first[each.name], other[each.name])
-                for each in _SETTINGS
-                if _conflict(each, first[each.name], other[each.name])
-            )
-        if cause:
-            raise InputError(
-                f"{source_of(spectra)} was concatenated from spectra that differ in {cause}. "
-                "xarray keeps the attributes of the first alone, so make every part with the same "
-                "settings; or, if the attributes do hold for all, use drop_vars('settings_id')"
-            )
-
-
-def _conflict(attribute: Attribute, one: Any, other: Any) -> bool:
-    return one != other and not (attribute.optional and None in (one, other))
+            code = 0 if value is None else _hash(value, _VALUE_BITS)
+        if code:
+            total ^= _hash([setting.name, code], _NAME_BITS) << _VALUE_BITS | code
+    return total
 
 
 def labelled(spectra: xr.Dataset) -> xr.Dataset:
     """Return newly made `spectra` with their labels, as a single part."""
     attrs, times = spectra.attrs, spectra["gps_start"].values
-    checksum = _checksum(_settings(attrs))
+    checksum = _checksum(attrs)
     # From the start and the settings alone, so that the same data are equal whatever their source.
-    part = _hash([float(times[0]), checksum], _VALUE_BITS + _CHECK_BITS)
+    part = _hash([float(times[0]), checksum], _VALUE_BITS + _NAME_BITS)
     record = {
         "settings_id": checksum,
         "n_segments": len(times),
@@ -302,14 +239,14 @@ def labelled(spectra: xr.Dataset) -> xr.Dataset:
     return spectra.assign(labels).assign_attrs(encoded({"parts": {part: record}}))
 
 
-def _distinct(spectra: xr.Dataset, name: str) -> list[int | None]:
-    """Return the values of a label, with None for segments that lack it."""
+def _distinct(spectra: xr.Dataset, name: str) -> list[int]:
+    """Return the values of a label, with `_UNLABELLED` for segments that lack it."""
     if name not in spectra.variables:
         return []
     values = spectra.variables[name].values
-    low = values.min()
-    distinct = [low] if low == values.max() else np.unique(values).tolist()
-    return [None if math.isnan(value) else int(value) for value in distinct]
+    if values.min() == values.max():  # as is usual, which spares sorting a long run
+        values = values.flat[:1]
+    return np.nan_to_num(np.unique(values), nan=_UNLABELLED).astype(int).tolist()
 
 
 def _averaged_along_segment(spectra: xr.Dataset) -> bool:
@@ -332,16 +269,14 @@ def _averaged_along_frequency(spectra: xr.Dataset) -> bool:
     return bool(between or np.mean(counts > size) > 0.5)
 
 
-def _is_blend_of(label: int | None, part: int) -> bool:
+def _is_blend_of(label: int, part: int) -> bool:
     """Tell whether `label` is what a sum or a rounded mean makes of several copies of `part`."""
-    if not label or part <= 0:
-        return False
-    return math.isclose(label, max(round(label / part), 1) * part, rel_tol=1e-13)
+    copies = max(round(label / part), 1)
+    return part != _UNLABELLED and math.isclose(label, copies * part, rel_tol=1e-13)
 
 
-def _check_unaveraged(spectra: xr.Dataset, parts: list[int | None], covered: list[int]) -> None:
+def _check_unaveraged(spectra: xr.Dataset, unknown: set[int], covered: Iterable[int]) -> None:
     """Raise `InputError` if the labels show averaging. `likelihood.checks` tests the powers."""
-    unknown = [label for label in parts if label not in covered]
     if _averaged_along_frequency(spectra):
         dim, option = "frequency", "coarse_grain"
     elif _averaged_along_segment(spectra) or any(
@@ -371,36 +306,42 @@ def reconciled(spectra: xr.Dataset) -> xr.Dataset:
     attrs = spectra.attrs
     covered = {int(key): value for key, value in recorded(attrs, "parts", {}).items()}
     parts = _distinct(spectra, "part_id")
+    unknown = set(parts) - covered.keys()
     if covered:
-        _check_unaveraged(spectra, parts, list(covered))
+        _check_unaveraged(spectra, unknown, covered)
     # Spectra without labels, and runs that start together, show a concatenation by their length.
     lengths = [sum(each.get("n_segments", 0) for each in covered.values())] if covered else []
     if "seconds_used" in attrs:
         lengths.append(round(attrs["seconds_used"] / attrs["segment_duration"]))
     grown = spectra.sizes["segment"] > max(lengths, default=math.inf)
-    if not grown and all(
-        part in covered or (part is None and _UNLABELLED in covered) for part in parts
-    ):
+    if not grown and not unknown:
         return spectra
 
-    if found := [each for each in _distinct(spectra, "settings_id") if each is not None]:
-        # Parts that the attributes cover were compared by their attributes when they were joined.
-        vouched = [record["settings_id"] for record in covered.values()]
-        _check_settings(spectra, vouched[:1] + [each for each in found if each not in vouched])
+    # Parts that the attributes cover were compared by their attributes when they were joined.
+    vouched = {record["settings_id"] for record in covered.values()}
+    others = set(_distinct(spectra, "settings_id")) - vouched - {_UNLABELLED}
+    if len(others) > (0 if vouched else 1):
+        raise InputError(
+            f"{source_of(spectra)} was concatenated from spectra that differ in one or more of "
+            f"{', '.join(setting.name for setting in _SETTINGS)}. xarray keeps the attributes of "
+            "the first alone, so compare those of the parts, and make every part with the same "
+            "settings; or, if the attributes do hold for all, use drop_vars('settings_id')"
+        )
     check_complete(spectra)
-    return _without_accounts(spectra, [_UNLABELLED if part is None else part for part in parts])
+    return _without_accounts(spectra, parts)
 
 
 def _without_accounts(spectra: xr.Dataset, parts: list[int]) -> xr.Dataset:
     attrs = dict(spectra.attrs)
     accounts = {name for name, each in OF_SPECTRA.items() if each.rule in ACCOUNTS}
     accounts -= {"parts", "withheld", "seconds_used"}
+    withheld = accounts & attrs.keys() | set(recorded(attrs, "withheld", []))
     # combine_attrs="drop_conflicts" has already dropped, in silence, those that differed.
-    lost = {"seconds_dropped"} if "parts" not in attrs and "autogate" in attrs else set()
-    withheld = accounts & attrs.keys() | lost | set(recorded(attrs, "withheld", []))
+    if "parts" not in attrs and "autogate" in attrs:
+        withheld.add("seconds_dropped")
     for name in (*withheld, "simulation", "seed", "command_settings"):
         attrs.pop(name, None)
-    checksum = _checksum(_settings(attrs))
+    checksum = _checksum(attrs)
     attrs["parts"] = {part: {"settings_id": checksum} for part in parts}
     attrs["seconds_used"] = spectra.sizes["segment"] * attrs["segment_duration"]
     if withheld:
