@@ -61,7 +61,8 @@ def test_dasks_tasks_still_fuse_into_one(spectra):
     from gwpopcorn.core.graphs import fused, graph_of
 
     lazy = gp.simulate("chirps", 400, 0.05, seed=1, chunks=100)
-    [task] = fused([graph_of(lambda k, part: k * part.auto_power.values.sum(), 2, lazy)])
+    graph = graph_of(lambda a, part, b: a * part.auto_power.values.sum() / b, 6, lazy, 3)
+    task = fused(graph, shared=())
     assert len(task.dask) == 1
     assert task.compute() / spectra.auto_power.values.sum() == pytest.approx(2)
 

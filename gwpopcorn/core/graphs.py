@@ -1,8 +1,8 @@
 """Lazy spectra as Dask graphs: making them, and cutting them into tasks."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from functools import partial
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 from uuid import uuid4
 
@@ -48,14 +48,14 @@ def lazy_dataset(
             continue
         dims = variable.transpose("segment", ...).dims
         rest = [(variable.sizes[dim],) for dim in dims[1:]]
-        own = f"{key}-{token}"
+        label = f"{key}-{token}"
         layer = {}
         for piece in pieces:
-            index = (own, piece[1], *[0] * len(rest))
+            index = (label, piece[1], *[0] * len(rest))
             layer[index] = Task(index, _variable_of, TaskRef(piece), key, dims)
-        graph = HighLevelGraph({name: pieces, own: layer}, {name: set(), own: {name}})
+        graph = HighLevelGraph({name: pieces, label: layer}, {name: set(), label: {name}})
         array = dask.array.Array(
-            graph, own, (tuple(np.diff(edges).tolist()), *rest), variable.dtype
+            graph, label, (tuple(np.diff(edges).tolist()), *rest), variable.dtype
         )
         variables[key] = xr.Variable(
             dims, gps_start if key == "gps_start" else array, variable.attrs
@@ -71,6 +71,7 @@ Graph = dict[Any, Any]
 
 
 def _joined(chunks: Any) -> NDArray[Any]:
+    """Return nested lists of chunks as one array, which is no copy if there is one chunk."""
     only = chunks
     while isinstance(only, list) and len(only) == 1:
         [only] = only
@@ -78,20 +79,18 @@ def _joined(chunks: Any) -> NDArray[Any]:
 
 
 def _assemble(eager: xr.Dataset, dims: Mapping[Hashable, Any], chunks: list[Any]) -> xr.Dataset:
-    arrays = map(_joined, chunks)
-    return eager.assign(
-        {name: (dims[name], array) for name, array in zip(dims, arrays, strict=True)}
-    )
+    arrays = zip(dims, map(_joined, chunks), strict=True)
+    return eager.assign({name: (dims[name], array) for name, array in arrays})
 
 
 def _references(keys: Any) -> Any:
     return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
 
 
-def graph_of(function: Callable[[Any, Any], Any], first: Any, argument: Any) -> Graph:
-    """Return the graph of ``function(first, argument)``, which gets a lazy Dataset in memory."""
+def graph_of(function: Callable[..., Any], first: Any, argument: Any, last: Any) -> Graph:
+    """Return the graph of ``function(first, argument, last)``, with a lazy `argument` in memory."""
     graph: Graph = {}
-    if isinstance(argument, xr.Dataset) and dask.is_dask_collection(argument):
+    if dask.is_dask_collection(argument):
         # Dask would go through the graph of the whole run for each part; this follows its keys.
         lazy = {name: each for name, each in argument.variables.items() if each.chunks is not None}
         keys = [each.data.__dask_keys__() for each in lazy.values()]
@@ -99,25 +98,18 @@ def graph_of(function: Callable[[Any, Any], Any], first: Any, argument: Any) -> 
         dims = {key: each.dims for key, each in lazy.items()}
         argument = Task(None, partial(_assemble, argument.drop_vars(lazy), dims), _references(keys))
     name = f"part-{uuid4().hex}"
-    return {**graph, name: Task(name, function, first, argument)}
+    return {**graph, name: Task(name, function, first, argument, last)}
 
 
-def fused(graphs: Iterable[Graph]) -> Iterator[Delayed | None]:
-    """Yield each graph with as much as possible in one task, or None for an empty one.
+def fused(graph: Graph, shared: Container[Any]) -> Delayed:
+    """Return `graph` with as much as possible in one task.
 
-    That spares the scheduler, and keeps the data on the worker that reads them. What a graph
-    shares with its neighbours, such as a chunk that is larger than a part, is left to be done once.
+    That spares the scheduler, and keeps the data on the worker that reads them. The keys that are
+    `shared` with its neighbours, such as a chunk that is larger than a part, are done once.
     """
-    before: Graph = {}
-    for graph, after in pairwise(chain(graphs, [{}])):
-        yield _fuse(graph, before.keys() | after.keys()) if graph else None
-        before = graph
-
-
-def _fuse(graph: Graph, shared: set[Any]) -> Delayed:
     # Anything but a plain task may be a cluster's future, or hide one.
     apart = [key for key, x in graph.items() if key in shared or not isinstance(x, Task | Alias)]
     outside, _ = cull(graph, apart)
     name = next(reversed(graph))
-    own = [task for key, task in graph.items() if key not in outside]
-    return Delayed(name, {**outside, name: Task.fuse(*own, key=name)})
+    inside = [task for key, task in graph.items() if key not in outside]
+    return Delayed(name, {**outside, name: Task.fuse(*inside, key=name)})

@@ -10,15 +10,15 @@ import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
@@ -157,32 +157,22 @@ _LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "2GB"}
 _IN_THIS_THREAD = ContextVar("in_this_thread", default=False)
 
 
-@dataclass(frozen=True)
-class _Job:
+class _Job(NamedTuple):
     """A task's argument, the file that is to keep its result, and the result if it is there."""
 
     argument: Any
-    file: Path | None
-    kept: Arrays | None
-
-
-@dataclass(eq=False)
-class _Submitted:
-    """An item whose task is on the cluster, and how often its workers were lost."""
-
-    item: Any
-    future: Any
-    deaths: int = 0
+    file: Path | None = None
+    kept: Arrays | None = None
 
 
 def _local_cores() -> int:
     import dask
     import dask.system
 
-    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+    return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
 
-def _call(work: _Work, argument: Any, file: Path | None = None) -> Arrays:
+def _call(work: _Work, argument: Any, file: Path | None) -> Arrays:
     keep_freed_memory()
     arrays = work(argument)
     if file:
@@ -190,22 +180,17 @@ def _call(work: _Work, argument: Any, file: Path | None = None) -> Arrays:
     return arrays
 
 
-def _identity(work: _Work) -> _Work:
-    return work
-
-
-def _with_tasks(work: Any, jobs: Iterator[_Job], saving: bool) -> Iterator[tuple[_Job, Any]]:
-    """Pair each job with its Dask task, or with None if it is done."""
+def _with_tasks(work: Any, jobs: Iterator[_Job], saving: bool) -> Iterator[tuple[Any, Any]]:
+    """Yield each job's file, and its Dask task or else the result that was kept."""
     from gwpopcorn.core.graphs import fused, graph_of
 
-    ahead: deque[_Job] = deque()
-
-    def graph(job: _Job) -> dict[Any, Any]:
-        ahead.append(job)
-        call = partial(_call, file=job.file if saving else None)
-        return graph_of(call, work, job.argument) if job.kept is None else {}
-
-    return ((ahead.popleft(), task) for task in fused(map(graph, jobs)))
+    graphs = (
+        (job, graph_of(_call, work, job.argument, job.file if saving else None)) for job in jobs
+    )
+    before: dict[Any, Any] = {}
+    for (job, graph), (_, after) in pairwise(chain(graphs, [(_Job(None), {})])):
+        yield job.file, job.kept or fused(graph, shared=before.keys() | after.keys())
+        before = graph
 
 
 def _locally(work: _Work, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arrays]:
@@ -213,15 +198,63 @@ def _locally(work: _Work, jobs: Iterator[_Job], per_thread: int) -> Iterator[Arr
     import dask
     from threadpoolctl import threadpool_limits
 
-    pairs = _with_tasks(work, jobs, saving=True)
-    size = per_thread * _local_cores()
-    while batch := list(islice(pairs, size)):
+    tasks = (task for _, task in _with_tasks(work, jobs, saving=True))
+    while batch := list(islice(tasks, per_thread * _local_cores())):
         # The tasks fill the cores, so threads inside a matrix product would only compete.
         with threadpool_limits(1):
-            results = deque(dask.compute(*(task for _, task in batch), optimize_graph=False))
-        for job, _ in batch:
-            arrays = results.popleft()
-            yield arrays if job.kept is None else job.kept
+            results = deque(dask.compute(*batch, traverse=False, optimize_graph=False))
+        while results:
+            yield results.popleft()
+
+
+def _result(future: Any) -> Any:
+    """Wait for a task on a cluster. Dask gives one up too soon where workers come and go."""
+    from distributed import KilledWorker
+
+    try:
+        for _ in range(_MOST_DEATHS):
+            with suppress(KilledWorker):
+                return future.result()
+            future.retry()
+        return future.result()
+    except KilledWorker as error:
+        return InputError(f"workers keep dying, perhaps for lack of memory: {error}")
+    finally:
+        future.release()  # or Dask would do it again whenever its worker retires
+
+
+def _on_cluster(
+    client: Any, work: _Work, jobs: Iterator[_Job], per_thread: int
+) -> Iterator[Arrays]:
+    """Keep a few tasks ahead. Checkpoints are written here, so workers need not see the folder."""
+    import dask
+    from threadpoolctl import ThreadpoolController
+
+    with dask.config.set(_LARGE_GRAPHS):
+        sent_once = client.submit(lambda: work, pure=False)
+    tasks = _with_tasks(sent_once, jobs, saving=False)
+    queue: deque[tuple[Any, Any]] = deque()
+    libraries = ThreadpoolController()
+    try:
+        while True:
+            # Asked each time, since a batch system's workers come and go.
+            size = per_thread * max(sum(client.nthreads().values()), 2)
+            for file, task in islice(tasks, max(size - len(queue), 0)):
+                with dask.config.set(_LARGE_GRAPHS):
+                    queue.append((file, client.compute(task, traverse=False, optimize_graph=False)))
+            if not queue:
+                return
+            file, result = queue.popleft()
+            if not isinstance(result, dict):  # which it is if it was kept
+                with libraries.limit(limits=1):  # for workers that are threads of this process
+                    result = _result(result)
+                if isinstance(result, InputError):
+                    raise result
+                if file:
+                    write_checkpoint(file, result)
+            yield result
+    finally:
+        queue.clear()  # which cancels the rest, even while a traceback holds this frame
 
 
 def _alone(work: Callable[[Any], Any], item: Any) -> Any:
@@ -237,86 +270,28 @@ def _alone(work: Callable[[Any], Any], item: Any) -> Any:
         _IN_THIS_THREAD.reset(token)
 
 
-def _on_threads(task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
-    count, waiting = min(_local_cores(), len(items)), deque(items)
-    if count <= 1:
-        yield from ((item, task(item)) for item in items)
-        return
-    running: dict[Any, Any] = {}
-    with ThreadPoolExecutor(count) as pool:
-        while waiting or running:
-            while waiting and len(running) < count:
-                item = waiting.popleft()
-                running[pool.submit(task, item)] = item
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+def _completed_on_threads(task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    pool = ThreadPoolExecutor(_local_cores())
+    waiting = {pool.submit(task, item): item for item in items}
+    try:
+        for future in as_completed(waiting):
+            yield waiting.pop(future), future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def _on_cluster(
-    client: Any, tasks: Iterator[tuple[Any, Any]], per_thread: int, in_order: bool
-) -> Generator[tuple[Any, Any], None, None]:
-    """Yield each item with the result of its Dask task, if it has one. A few are ahead."""
+def _completed_on_cluster(client: Any, task: Any, items: Sequence[Any]) -> Iterator[Any]:
     import dask
     import distributed
-    from threadpoolctl import ThreadpoolController
-
-    def submit(task: Any) -> Any:
-        with dask.config.set(_LARGE_GRAPHS):
-            return None if task is None else client.compute(task, optimize_graph=False)
-
-    queue: list[_Submitted] = []
-    libraries = ThreadpoolController()
-    try:
-        while True:
-            # Asked each time, since a batch system's workers come and go.
-            size = per_thread * max(sum(client.nthreads().values()), 2)
-            for item, task in islice(tasks, max(size - len(queue), 0)):
-                queue.append(_Submitted(item, submit(task)))
-            if not queue:
-                return
-            first = queue[0]
-            if not in_order:
-                with suppress(TimeoutError):
-                    distributed.wait([x.future for x in queue], 10, "FIRST_COMPLETED")
-                if not (done := [x for x in queue if x.future.done()]):
-                    continue
-                first = done[0]
-            try:
-                with libraries.limit(limits=1):  # for workers that are threads of this process
-                    result = None if first.future is None else first.future.result()
-            except distributed.KilledWorker as error:
-                if first.deaths == _MOST_DEATHS:
-                    cause = f"workers keep dying, perhaps for lack of memory: {error}"
-                    if in_order:
-                        raise InputError(cause) from error
-                    result = InputError(cause)
-                else:
-                    first.future.retry()
-                    first.deaths += 1
-                    continue
-            queue.remove(first)
-            if first.future is not None:
-                first.future.release()  # or Dask would do it again whenever its worker retires
-            yield first.item, result
-    finally:
-        for each in queue:  # which cancels them, even while a traceback holds this frame
-            if each.future is not None:
-                each.future.release()
-
-
-def _checkpointed(
-    client: Any, work: _Work, jobs: Iterator[_Job], per_thread: int
-) -> Iterator[Arrays]:
-    """Run on a cluster, and write the checkpoints here: workers need not see their folder."""
-    import dask
 
     with dask.config.set(_LARGE_GRAPHS):
-        tasks = _with_tasks(client.submit(partial(_identity, work), pure=False), jobs, saving=False)
-    with closing(_on_cluster(client, tasks, min(per_thread, _QUEUED), in_order=True)) as results:
-        for job, arrays in results:
-            if job.file and job.kept is None:
-                write_checkpoint(job.file, arrays)
-            yield arrays if job.kept is None else job.kept
+        waiting = dict(zip(client.map(task, items, pure=False), items, strict=True))
+    try:
+        for future in distributed.as_completed(waiting):
+            yield waiting.pop(future), _result(future)
+    finally:
+        for future in waiting:
+            future.release()
 
 
 @dataclass(frozen=True)
@@ -349,18 +324,17 @@ class Runner:
 
         `prepare` runs here, and may return a lazy Dataset, which `work` then gets in memory.
         """
-        jobs = self._jobs(work, map(prepare, items))
+        import dask
+
+        jobs, client = self._jobs(work, map(prepare, items)), current_client()
+        # A lone task runs here, but not that of lazy data on a cluster. That would optimise its
+        # graph, and give the cluster other tasks under keys that it is still releasing.
+        is_lone = len(items) == 1 and not (client and dask.is_dask_collection(prepare(items[0])))
         results: Iterator[Arrays]
-        client, here = current_client(), len(items) == 1
-        if here and client:
-            # Computing it here would optimise its graph, and give the cluster other tasks under
-            # keys that it is still releasing.
-            jobs = iter([only := next(jobs)])
-            here = not (isinstance(only.argument, xr.Dataset) and only.argument.__dask_graph__())
-        if here or _IN_THIS_THREAD.get():
+        if is_lone or _IN_THIS_THREAD.get():
             results = (job.kept or _call(work, job.argument, job.file) for job in jobs)
         elif client:
-            results = _checkpointed(client, work, jobs, self.per_thread)
+            results = _on_cluster(client, work, jobs, min(self.per_thread, _QUEUED))
         else:
             results = _locally(work, jobs, self.per_thread)
         for _ in steps(items, description, self.progress):
@@ -371,13 +345,12 @@ class Runner:
 
         An item that kills every worker that it is given to has an `InputError` for its result.
         """
-        from dask import delayed
-
-        task = partial(_alone, work)
-        if client := current_client():
-            tasks = ((item, delayed(partial(task, item), pure=False)()) for item in items)
-            return _on_cluster(client, tasks, 2, in_order=False)
-        return _on_threads(task, items)
+        task, client = partial(_alone, work), current_client()
+        if client:
+            return _completed_on_cluster(client, task, items)
+        if min(_local_cores(), len(items)) > 1:
+            return _completed_on_threads(task, items)
+        return ((item, task(item)) for item in items)
 
     def n_unfinished(self, work: _Work, items: Sequence[Any]) -> int:
         """Return how many of `items` have no checkpoint, so that `map` would run them."""
@@ -385,7 +358,7 @@ class Runner:
 
     def _jobs(self, work: _Work, arguments: Iterator[Any]) -> Iterator[_Job]:
         if not self.checkpoint:
-            yield from (_Job(argument, None, None) for argument in arguments)
+            yield from map(_Job, arguments)
             return
         from dask.tokenize import tokenize
 

@@ -65,6 +65,18 @@ def test_a_cluster_gives_the_same_answer_and_survives_losing_a_worker(expected, 
         )
 
 
+@pytest.mark.slow
+def test_an_item_that_kills_its_workers_costs_only_itself():
+    def work(number):
+        return os._exit(1) if number == 1 else number**2
+
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_client(2):
+        results = dict(Runner().completed(work, range(6)))
+    assert isinstance(results.pop(1), gp.InputError)
+    assert results == {number: number**2 for number in results}
+    assert len(results) == 5
+
+
 @pytest.fixture
 def client():
     """A cluster of threads in this process."""

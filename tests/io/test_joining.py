@@ -67,17 +67,22 @@ def test_a_difference_is_seen_whatever_concat_does_with_attributes():
         gp.search(second_alone, "ssc")
 
 
-@pytest.mark.parametrize(("version", "join"), [(1, as_files), (2, as_files), (2, concatenated)])
+@pytest.mark.parametrize("join", [as_files, concatenated])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.filterwarnings("ignore::gwpopcorn.PopcornWarning")
 def test_the_spectra_of_a_release_join_new_ones_of_equal_settings(version, join, tmp_path):
     old = gp.load(Path(__file__).parents[1] / f"formats/spectra-{version}.nc")
-    same, other = (
-        part(1, f_high=60, noise=noise, colocated=True).assign_attrs(omega_max=old.omega_max)
-        for noise in ("white", "local")
-    )
-    assert join([old, same], tmp_path).n_segments == 32 + 16
-    with pytest.raises(gp.InputError, match="noise_estimate"):
-        join([old, other], tmp_path)
+
+    def new(colocated):
+        if version == 1:
+            changed = {"gps_start": START + 400, "colocated": colocated}
+            return gp.simulate(**json.loads(old.simulation) | changed)
+        return part(1, f_high=60, noise="white", colocated=colocated).assign_attrs(omega_max=2.56)
+
+    same = new(True)
+    assert join([old, same], tmp_path).n_segments == len(old.segment) + len(same.segment)
+    with pytest.raises(gp.InputError, match="colocated"):
+        join([old, new(False)], tmp_path)
 
 
 @pytest.mark.parametrize("join", WAYS)
