@@ -16,7 +16,7 @@ from scipy import fft, ndimage, special
 
 from gwpopcorn.core.schema import FloatArray
 
-__all__ = ["DEFAULT_SNR", "WhitenedEnergy", "find_glitches"]
+__all__ = ["DEFAULT_SNR", "WhitenedEnergy", "find_glitches", "hann"]
 
 # The filter's tails carry up to about 1% of a glitch's energy. At this SNR that is under half the
 # scatter of a segment's energy.
@@ -129,7 +129,7 @@ class WhitenedEnergy:
         It has `n_bins` frequencies, 1 / `seconds` apart, and is 0 where there are no data.
         """
         size = round(seconds * self.rate)
-        window = _hann(size)
+        window = hann(size)
         starts = np.round((times - self.start) * self.rate).astype(int) - size // 2
         indices = starts[:, None] + np.arange(size)
         inside = (indices >= 0) & (indices < len(self.stream))
@@ -215,13 +215,13 @@ def _track(power: FloatArray) -> FloatArray:
 
 def _tile_covariance() -> FloatArray:
     """Return the covariance of noise power between neighbouring tiles, by time and frequency."""
-    window = _hann(64)
+    window = hann(64)
     halves = np.pad(window[:32] * window[32:], (0, 32))
     overlaps = fft.fft([halves, window**2, halves])[:, np.arange(-3, 4)]
     return np.abs(overlaps / (window @ window)) ** 2
 
 
-def _hann(size: int) -> FloatArray:
+def hann(size: int) -> FloatArray:
     """Return the periodic Hann window, without the slow import of `scipy.signal`."""
     return np.sin(np.pi * np.arange(size) / size) ** 2
 

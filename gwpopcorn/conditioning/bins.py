@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from gwpopcorn.core.errors import InputError, check_number
 from gwpopcorn.core.schema import ComplexArray, FloatArray
 
-__all__ = ["Bins"]
+__all__ = ["Band", "Bins"]
+
+Band = tuple[float, float]
 
 _MOST_FOURIER_BINS = 2**24
 
@@ -34,6 +36,8 @@ class Bins:
         Fourier bins in each bin: the paper's M.
     notches
         Bands (low, high) in Hz. A Fourier bin is notched if one overlaps its width of 1/T.
+    empty
+        Bands ``low <= f < high`` that hold no noise. They are notched, and not whitened either.
 
     Examples
     --------
@@ -46,7 +50,8 @@ class Bins:
     f_low: float
     f_high: float
     coarse_grain: int
-    notches: tuple[tuple[float, float], ...] = ()
+    notches: tuple[Band, ...] = ()
+    empty: tuple[Band, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("segment_duration", "f_low", "f_high", "coarse_grain"):
@@ -65,7 +70,7 @@ class Bins:
                 f"a segment of {self.segment_duration:g} s has no Fourier bin between "
                 f"{self.f_low:g} and {self.f_high:g} Hz"
             )
-        if self.notches and self.notched.all():
+        if self.notched.all():
             raise InputError(f"the notches cover all of {self.f_low:g} to {self.f_high:g} Hz")
 
     @property
@@ -84,11 +89,17 @@ class Bins:
         return np.arange(band.start, band.stop, dtype=np.float64) / self.segment_duration
 
     @cached_property
+    def left_out(self) -> tuple[Band, ...]:
+        """The notches, and those that take out the `empty` bands."""
+        half = 0.5 / self.segment_duration  # a Fourier bin is centred on its frequency
+        return (*self.notches, *((low - half, high - half) for low, high in self.empty))
+
+    @cached_property
     def notched(self) -> NDArray[np.bool_]:
         """Whether each Fourier bin in the band is notched."""
         band = self.fourier_slice
         notched = np.zeros(band.stop - band.start, dtype=bool)
-        for notch in self.notches:
+        for notch in self.left_out:
             # In these units, Fourier bin k covers k to k + 1.
             limits = np.clip(notch, 0, self.f_high + 1 / self.segment_duration)
             low, high = np.round(limits * self.segment_duration - band.start + 0.5, 9)
@@ -119,7 +130,7 @@ class Bins:
     def average(self, fine: FloatArray) -> FloatArray:
         """Average a last axis of Fourier bins over each bin, leaving out those notched."""
         counts = self.n_averages
-        if self.notches:
+        if self.left_out:
             fine = fine[..., ~self.notched]
         return np.add.reduceat(fine, np.cumsum(counts) - counts, axis=-1) / counts
 
@@ -169,7 +180,8 @@ class Bins:
         edges, scale = self.edges + first, 2 / self.segment_duration / self.n_averages
         start = 0
         for batch in batches:
-            rows = slice(start, start := start + len(batch[0]))
+            rows = slice(start, start + len(batch[0]))
+            start = rows.stop
             for k, (i, j) in enumerate(pairs or [(0, 0)]):
                 pair_powers(
                     batch[i], batch[j], edges, scale, factors, (i, j, k), auto[rows], cross[rows]

@@ -16,10 +16,10 @@ import numpy as np
 
 from gwpopcorn.core.errors import check_choice, warn
 from gwpopcorn.core.schema import FloatArray
-from gwpopcorn.io.segment_lists import as_gates, as_segments, complement, read_flags, union
+from gwpopcorn.io.segment_lists import as_gates, as_segments, complement, read_flags, union, within
 from gwpopcorn.strain.stretches import NetworkStrain, Stretch, detector_prefix
 
-__all__ = ["REASONS", "Cuts", "without"]
+__all__ = ["REASONS", "Cuts", "as_given", "between", "without"]
 
 REASONS = {
     "flagged": "data-quality flags",
@@ -66,7 +66,7 @@ class Cuts:
         """Return the strain that is left after each kind of cut in turn, by reason."""
         left: dict[str, NetworkStrain] = {}
         for option, removed in self.removed.items():
-            strain = {name: without(own, removed[name]) for name, own in strain.items()}
+            strain = {name: without(strain[name], removed[name]) for name in strain}
             left[REASONS[option]] = strain
         return left
 
@@ -76,15 +76,23 @@ class Cuts:
 
     def attrs(self, strain: NetworkStrain) -> dict[str, Any]:
         """Return each option as plain data that it would accept again, within the data's span."""
-        attrs = {}
-        for option, removed in self.removed.items():
-            lists = {}
-            for name, own in strain.items():
-                intervals = complement(removed[name]) if option == "keep" else removed[name]
-                intervals = np.clip(intervals, own[0].start, own[-1].end)
-                lists[name] = intervals[intervals[:, 0] < intervals[:, 1]].tolist()
-            attrs[option] = lists
-        return attrs
+        return {
+            option: {
+                name: within(as_given(option, removed[name]), each[0].start, each[-1].end).tolist()
+                for name, each in strain.items()
+            }
+            for option, removed in self.removed.items()
+        }
+
+
+def as_given(option: str, intervals: FloatArray) -> FloatArray:
+    """Turn the times that an `option` removes into those that it lists, or the reverse."""
+    return complement(intervals) if option == "keep" else intervals
+
+
+def between(stretches: Sequence[Stretch], start: float, end: float) -> list[Stretch]:
+    """Return views of `stretches` from GPS `start` to `end`."""
+    return without(stretches, complement(np.array([[start, end]])))
 
 
 def without(stretches: Sequence[Stretch], intervals: FloatArray) -> list[Stretch]:
@@ -133,17 +141,17 @@ def _apart(key: str, entry: Any, detectors: Sequence[str]) -> list[tuple[str, An
     """Return an entry of an option. A file with several detectors' flags gives each its own."""
     items = entry if isinstance(entry, list) else [entry]
     files = [x for x in items if isinstance(x, str | os.PathLike) and os.path.isfile(x)]
-    own: dict[str, list[Any]] = {}
+    flagged: dict[str, list[Any]] = {}
     for path in files:
         flags = read_flags(path) or {}
         if len({detector_prefix(name) for name in flags if ":" in name}) > 1:
             items = [x for x in items if x is not path]
             for name, active in flags.items():
-                own.setdefault(detector_prefix(name), []).append(active)
-    if not own:
+                flagged.setdefault(detector_prefix(name), []).append(active)
+    if not flagged:
         return [(key, entry)]
     wanted = detectors if key == _EVERY_DETECTOR else [detector_prefix(key)]
-    return [(name, [*items, *own.get(name, ())]) for name in wanted if items or name in own]
+    return [(name, items + flagged.get(name, [])) for name in wanted if items or name in flagged]
 
 
 def _warn_if_named(option: str, entry: Any, detectors: Sequence[str]) -> None:

@@ -7,7 +7,9 @@ goes wherever that goes. `fine_codes` gives the format.
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from functools import reduce
+from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -41,12 +43,10 @@ class CellSums:
     """
 
     def __init__(self, segments: ArrayLike, n_detectors: int, bins: Bins) -> None:
-        own = _cell_of(np.asarray(segments), bins)
-        self.cells, self._places = np.arange(own[0], own[-1] + 1), own - own[0]
-        self._pairs, self._duration = (
-            list(combinations(range(n_detectors), 2)),
-            bins.segment_duration,
-        )
+        cells = _cell_of(np.asarray(segments), bins)
+        self.cells, self._places = np.arange(cells[0], cells[-1] + 1), cells - cells[0]
+        self._pairs = list(combinations(range(n_detectors), 2))
+        self._duration = bins.segment_duration
         self.values = np.zeros((len(self.cells), len(self._pairs), 3, len(bins.notched)))
 
     def add(self, transforms: Sequence[ComplexArray], row: int = 0, first: int = 0) -> None:
@@ -57,29 +57,29 @@ class CellSums:
         for k, (i, j) in enumerate(self._pairs):
             add_products(transforms[i], transforms[j], first, self._places[row:], k, self.values)
 
-    def to_strain_units(self, factors: FloatArray) -> None:
-        """Scale the sums, given each detector's factor from its transforms to d(f)."""
+    def in_strain_units(self, factors: FloatArray) -> dict[str, NDArray[Any]]:
+        """Scale and return the sums, given each detector's factor from its transforms to d(f)."""
         for k, (i, j) in enumerate(self._pairs):
             scale = 2 / self._duration * factors[i] * factors[j]
             self.values[:, k] *= np.array([scale, scale, scale**2]).reshape(3, -1)
+        return {"cells": self.cells, "cell_sums": self.values}
+
+
+_Cell = tuple[NDArray[np.int64], ComplexArray, FloatArray]  # segments, cross-power and sums
 
 
 class CellGroups:
     """Joins cells, in order, into groups that have enough segments to store their sums.
 
-    Attributes
-    ----------
-    rows
-        The variables ``fine_...`` of the spectra, with a row for each segment that was added.
+    It appends the variables `FINE` to `rows`, with a row for each segment that was added.
     """
 
-    def __init__(self, bins: Bins, capacity: int, scratch: Scratch) -> None:
-        names = ("fine_cross_power", "fine_group", "fine_group_size")
-        self.rows = {name: scratch.rows(capacity) for name in names}
-        self._bins = bins
-        self._cell: int | None = None
+    def __init__(self, bins: Bins, rows: Scratch) -> None:
+        self._bins, self._rows = bins, rows
+        self._last_cell = None
         # The last full group waits, since it must take in any segments left over at the end.
-        self._waiting: list[tuple[NDArray[np.int64], ComplexArray, FloatArray]] = []
+        self._waiting: list[_Cell] = []
+        self._filling: list[_Cell] = []
 
     def add(
         self,
@@ -89,48 +89,39 @@ class CellGroups:
         sums: FloatArray,
     ) -> None:
         """Take the next segments, their cross-power, and the `CellSums` that they went into."""
-        own, start = _cell_of(numbers, self._bins), 0
-        stops = np.searchsorted(own, cells, "right").tolist()
-        for cell, stop, values in zip(cells.tolist(), stops, sums, strict=True):
-            rows, start = slice(start, stop), stop
-            # Blocks can split a cell, and its first part then takes all of its segments.
-            if cell == self._cell or (rows.start < stop and not self._last_is_full()):
-                self._waiting.append((numbers[rows], cross[rows], values))
-                self._join_last_two()
-            elif rows.start < stop:
-                if len(self._waiting) == 2:
-                    self._write(*self._waiting.pop(0))
-                self._waiting.append((numbers[rows], cross[rows], values))
-            else:
-                # A later task may hold the cell's segments; these sums are then zero.
-                continue
-            self._cell = cell
+        # Blocks can split a cell, and its first part then takes all of its segments.
+        stops = np.searchsorted(_cell_of(numbers, self._bins), cells, "right")
+        for cell, (start, stop), values in zip(cells, pairwise([0, *stops]), sums, strict=True):
+            if cell != self._last_cell:
+                if start == stop:  # a later task may hold its segments; these sums are then zero
+                    continue
+                self._start_group_if_full()
+            self._filling.append((numbers[start:stop], cross[start:stop], values))
+            self._last_cell = cell
 
     def finish(self) -> None:
         """Write the groups that are waiting."""
-        if not self._last_is_full():
-            self._join_last_two()
-        while self._waiting:
-            self._write(*self._waiting.pop(0))
+        self._start_group_if_full()
+        self._write(self._waiting + self._filling)
 
-    def _last_is_full(self) -> bool:
-        return not self._waiting or len(self._waiting[-1][0]) >= self._bins.coarse_grain
+    def _start_group_if_full(self) -> None:
+        if sum(len(cell[0]) for cell in self._filling) >= self._bins.coarse_grain:
+            self._write(self._waiting)
+            self._waiting, self._filling = self._filling, []
 
-    def _join_last_two(self) -> None:
-        if len(self._waiting) > 1:
-            numbers, cross, sums = zip(*self._waiting[-2:], strict=True)
-            self._waiting[-2:] = [(np.concatenate(numbers), np.concatenate(cross), np.add(*sums))]
-
-    def _write(self, numbers: NDArray[np.int64], cross: ComplexArray, sums: FloatArray) -> None:
+    def _write(self, group: list[_Cell]) -> None:
         from gwpopcorn.conditioning.fine_codes import pack
 
-        size, codes = len(numbers), np.zeros(cross.shape, np.uint32)
+        if not group:
+            return
+        numbers, crosses, sums = zip(*group, strict=True)
+        cross = np.concatenate(crosses)
+        size, codes = len(cross), np.zeros(cross.shape, np.uint32)
         if size >= self._bins.coarse_grain:
-            pack(sums, cross, self._bins.edges, codes)
-        start = numbers[0] * float(self._bins.segment_duration)
-        self.rows["fine_cross_power"].append(codes)
-        self.rows["fine_group"].append(np.full(size, start))
-        self.rows["fine_group_size"].append(np.full(size, size, np.int32))
+            pack(reduce(np.add, sums), cross, self._bins.edges, codes)
+        start = numbers[0][0] * float(self._bins.segment_duration)
+        values = codes, np.full(size, start), np.full(size, size, np.int32)
+        self._rows.append(dict(zip(FINE, values, strict=True)))
 
 
 def bin_size(spectra: xr.Dataset) -> int:

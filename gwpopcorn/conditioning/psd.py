@@ -16,7 +16,7 @@ from scipy import ndimage, special
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import ComplexArray, FloatArray
-from gwpopcorn.core.scratch import Rows
+from gwpopcorn.core.scratch import Scratch
 
 __all__ = [
     "fewest_segments",
@@ -90,7 +90,7 @@ def fewest_segments(duration: float) -> int:
 
 
 def stationary_noise(
-    pieces: Iterable[tuple[FloatArray, FloatArray]], n_averages: NDArray[Any], store: Rows
+    pieces: Iterable[tuple[FloatArray, FloatArray]], n_averages: NDArray[Any], store: Scratch
 ) -> FloatArray:
     """Return one detector's noise PSD in each bin, from all its segments.
 
@@ -106,12 +106,13 @@ def stationary_noise(
     places, shapes = [], []
     for auto, filter_psd in pieces:
         power, counts, pool, shape = _pool(auto, filter_psd, n_averages)
-        places.append((len(store), len(power)))
-        store.append(power.T.ravel())
+        places.append((store.count, len(power)))
+        store.append({"power": power.T.ravel()})
         shapes.append(shape.sum(axis=0))
 
     def column(k: int) -> FloatArray:
-        return np.concatenate([store.read(at + k * n, at + (k + 1) * n) for at, n in places])
+        stored = store.arrays["power"]
+        return np.concatenate([stored[at + k * n : at + (k + 1) * n] for at, n in places])
 
     level = _quiet_mean_of_all(column, counts)
     return level[pool] * np.sum(shapes, axis=0) / sum(n for _, n in places)
@@ -220,7 +221,8 @@ def _quiet_mean_of_all(column: Callable[[int], FloatArray], counts: NDArray[Any]
     calm = band < np.median(band) * _limit(counts.sum())
     for k, limit in enumerate(typical * _limit(counts)):
         power = column(k)
-        if (quiet := calm & (power < limit)).any():
+        quiet = calm & (power < limit)
+        if quiet.any():
             typical[k] = power[quiet].mean()
     return typical
 

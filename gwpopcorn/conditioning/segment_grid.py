@@ -6,7 +6,7 @@ and `FiniteRun.delay` records by how much that sample is late.
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.segment_lists import true_runs
-from gwpopcorn.strain.stretches import Stretch
+from gwpopcorn.strain.stretches import NetworkStrain, Stretch
 
 __all__ = [
     "FiniteRun",
     "finite_runs",
+    "has_segments",
     "own_segments",
     "recorded_segments",
     "stretches_near",
@@ -123,19 +124,24 @@ def own_segments(stretches: Sequence[Stretch], duration: float) -> NDArray[np.in
     return np.concatenate([np.arange(span.start, span.stop) for span in whole])
 
 
+def has_segments(
+    strain: NetworkStrain, numbers: NDArray[np.int64], duration: float
+) -> NDArray[np.bool_]:
+    """Tell which detectors recorded each of the segments `numbers` in full."""
+    return np.column_stack([np.isin(numbers, own_segments(x, duration)) for x in strain.values()])
+
+
 def recorded_segments(
-    strain: Mapping[str, Sequence[Stretch]], duration: float
+    strain: NetworkStrain, duration: float
 ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Return the segments that two or more detectors recorded in full, and which ones did."""
-    own = [own_segments(stretches, duration) for stretches in strain.values()]
-    numbers, counts = np.unique(np.concatenate(own), return_counts=True)
+    each = [own_segments(stretches, duration) for stretches in strain.values()]
+    numbers, counts = np.unique(np.concatenate(each), return_counts=True)
     numbers = numbers[counts >= 2]
-    return numbers, np.column_stack([np.isin(numbers, mine) for mine in own])
+    return numbers, has_segments(strain, numbers, duration)
 
 
-def unrecorded_seconds(
-    strain: Mapping[str, Sequence[Stretch]], duration: float, n_recorded: int
-) -> dict[str, float]:
+def unrecorded_seconds(strain: NetworkStrain, duration: float, n_recorded: int) -> dict[str, float]:
     """Give the reasons for all time, first sample to last, outside the recorded segments."""
     extents = [(stretches[0].start, stretches[-1].end) for stretches in strain.values()]
     span = max(end for _, end in extents) - min(start for start, _ in extents)

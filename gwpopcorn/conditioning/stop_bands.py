@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from gwpopcorn.conditioning.bins import Band
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.segment_lists import true_runs, union
 
@@ -31,7 +32,6 @@ __all__ = [
     "stop_bands",
 ]
 
-Band = tuple[float, float]
 _Mask = NDArray[np.bool_]
 
 QUIETEST_PSD = 1e-51  # 1/Hz; 25 times below the best of Cosmic Explorer's design

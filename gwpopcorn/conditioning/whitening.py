@@ -7,17 +7,16 @@ however rough the PSD behind it was: that PSD only sets the weights within a bin
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, signal
+from scipy import fft, signal
 
 from gwpopcorn.conditioning.autogate import WhitenedEnergy
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.loops import burg, filter_every, hann_powers
-from gwpopcorn.conditioning.screening import empty_bands
 from gwpopcorn.conditioning.segment_grid import FiniteRun
 from gwpopcorn.conditioning.stop_bands import inside
 from gwpopcorn.core.numerics import running_median
@@ -149,7 +148,7 @@ class _OverlapSaveFFTs:
     overlap: int
     first: int
     trusted: slice
-    segments: range
+    run: FiniteRun
 
 
 class Whitener:
@@ -161,7 +160,6 @@ class Whitener:
 
     def __init__(self, bins: Bins, size: int) -> None:
         self.bins = bins
-        self.empty = empty_bands(bins)
         duration = bins.segment_duration
         self.f_stop = bins.f_high + max(0.1 * bins.f_high, 4)
         self.factor = decimation_factor(size, duration, self.f_stop)
@@ -183,33 +181,32 @@ class Whitener:
 
     def whiten(
         self, runs: Sequence[FiniteRun], curve: NoiseCurve | None
-    ) -> tuple[list[ComplexArray], FloatArray, list[WhitenedEnergy]]:
+    ) -> tuple[list[FiniteRun], FloatArray, list[WhitenedEnergy]]:
         """Whiten `runs` with a known `curve`, or else with their own spectrum.
 
         Returns
         -------
-        fourier, response, energy
-            For each run that has segments, ``rate W(f) d(f)`` of shape (segment, Fourier bin);
-            ``W(f)``, which is zero if the data have no noise to measure; and for each of those
-            runs, the energy of the whitened stream.
+        whitened, response, energy
+            The runs that have segments, whitened and at the working rate; ``W(f)``, which is zero
+            if the data have no noise to measure; and the energy of each of those runs.
         """
         # Runs with no segment of this block still help to measure the noise.
         wanted = [run for run in runs if run.segments or curve is None]
-        spectra = [spectrum for run in wanted if (spectrum := self._transform(run))]
+        spectra = list(filter(None, map(self._transform, wanted)))
         psd = self._measure(spectra) if curve is None else self._resolve(curve)
         taps = self._taps(psd)
-        fourier, energy = [], []
-        bandwidth = self.bins.f_high - self.bins.f_low - sum(b - a for a, b in self.empty)
+        whitened, energy = [], []
+        bandwidth = self.bins.f_high - self.bins.f_low - sum(b - a for a, b in self.bins.empty)
         for spectrum in spectra:
-            if spectrum.segments:
-                stream = _filtered(spectrum, _response(taps * self._shrink, spectrum.length))
-                segments = stream[spectrum.first :][: len(spectrum.segments) * self.size]
-                transforms = fft.rfft(segments.reshape(-1, self.size))
-                fourier.append(transforms[:, self.bins.fourier_slice])
-                start = spectrum.segments.start * self.bins.segment_duration
-                start += (spectrum.trusted.start - spectrum.first) / self.rate
-                energy.append(WhitenedEnergy(stream[spectrum.trusted], start, self.rate, bandwidth))
-        return fourier, _response(taps, self.size)[self.bins.fourier_slice], energy
+            if not spectrum.run.segments:
+                continue
+            response = _response(taps * self._shrink, spectrum.length)
+            stream = _filtered(spectrum, response)[spectrum.trusted]
+            first = spectrum.first - spectrum.trusted.start
+            whitened.append(replace(spectrum.run, values=stream, size=self.size, first=first))
+            start = spectrum.run.segments.start * self.bins.segment_duration - first / self.rate
+            energy.append(WhitenedEnergy(stream, start, self.rate, bandwidth))
+        return whitened, _response(taps, self.size)[self.bins.fourier_slice], energy
 
     def expected_auto_power(self, curve: NoiseCurve) -> FloatArray:
         """Return the mean auto-power, in each bin, of noise that follows `curve`.
@@ -263,9 +260,7 @@ class Whitener:
         half = self.n_taps // 2
         trusted = slice(half, len(padded) // self.step * self.kept - half)
         overlap = reach // self.step * self.kept
-        return _OverlapSaveFFTs(
-            transform, length, overlap, first * self.kept, trusted, run.segments
-        )
+        return _OverlapSaveFFTs(transform, length, overlap, first * self.kept, trusted, run)
 
     @cached_property
     def _passband(self) -> FloatArray:
@@ -291,7 +286,7 @@ class Whitener:
     def _noisy(self) -> list[slice]:
         """The parts of the band that hold noise."""
         noisy = np.zeros(len(self.frequencies), dtype=bool)
-        noisy[self._band] = ~inside(self.frequencies[self._band], self.empty)
+        noisy[self._band] = ~inside(self.frequencies[self._band], self.bins.empty)
         return [slice(*run) for run in true_runs(noisy).tolist()] or [self._band]
 
     def _floor_outside(self, psd: FloatArray) -> FloatArray:
@@ -299,7 +294,7 @@ class Whitener:
         f = self.frequencies
         noisy = np.r_[tuple(self._noisy)]
         psd = np.maximum(psd, np.interp(f, f[noisy], psd[noisy]))
-        for low, high in self.empty:
+        for low, high in self.bins.empty:
             # One that reaches an end of the band goes on beyond it.
             above = f - low if low > self.bins.f_low else np.inf
             below = high - f if high < self.bins.f_high else np.inf
@@ -366,18 +361,8 @@ def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:
     width = min(max(_CONTINUUM_AVERAGES // count, _NARROWEST), _LINE_BASELINE, len(psd) - 1) | 1
     if width < 3:
         return psd
-    continuum = _running_line(np.where(is_line, baseline, ln_psd), width)
+    continuum = signal.savgol_filter(np.where(is_line, baseline, ln_psd), width, 1)
     return np.exp(np.where(is_line, ln_psd, continuum))
-
-
-def _running_line(values: FloatArray, width: int) -> FloatArray:
-    """Return SciPy's first-order Savitzky-Golay smoothing, whose fits at the ends are slow."""
-    smooth = ndimage.uniform_filter1d(values, width)
-    half = width // 2
-    x = np.arange(-half, half + 1)
-    for own, out in ((values, smooth), (values[::-1], smooth[::-1])):
-        out[:half] = out[half] + x[:half] * (x @ own[:width] / (x @ x))
-    return smooth
 
 
 def _response(taps: FloatArray, length: int) -> FloatArray:

@@ -1,7 +1,8 @@
-"""A long array that is filled in order and read in ranges, in memory or in a scratch file."""
+"""Long arrays that are filled in order and read in ranges, in memory or in scratch files."""
 
 import tempfile
-from contextlib import ExitStack
+import weakref
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,63 +11,57 @@ from numpy.typing import NDArray
 
 from gwpopcorn.core.errors import WriteError
 
-__all__ = ["Rows", "Scratch"]
+__all__ = ["Scratch"]
 
 
-class Rows:
-    """Up to `capacity` rows of one shape, in memory."""
+class _ArrayOnDisk:
+    """Rows of the type `row` in a nameless file.
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity, self._count = capacity, 0
-        self._values: NDArray[Any] = np.empty(0)
+    It is not a memory map, whose pages a batch system would count against the job.
+    """
 
-    def __len__(self) -> int:
-        return self._count
+    def __init__(self, folder: Path, row: np.dtype[Any]) -> None:
+        self._row = row
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115, as it lasts with this object
+        weakref.finalize(self, self._file.raw.close)  # with no flush, which a full disk would fail
 
-    def append(self, rows: NDArray[Any]) -> None:
-        """Add `rows` at the end."""
-        if not self._count:
-            self._values = np.empty((self._capacity, *rows.shape[1:]), rows.dtype)
-        self._values[self._count : self._count + len(rows)] = rows
-        self._count += len(rows)
+    def __setitem__(self, rows: slice, values: NDArray[Any]) -> None:
+        self._file.seek(rows.start * self._row.itemsize)
+        self._file.write(np.ascontiguousarray(values).data)
+        self._file.flush()
 
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        """Return a range of rows, which may be a view."""
-        return self._values[start:stop]
+    def __getitem__(self, rows: slice) -> NDArray[Any]:
+        values = np.empty(rows.stop - rows.start, self._row)
+        self._file.seek(rows.start * self._row.itemsize)
+        self._file.readinto(values.data)
+        return values
 
 
-class _FileRows(Rows):
-    # Not a memory map, whose pages a batch system would count against the job.
-    def __init__(self, file: Any, folder: Path) -> None:
-        super().__init__(0)
-        self._file, self._folder = file, folder
+class Scratch:
+    """Named arrays of up to `capacity` rows: in `folder`, or in memory if that is None.
 
-    def append(self, rows: NDArray[Any]) -> None:
-        self._values = np.empty((1, *rows.shape[1:]), rows.dtype)
+    Attributes
+    ----------
+    arrays
+        Read them by slices, such as ``arrays[name][start:stop]``.
+    count
+        The number of rows so far.
+    """
+
+    def __init__(self, capacity: int, folder: Path | None = None) -> None:
+        self.capacity, self.folder, self.count = capacity, folder, 0
+        self.arrays: dict[str, Any] = {}
+
+    def append(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Add as many rows to each array."""
         try:
-            self._file.seek(self._count * self._values.nbytes)
-            self._file.write(np.ascontiguousarray(rows).data)
-            self._file.flush()
+            for name, values in arrays.items():
+                if name not in self.arrays:
+                    self.arrays[name] = self._empty(np.dtype((values.dtype, values.shape[1:])))
+                self.arrays[name][self.count : self.count + len(values)] = values
         except OSError as error:
-            raise WriteError(f"cannot write in {self._folder}: {error.strerror}") from error
-        self._count += len(rows)
+            raise WriteError(f"cannot write in {self.folder}: {error.strerror}") from error
+        self.count += len(values)
 
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        rows = np.empty((stop - start, *self._values.shape[1:]), self._values.dtype)
-        self._file.seek(start * self._values.nbytes)
-        self._file.readinto(rows.data)
-        return rows
-
-
-class Scratch(ExitStack):
-    """Makes `Rows` in nameless files in `folder`, or in memory if it is None."""
-
-    def __init__(self, folder: Path | None) -> None:
-        super().__init__()
-        self.folder = folder
-
-    def rows(self, capacity: int) -> Rows:
-        """Return an empty array that lasts until this context ends."""
-        if self.folder is None:
-            return Rows(capacity)
-        return _FileRows(self.enter_context(tempfile.TemporaryFile(dir=self.folder)), self.folder)
+    def _empty(self, row: np.dtype[Any]) -> Any:
+        return _ArrayOnDisk(self.folder, row) if self.folder else np.empty(self.capacity, row)

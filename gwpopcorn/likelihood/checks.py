@@ -9,7 +9,7 @@ from itertools import chain
 
 import numpy as np
 
-from gwpopcorn.conditioning.screening import dependent_streams, not_independent
+from gwpopcorn.conditioning.copies import dependent_streams, not_independent
 from gwpopcorn.conditioning.stop_bands import QUIETEST_PSD, describe
 from gwpopcorn.core.errors import Check, Finding, InputError
 from gwpopcorn.core.schema import FloatArray

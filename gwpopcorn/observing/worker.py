@@ -363,10 +363,9 @@ def _spectra_or_bad_times(
 
 def _passing(plan: SpectraPlan, names: Iterable[str], margin: float) -> dict[str, FloatArray]:
     """Return the times at which these detectors seem to have stop bands, unless that is always."""
-    probes, strain, found = plan.screen.probes, plan.cuts.apply(plan.strain), {}
-    assert probes is not None
+    strain, found = plan.cuts.apply(plan.strain), {}
     for name in names:
-        times, fraction = probes.disturbed(name, strain[name])
+        times, fraction = plan.screen.disturbed(name, strain[name])
         if fraction < _THROUGHOUT:
             # A probe can just pass the threshold where none of those beside it does.
             times = times if len(times) else np.add.outer(plan.probe_times, [-8.0, 8.0])

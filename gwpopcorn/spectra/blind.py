@@ -37,10 +37,11 @@ def _cross_powers(slid: xr.Dataset) -> dict[str, np.ndarray]:
     numbers = segment_numbers(slid["gps_start"], duration)
     sums = CellSums(numbers, len(fourier), bins)
     sums.add(list(fourier.reshape(*fourier.shape[:2], -1)))
-    groups = CellGroups(bins, len(numbers), Scratch(None))
+    fine = Scratch(len(numbers))
+    groups = CellGroups(bins, fine)
     groups.add(numbers, fields["cross_power"], sums.cells, sums.values)
     groups.finish()
-    return fields | {name: rows.read(0, len(numbers)) for name, rows in groups.rows.items()}
+    return fields | fine.arrays
 
 
 def blinded(spectra: xr.Dataset) -> xr.Dataset:
@@ -54,21 +55,22 @@ def blinded(spectra: xr.Dataset) -> xr.Dataset:
     blocks = np.split(
         rows, np.flatnonzero(np.diff(numbers[rows[:, 0]] // block_length(duration))) + 1
     )
-    if not (blocks := [own for own in blocks if len(own) > 1]):
+    blocks = [block for block in blocks if len(block) > 1]
+    if not blocks:
         raise NothingLeftError(f"{source_of(spectra)} is too short for a time slide")
     labels = np.concatenate(blocks)[:, 0]
-    rows = np.concatenate([np.roll(own, len(own) // 2, axis=0) for own in blocks])
+    rows = np.concatenate([np.roll(block, len(block) // 2, axis=0) for block in blocks])
 
     partners = {
         "segment": xr.Variable(("segment", "detector"), rows),
         "detector": xr.Variable("detector", np.arange(rows.shape[1])),
     }
-    own = {
+    exchanged = {
         name: x.isel(partners).transpose(*x.dims)
         for name, x in spectra.variables.items()
         if {"segment", "detector"} <= set(x.dims) and name not in ("observing", "slide_bank_offset")
     }
-    slid = spectra.isel(segment=rows[:, 0]).assign(own)
+    slid = spectra.isel(segment=rows[:, 0]).assign(exchanged)
     slid = slid.assign_coords(gps_start=slid["gps_start"].copy(data=times[labels]))
     fields = _cross_powers(slid) | {"slide_origin": times[rows]}
     slid = as_unshifted(slid.assign(build(SPECTRA, fields, {})), numbers[rows])

@@ -25,14 +25,14 @@ from gwpopcorn.conditioning.psd import (
     white_noise_estimate,
 )
 from gwpopcorn.conditioning.screening import StopBandError
-from gwpopcorn.conditioning.segment_grid import own_segments, recorded_segments, unrecorded_seconds
+from gwpopcorn.conditioning.segment_grid import has_segments, recorded_segments, unrecorded_seconds
 from gwpopcorn.conditioning.stop_bands import describe
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import Check, Finding, InputError, warn
 from gwpopcorn.core.provenance import code_hash
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import ComplexArray, FloatArray
-from gwpopcorn.core.scratch import Rows, Scratch
+from gwpopcorn.core.scratch import Scratch
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.core.validation import check_values
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
@@ -40,7 +40,7 @@ from gwpopcorn.io.joining import labelled
 from gwpopcorn.io.netcdf import check_not_page, load_lazily, save_pieces
 from gwpopcorn.io.noise_curves import NoiseCurve
 from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
-from gwpopcorn.spectra.powers import gather
+from gwpopcorn.spectra.powers import GatheredPowers, gather
 
 __all__ = ["NoCommonDataError", "assemble", "compute_from_plan", "compute_spectra"]
 
@@ -52,27 +52,35 @@ _VALUES = 2**20  # segments times bins in a piece
 # An estimate is a mean, of values judged by a median, of ratios to a median: three windows deep.
 # At the end of the data a window lies all to one side.
 _DEPTH = 6
+_NOT_OF_TEMPLATES = {"auto", "cross", "filter_psd", "slide_phases"}
+
+
+_Mask = NDArray[np.bool_]
+
+
+def _paired(mask: _Mask) -> _Mask:
+    """Tell in which segments two or more detectors have passed, by a (segment, detector) `mask`."""
+    return mask.sum(axis=1) >= 2
+
+
+def _chosen(values: NDArray[Any], rows: _Mask) -> NDArray[Any]:
+    """Return some `rows` of `values`, with no copy if that is all of them."""
+    return values if rows.all() else values[rows]
 
 
 @dataclass(frozen=True, eq=False)
 class VariableBuilder:
-    """The powers `rows` of the segments `numbers`, and which detectors are `usable` in each.
-
-    `fine` has rows only for the segments that are `grouped`, among which are all that are kept.
-    """
+    """The `powers` of the segments `numbers`, and which detectors are `usable` in each."""
 
     plan: SpectraPlan
-    rows: dict[str, Rows]
+    powers: GatheredPowers
     numbers: NDArray[np.int64]
     usable: NDArray[np.bool_]
-    scratch: Scratch
-    fine: dict[str, Rows]
-    grouped: NDArray[np.bool_]
 
     @cached_property
     def keep(self) -> NDArray[np.bool_]:
         """Whether each segment goes into the spectra."""
-        return np.asarray(self.usable.sum(axis=1) >= 2)
+        return _paired(self.usable)
 
     @cached_property
     def noise(self) -> FloatArray:
@@ -91,13 +99,15 @@ class VariableBuilder:
     def fields(self) -> Iterator[dict[str, Any]]:
         """Yield the variables of successive pieces. Some have no segments."""
         plan, always = self.plan, self.usable[self.keep].all()
-        fine_row = 0
+        # The fine sums have rows only for these segments, among which are all that are kept.
+        grouped, fine_rows = _paired(self.powers.masks["ungated"]), slice(0)
         for piece in self._slices:
-            observing = self._kept(self.usable[piece], piece)
+            keep = self.keep[piece]
+            observing = self.usable[piece][keep]
             auto, cross = self._powers(piece)
             fields: dict[str, Any] = {"auto_power": auto, "cross_power": cross}
             if plan.estimate == "local":
-                noise = fields["noise_power"] = self._kept(self._local(piece), piece)
+                noise = fields["noise_power"] = _chosen(self._local(piece), keep)
             else:
                 noise = self.noise
             if not always:
@@ -105,14 +115,13 @@ class VariableBuilder:
             if plan.keeps_phases:
                 fields["slide_phases"] = self._read("slide_phases", piece)
             if plan.templates:
-                names = self.rows.keys() - {"auto", "cross", "filter_psd", "slide_phases"}
+                names = self.powers.rows.arrays.keys() - _NOT_OF_TEMPLATES
                 measured = {name: self._read(name, piece) for name in sorted(names)}
                 fields |= plan.templates.fields(measured, noise, observing)
-            kept = self.keep[piece][self.grouped[piece]]
-            for name, rows in self.fine.items():
-                values = rows.read(fine_row, fine_row + len(kept))
-                fields[name] = values if kept.all() else values[kept]
-            fine_row += len(kept)
+            kept = keep[grouped[piece]]
+            fine_rows = slice(fine_rows.stop, fine_rows.stop + len(kept))
+            for name, values in self.powers.fine.arrays.items():
+                fields[name] = _chosen(values[fine_rows], kept)
             yield fields
 
     @cached_property
@@ -120,33 +129,27 @@ class VariableBuilder:
         size, count = max(_VALUES // len(self.plan.bins.n_averages), 1), len(self.numbers)
         return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
-    def _kept(self, values: NDArray[Any], piece: slice) -> NDArray[Any]:
-        return values if self.keep[piece].all() else values[self.keep[piece]]
-
     def _read(self, name: str, piece: slice) -> NDArray[Any]:
-        return self._kept(self.rows[name].read(piece.start, piece.stop), piece)
+        return _chosen(self.powers.rows.arrays[name][piece], self.keep[piece])
 
     def _powers(self, piece: slice) -> tuple[FloatArray, ComplexArray]:
         auto, cross = self._read("auto", piece), self._read("cross", piece)
-        observing = self._kept(self.usable[piece], piece)
+        observing = self.usable[piece][self.keep[piece]]
         if observing.all():
             return auto, cross
-        pairs = combinations(observing.T, 2)
-        both = np.column_stack([first & second for first, second in pairs])
+        both = np.column_stack([first & second for first, second in combinations(observing.T, 2)])
         return auto * observing[:, None], np.where(both[:, None], cross, 0)
 
-    def _own(self, i: int, start: int, stop: int) -> tuple[FloatArray, FloatArray]:
+    def _auto_and_filter(self, i: int, rows: slice) -> tuple[FloatArray, FloatArray]:
         """Return detector `i`'s auto-power and filter in its usable segments of a range."""
-        chosen = self.usable[start:stop, i]
-        auto, psd = (self.rows[name].read(start, stop) for name in ("auto", "filter_psd"))
-        return auto[chosen, :, i], psd[chosen, :, i]
+        arrays, chosen = self.powers.rows.arrays, self.usable[rows, i]
+        return arrays["auto"][rows][chosen, :, i], arrays["filter_psd"][rows][chosen, :, i]
 
     def _stationary(self, i: int) -> FloatArray:
         n_averages = self.plan.bins.n_averages
-        pieces = (self._own(i, piece.start, piece.stop) for piece in self._slices)
-        with Scratch(self.scratch.folder) as scratch:
-            store = scratch.rows(len(self.numbers) * len(n_averages))
-            return stationary_noise(pieces, n_averages, store)
+        pieces = (self._auto_and_filter(i, piece) for piece in self._slices)
+        store = Scratch(len(self.numbers) * len(n_averages), self.powers.rows.folder)
+        return stationary_noise(pieces, n_averages, store)
 
     def _known(self, detector: str) -> FloatArray:
         """Return the auto-power that the known noise leads one to expect."""
@@ -163,7 +166,7 @@ class VariableBuilder:
         noise = np.empty((len(usable), len(self.plan.bins.n_averages), usable.shape[1]))
         for i, chosen in enumerate(usable.T):
             if chosen.any():
-                noise[chosen, :, i] = self._own_local(i, piece)
+                noise[chosen, :, i] = self._local_of(i, piece)
             if not chosen.all():
                 noise[~chosen, :, i] = self._typical[i]
         return noise
@@ -173,11 +176,11 @@ class VariableBuilder:
         """Each detector's median PSD: a positive placeholder for segments that it missed."""
         typical = []
         for i, usable in enumerate(self.usable.T):
-            fullest = self._slices[int(np.argmax([usable[x].sum() for x in self._slices]))]
-            typical.append(np.median(self._own_local(i, fullest), axis=0))
+            fullest = self._slices[np.argmax([usable[x].sum() for x in self._slices])]
+            typical.append(np.median(self._local_of(i, fullest), axis=0))
         return typical
 
-    def _own_local(self, i: int, piece: slice) -> FloatArray:
+    def _local_of(self, i: int, piece: slice) -> FloatArray:
         """Return detector `i`'s local noise in its usable segments of `piece`."""
         bins, usable = self.plan.bins, self.usable[:, i]
         reach = local_reach(bins.segment_duration)
@@ -188,8 +191,8 @@ class VariableBuilder:
         first, last = np.searchsorted(nearby, [piece.start, piece.stop]).tolist()
         skip = min(first, depth)
         used = nearby[first - skip : last + depth]
-        own = self._own(i, used[0], used[-1] + 1)
-        noise = local_noise(*own, bins.n_averages, self.numbers[used], bins.segment_duration)
+        auto, psd = self._auto_and_filter(i, slice(used[0], used[-1] + 1))
+        noise = local_noise(auto, psd, bins.n_averages, self.numbers[used], bins.segment_duration)
         return noise[skip : skip + last - first]
 
 
@@ -203,8 +206,6 @@ class NoCommonDataError(InputError):
         super().__init__(message)
         self.idle = idle
 
-
-_Mask = NDArray[np.bool_]
 
 AUTOGATED = "loud glitches"
 # The fraction of the time that may be lost with no warning. The ends of the data and the user's own
@@ -225,23 +226,23 @@ def account(
 ) -> dict[str, float]:
     """Add the time that each test in `passed` cost to `dropped`, and tell the user of losses."""
     duration = bins.segment_duration
-    dropped, notes, before = dict(dropped), [], recorded
-    n_kept, surprising = len(recorded), False
+    dropped, notes, before, surprising = dict(dropped), [], recorded, False
     for reason, after in passed.items():
-        n_before, n_kept = n_kept, int(np.sum(after.sum(axis=1) >= 2))
-        dropped[reason] = (n_before - n_kept) * duration
+        dropped[reason] = (_paired(before).sum() - _paired(after).sum()) * duration
         for name, count in zip(detectors, np.sum(before & ~after, axis=0), strict=True):
             if count:
                 notes.append(f"{name} lost {count * duration:.10g} s ({reason})")
-                tolerated = _TOLERATED.get(reason, 0) * len(recorded)
-                surprising |= count > tolerated
+                surprising |= count > _TOLERATED.get(reason, 0) * len(recorded)
         before = after
+    left = before[_paired(before)]
     dropped = {reason: round(float(lost), 6) for reason, lost in dropped.items() if lost > 1e-6}
     causes = ", ".join(f"{lost:.10g} s ({reason})" for reason, lost in dropped.items())
-    summary = f"used {n_kept * duration:.10g} s of data" + (causes and f" and dropped {causes}")
+    summary = f"used {len(left) * duration:.10g} s of data"
+    if causes:
+        summary += f" and dropped {causes}"
     summary = "; ".join([summary, *notes])
 
-    paired = before[before.sum(axis=1) >= 2].any(axis=0)
+    paired: Any = left.any(axis=0)
     if not paired.all():
         if "too little data to estimate the noise" in dropped:
             summary += f"; a noise estimate needs {fewest_segments(duration)} whole segments"
@@ -272,30 +273,28 @@ def assemble(plan: SpectraPlan, runner: Runner, output: PathLike | None = None) 
         path = _own_file(plan, checkpoint)
         if path.exists():
             return load_lazily(path)
-    with Scratch(path.parent if large and path else None) as scratch:
-        builder, attrs = _measure(plan, numbers, recorded, runner, scratch)
-        fields = {
-            "n_averages": plan.bins.n_averages,
-            "gps_start": numbers[builder.keep] * float(plan.bins.segment_duration),
-            "frequency": plan.bins.frequency,
-            "detector": list(plan.strain),
-            "baseline": schema.baseline_names(list(plan.strain)),
-        }
-        if plan.estimate != "local":
-            fields["noise_power"] = builder.noise
-            check_values("noise_power", builder.noise, _SOURCE)
-        parts = builder.fields()
-        first = next(parts)
-        for name in [name for name in first if "segment" not in schema.SPECTRA[name].dims]:
-            fields[name] = first[name]
-        varying = (
-            {k: x for k, x in part.items() if k not in fields} for part in chain([first], parts)
-        )
-        if path is None:
-            whole = _joined(varying)
-            return labelled(schema.build(schema.SPECTRA, whole | fields, attrs))
-        datasets = (schema.build(schema.SPECTRA, part, {}) for part in varying)
-        save_pieces(labelled(schema.build(schema.SPECTRA, fields, attrs)), datasets, path, _SOURCE)
+    folder = path.parent if large and path else None
+    builder, attrs = _measure(plan, numbers, recorded, runner, folder)
+    fields = {
+        "n_averages": plan.bins.n_averages,
+        "gps_start": numbers[builder.keep] * float(plan.bins.segment_duration),
+        "frequency": plan.bins.frequency,
+        "detector": list(plan.strain),
+        "baseline": schema.baseline_names(list(plan.strain)),
+    }
+    if plan.estimate != "local":
+        fields["noise_power"] = builder.noise
+        check_values("noise_power", builder.noise, _SOURCE)
+    parts = builder.fields()
+    first = next(parts)
+    for name in [name for name in first if "segment" not in schema.SPECTRA[name].dims]:
+        fields[name] = first[name]
+    varying = ({k: x for k, x in part.items() if k not in fields} for part in chain([first], parts))
+    if path is None:
+        whole = _joined(varying)
+        return labelled(schema.build(schema.SPECTRA, whole | fields, attrs))
+    datasets = (schema.build(schema.SPECTRA, part, {}) for part in varying)
+    save_pieces(labelled(schema.build(schema.SPECTRA, fields, attrs)), datasets, path, _SOURCE)
     return load_lazily(path)
 
 
@@ -337,8 +336,8 @@ def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], _Mask]:
     numbers, recorded = recorded_segments(stretches, segment_duration)
     if not len(numbers):
         spans = "; ".join(
-            f"{name} runs from GPS {own[0].start:.3f} to {own[-1].end:.3f}"
-            for name, own in stretches.items()
+            f"{name} runs from GPS {each[0].start:.3f} to {each[-1].end:.3f}"
+            for name, each in stretches.items()
         )
         raise NoCommonDataError(
             f"the detectors have no common time that holds a whole {segment_duration:g} s "
@@ -348,16 +347,19 @@ def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], _Mask]:
 
 
 def _measure(
-    plan: SpectraPlan, numbers: NDArray[np.int64], recorded: _Mask, runner: Runner, scratch: Scratch
+    plan: SpectraPlan,
+    numbers: NDArray[np.int64],
+    recorded: _Mask,
+    runner: Runner,
+    folder: Path | None,
 ) -> tuple[VariableBuilder, dict[str, Any]]:
     """Compute the powers and select the usable segments. Also return the Dataset's attributes."""
     stretches, segment_duration = plan.strain, plan.bins.segment_duration
     # Each test leaves a mask of the segments, for each detector, that have passed so far.
     passed, left = {}, stretches
     for reason, left in plan.cuts.stages(stretches).items():
-        whole = [own_segments(own, segment_duration) for own in left.values()]
-        passed[reason] = np.column_stack([np.isin(numbers, own) for own in whole])
-    powers = gather(plan, left, numbers, runner, scratch)
+        passed[reason] = has_segments(left, numbers, segment_duration)
+    powers = gather(plan, left, numbers, runner, folder)
     usable = powers.masks["ungated"]
     passed["zero-filled samples"] = [recorded, *passed.values()][-1] & ~powers.masks["filled"]
     passed |= {"NaN or infinite samples": powers.masks["finite"], AUTOGATED: usable}
@@ -372,8 +374,7 @@ def _measure(
     dropped = unrecorded_seconds(stretches, segment_duration, len(numbers))
     dropped = account(dropped, passed, recorded, list(stretches), plan.bins)
 
-    grouped = powers.masks["ungated"].sum(axis=1) >= 2
-    builder = VariableBuilder(plan, powers.rows, numbers, usable, scratch, powers.fine, grouped)
+    builder = VariableBuilder(plan, powers, numbers, usable)
     attrs = plan.attrs | {
         "seconds_used": float(builder.keep.sum() * segment_duration),
         "seconds_dropped": dropped,

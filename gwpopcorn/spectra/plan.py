@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -12,13 +13,7 @@ import numpy as np
 from gwpopcorn.conditioning.autogate import DEFAULT_SNR
 from gwpopcorn.conditioning.bins import Bins
 from gwpopcorn.conditioning.cuts import Cuts
-from gwpopcorn.conditioning.screening import (
-    NoiseBins,
-    Probes,
-    SampleChecks,
-    empty_bands,
-    probe_times,
-)
+from gwpopcorn.conditioning.screening import Screen, probe_times
 from gwpopcorn.conditioning.stop_bands import Band, describe, merged
 from gwpopcorn.core.errors import InputError, check_choice, warn
 from gwpopcorn.core.units import convert_fields
@@ -81,8 +76,11 @@ class SpectraPlan:
     ----------
     estimate, known
         How the noise is found, and each detector's noise if `estimate` is ``"known"``.
-    curves, autogate
-        As for `block_powers`.
+    curves
+        The curve that whitens each detector, or None for one to be whitened by its own data.
+        With no mapping at all, nothing is filtered.
+    autogate
+        The SNR above which a glitch in filtered data is gated, or 0 to gate none.
     notes
         Further attributes for the spectra.
     probe_times
@@ -148,18 +146,13 @@ class SpectraPlan:
     def without(self, found: Mapping[str, Sequence[Band]]) -> "SpectraPlan":
         """Return the plan with each detector's stop bands `found` left out as well."""
         bins, empty = self.bins, dict(self.empty_bands)
-        for name, own in found.items():
-            steps = (np.array(own) - bins.f_low) / _STOP_BAND_STEP
+        for name, bands in found.items():
+            steps = (np.array(bands) - bins.f_low) / _STOP_BAND_STEP
             steps = np.column_stack([np.floor(steps[:, 0]), np.ceil(steps[:, 1])])
             wider = np.clip(bins.f_low + steps * _STOP_BAND_STEP, bins.f_low, bins.f_high)
-            empty[name] = merged([*empty.get(name, ()), *wider.tolist()], _STOP_BAND_STEP)
-        bands = merged((band for own in empty.values() for band in own), _STOP_BAND_STEP)
-        # A Fourier bin is centred on its frequency, so these take out low <= f < high.
-        half = 0.5 / bins.segment_duration
-        notches = (*self._notches, *((low - half, high - half) for low, high in bands))
-        layout = (bins.segment_duration, bins.f_low, bins.f_high, bins.coarse_grain)
+            empty[name] = merged([*empty.get(name, ()), *wider], _STOP_BAND_STEP)
         try:
-            bins = NoiseBins(*layout, notches, tuple(bands))
+            bins = replace(bins, empty=tuple(merged(chain(*empty.values()), _STOP_BAND_STEP)))
         except InputError as error:
             raise NoNoiseError(
                 f"no part of the band holds noise in every detector: there is none at "
@@ -169,35 +162,26 @@ class SpectraPlan:
         return replace(self, bins=bins, templates=templates, empty_bands=empty)
 
     @property
-    def _notches(self) -> tuple[Band, ...]:
-        """The notches that the user asked for."""
-        return self.bins.notches[: len(self.bins.notches) - len(empty_bands(self.bins))]
-
-    @property
-    def screen(self) -> SampleChecks:
-        """Which checks to make of the raw samples: zero fill, duplicates and stop bands."""
-        # With the noise given, the strain may be a bare signal: silent, or alike in each detector.
-        estimated = self.estimate != "known"
-        copies = estimated or not (self.colocated or self.curves is None)
-        return SampleChecks(
-            estimated, copies, Probes(self.probe_times, self.bins, self.known, copies)
-        )
+    def screen(self) -> Screen:
+        """The checks of the raw samples: zero fill, duplicates and stop bands."""
+        # With the noise given, the strain may be a bare signal, and so alike in each detector.
+        may_be_alike = self.known and (self.colocated or self.curves is None)
+        return Screen(self.probe_times, self.bins, self.known, copies=not may_be_alike)
 
     @property
     def filters(self) -> tuple[Any, ...]:
         """What decides a block's powers, in a form whose hash is the same in every run."""
         # Not the objects themselves, which gain cached values as they are used.
         templates = self.templates and (self.templates.attrs, self.templates.n_slides)
-        screen = replace(self.screen, probes=None)  # they can stop a block, but not change it
         settings = (self.autogate, self.colocated, self.keeps_phases, self.notes.get("geometry"))
-        return repr(self.bins), self.curves, *settings, templates, screen
+        return repr(self.bins), self.curves, *settings, templates, bool(self.known)
 
     @property
     def attrs(self) -> dict[str, Any]:
         """What the spectra record of the settings."""
         bins = self.bins
         # JSON has no infinity, and nothing above the band matters.
-        notches = [[low, min(high, max(low, 2 * bins.f_high))] for low, high in self._notches]
+        notches = [[low, min(high, max(low, 2 * bins.f_high))] for low, high in bins.notches]
         return {
             "segment_duration": float(bins.segment_duration),
             "frequency_resolution": float(bins.frequency_resolution),
@@ -217,9 +201,9 @@ class SpectraPlan:
 
 
 def _autogate_snr(autogate: object, whitened: bool) -> float:
-    if autogate is None:
-        return DEFAULT_SNR * whitened
-    snr = DEFAULT_SNR * bool(autogate) if isinstance(autogate, bool | np.bool_) else autogate
+    snr = whitened if autogate is None else autogate
+    if isinstance(snr, bool | np.bool_):
+        snr = DEFAULT_SNR if snr else 0
     if not isinstance(snr, Real) or not (snr == 0 or _LEAST_AUTOGATE <= float(snr) < math.inf):
         raise InputError(
             f"autogate must be True, False or an SNR of {_LEAST_AUTOGATE} or more, not {autogate!r}"
@@ -252,7 +236,8 @@ def _noise_choice(
     noise: object, kind: str | None, detectors: Sequence[str], bins: Bins
 ) -> tuple[str, _Known]:
     if kind is not None:
-        check_choice("noise_kind", kind := str(kind).lower(), ("asd", "psd"))
+        kind = str(kind).lower()
+        check_choice("noise_kind", kind, ("asd", "psd"))
     if isinstance(noise, os.PathLike) or (isinstance(noise, str) and is_curve(noise)):
         noise = dict.fromkeys(detectors, noise)
     if isinstance(noise, str):
@@ -266,9 +251,10 @@ def _noise_choice(
             f"known noise, not a {type(noise).__name__}"
         )
     given = {str(name).upper(): value for name, value in noise.items()}
-    if missing := [name for name in detectors if name not in given]:
+    missing = [name for name in detectors if name not in given]
+    if missing:
         for name in given:
-            check_choice("detector in noise,", name, [*missing, *detectors])
+            check_choice("detector in noise,", name, detectors)
         raise InputError(
             f"noise has no entry for {', '.join(missing)}, only for: {', '.join(given) or 'none'}"
         )
@@ -283,7 +269,7 @@ def _noise_choice(
 def _whitening_curves(
     estimate: str, known: _Known, detectors: Sequence[str]
 ) -> Mapping[str, NoiseCurve | None] | None:
-    """Return the `curves` of `block_powers`."""
+    """Return the `curves` of a `SpectraPlan`."""
     if estimate in ("local", "stationary"):
         return dict.fromkeys(detectors)
     if all(isinstance(psd, float) for psd in known.values()):

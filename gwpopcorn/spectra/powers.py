@@ -1,293 +1,29 @@
-"""The powers of each GPS-aligned block of segments, and the Dask tasks that compute them.
+"""Dividing the blocks among Dask tasks, each of which reads only the strain that it needs."""
 
-`block_powers` is a pure function of the strain from `MARGIN` seconds before its block to `MARGIN`
-after. So memory is bounded, and blocks can be computed in any order or place with one answer.
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
+import json
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import combinations, pairwise
-from typing import Any
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
-from gwpopcorn.conditioning.autogate import WhitenedEnergy, find_glitches
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.conditioning.cuts import without
-from gwpopcorn.conditioning.fine_sums import CellGroups, CellSums
-from gwpopcorn.conditioning.screening import SampleChecks, raise_if_reported, reporting, touched
-from gwpopcorn.conditioning.segment_grid import FiniteRun, finite_runs, stretches_near, whole_block
-from gwpopcorn.conditioning.slides import block_length, phase_codes
+from gwpopcorn.conditioning.fine_sums import CellGroups
+from gwpopcorn.conditioning.screening import StopBandError
+from gwpopcorn.conditioning.segment_grid import stretches_near
+from gwpopcorn.conditioning.slides import block_length
 from gwpopcorn.core.runner import Arrays, Runner
-from gwpopcorn.core.schema import ComplexArray, FloatArray
-from gwpopcorn.core.scratch import Rows, Scratch
-from gwpopcorn.dsi.templates import Templates
-from gwpopcorn.io.noise_curves import NoiseCurve
-from gwpopcorn.io.segment_lists import union
+from gwpopcorn.core.schema import FloatArray
+from gwpopcorn.core.scratch import Scratch
+from gwpopcorn.io.segment_lists import overlapping, union
+from gwpopcorn.spectra.blocks import MARGIN, Powers, block_powers, plain_powers
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import ForwardReader, LazySamples, NetworkStrain, Stretch
 
-__all__ = ["gather"]
-
-
-_CACHED_SAMPLES = 2**15  # of each detector, transformed at once where there is no filter
-MARGIN = 16  # s of strain read on each side of a block, so that filters see no edge there
-# Each round of gating reaches glitches a thousand times weaker, or ones that a neighbour hid.
-_GATING_ROUNDS = 6
-
-
-@dataclass(frozen=True, eq=False)
-class Powers:
-    """Powers in strain units, which are 0 where a detector has no usable data.
-
-    Parameters
-    ----------
-    auto, cross
-        Of shape (segment, frequency, detector) and (segment, frequency, baseline).
-    finite
-        Whether all the samples are there, of shape (segment, detector).
-    ungated
-        Whether they are all there and no automatic gate took any.
-    filter_psd
-        The harmonic mean over each bin of the PSD that the whitening filter stands for, shaped
-        like `auto`. None if there was no filter.
-    filtered
-        What the templates measured, by name, with segments along the first axis.
-    gates
-        The GPS intervals of each detector's automatic gates.
-    fine
-        The cross-power of each Fourier bin, summed over segments. None if `cross` is as fine.
-    """
-
-    auto: FloatArray
-    cross: ComplexArray
-    finite: NDArray[np.bool_]
-    ungated: NDArray[np.bool_]
-    filter_psd: FloatArray | None
-    filtered: dict[str, NDArray[Any]]
-    gates: dict[str, FloatArray]
-    fine: CellSums | None
-
-
-@dataclass(frozen=True, eq=False)
-class _Transforms:
-    """One detector's usable segments, whitening filter and whitened energy in a block."""
-
-    present: NDArray[np.bool_]
-    filter_psd: FloatArray
-    response: FloatArray
-    energy: list[WhitenedEnergy]
-
-
-def block_powers(
-    strain: Mapping[str, Sequence[Stretch]],
-    block: int,
-    bins: Bins,
-    curves: Mapping[str, NoiseCurve | None] | None,
-    templates: Templates | None = None,
-    autogate: float = 0,
-    keeps_phases: bool = False,
-) -> Powers:
-    """Return the powers of every segment of block number `block`.
-
-    Parameters
-    ----------
-    curves
-        The curve that whitens each detector, or None for one to be whitened by its own data.
-        With no mapping at all, nothing is filtered.
-    autogate
-        The SNR above which a glitch in filtered data is gated, or 0 to gate none.
-    keeps_phases
-        Whether to add ``slide_phases`` to what the templates measured.
-    """
-    length = block_length(bins.segment_duration)
-    segments = range(block * length, (block + 1) * length)
-    lead = templates.lead if templates else 0
-    duration, margin = bins.segment_duration, MARGIN if curves or lead else 0
-    nearby = [stretches_near(own, segments, duration, margin) for own in strain.values()]
-    gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
-    if not (curves or templates or keeps_phases) and (
-        plain := plain_powers(strain, segments, bins)
-    ):
-        return plain
-    wider = np.empty((lead + length + bool(lead), len(strain), len(bins.notched)), np.complex128)
-    fourier = wider[lead : lead + length]
-
-    def transform(i: int, name: str) -> _Transforms:
-        left = without(nearby[i], gates[name]) if len(gates[name]) else nearby[i]
-        runs = finite_runs(left, segments, duration, margin)
-        return _transform(runs, segments, bins, curves, name, lead, out=wider[:, i])
-
-    original = [transform(i, name) for i, name in enumerate(strain)]
-    final = list(original)
-    for _ in range(_GATING_ROUNDS if autogate else 0):
-        # All are judged before any is gated, so that the detectors' order is immaterial.
-        found = [_glitches(final, i, autogate, duration) for i in range(len(strain))]
-        if not any(found):
-            break
-        for i, name in enumerate(strain):
-            if found[i]:
-                gates[name] = union([*gates[name], *found[i]])
-                final[i] = transform(i, name)
-    for name in strain:
-        # Gates in the margins are the neighbouring blocks' to report.
-        inside = np.clip(gates[name], segments.start * duration, segments.stop * duration)
-        gates[name] = inside[inside[:, 0] < inside[:, 1]]
-
-    finite, ungated = (np.column_stack([x.present for x in step]) for step in (original, final))
-    fourier[~ungated] = 0
-    wider[..., bins.notched] = 0
-    auto, cross = bins.powers(fourier)
-    asd = np.ones((1, *auto.shape[1:]))
-    filter_psd = None
-    if curves is not None:
-        filter_psd = np.stack([x.filter_psd for x in final], axis=-1)
-        auto *= filter_psd
-        asd = np.sqrt(filter_psd)
-        for k, (i, j) in enumerate(combinations(range(len(strain)), 2)):
-            cross[..., k] *= asd[..., i] * asd[..., j]
-    response = np.array([x.response for x in final]) * ~bins.notched
-    filtered = templates.measure(wider, response, ungated) if templates else {}
-    if keeps_phases:
-        filtered["slide_phases"] = phase_codes(fourier, bins)
-    if fine := _cell_sums(segments, len(strain), bins):
-        fine.add(list(fourier.swapaxes(0, 1)))
-        # A detector has one filter in a block.
-        fine.to_strain_units(bins.spread(asd.max(axis=0).T))
-    return Powers(auto, cross, finite, ungated, filter_psd, filtered, gates, fine)
-
-
-def _cell_sums(segments: range, n_detectors: int, bins: Bins) -> CellSums | None:
-    return CellSums(segments, n_detectors, bins) if bins.coarse_grain > 1 else None
-
-
-def plain_powers(
-    strain: Mapping[str, Sequence[Stretch]], segments: range, bins: Bins
-) -> Powers | None:
-    """Return unfiltered powers with no pass over the strain but the FFT, or None at any flaw."""
-    samples = []
-    for own in strain.values():
-        if (rows := whole_block(own, segments, bins.segment_duration)) is None:
-            return None
-        samples.append(rows)
-    sizes = np.array([rows.shape[1] for rows in samples])
-    # A multiple of 8, so that the FFT's vector lanes are full.
-    step = max(_CACHED_SAMPLES // sizes.max() // 8, 1) * 8
-    # Reused, since fresh memory would cost a third as much as the transform.
-    buffers = [np.empty((min(step, len(segments)), n // 2 + 1), np.complex128) for n in sizes]
-    band, fine = bins.fourier_slice, _cell_sums(segments, len(strain), bins)
-
-    def transforms() -> Iterator[list[ComplexArray]]:
-        for start in range(0, len(segments), step):
-            count = min(step, len(segments) - start)
-            for rows, buffer in zip(samples, buffers, strict=True):
-                np.fft.rfft(rows[start : start + count], out=buffer[:count])
-                if bins.notches:
-                    buffer[:count, band][:, bins.notched] = 0
-            batch = [buffer[:count] for buffer in buffers]
-            if fine:
-                fine.add(batch, start, band.start)
-            yield batch
-
-    with np.errstate(invalid="ignore"):
-        steps = bins.segment_duration / sizes
-        auto, cross = bins.powers_of(transforms(), len(segments), steps, band.start)
-    # A NaN or an infinity among the samples reaches every frequency.
-    if not np.isfinite(auto[:, 0]).all():
-        return None
-    present = np.ones((len(segments), len(strain)), dtype=bool)
-    if fine:
-        fine.to_strain_units(steps)
-    gates: dict[str, FloatArray] = dict.fromkeys(strain, np.empty((0, 2)))
-    return Powers(auto, cross, present, present, None, {}, gates, fine)
-
-
-def _glitches(
-    detectors: Sequence[_Transforms], i: int, snr: float, duration: float
-) -> list[tuple[float, float]]:
-    """Return gates for detector `i`'s loud transients that no other detector also saw."""
-    witnesses = [run for j, other in enumerate(detectors) if j != i for run in other.energy]
-    return [
-        gate for run in detectors[i].energy for gate in find_glitches(run, witnesses, snr, duration)
-    ]
-
-
-def _transform(
-    runs: Sequence[FiniteRun],
-    segments: range,
-    bins: Bins,
-    curves: Mapping[str, NoiseCurve | None] | None,
-    detector: str,
-    lead: int,
-    out: ComplexArray,
-) -> _Transforms:
-    """Write into `out` the in-band transform of each of `segments` that `runs` hold.
-
-    With a `lead`, it starts with what there is of so many earlier segments, and ends with one more.
-    """
-    out[:lead] = out[lead + len(segments) :] = 0
-    present = np.zeros(len(segments), dtype=bool)
-    filter_psd = np.zeros((len(segments), len(bins.n_averages)))
-    response: FloatArray = np.ones(out.shape[-1])
-    energy = []
-    # Nearly always there is one sample rate in a block.
-    for size in {run.size for run in runs if run.segments}:
-        alike = [run for run in runs if run.size == size]
-        used = [run for run in alike if run.segments]
-        if curves is None:
-            pieces = [_plain_transform(run)[:, bins.fourier_slice] for run in used]
-            scale = bins.segment_duration / size
-            streams = [(run.values, run.first, size) for run in used]
-        else:
-            # Late, because scipy.signal is slow to import and white noise does without it.
-            from gwpopcorn.conditioning.whitening import whitener
-
-            filters = whitener(bins, size)
-            pieces, response, measured = filters.whiten(alike, curves[detector])
-            energy += measured
-            weight = bins.average(response**2)
-            psd = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
-            scale = 1 / filters.rate
-            streams = [
-                (
-                    x.stream,
-                    round((run.segments.start * bins.segment_duration - x.start) * x.rate),
-                    filters.size,
-                )
-                for run, x in zip(used, measured, strict=False)
-            ]
-        for run, piece, (stream, first, n) in zip(used, pieces, streams, strict=False):
-            rows = slice(run.segments.start - segments.start, run.segments.stop - segments.start)
-            # The phase refers each transform to the segment's start, whatever the sample grid.
-            phase = np.exp(-2j * np.pi * run.delay * bins.fine_frequencies) if run.delay else 1
-            np.multiply(piece, scale * phase, out=out[lead:][rows])
-            if lead and rows.start == 0:
-                out[:lead] = _beside(stream, first - lead * n, lead, n, bins) * (scale * phase)
-            if lead and rows.stop == len(segments):
-                out[-1:] = _beside(stream, first + len(piece) * n, 1, n, bins) * (scale * phase)
-            present[rows] = True
-            if curves is not None:
-                filter_psd[rows] = psd
-    return _Transforms(present, filter_psd, response, energy)
-
-
-def _beside(stream: FloatArray, first: int, count: int, size: int, bins: Bins) -> ComplexArray:
-    """Return the transforms of `count` segments from sample `first`, with zeros off the ends."""
-    samples = np.zeros(count * size)
-    there = stream[max(first, 0) : max(first + len(samples), 0)]
-    samples[max(-first, 0) :][: len(there)] = there
-    return fft.rfft(samples.reshape(count, size))[:, bins.fourier_slice]
-
-
-def _plain_transform(run: FiniteRun) -> ComplexArray:
-    samples = run.values[run.first : run.first + len(run.segments) * run.size]
-    return fft.rfft(samples.reshape(-1, run.size))
-
-
-# Dividing the blocks among Dask tasks, each of which reads only the strain that it needs.
+__all__ = ["GatheredPowers", "gather"]
 
 # A task has this many blocks, or fewer if they pass this many samples of a detector. It then runs
 # on to where a file starts, since inflating a file from its middle costs as much as from its start.
@@ -296,12 +32,12 @@ _SAMPLES = 2**23
 _MOST_BLOCKS = 64
 _FRAMES = 4  # in a task, if that stays within the most blocks
 _PLAIN_SAMPLES = 2**21  # read at once where there is no filter, and so no need for blocks
-_SLACK = 1  # s beyond the margin, for rounding to samples
-_MASKS = ("finite", "ungated", "noisy", "filled")
+_READ_MARGIN = MARGIN + 1  # s, with room for rounding to samples
+_MASKS = {"finite", "ungated", "noisy", "filled"}
+_NOT_BY_SEGMENT = {"gates", "cells", "cell_sums"}
 
 
-@dataclass(frozen=True, eq=False)
-class GatheredPowers:
+class GatheredPowers(NamedTuple):
     """The `Powers` of a whole run.
 
     Parameters
@@ -309,16 +45,17 @@ class GatheredPowers:
     rows
         ``auto``, ``cross``, any ``filter_psd`` and what the templates measured.
     masks
-        ``finite``, ``ungated``, ``noisy`` for power in every bin, and ``filled`` for a stretch of
-        zeros, each (segment, detector).
+        ``finite``, ``ungated``, ``noisy``, and ``filled`` for a stretch of zeros.
+    gates
+        The GPS intervals of each detector's automatic gates.
     fine
         The rows of `CellGroups`, for the segments in which two or more detectors are ``ungated``.
     """
 
-    rows: dict[str, Rows]
+    rows: Scratch
     masks: dict[str, NDArray[np.bool_]]
     gates: dict[str, FloatArray]
-    fine: dict[str, Rows]
+    fine: Scratch
 
 
 @dataclass(frozen=True, eq=False)
@@ -332,93 +69,95 @@ class _TaskInput:
 
 @dataclass(frozen=True, eq=False)
 class _PowersTask:
-    """Computes the powers of a `_TaskInput`. Its checkpoints are named by a hash of `identity`."""
+    """Computes the powers of a `_TaskInput`, by a `plan` that has no strain of its own."""
 
-    bins: Bins
-    curves: Mapping[str, NoiseCurve | None] | None
-    templates: Templates | None
-    autogate: float
-    keeps_phases: bool
-    screen: SampleChecks
-    identity: tuple[Any, ...]
+    plan: SpectraPlan
 
     def __dask_tokenize__(self) -> object:
         from dask.tokenize import tokenize
 
-        return tokenize(self.identity, "with cell sums")
+        return tokenize(self.plan.filters)
 
     def __call__(self, task: _TaskInput) -> Arrays:
-        parts = []
-        for found, segments, zeros in self._powers(task):
-            arrays = {"auto": found.auto, "cross": found.cross, **found.filtered}
-            arrays |= {"finite": found.finite, "ungated": found.ungated}
-            arrays["filled"] = touched(zeros, segments, self.bins.segment_duration) & ~found.finite
-            if found.filter_psd is not None:
-                arrays |= {"filter_psd": found.filter_psd, "noisy": found.auto.min(axis=1) > 0}
-            first, last = np.searchsorted(task.numbers, [segments.start, segments.stop])
-            if last - first < len(segments):
-                chosen = task.numbers[first:last] - segments.start
-                arrays = {name: values[chosen] for name, values in arrays.items()}
-            if found.fine:
-                arrays |= {"cells": found.fine.cells, "cell_sums": found.fine.values}
-            parts.append(arrays | {f"gates_{name}": x for name, x in found.gates.items()})
+        try:
+            parts = list(self._parts(task))
+        except StopBandError as found:
+            # Results come back in order, and exceptions do not. So as a result, the band that is
+            # left does not depend on the workers.
+            return {"stop_bands": np.array(json.dumps(found.args[0]))}
         if len(parts) == 1:
             return parts[0]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _powers(self, task: _TaskInput) -> Iterator[tuple[Powers, range, list[FloatArray]]]:
-        bins, length, reader = self.bins, block_length(self.bins.segment_duration), ForwardReader()
+    def _parts(self, task: _TaskInput) -> Iterator[Powers]:
+        """Read and screen the strain a piece at a time, and yield the powers that are wanted."""
+        plan, reader = self.plan, ForwardReader()
+        duration = plan.bins.segment_duration
+        length = block_length(duration)
+        step = length
+        if self._is_plain:
+            step *= _blocks_within(_PLAIN_SAMPLES, task.strain, plan.bins)
         blocks = np.unique(task.numbers // length)
-        size = 1
-        if self.curves is None and not (self.templates or self.keeps_phases):
-            size = _blocks_within(_PLAIN_SAMPLES, task.strain, bins)
-        for run in np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1):
-            for first in run[::size].tolist():
-                group = range(first, min(first + size, int(run[-1]) + 1))
+        for unbroken in np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1):
+            whole = range(unbroken[0] * length, (unbroken[-1] + 1) * length)
+            for piece in _split(whole, step):
                 strain = {
                     name: [replace(x, values=reader.load(x.values)) for x in stretches]
-                    for name, stretches in _near(task.strain, first, group[-1], bins).items()
+                    for name, stretches in _near(task.strain, piece, duration).items()
                 }
                 reader.release()
-                zeros = self.screen.apply(strain)
-                segments = range(group.start * length, group.stop * length)
-                if size > 1 and (plain := plain_powers(strain, segments, bins)):
-                    yield plain, segments, zeros
-                    continue
-                for block in group:
-                    settings = (bins, self.curves, self.templates, self.autogate, self.keeps_phases)
-                    found = block_powers(strain, block, *settings)
-                    yield found, range(block * length, (block + 1) * length), zeros
+                zeros = plan.screen.apply(strain)
+                for segments, powers in self._powers(strain, piece):
+                    starts = np.array(segments) * duration
+                    touched = [overlapping(starts, duration, times) for times in zeros]
+                    powers["filled"] = np.column_stack(touched) & ~powers["finite"]
+                    first, last = np.searchsorted(task.numbers, [segments.start, segments.stop])
+                    if last - first < len(segments):
+                        for name in powers.keys() - _NOT_BY_SEGMENT:
+                            powers[name] = powers[name][task.numbers[first:last] - segments.start]
+                    yield powers
         # The last task to use a file reads on to its end.
         reader.finish(verify=not task.continued)
 
+    @property
+    def _is_plain(self) -> bool:
+        return not (self.plan.curves or self.plan.templates or self.plan.keeps_phases)
+
+    def _powers(self, strain: NetworkStrain, segments: range) -> Iterator[tuple[range, Powers]]:
+        """Yield the powers of some whole blocks: together if they can be, or else one by one."""
+        length = block_length(self.plan.bins.segment_duration)
+        plain = self._is_plain and plain_powers(self.plan.bins, strain, segments)
+        if plain:
+            yield segments, plain
+        elif len(segments) == length:
+            yield segments, block_powers(self.plan, strain, segments)
+        else:
+            for block in _split(segments, length):
+                yield from self._powers(strain, block)
+
+
+def _split(segments: range, size: int) -> list[range]:
+    return [segments[start : start + size] for start in range(0, len(segments), size)]
+
+
+def _block_seconds(bins: Bins) -> float:
+    return block_length(bins.segment_duration) * bins.segment_duration
+
 
 def _blocks_within(n_samples: int, strain: NetworkStrain, bins: Bins) -> int:
-    rate = max((x.rate for own in strain.values() for x in own), default=1)
-    return int(
-        np.clip(
-            n_samples / (rate * block_length(bins.segment_duration) * bins.segment_duration),
-            1,
-            _BLOCKS,
-        )
-    )
+    rate = max((x.rate for x in chain(*strain.values())), default=1)
+    return int(np.clip(n_samples / (rate * _block_seconds(bins)), 1, _BLOCKS))
 
 
-def _near(strain: NetworkStrain, first: int, last: int, bins: Bins) -> NetworkStrain:
-    """Return the strain with only the samples that blocks `first` to `last` can read."""
-    length, duration, margin = (
-        block_length(bins.segment_duration),
-        bins.segment_duration,
-        MARGIN + _SLACK,
-    )
-    segments = range(first * length, (last + 1) * length)
-    start, end = segments.start * duration - margin, segments.stop * duration + margin
+def _near(strain: NetworkStrain, segments: range, duration: float) -> NetworkStrain:
+    """Return the strain with only the samples that the blocks of `segments` can read."""
+    start, end = segments.start * duration - _READ_MARGIN, segments.stop * duration + _READ_MARGIN
     return {
         name: [
             replace(x, values=_samples(x).window(x.index(start), x.index(end)), source="")
-            for x in stretches_near(own, segments, duration, MARGIN)
+            for x in stretches_near(stretches, segments, duration, MARGIN)
         ]
-        for name, own in strain.items()
+        for name, stretches in strain.items()
     }
 
 
@@ -443,7 +182,7 @@ def _grain_seconds(stretches: Sequence[Stretch]) -> float:
 
 def _first_blocks(strain: NetworkStrain, blocks: NDArray[np.int64], bins: Bins) -> list[int]:
     """Return where among the sorted `blocks` each task starts. It is the same on any cluster."""
-    seconds = block_length(bins.segment_duration) * bins.segment_duration
+    seconds = _block_seconds(bins)
     size = _blocks_within(_SAMPLES, strain, bins)
     files = _file_starts(max(strain.values(), key=_seconds_per_file))
     if not files:
@@ -453,7 +192,7 @@ def _first_blocks(strain: NetworkStrain, blocks: NDArray[np.int64], bins: Bins) 
         np.clip(_FRAMES * max(map(_grain_seconds, strain.values())) / seconds, size, _MOST_BLOCKS)
     )
     # A task starts just inside a file, so that it has no need of the one before.
-    preferred = np.searchsorted(blocks * seconds, np.add(files, MARGIN + _SLACK))
+    preferred = np.searchsorted(blocks * seconds, np.add(files, _READ_MARGIN))
     preferred = np.append(preferred, len(blocks))
     starts = [0]
     while starts[-1] + size < len(blocks):
@@ -467,53 +206,33 @@ def gather(
     strain: NetworkStrain,
     numbers: NDArray[np.int64],
     runner: Runner,
-    scratch: Scratch,
+    folder: Path | None,
 ) -> GatheredPowers:
-    """Compute the powers of the segments `numbers`."""
+    """Compute the powers of the segments `numbers`, and keep them in any scratch `folder`."""
     bins, length = plan.bins, block_length(plan.bins.segment_duration)
     blocks, places = np.unique(numbers // length, return_index=True)
-    places = np.append(places, len(numbers))
+    starts = places[_first_blocks(plan.strain, blocks, bins)]
+    tasks = np.split(numbers, starts[1:])
 
-    def prepare(limits: tuple[int, int]) -> _TaskInput:
-        start, stop = limits
-        own = _near(strain, int(blocks[start]), int(blocks[stop - 1]), bins)
-        continued = stop < len(blocks) and blocks[stop] == blocks[stop - 1] + 1
-        return _TaskInput(own, numbers[places[start] : places[stop]], bool(continued))
+    def prepare(wanted: NDArray[np.int64]) -> _TaskInput:
+        first, following = wanted[0] // length, wanted[-1] // length + 1
+        near = _near(strain, range(first * length, following * length), bins.segment_duration)
+        return _TaskInput(near, wanted, continued=following in blocks)
 
-    starts = _first_blocks(plan.strain, blocks, bins)
-    work = _PowersTask(
-        bins,
-        plan.curves,
-        plan.templates,
-        plan.autogate,
-        plan.keeps_phases,
-        plan.screen,
-        plan.filters,
-    )
-    rows: dict[str, Rows] = {}
-    gates: dict[str, list[FloatArray]] = {name: [] for name in strain}
-    tasks = list(pairwise([*starts, len(blocks)]))
-    groups = CellGroups(bins, len(numbers), scratch)
-    results = runner.map(partial(reporting, work), tasks, "Computing spectra", prepare)
-    for arrays, (start, stop) in zip(results, tasks, strict=True):
-        raise_if_reported(arrays)
-        if "cells" in arrays:
-            paired = arrays["ungated"].sum(axis=1) >= 2
-            own, cross = numbers[places[start] : places[stop]], arrays["cross"]
-            cross = cross if paired.all() else cross[paired]
-            groups.add(own[paired], cross, arrays["cells"], arrays["cell_sums"])
-        for name, values in arrays.items():
-            if name in ("cells", "cell_sums"):
-                continue
-            if name.startswith("gates_"):
-                gates[name.removeprefix("gates_")].append(values)
-                continue
-            if name not in rows:
-                rows[name] = Rows(len(numbers)) if name in _MASKS else scratch.rows(len(numbers))
-            rows[name].append(values)
-    masks = {name: rows.pop(name).read(0, len(numbers)) for name in _MASKS if name in rows}
+    rows, fine = Scratch(len(numbers), folder), Scratch(len(numbers), folder)
+    masks, groups, gates = Scratch(len(numbers)), CellGroups(bins, fine), []
+    results = runner.map(_PowersTask(replace(plan, strain={})), tasks, "Computing spectra", prepare)
+    for powers, wanted in zip(results, tasks, strict=True):
+        if "stop_bands" in powers:
+            raise StopBandError(json.loads(powers["stop_bands"].item()))
+        if "cells" in powers:
+            paired = powers["ungated"].sum(axis=1) >= 2
+            cross = powers["cross"] if paired.all() else powers["cross"][paired]
+            groups.add(wanted[paired], cross, powers["cells"], powers["cell_sums"])
+        gates.append(powers["gates"])
+        masks.append({name: powers[name] for name in powers.keys() & _MASKS})
+        rows.append({name: powers[name] for name in powers.keys() - _MASKS - _NOT_BY_SEGMENT})
     groups.finish()
-    fine = groups.rows if bins.coarse_grain > 1 else {}
-    return GatheredPowers(
-        rows, masks, {name: union(np.concatenate(x)) for name, x in gates.items()}, fine
-    )
+    listed = np.concatenate(gates)
+    by_detector = {name: union(listed[listed[:, 0] == i, 1:]) for i, name in enumerate(strain)}
+    return GatheredPowers(rows, masks.arrays, by_detector, fine)
