@@ -13,13 +13,12 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import fft
 
-from gwpopcorn.conditioning.cuts import Cuts, without
+from gwpopcorn.conditioning.cuts import Cuts, between, delayed
 from gwpopcorn.conditioning.fine_sums import FINE
 from gwpopcorn.conditioning.slides import block_length, segment_numbers
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import SPECTRA, FloatArray, build
-from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.physics.binaries import BinaryPopulation
 from gwpopcorn.physics.detectors import Site, recorded_sites
 from gwpopcorn.physics.spectrum import F_REF, PowerLaw
@@ -82,10 +81,8 @@ def _chosen(
     times: FloatArray, sites: list[Site | str], spectra: xr.Dataset, rng: np.random.Generator
 ) -> tuple[Mergers, FloatArray]:
     """Return a merger at each of `times`, and its weight."""
-    span = times[0] - 2048, times[0] + 2048
-    drawn = Arrivals(_POPULATION, _DRAWS * len(times) / 4096, int(rng.integers(2**31))).between(
-        *span
-    )
+    arrivals = Arrivals(_POPULATION, _DRAWS * len(times) / 4096, int(rng.integers(2**31)))
+    drawn = arrivals.between(times[0] - 2048, times[0] + 2048)
     # The Earth hardly turns during the sample, and only the choice rests on this SNR.
     drawn = replace(drawn, gps_time=np.full(len(drawn), times.mean()))
     chances = np.interp(_rough_snr(drawn, sites, spectra), _SNRS, _CHANCES) + 1e-12
@@ -120,7 +117,8 @@ def with_injections(plan: SpectraPlan, spectra: xr.Dataset, sample: float) -> xr
     # So far apart that a slide by one segment brings no two together.
     step = max(math.ceil(_SPACING / duration), len(names))
     holders = np.array(segments[step::step])
-    if not len(holders := holders[np.isin(holders, numbers) & np.isin(holders - step, numbers)]):
+    holders = holders[np.isin(holders, numbers) & np.isin(holders - step, numbers)]
+    if not len(holders):
         return None
     sites: list[Site | str] = list(recorded_sites(names, plan.notes))
     within = np.linspace(_CLEAR, 1 - _CLEAR, len(holders))
@@ -134,13 +132,12 @@ def with_injections(plan: SpectraPlan, spectra: xr.Dataset, sample: float) -> xr
     strain, allowed = {}, plan.cuts.apply(plan.strain)
     for k, (name, signal) in enumerate(zip(names, signals, strict=True)):
         # Delayed, as in a slide, so that the slide of these spectra does not undo the shift.
-        own = [replace(x, start=x.start + k * duration) for x in allowed[name]]
-        own = without(own, complement(np.array([[start, start + seconds]])))
-        strain[name] = [_with_signal(x, signal, start, seconds) for x in own]
+        sampled = between(delayed(allowed[name], k * duration), start, start + seconds)
+        strain[name] = [_with_signal(x, signal, start, seconds) for x in sampled]
     if not all(strain.values()):
         return None
-    if bands := recorded(spectra.attrs, "empty_bands"):
-        plan = plan.without(bands)
+    if "empty_bands" in spectra.attrs:
+        plan = plan.without(recorded(spectra.attrs, "empty_bands"))
     plan = replace(plan, strain=strain, cuts=Cuts(), probe_times=()).for_slides(1, phases=False)
     injected = assemble(plan, Runner()).drop_vars(FINE, errors="ignore")
 

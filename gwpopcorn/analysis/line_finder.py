@@ -83,7 +83,8 @@ class LineFinder:
         """Return the combs and lines. Noise gives any with a chance below `false_alarm`."""
         found: list[Line] = []
         while self._compare() and len(found) < _MOST_COMBS:
-            if (comb := self._comb(false_alarm / 2)) is None:
+            comb = self._comb(false_alarm / 2)
+            if comb is None:
                 break
             found.append(comb)
             self.free[comb.bins] = False
@@ -91,37 +92,39 @@ class LineFinder:
         threshold = np.log(len(power) / (false_alarm / 2))
         for peak in np.argsort(-power)[: np.count_nonzero(power > threshold)]:
             if self.free[peak]:
-                found.append(line := self._line(peak, power))
+                line = self._line(peak, power)
+                found.append(line)
                 self.free[line.bins] = False
         return found
 
     def _compare(self) -> bool:
         """Measure each free bin's excess over its neighbours, if there are enough of them."""
         self.z[:], self.clipped[:] = 0, 0
-        own = np.flatnonzero(self.free)
+        free = np.flatnonzero(self.free)
         half = int(np.clip(_REACH / self.width, _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS))
-        if (half := min(half, (len(own) - 1) // 2)) < _FEWEST_NEIGHBOURS:
+        half = min(half, (len(free) - 1) // 2)
+        if half < _FEWEST_NEIGHBOURS:
             return False
-        centre = np.arange(len(own))[:, None]
-        window = np.clip(centre - half, 0, len(own) - 1 - 2 * half) + np.arange(2 * half)
+        centre = np.arange(len(free))[:, None]
+        window = np.clip(centre - half, 0, len(free) - 1 - 2 * half) + np.arange(2 * half)
         # Without the bin itself, which would tip the median of a comb that fills every other bin.
-        around = own[window + (window >= centre)]
-        mean, sigma = self.mean[own], self.sigma[own]
+        around = free[window + (window >= centre)]
+        mean, sigma = self.mean[free], self.sigma[free]
         smooth = np.median(self.mean.real[around], 1) + 1j * np.median(self.mean.imag[around], 1)
         # Whitening dims a signal at a line of one detector, so anything from 0 to `smooth` is fine.
         along = (mean * smooth.conj()).real / np.maximum(np.abs(smooth) ** 2, np.finfo(float).tiny)
-        self.excess[own] = excess = mean - np.clip(along, 0, 1) * smooth
+        self.excess[free] = excess = mean - np.clip(along, 0, 1) * smooth
         beside = (np.abs(self.mean) ** 2 - self.sigma**2).clip(0)[around] ** 0.5
         signal = np.median(beside, axis=1)
         if half == _FEWEST_NEIGHBOURS:
             # In bins this wide, a signal falls too steeply from the band's edge for a median.
             signal[:half] = beside[:half].max(axis=1)
-        lopsided = np.abs(self.frequency[around].mean(axis=1) - self.frequency[own]) / _LOPSIDED
+        lopsided = np.abs(self.frequency[around].mean(axis=1) - self.frequency[free]) / _LOPSIDED
         # With few neighbours, the variance of their median matters.
         variance = sigma**2 + np.mean(self.sigma[around] ** 2, axis=1) * np.pi / (4 * half)
-        self.z[own] = z = excess / np.sqrt(variance + (_ROUGHNESS * (1 + lopsided) * signal) ** 2)
+        self.z[free] = z = excess / np.sqrt(variance + (_ROUGHNESS * (1 + lopsided) * signal) ** 2)
         scale = np.maximum(np.median(np.abs(self.z)[around], 1), 1)
-        self.clipped[own] = z / np.maximum(scale, np.abs(z) / _CLIP)
+        self.clipped[free] = z / np.maximum(scale, np.abs(z) / _CLIP)
         return True
 
     def _line(self, peak: int, power: FloatArray) -> Line:

@@ -11,7 +11,8 @@ In steady Gaussian noise the denominator tends to the usual product of the summe
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ __all__ = ["Coherence", "check_combined_lines", "check_lines", "notch_list", "wr
 _POWERS = ("cross_power", "noise_power", "n_averages", "observing")
 _PART_VALUES = 2**19  # segments times bins, read at once
 _SIMULATED_PARTS = 8
+# A group counts for less once its mean |c|² is this many times its geometric mean.
+_TRANSIENT = 2
 _SUMS = ("cross", "square", "count", "gain", "burst_gain")
 
 
@@ -71,11 +74,10 @@ class Coherence:
     def measure(cls, model: Model, data: Data, runner: Runner) -> "Coherence":
         """Go through `data`, which have the bins of `model`'s own."""
         starts = first_fourier_bins(data.spectra)
-        attrs, duration = data.spectra.attrs, data.segment_duration
         size = 0 if starts is None else bin_size(data.spectra)
         arrays = data.variables(*_POWERS, *(FINE if size else ()))
         arrays["gps_start"] = ("segment", data.gps_start)
-        work, parts = _Summer(data.reader, size), _parts(data, grouped=bool(size))
+        work, parts = partial(_sum_part, data.reader, size), _parts(data, grouped=bool(size))
         sums = add_up(
             runner.map(work, parts, "Measuring coherence", lambda x: arrays.isel(segment=x))
         )
@@ -84,17 +86,17 @@ class Coherence:
         direct = np.sqrt(model.typical_gain[first] * model.typical_gain[second])
         gain = direct * data.binned_overlap(model.spectrum)
         gains = np.array([gain, gain if model.method == "ssc" else direct])
-        width = np.full(len(data.frequency), float(attrs["frequency_resolution"]))
-        coarse = (sums["cross"], sums["square"], sums["count"])
-        columns = [data.frequency, width, *coarse, *(gains * data.n_averages**0.5 * sums["count"])]
+        # The coarse bins come first in the sums, and then any Fourier bins.
+        frequency = data.frequency
+        width = np.full(len(frequency), float(data.spectra.attrs["frequency_resolution"]))
+        gains = np.dstack([gains * data.n_averages**0.5, np.repeat(gains, size, axis=-1)])
         if starts is not None:
-            frequency = (starts[:, None] + np.arange(size)).ravel() / duration
-            fine: list[Any] = [sums[f"fine_{name}"].reshape(len(gain), -1) for name in _SUMS[:3]]
-            fine = [frequency, np.full(len(frequency), 1 / duration), *fine]
-            fine += list(np.repeat(gains, size, axis=-1) * fine[-1])
-            columns = [np.concatenate(pair, axis=-1) for pair in zip(fine, columns, strict=True)]
-        whole = cls(data.baselines, *columns)
-        order = np.lexsort((whole.frequency, whole.width))
+            fine = (starts[:, None] + np.arange(size)).ravel() / data.segment_duration
+            frequency = np.r_[frequency, fine]
+            width = np.r_[width, np.full(len(fine), 1 / data.segment_duration)]
+        columns: Any = sums["cross"], sums["square"], sums["count"], *(gains * sums["count"])
+        whole = cls(data.baselines, frequency, width, *columns)
+        order = np.lexsort((frequency, width))
         return whole.take(order[whole.square.sum(axis=0)[order] > 0])
 
     @classmethod
@@ -162,67 +164,69 @@ def _parts(data: Data, grouped: bool) -> list[slice]:
     return parts
 
 
-@dataclass(frozen=True)
-class _Summer:
-    """Sums a part of the spectra, which has `size` Fourier bins in a bin, or 0 if no fine sums."""
-
-    reader: BatchReader
-    size: int
-
-    def __call__(self, part: xr.Dataset) -> Arrays:
-        part, reader = part.compute(), self.reader
-        cross = reader.values(part, "cross_power", "segment", "frequency", "baseline")
-        noise = reader.values(part, "noise_power", "segment", "frequency", "detector")
-        n_averages, observing = reader.n_averages(part), np.ones((len(cross), noise.shape[-1]))
-        if "observing" in part:
-            observing = reader.values(part, "observing", "segment", "detector")
-        groups, codes = whole_groups(part, self.size) if self.size else ([], np.empty(0))
-        pairs = np.array(reader.detectors)[pairs_of(len(reader.detectors))]
-        rows = []
-        for (index, swapped), (i, j) in zip(reader.baselines, pairs, strict=True):
-            both, own = observing[:, i] * observing[:, j], cross[..., index]
-            inverse = 1 / np.sqrt(noise[..., i] * noise[..., j])
-            if not both.all():
-                inverse = inverse * both[:, None]
-            c = own * (inverse * np.sqrt(n_averages))
-            square = c.real**2 + c.imag**2
-            count = (
-                both @ (n_averages > 0) if len(n_averages) > 1 else both.sum() * (n_averages[0] > 0)
-            )
-            sums = {"cross": c.sum(axis=0), "square": square.sum(axis=0), "count": count}
-            if self.size:
-                arrays: Any = (
-                    codes[..., index],
-                    own,
-                    inverse,
-                    n_averages,
-                    square.sum(axis=1) * both,
-                )
-                sums |= self._fine(groups, *arrays)
-            rows.append({name: x.conj() if swapped else x for name, x in sums.items()})
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-    def _fine(
-        self,
-        groups: Sequence[NDArray[np.intp]],
-        codes: NDArray[np.uint32],
-        cross: ComplexArray,
-        inverse_noise: FloatArray,
-        n_averages: FloatArray,
-        energy: FloatArray,
-    ) -> Arrays:
-        """Return one baseline's sums, (bin, Fourier bin in it), over the groups that are intact."""
-        from gwpopcorn.conditioning.fine_codes import add_groups
-
-        shape = (cross.shape[1], self.size)
-        total, square, count = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
+def _sum_part(reader: BatchReader, size: int, part: xr.Dataset) -> Arrays:
+    """Sum a part of the spectra, which has `size` Fourier bins in a bin, or 0 if no fine sums."""
+    part = part.compute()
+    cross, noise = reader.values(part, "cross_power"), reader.values(part, "noise_power")
+    n_averages, observing = reader.n_averages(part), reader.observing(part)
+    groups, codes = whole_groups(part, size) if size else ([], np.empty(0))
+    pairs = combinations(reader.detectors, 2)
+    rows = []
+    for (b, swapped), (i, j) in zip(reader.baselines, pairs, strict=True):
+        both = observing[:, i] * observing[:, j]
+        inverse = 1 / np.sqrt(noise[..., i] * noise[..., j])
+        if not both.all():
+            inverse = inverse * both[:, None]
+        c = cross[..., b] * (inverse * np.sqrt(n_averages))
+        square = c.real**2 + c.imag**2
+        count = (both if len(n_averages) > 1 else both.sum(keepdims=True)) @ (n_averages > 0)
+        coarse = c.sum(axis=0), square.sum(axis=0), count
+        fine = np.zeros((3, c.shape[1] * size))
         if groups:
-            edges = np.cumsum([0, *map(len, groups)])
-            inverse_noise = np.broadcast_to(inverse_noise, cross.shape)
-            n_averages = np.broadcast_to(n_averages, cross.shape)
-            rows, sums = np.concatenate(groups), (total, square, count)
-            add_groups(rows, edges, codes, cross, inverse_noise, n_averages, energy, *sums)
-        return {"fine_cross": total, "fine_square": square, "fine_count": count}
+            arrays = np.broadcast_arrays(codes[..., b], cross[..., b], n_averages, inverse)
+            fine = _sum_groups(groups, size, square.sum(axis=1), *arrays)
+        sums = np.hstack([coarse, fine])
+        rows.append(sums.conj() if swapped else sums)
+    total, squares, counts = np.stack(rows, axis=1)
+    return {"cross": total, "square": squares.real, "count": counts.real}
+
+
+def _sum_groups(
+    groups: Sequence[NDArray[np.intp]],
+    size: int,
+    energy: FloatArray,
+    codes: NDArray[np.uint32],
+    cross: ComplexArray,
+    n_averages: FloatArray,
+    inverse_noise: FloatArray,
+) -> Any:
+    """Return one baseline's Σ c, Σ |c|² and n in each Fourier bin, over the intact `groups`.
+
+    `energy` is each segment's Σ |c|² over the coarse bins. It and `inverse_noise` are 0 where the
+    baseline has no data.
+    """
+    # Late, because these are slow to import.
+    from scipy.sparse import csr_array
+
+    from gwpopcorn.conditioning.fine_codes import unpack
+
+    sums = np.zeros((len(groups), 3, cross.shape[1], size))
+    for rows, out in zip(groups, sums, strict=True):
+        if not unpack(codes[rows], cross[rows], n_averages[rows[0]], out):
+            out[:] = 0
+    # A product with this matrix sums over each group's segments that have data.
+    rows, edges = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
+    members = csr_array((1.0 * (energy[rows] > 0), rows, edges), (len(groups), len(energy)))
+    n = members.sum(axis=1)
+    means, energy = members / np.maximum(n, 1)[:, None], np.where(energy > 0, energy, 1)
+    # Two loud bursts in one segment make fringes like a comb's, but a line is in every segment.
+    geometric = np.exp(means @ np.log(energy))
+    weight = _TRANSIENT / np.maximum(means @ energy / geometric, _TRANSIENT)
+    scale = weight[:, None] * (means @ inverse_noise)
+    real, imag = np.einsum("gk,gpkj->pkj", scale, sums[:, :2])
+    square = np.einsum("gk,gkj->kj", scale**2, sums[:, 2])
+    count = np.einsum("g,gkj->kj", n, sums[:, 2] > 0)
+    return np.reshape([real + 1j * imag, square, count], (3, -1))
 
 
 # The notch list.
@@ -279,7 +283,8 @@ def check_combined_lines(results: Sequence[xr.Dataset], felt: bool) -> _Checked:
         return {}, []
     duration = results[0].attrs["segment_duration"]
     fields, findings = _check(Coherence.total(parts), duration, felt, _lines_of_parts(results))
-    if missing := len(results) - len(parts):
+    missing = len(results) - len(parts)
+    if missing:
         findings.append(
             Finding(f"{missing} of the results record no coherence, so were not checked for lines")
         )
@@ -293,8 +298,8 @@ def _lines_of_parts(results: Sequence[xr.Dataset]) -> list[_Named]:
         notches = np.c_[result["notch_low"].values, result["notch_high"].values]
         shifts = result["line_shift"].values * np.sqrt(result.attrs["n_segments"] / total)
         for index, name in enumerate(result["line_name"].values.tolist()):
-            own = notches[result["notch_line"].values == index]
-            line = _Named(name.removesuffix(_IN_PART) + _IN_PART, own, shifts[index])
+            bands = notches[result["notch_line"].values == index]
+            line = _Named(name.removesuffix(_IN_PART) + _IN_PART, bands, shifts[index])
             for same in [x for x in lines if x.overlaps(line)]:
                 lines.remove(same)
                 both = union(np.r_[same.notches, line.notches])
@@ -340,7 +345,8 @@ def _find(coherence: Coherence, duration: float, false_alarm: float) -> Iterator
     ]
     mean, sigma = coherence.cross / count, np.sqrt(coherence.square) / count
     for b, baseline in enumerate(coherence.baselines):
-        if not (used := sigma[b] > 0).any():
+        used = sigma[b] > 0
+        if not used.any():
             continue
         frequency, leverage = coherence.frequency[used], np.maximum(*leverages)[b, used]
         finder = LineFinder(frequency, width, mean[b, used], sigma[b, used], leverage)

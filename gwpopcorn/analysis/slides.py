@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from gwpopcorn.analysis.search import analyse
-from gwpopcorn.conditioning.cuts import Cuts, without
+from gwpopcorn.conditioning.cuts import Cuts, between, delayed
 from gwpopcorn.conditioning.segment_grid import recorded_segments, stretches_near
-from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, ring_shifts
+from gwpopcorn.conditioning.slides import MOST_TURNS, block_length, distinct_shifts, ring_shifts
 from gwpopcorn.core import schema
 from gwpopcorn.core.errors import InputError, check_choice, check_number, quietly
 from gwpopcorn.core.progress import steps
@@ -23,7 +23,6 @@ from gwpopcorn.inference.result import read_table
 from gwpopcorn.inference.table import LikelihoodTable
 from gwpopcorn.inference.verdict import unshifted_ln_b
 from gwpopcorn.io.catalogues import as_catalogue
-from gwpopcorn.io.segment_lists import complement
 from gwpopcorn.likelihood.parts import Slides
 from gwpopcorn.likelihood.settings import SearchSettings
 from gwpopcorn.likelihood.slides import LONGEST_HOLE
@@ -83,9 +82,11 @@ def time_slides(
         settings = replace(settings, resolved=as_catalogue(settings.resolved))
     # Filters that reach across segments cannot be slid afterwards, so they sum their own slides.
     filters = method_named(settings.method).templates and plan.templates
-    own = bool(filters and filters.lead)
-    if in_one_pass := _fits_one_pass(plan, n_slides, own) and not (own and settings.continuous):
-        plan = plan.for_slides(n_slides * own, phases=not own)
+    by_filters = bool(filters and filters.lead)
+    in_one_pass = not (by_filters and settings.continuous)
+    in_one_pass &= _fits_one_pass(plan, n_slides, by_filters)
+    if in_one_pass:
+        plan = plan.for_slides(n_slides if by_filters else 0, phases=not by_filters)
     spectra, plan = compute_from_plan(plan, runner, options.get("output"))
     if in_one_pass:
         return analyse(spectra, replace(settings, n_slides=n_slides), runner)
@@ -98,10 +99,9 @@ def _fits_one_pass(plan: SpectraPlan, n_slides: int, within_blocks: bool) -> boo
         return False
     longest = max(map(len, rings_of(plan.cuts.apply(plan.strain), plan.bins.segment_duration)))
     block = block_length(plan.bins.segment_duration)
-    shifts = len(
-        ring_shifts(min(longest, block if within_blocks else _LONGEST_RING), len(plan.strain))
-    )
-    return shifts * (MOST_TURNS if within_blocks and longest >= block else 1) >= n_slides
+    ring = min(longest, block if within_blocks else _LONGEST_RING)
+    turns = MOST_TURNS if within_blocks and longest >= block else 1
+    return len(ring_shifts(ring, len(plan.strain))) * turns >= n_slides
 
 
 # Time slides that repeat the whole analysis on shifted strain.
@@ -134,9 +134,7 @@ def slide_strain(
     settings, rows, tables = replace(settings, sampler=None, sampler_options=None), [], []
     for index in steps(range(n_slides), "Time slides", runner.progress):
         # A shorter stretch has fewer shifts, and goes through them again.
-        chosen = {
-            ring: own[index % len(own)] for ring, own in zip(rings, shifts, strict=True) if own
-        }
+        chosen = {ring: x[index % len(x)] for ring, x in zip(rings, shifts, strict=True) if x}
         slid = replace(plan, strain=_slide(allowed, chosen, duration), cuts=Cuts())
         try:
             # What there is to say about these data has been said for the unshifted search.
@@ -176,12 +174,8 @@ def _shifts(n_segments: int, duration: float, n_detectors: int) -> Iterator[int]
     segment = Fraction(duration).limit_denominator(2**20)
     length, aligned = n_segments * segment, segment.numerator
     seconds = range(1, int(length))
-    used: set[tuple[int, Fraction]] = set()
-    for shift in chain(seconds[aligned - 1 :: aligned], (s for s in seconds if s % aligned)):
-        offsets = {(apart, apart * shift % length) for apart in range(1, n_detectors)}
-        if used.isdisjoint(offsets) and all(1 <= lag <= length - 1 for _, lag in offsets):
-            used |= offsets
-            yield shift
+    ordered = chain(seconds[aligned - 1 :: aligned], (s for s in seconds if s % aligned))
+    return distinct_shifts(ordered, length, n_detectors)
 
 
 def _slide(strain: NetworkStrain, shifts: Mapping[range, int], duration: float) -> NetworkStrain:
@@ -190,16 +184,13 @@ def _slide(strain: NetworkStrain, shifts: Mapping[range, int], duration: float) 
     for ring, shift in shifts.items():
         start, end = ring.start * duration, ring.stop * duration
         length = len(ring) * duration
-        for k, (name, own) in enumerate(strain.items()):
+        for k, (name, stretches) in enumerate(strain.items()):
             delay = k * shift % length
-            nearby = stretches_near(own, ring, duration, 0)
-            for low, high, move in (
-                (end - delay, end, delay - length),
-                (start, end - delay, delay),
-            ):
-                if low < high:
-                    pieces = without(nearby, complement(np.array([[low, high]])))
-                    slid[name] += [replace(piece, start=piece.start + move) for piece in pieces]
-    if idle := [name for name, own in slid.items() if not own]:
+            nearby = stretches_near(stretches, ring, duration, 0)
+            wrapped = between(nearby, end - delay, end) if delay else []
+            slid[name] += delayed(wrapped, delay - length)
+            slid[name] += delayed(between(nearby, start, end - delay), delay)
+    idle = [name for name in slid if not slid[name]]
+    if idle:
         raise InputError(f"{idle[0]} has no stretch long enough to slide")
     return slid

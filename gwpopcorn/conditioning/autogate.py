@@ -162,7 +162,8 @@ def find_glitches(
     fine = energy.sums(_EXTENT_SECONDS)
     ring = round(_RING_SECONDS / energy.step)
     gates, least = [], snr**2
-    while excess[centre := int(excess.argmax())] > least:
+    while excess.max() > least:
+        centre = int(excess.argmax())
         near = energy.around(energy.time(centre + 0.5), _PEAK_SECONDS / 2)
         peak = near.start + int(fine[near].argmax())
         floor = max(energy.limit(_EXTENT_SECONDS, _EXTENT_CHANCE), _RINGING * fine[peak])

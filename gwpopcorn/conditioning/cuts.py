@@ -19,7 +19,7 @@ from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.segment_lists import as_gates, as_segments, complement, read_flags, union, within
 from gwpopcorn.strain.stretches import NetworkStrain, Stretch, detector_prefix
 
-__all__ = ["REASONS", "Cuts", "as_given", "between", "without"]
+__all__ = ["REASONS", "Cuts", "as_given", "between", "delayed", "without"]
 
 REASONS = {
     "flagged": "data-quality flags",
@@ -93,6 +93,11 @@ def as_given(option: str, intervals: FloatArray) -> FloatArray:
 def between(stretches: Sequence[Stretch], start: float, end: float) -> list[Stretch]:
     """Return views of `stretches` from GPS `start` to `end`."""
     return without(stretches, complement(np.array([[start, end]])))
+
+
+def delayed(stretches: Sequence[Stretch], seconds: float) -> list[Stretch]:
+    """Return views of `stretches` that start later."""
+    return [replace(stretch, start=stretch.start + seconds) for stretch in stretches]
 
 
 def without(stretches: Sequence[Stretch], intervals: FloatArray) -> list[Stretch]:

@@ -118,7 +118,7 @@ class CellGroups:
         cross = np.concatenate(crosses)
         size, codes = len(cross), np.zeros(cross.shape, np.uint32)
         if size >= self._bins.coarse_grain:
-            pack(reduce(np.add, sums), cross, self._bins.edges, codes)
+            codes = pack(reduce(np.add, sums), cross, self._bins.edges)
         start = numbers[0][0] * float(self._bins.segment_duration)
         values = codes, np.full(size, start), np.full(size, size, np.int32)
         self._rows.append(dict(zip(FINE, values, strict=True)))

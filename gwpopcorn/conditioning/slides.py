@@ -5,7 +5,9 @@ segment n - k s, in a circle. The bank's rings are only minutes long. So once it
 shift, it goes through them again with each segment turned in a circle too.
 """
 
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +18,7 @@ from gwpopcorn.core.schema import ComplexArray, FloatArray
 __all__ = [
     "MOST_TURNS",
     "block_length",
+    "distinct_shifts",
     "partners",
     "phase_codes",
     "ring_shifts",
@@ -42,17 +45,20 @@ def block_length(segment_duration: float) -> int:
     return max(1, round(_BLOCK_SECONDS / segment_duration))
 
 
+def distinct_shifts(shifts: Iterable[int], length: Any, n_detectors: int) -> Iterator[int]:
+    """Yield the `shifts` that give every pair of detectors a new offset of 1 or more, in a ring."""
+    used: set[tuple[int, Any]] = set()
+    for shift in shifts:
+        offsets = {(apart, apart * shift % length) for apart in range(1, n_detectors)}
+        if used.isdisjoint(offsets) and all(1 <= lag <= length - 1 for _, lag in offsets):
+            used |= offsets
+            yield shift
+
+
 @lru_cache(maxsize=256)
 def ring_shifts(length: int, n_detectors: int) -> tuple[int, ...]:
-    """Return the shifts that give every pair of detectors a new offset, which is not 0."""
-    shifts: list[int] = []
-    used: set[tuple[int, int]] = set()
-    for shift in range(1, length):
-        offsets = {(apart, apart * shift % length) for apart in range(1, n_detectors)}
-        if used.isdisjoint(offsets) and all(lag for _, lag in offsets):
-            used |= offsets
-            shifts.append(shift)
-    return tuple(shifts)
+    """Return the distinct shifts, in segments, of a ring of `length` segments."""
+    return tuple(distinct_shifts(range(1, length), length, n_detectors))
 
 
 def partners(ring: NDArray[np.intp], n_detectors: int, slide: int) -> NDArray[np.intp]:
@@ -60,7 +66,8 @@ def partners(ring: NDArray[np.intp], n_detectors: int, slide: int) -> NDArray[np
 
     A short ring goes through its shifts again, and one that has none gives no rows.
     """
-    if not (shifts := ring_shifts(len(ring), n_detectors)):
+    shifts = ring_shifts(len(ring), n_detectors)
+    if not shifts:
         return np.empty((0, n_detectors), np.intp)
     delays = np.arange(n_detectors) * shifts[slide % len(shifts)]
     return ring[(np.arange(len(ring))[:, None] - delays) % len(ring)]

@@ -24,6 +24,7 @@ from gwpopcorn.io.segment_lists import true_runs, union
 __all__ = [
     "QUIETEST_PSD",
     "Band",
+    "StopBand",
     "describe",
     "holds_noise",
     "in_words",
@@ -109,7 +110,8 @@ def stop_bands(
     dips = _Dips.of(frequency, ln_psd, scatter)
     deep, weak, skirt, depth = dips.deep, dips.weak, dips.skirt, dips.depth
     if known is not None:
-        curve = _Dips.of(frequency, ln_known := _ln(known), 1)
+        ln_known = _ln(known)
+        curve = _Dips.of(frequency, ln_known, 1)
         deep &= curve.weak | (ln_psd < ln_known + np.log(_HALF_POWER))
         lowest = np.minimum(curve.continuum, ln_known)
         filler = ln_psd < lowest - np.log(max(_OFF_CURVE, scatter))
@@ -120,10 +122,10 @@ def stop_bands(
     for start, stop in true_runs(skirt).tolist() if deep.any() else ():
         if deep[start:stop].any():
             low, high = _climb(frequency, ln_psd, start, -1), _climb(frequency, ln_psd, stop - 1, 1)
-            own, below, level = (x[start:stop] for x in (frequency, depth, dips.continuum))
-            low = min(low, _shoulder(own, below, level, _LOW_PASS_SHOULDER))
-            high = max(high, _shoulder(own[::-1], below[::-1], level[::-1], _HIGH_PASS_SHOULDER))
-            found.append(StopBand(own[weak[start:stop]], (low, high)))
+            f, below, level = (x[start:stop] for x in (frequency, depth, dips.continuum))
+            low = min(low, _shoulder(f, below, level, _LOW_PASS_SHOULDER))
+            high = max(high, _shoulder(f[::-1], below[::-1], level[::-1], _HIGH_PASS_SHOULDER))
+            found.append(StopBand(f[weak[start:stop]], (low, high)))
     return found
 
 
@@ -236,13 +238,12 @@ def _shoulder(frequency: FloatArray, depth: FloatArray, level: FloatArray, width
 
 def _climb(frequency: FloatArray, ln_psd: FloatArray, start: int, step: int) -> float:
     """Return the frequency at which a skirt ends, going from the point `start` by `step`."""
-    here = start
-    while 0 <= (following := here + step) < len(frequency):
+    for here in range(start, 0 if step < 0 else len(frequency) - 1, step):
+        following = here + step
         far = abs(np.log(frequency[following] / frequency[start])) > np.log(_LONGEST_CLIMB)
         distance = abs(np.log(frequency[following] / frequency[here]))
         if far or ln_psd[following] - ln_psd[here] < _STEEP_SKIRT * distance:
             return float(frequency[here] + step * _GUARD)
-        here = following
     return 0.0 if step < 0 else np.inf
 
 
@@ -267,6 +268,6 @@ def in_words(bands: Sequence[Band]) -> str:
 def describe(bands: Mapping[str, Sequence[Band]]) -> str:
     """Return each detector's bands in words, such as ``20 to 36 Hz in H1 and L1``."""
     names: dict[str, list[str]] = {}
-    for name, own in bands.items():
-        names.setdefault(in_words(own), []).append(name)
+    for name in bands:
+        names.setdefault(in_words(bands[name]), []).append(name)
     return "; ".join(f"{words} in {' and '.join(each)}" for words, each in names.items())

@@ -1,9 +1,11 @@
 """A spectra Dataset as a search sees it: its layout, a sample of it, and passes over all of it."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import accumulate, combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.special import gammaincinv
 
 from gwpopcorn.conditioning.stop_bands import (
     Band,
+    StopBand,
     describe,
     holds_noise,
     inside,
@@ -153,51 +156,62 @@ class BatchReader:
     detectors: tuple[int, ...]
     baselines: tuple[tuple[int, bool], ...]
 
-    def values(self, part: xr.Dataset, name: str, *dims: str) -> NDArray[Any]:
-        """Return a checked variable in the order `dims`, with length 1 if it lacks the first."""
-        variable = part.variables[name]
-        values = variable.transpose(*(dim for dim in dims if dim in variable.dims)).values
+    def values(self, part: xr.Dataset, name: str) -> NDArray[Any]:
+        """Return a checked variable in double precision, with its dimensions as declared.
+
+        It has one row if it is the same in all segments.
+        """
+        values = self._checked(part, name)
+        return values.astype(complex if name == "cross_power" else float, copy=False)
+
+    def _checked(self, part: xr.Dataset, name: str) -> NDArray[Any]:
+        variable, declared = part.variables[name], SPECTRA[name].dims
+        if "segment" in variable.dims:  # as xr.concat repeats what is the same in all
+            declared = tuple(dict.fromkeys(["segment", *declared]))
+        values = variable.set_dims(declared).values
         check_values(name, values, self.source)
-        values = values.astype(complex if name == "cross_power" else float, copy=False)
-        return values if values.ndim == len(dims) else values[None]
+        return values
 
     def n_averages(self, part: xr.Dataset) -> FloatArray:
         """Return M, (segment, frequency), with one row if it is the same in all."""
-        n_averages = self.values(part, "n_averages", "segment", "frequency")
+        n_averages = np.atleast_2d(self.values(part, "n_averages"))
         if not n_averages.any(axis=1).all():
             raise InputError(f"{self.source}: 'n_averages' is 0 at every frequency")
         return n_averages
 
+    def observing(self, part: xr.Dataset) -> FloatArray:
+        """Return 1 where a detector has data and 0 where not, in the Dataset's order of them."""
+        if "observing" in part:
+            return self.values(part, "observing")
+        return np.ones((part.sizes["segment"], part.sizes["detector"]))
+
     def filtered(self, part: xr.Dataset) -> dict[str, FloatArray]:
         """Return any matched filters' outputs, with ``gps_start`` and ``observing`` beside them."""
-        if not (names := filter_outputs(part)):
+        names = filter_outputs(part)
+        if not names:
             return {}
         count = part.sizes["segment"]
         outputs: dict[str, FloatArray] = {"observing": np.ones((count, len(self.detectors)))}
         for name in [*names, *(x for x in ("gps_start", "observing") if x in part)]:
-            variable, dims = part.variables[name], SPECTRA[name].dims
-            values = variable.transpose(*(dim for dim in dims if dim in variable.dims)).values
-            check_values(name, values, self.source)
-            values = values[..., list(self.detectors)] if "detector" in dims else values
-            outputs[name] = values if "segment" in variable.dims else np.tile(values, (count, 1))
+            values = self._checked(part, name)
+            if "detector" in SPECTRA[name].dims:
+                values = values[..., list(self.detectors)]
+            is_constant = "segment" not in part.variables[name].dims
+            outputs[name] = np.tile(values, (count, 1)) if is_constant else values
         return outputs
 
     def batches(self, part: xr.Dataset) -> Iterator[Batch]:
         """Read some segments, and yield them in batches."""
         part = part.compute() if part.__dask_graph__() else part
-        auto = self.values(part, "auto_power", "segment", "frequency", "detector")
-        cross = self.values(part, "cross_power", "segment", "frequency", "baseline")
-        noise = self.values(part, "noise_power", "segment", "frequency", "detector")
-        for name in ("auto_power", "cross_power", "noise_power"):
+        names = "auto_power", "cross_power", "noise_power"
+        auto, cross, noise = (self.values(part, name) for name in names)
+        for name in names:
             if part.variables[name].dtype.char in "fF" and noise.min() < _FAINTEST_SINGLE:
                 raise InputError(
                     f"{self.source}: {name!r} is in single precision, where powers as low as "
                     f"{noise.min():.1g} underflow: compute and keep it in float64"
                 )
-        n_averages = self.n_averages(part)
-        observing = np.ones((1, auto.shape[-1]))
-        if "observing" in part:
-            observing = self.values(part, "observing", "segment", "detector")
+        n_averages, observing = self.n_averages(part), self.observing(part)
         filtered = self.filtered(part)
 
         # Runs joined by xr.concat may differ in their notches, and a batch has one set.
@@ -254,54 +268,32 @@ _LEAKAGE = 8.0  # Hz
 _MEDIAN_EFFICIENCY = 0.5  # a median is worth about half as many values as a mean
 
 
-def empty_bins(
-    sample: Sequence[xr.Dataset],
-    reader: BatchReader,
-    frequency: FloatArray,
-    width: float,
-    estimate: object,
-) -> NDArray[np.bool_]:
-    """Tell which bins hold no noise, as (detector, frequency).
-
-    Parameters
-    ----------
-    sample
-        Parts of the spectra, in memory.
-    frequency, width
-        The bins' mean frequencies and their width, in Hz.
-    estimate
-        The spectra's attribute ``noise_estimate``.
-    """
-    empty = np.zeros((len(reader.detectors), len(frequency)), dtype=bool)
-    if len(frequency) < _FEWEST_BINS:
-        return empty
-    ends = np.cumsum([part.sizes["segment"] for part in sample])
-    count = min(_LOOKS, -(-ends[-1] // _SEGMENTS))
-    order = np.unique(frequency, return_index=True)[1]
+def _looks(sample: Sequence[xr.Dataset]) -> Iterator[xr.Dataset]:
+    """Yield short stretches that are spread evenly over the parts in a `sample`."""
+    ends = list(accumulate(part.sizes["segment"] for part in sample))
+    count = min(_LOOKS, math.ceil(ends[-1] / _SEGMENTS))
     for start in np.linspace(0, max(ends[-1] - _SEGMENTS, 0), count).astype(int):
-        part = sample[index := int(np.searchsorted(ends, start, side="right"))]
-        start = max(min(start, ends[index] - _SEGMENTS) - ends[index] + part.sizes["segment"], 0)
-        batch = next(reader.batches(part.isel(segment=slice(start, start + _SEGMENTS))))
-        used = order[batch.n_averages[order] > 0]
-        f, m = frequency[used], batch.n_averages[used]
-        for row, present in enumerate(batch.observing):
-            if not present.any() or len(used) < _FEWEST_BINS:
-                continue
-            noise = np.median(1 / batch.inverse_noise[row][used][:, present], axis=1)
-            ratio = np.median(batch.auto[row][used][:, present], axis=1)
-            psd = noise * ratio * m / gammaincinv(m, 0.5)
-            n_averages = max(_MEDIAN_EFFICIENCY * present.sum(), 1) * np.median(m)
-            if estimate == "local":
-                found = stop_bands(f, noise, n_averages)
-            elif holds_noise(psd, noise):
-                found = stop_bands(f, psd, n_averages, noise)
-            else:  # a bare signal, or a noise level so wrong that the checks will say so
-                continue
-            # A bin goes if any part of it does.
-            reach = width / 2 + _LEAKAGE * (estimate in ("local", "stationary"))
-            bands = [(x.extent[0] - reach, x.extent[1] + reach) for x in found]
-            empty[row] |= inside(frequency, bands)
-    return empty
+        index = bisect_right(ends, start)
+        size = sample[index].sizes["segment"]
+        first = max(size - max(ends[index] - start, _SEGMENTS), 0)
+        yield sample[index].isel(segment=slice(first, first + _SEGMENTS))
+
+
+def _stop_bands(batch: Batch, row: int, frequency: FloatArray, estimate: object) -> list[StopBand]:
+    """Return the stop bands of detector `row` in a look, whose noise is from this `estimate`."""
+    order = np.unique(frequency, return_index=True)[1]
+    used, present = order[batch.n_averages[order] > 0], batch.observing[row]
+    if not present.any() or len(used) < _FEWEST_BINS:
+        return []
+    m = batch.n_averages[used]
+    n_averages = max(_MEDIAN_EFFICIENCY * present.sum(), 1) * np.median(m)
+    noise = np.median(1 / batch.inverse_noise[row][used][:, present], axis=1)
+    if estimate == "local":
+        return stop_bands(frequency[used], noise, n_averages)
+    psd = noise * np.median(batch.auto[row][used][:, present], axis=1) * m / gammaincinv(m, 0.5)
+    if holds_noise(psd, noise):
+        return stop_bands(frequency[used], psd, n_averages, noise)
+    return []  # a bare signal, or a noise level so wrong that the checks will say so
 
 
 # The Dataset as a whole.
@@ -339,13 +331,13 @@ class Data:
         self.colocated = bool(spectra.attrs["colocated"])
         self.segment_duration = float(spectra.attrs["segment_duration"])
         self.reader = self._match_labels()
-        self.frequency = self.reader.values(spectra, "frequency", "frequency")
-        self.gps_start = self.reader.values(spectra, "gps_start", "segment")
+        self.frequency = self.reader.values(spectra, "frequency")
+        self.gps_start = self.reader.values(spectra, "gps_start")
         self.n_averages = self.reader.n_averages(spectra.isel(segment=slice(1)))[0]
         # Only what a search reads, which leaves out the injected truth and the slides.
         names = [*POWERS]
-        if filtered and (outputs := filter_outputs(spectra)):
-            names += [*outputs, "gps_start"]
+        if filtered and filter_outputs(spectra):
+            names += [*filter_outputs(spectra), "gps_start"]
         self._arrays = self.variables(*names)
         self.empty_bands: dict[str, list[Band]] = {}
         if not every_bin:
@@ -354,14 +346,22 @@ class Data:
     def _leave_out_empty_bins(self) -> None:
         attrs = self.spectra.attrs
         width, estimate = float(attrs["frequency_resolution"]), attrs.get("noise_estimate")
-        empty = empty_bins(self._sample, self.reader, self.frequency, width, estimate)
+        # A bin goes if any part of it does.
+        reach = width / 2 + (_LEAKAGE if estimate in ("local", "stationary") else 0)
+        empty = np.zeros((len(self.detectors), len(self.frequency)), dtype=bool)
+        for look in _looks(self._sample):
+            batch = next(self.reader.batches(look))
+            for row in range(len(empty)):
+                for band in _stop_bands(batch, row, self.frequency, estimate):
+                    low, high = band.extent
+                    empty[row] |= inside(self.frequency, [(low - reach, high + reach)])
         if not empty.any():
             return
         # A bin's frequency is the mean of its Fourier bins', half of one below its middle.
         starts = self.frequency - width / 2 + 0.5 / self.segment_duration
-        for name, row in zip(self.detectors, empty, strict=True):
-            if row.any():
-                self.empty_bands[name] = merged(((f, f + width) for f in starts[row]), width / 2)
+        for name, bins in zip(self.detectors, empty, strict=True):
+            if bins.any():
+                self.empty_bands[name] = merged(starts[bins, None] + [0, width], width / 2)
         kept = np.flatnonzero(~empty.any(axis=0))
         if not self.n_averages[kept].any():
             raise InputError(
@@ -372,10 +372,7 @@ class Data:
         self.spectra, self._arrays = (x.isel(frequency=kept) for x in (self.spectra, self._arrays))
         self._sample = [part.isel(frequency=kept) for part in self._sample]
         earlier = recorded(attrs, "empty_bands", {})
-        both = {
-            name: merged([*map(tuple, earlier.get(name, ())), *own])
-            for name, own in self.empty_bands.items()
-        }
+        both = {name: merged(earlier.get(name, []) + x) for name, x in self.empty_bands.items()}
         self.spectra = self.spectra.assign_attrs(encoded({"empty_bands": earlier | both}))
 
     def take(self, segments: slice | NDArray[np.intp]) -> "Data":
@@ -390,8 +387,8 @@ class Data:
 
     def variables(self, *names: str) -> xr.Dataset:
         """Return those of the variables `names` that the spectra have, with no coordinates."""
-        own = self.spectra.variables
-        return xr.Dataset({name: own[name] for name in names if name in own})
+        held = self.spectra.variables
+        return xr.Dataset({name: held[name] for name in names if name in held})
 
     def _match_labels(self) -> BatchReader:
         names = [str(name) for name in self.spectra["detector"].values]
@@ -443,9 +440,8 @@ class Data:
             return self.bin_average(lambda f: overlap_reduction(baseline, f) * spectrum.power(f))
 
         power = self.binned(spectrum)
-        return np.array(list(map(cross_power, combinations(self.sites, 2)))) / np.where(
-            power, power, 1
-        )
+        cross = np.array([cross_power(pair) for pair in combinations(self.sites, 2)])
+        return cross / np.where(power, power, 1)
 
     def _part(self, segments: slice) -> xr.Dataset:
         return self._arrays.isel(segment=segments)
@@ -498,23 +494,18 @@ class Data:
             # The mean of M exponential variates has a gamma distribution, with this median.
             m = np.maximum(batch.n_averages, 0.5)[:, None]
             ratio = np.where(batch.n_averages[:, None] > 0, batch.auto * m / gammaincinv(m, 0.5), 1)
-            for own, values, present in zip(rows, ratio, batch.observing, strict=True):
-                own.append(values[:, present])
-        joined = [np.hstack(own) for own in rows]
+            for row, values, present in zip(rows, ratio, batch.observing, strict=True):
+                row.append(values[:, present])
+        joined = map(np.hstack, rows)
         return np.array([np.median(x, axis=1) if x.size else np.ones(len(x)) for x in joined])
 
     @cached_property
     def typical_inverse_noise(self) -> FloatArray:
         """One over the lower quartile of the PSD, (detector, frequency), for the grids' steps."""
-        varies = "segment" in self._arrays["noise_power"].dims
-        parts = (
-            [part.isel(segment=slice(None, None, 16)) for part in self._sample]
-            if varies
-            else [self._arrays]
-        )
-        values = [
-            self.reader.values(p, "noise_power", "segment", "frequency", "detector") for p in parts
-        ]
+        parts = [self._arrays]
+        if "segment" in self._arrays["noise_power"].dims:
+            parts = [part.isel(segment=slice(None, None, 16)) for part in self._sample]
+        values = [self.reader.values(part, "noise_power") for part in parts]
         return 1 / np.quantile(np.concatenate(values), 0.25, axis=0).T[list(self.reader.detectors)]
 
     @property

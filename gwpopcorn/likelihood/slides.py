@@ -99,7 +99,7 @@ class PhaseSlider:
                 each.append(own[:, np.maximum(seen.cumsum() - 1, 0)])
             rows = np.concatenate(each)
             if "slide_origin" in part:  # a slide of a slide must not undo it
-                origin = self.reader.values(part, "slide_origin", "segment", "detector")
+                origin = self.reader.values(part, "slide_origin")
                 origin = np.take_along_axis(origin[:, list(self.reader.detectors)], rows, 0)
                 origin = np.sort(np.where(whole.observing.T[rows[:, 0]], origin, np.nan))
                 rows = rows[~(np.diff(origin) == 0).any(axis=1)]

@@ -7,14 +7,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.conditioning.cuts import Cuts
-from gwpopcorn.conditioning.fine_sums import first_fourier_bins, whole_groups
+from gwpopcorn.conditioning.cuts import Cuts, as_given
+from gwpopcorn.conditioning.fine_sums import bin_size, first_fourier_bins, whole_groups
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import Check, Finding, InputError, check_number, warn
 from gwpopcorn.core.schema import FloatArray, encoded, source_of
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.io.joining import reconciled
-from gwpopcorn.io.segment_lists import as_notches, complement, overlapping, union
+from gwpopcorn.io.segment_lists import as_notches, overlapping, union, within
 
 __all__ = ["NothingLeftError", "select_spectra"]
 
@@ -25,23 +25,19 @@ class NothingLeftError(InputError):
 
 def _in_time(spectra: xr.Dataset, keep: Any, veto: Any) -> xr.Dataset:
     detectors, starts = spectra["detector"].values.tolist(), spectra["gps_start"].values
-    duration, attrs = spectra.attrs["segment_duration"], {}
+    duration = spectra.attrs["segment_duration"]
+    attrs: dict[str, Any] = {}
     span, dropped = (starts.min(), starts.max() + duration), np.zeros(len(starts), bool)
     for option, removed in Cuts.of(detectors, keep, veto, None, {}).removed.items():
-        earlier, record = recorded(spectra.attrs, option, {}), {}
+        earlier, attrs[option] = recorded(spectra.attrs, option, {}), {}
         for name, intervals in removed.items():
-            observing = (
-                spectra["observing"].sel(detector=name).values if "observing" in spectra else True
-            )
-            dropped |= overlapping(starts, duration, intervals) & (np.asarray(observing) > 0)
+            touched = overlapping(starts, duration, intervals)
+            if "observing" in spectra:
+                touched &= spectra["observing"].sel(detector=name).values > 0
+            dropped |= touched
             if name in earlier:
-                before = union(earlier[name])
-                intervals = union(
-                    np.r_[intervals, complement(before) if option == "keep" else before]
-                )
-            own = np.clip(complement(intervals) if option == "keep" else intervals, *span)
-            record[name] = own[own[:, 0] < own[:, 1]].tolist()
-        attrs[option] = record
+                intervals = union(np.r_[intervals, as_given(option, union(earlier[name]))])
+            attrs[option][name] = within(as_given(option, intervals), *span).tolist()
     if dropped.all():
         raise NothingLeftError(f"keep and veto leave no segment of {source_of(spectra)}")
     left = spectra.isel(segment=np.flatnonzero(~dropped)) if dropped.any() else spectra
@@ -54,27 +50,38 @@ def _without_lines(spectra: xr.Dataset, notched: NDArray[np.bool_]) -> xr.Datase
     A coherent line is steady, so the mean over a group of segments is all that must go.
     """
     # Late, because Numba is slow to import.
-    from gwpopcorn.conditioning.fine_codes import remove_bins
+    from gwpopcorn.conditioning.fine_codes import pack, unpack
 
     dims = ("segment", "frequency", "baseline")
     cross = np.array(spectra["cross_power"].transpose(*dims).values)
-    groups, codes = whole_groups(spectra, notched.shape[1])
     counts = spectra["n_averages"].isel(segment=0, missing_dims="ignore").values.astype(float)
-    shifts, times, left = [], [], np.ones(len(cross), bool)
+    times, (n_bins, size) = spectra["gps_start"].values, notched.shape
+    edges = size * (np.arange(n_bins)[:, None] + [0, 1])
+    groups, codes = whole_groups(spectra, size)
+    lines, centres, left = [], [], np.ones(len(cross), bool)
     for rows in groups:
-        own, packed = cross[rows], codes[rows]
-        shift, lost = np.zeros(own.shape[1:], complex), np.zeros(len(counts))
-        if remove_bins(packed, own, counts, notched, shift, lost):
-            cross[rows], codes[rows], left[rows] = own, packed, False
-            shifts.append(shift)
-            times.append(spectra["gps_start"].values[rows].mean())
-            removed = lost
-    if not shifts:
+        group, sums = cross[rows], np.zeros((cross.shape[2], 3, n_bins, size))
+        if not all(unpack(codes[rows, :, b], group[..., b], counts, x) for b, x in enumerate(sums)):
+            continue
+        lost = (notched & (sums[:, 2] > 0)).sum(axis=-1).T  # Fourier bins, (bin, baseline)
+        kept = counts[:, None] - lost
+        sums *= ~notched
+        real, imag, _ = sums.sum(axis=-1).transpose(1, 2, 0)
+        present = group != 0
+        # The group's Σ cross is to be the mean of C over the Fourier bins that are kept.
+        excess = group.sum(axis=0) - (real + 1j * imag) / np.maximum(kept, 1)
+        line = excess / np.maximum(present.sum(axis=0), 1) * (lost * kept > 0)
+        cross[rows] = group = group - line * present
+        codes[rows], left[rows] = pack(sums.reshape(len(sums), 3, -1), group, edges), False
+        lines.append(line)
+        centres.append(times[rows].mean())
+    if not lines:
         return spectra.isel(frequency=~notched.any(axis=1))
     # The few segments outside any whole group take the line of the nearest.
-    order = np.argsort(times)
-    nearest = np.interp(spectra["gps_start"].values[left], np.sort(times), np.arange(len(order)))
-    cross[left] -= np.array(shifts)[order[nearest.round().astype(int)]] * (cross[left] != 0)
+    order = np.argsort(centres)
+    nearest = np.interp(times[left], np.sort(centres), np.arange(len(order))).round().astype(int)
+    cross[left] -= np.array(lines)[order[nearest]] * (cross[left] != 0)
+    # No cross-power can exceed the geometric mean of the auto-powers.
     auto = spectra["auto_power"].transpose("segment", "frequency", "detector").values
     first, second = np.triu_indices(auto.shape[-1], 1)
     most = np.sqrt(auto[..., first]) * np.sqrt(auto[..., second])
@@ -82,24 +89,19 @@ def _without_lines(spectra: xr.Dataset, notched: NDArray[np.bool_]) -> xr.Datase
     changed = {
         "cross_power": (dims, cross, spectra["cross_power"].attrs),
         "fine_cross_power": (dims, codes, spectra["fine_cross_power"].attrs),
-        "n_averages": spectra.variables["n_averages"] - xr.Variable("frequency", removed),
+        "n_averages": spectra.variables["n_averages"] - xr.Variable("frequency", lost.max(axis=1)),
     }
     return spectra.assign(changed)
 
 
 def _notched(spectra: xr.Dataset, bands: FloatArray) -> xr.Dataset:
     attrs = spectra.attrs
-    duration, width = attrs["segment_duration"], attrs["frequency_resolution"]
-    size, frequency = round(width * duration), spectra["frequency"].values
+    duration, size = attrs["segment_duration"], bin_size(spectra)
+    frequency = spectra["frequency"].values
     firsts = first_fourier_bins(spectra)
     starts = np.round(frequency * duration - (size - 1) / 2) if firsts is None else firsts
-    every = Bins(
-        duration,
-        1 / duration,
-        (starts.max() + 2 * size + 1) / duration,
-        1,
-        tuple(map(tuple, bands)),
-    )
+    f_high = (starts.max() + 2 * size + 1) / duration
+    every = Bins(duration, 1 / duration, f_high, 1, tuple(map(tuple, bands)))
     notched = every.notched[(starts[:, None] + np.arange(size) - 1).astype(int).clip(0)]
     lost = notched.any(axis=1) if firsts is None else notched.mean(axis=1) > 0.5
     spectra, notched = spectra.isel(frequency=~lost), notched[~lost]
@@ -115,7 +117,8 @@ def _notched(spectra: xr.Dataset, bands: FloatArray) -> xr.Dataset:
         from gwpopcorn.ssi.uneven_bins import uneven_bands
 
         # A line's noise stays in each segment, but the sums that show it are about to go.
-        if uneven := uneven_bands(Data(spectra, every_bin=True), RobustSettings()):
+        uneven = uneven_bands(Data(spectra, every_bin=True), RobustSettings())
+        if uneven:
             spectra = spectra.assign_attrs(encoded({"uneven_before_notches": uneven}))
         spectra = _without_lines(spectra, notched)
     record = {
