@@ -1,5 +1,6 @@
 """Progress bars on standard error."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -20,39 +21,34 @@ _LOG_EVERY = 600  # s between lines, where there is no terminal
 
 def steps(items: Sequence[T], description: str, show: bool) -> Iterable[T]:
     """Iterate over `items`, behind a progress bar if `show` is set and a person is watching."""
-    if not show:
-        return items
     console = Console(stderr=True)
-    if not (console.is_terminal or console.is_jupyter):
+    if not (show and _is_watched(console)):
         return items
     return bars.track(items, description=description, console=console, transient=True)
+
+
+def _is_watched(console: Console) -> bool:
+    return console.is_terminal or console.is_jupyter
 
 
 @contextmanager
 def progress_bar(total: float, show: bool) -> Iterator[Advance]:
     """Yield the function that adds work that is done, out of `total`, and names the stage."""
     console = Console(stderr=True, markup=False, highlight=False)
-    watched = console.is_terminal or console.is_jupyter
-    columns = (
-        bars.TextColumn("{task.description}"),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TextColumn("{task.fields[left]}"),
+    hidden = not (show and _is_watched(console))
+    bar = bars.Progress(
+        console=console, transient=True, disable=hidden, speed_estimate_period=math.inf
     )
-    with bars.Progress(
-        *columns, console=console, transient=True, disable=not (show and watched)
-    ) as bar:
-        task, began = bar.add_task("Starting", total=total, left=""), monotonic()
-        done, logged = 0.0, began
+    number, logged = bar.add_task("Starting", total=total), monotonic()
+    [task] = bar.tasks
 
-        def advance(amount: float, stage: str) -> None:
-            nonlocal done, logged
-            done += amount
-            remaining = (monotonic() - began) * max(total / done - 1, 0) if done else 0
-            left = f"{timedelta(seconds=round(remaining))} left" if done else ""
-            bar.update(task, completed=done, description=stage, left=left)
-            if show and not watched and monotonic() - logged > _LOG_EVERY:
-                console.print(f"{stage}: {done / total:.0%}, {left}")
-                logged = monotonic()
+    def advance(amount: float, stage: str) -> None:
+        nonlocal logged
+        bar.update(number, advance=amount, description=stage)
+        if show and hidden and monotonic() - logged > _LOG_EVERY and task.time_remaining:
+            left = timedelta(seconds=task.time_remaining)
+            console.print(f"{stage}: {task.percentage:.0f}%, {left} left")
+            logged = monotonic()
 
+    with bar:
         yield advance

@@ -3,10 +3,9 @@
 import atexit
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain, combinations
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,245 +13,28 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn.conditioning.bins import Bins
-from gwpopcorn.conditioning.cuts import REASONS
 from gwpopcorn.conditioning.psd import (
     fewest_segments,
     has_local_noise,
-    local_noise,
-    local_reach,
-    stationary_noise,
-    white_noise_estimate,
 )
 from gwpopcorn.conditioning.screening import StopBandError
 from gwpopcorn.conditioning.segment_grid import has_segments, recorded_segments, unrecorded_seconds
 from gwpopcorn.conditioning.stop_bands import describe
 from gwpopcorn.core import schema
-from gwpopcorn.core.errors import Check, Finding, InputError, warn
+from gwpopcorn.core.errors import Check, Finding, warn
 from gwpopcorn.core.provenance import code_hash
 from gwpopcorn.core.runner import Runner
-from gwpopcorn.core.schema import ComplexArray, FloatArray
-from gwpopcorn.core.scratch import Scratch
 from gwpopcorn.core.units import accepts_units
 from gwpopcorn.core.validation import check_values
 from gwpopcorn.io.files import LARGEST_IN_MEMORY, PathLike, check_writable, make_folder
 from gwpopcorn.io.joining import labelled
 from gwpopcorn.io.netcdf import check_not_page, load_lazily, save_pieces
-from gwpopcorn.io.noise_curves import NoiseCurve
+from gwpopcorn.spectra.accounts import AUTOGATED, Mask, NoCommonDataError, account
 from gwpopcorn.spectra.plan import SpectraPlan, SpectraSettings
-from gwpopcorn.spectra.powers import GatheredPowers, gather
+from gwpopcorn.spectra.powers import gather
+from gwpopcorn.spectra.variables import VariableBuilder
 
 __all__ = ["NoCommonDataError", "assemble", "compute_from_plan", "compute_spectra"]
-
-# From the gathered powers to the variables of the spectra, a bounded piece at a time.
-#
-# The pieces are the same whether the powers are in memory or on disk, so the numbers are too.
-
-_VALUES = 2**20  # segments times bins in a piece
-# An estimate is a mean, of values judged by a median, of ratios to a median: three windows deep.
-# At the end of the data a window lies all to one side.
-_DEPTH = 6
-_NOT_OF_TEMPLATES = {"auto", "cross", "filter_psd", "slide_phases"}
-
-
-_Mask = NDArray[np.bool_]
-
-
-def _paired(mask: _Mask) -> _Mask:
-    """Tell in which segments two or more detectors have passed, by a (segment, detector) `mask`."""
-    return mask.sum(axis=1) >= 2
-
-
-def _chosen(values: NDArray[Any], rows: _Mask) -> NDArray[Any]:
-    """Return some `rows` of `values`, with no copy if that is all of them."""
-    return values if rows.all() else values[rows]
-
-
-@dataclass(frozen=True, eq=False)
-class VariableBuilder:
-    """The `powers` of the segments `numbers`, and which detectors are `usable` in each."""
-
-    plan: SpectraPlan
-    powers: GatheredPowers
-    numbers: NDArray[np.int64]
-    usable: NDArray[np.bool_]
-
-    @cached_property
-    def keep(self) -> NDArray[np.bool_]:
-        """Whether each segment goes into the spectra."""
-        return _paired(self.usable)
-
-    @cached_property
-    def noise(self) -> FloatArray:
-        """The PSD, (frequency, detector), unless it is the local estimate, which varies."""
-        plan, detectors = self.plan, range(self.usable.shape[1])
-        if plan.estimate == "stationary":
-            return np.column_stack([self._stationary(i) for i in detectors])
-        if plan.estimate == "known":
-            return np.column_stack([self._known(name) for name in plan.known])
-        sums = [[x.sum(axis=0) for x in self._powers(piece)] for piece in self._slices]
-        auto, cross = map(np.array, zip(*sums, strict=True))
-        n_averages, observing = plan.bins.n_averages, self.usable[self.keep]
-        psd = white_noise_estimate(auto, cross, n_averages, plan.colocated, observing)
-        return np.tile(psd, (len(n_averages), 1))
-
-    def fields(self) -> Iterator[dict[str, Any]]:
-        """Yield the variables of successive pieces. Some have no segments."""
-        plan, always = self.plan, self.usable[self.keep].all()
-        # The fine sums have rows only for these segments, among which are all that are kept.
-        grouped, fine_rows = _paired(self.powers.masks["ungated"]), slice(0)
-        for piece in self._slices:
-            keep = self.keep[piece]
-            observing = self.usable[piece][keep]
-            auto, cross = self._powers(piece)
-            fields: dict[str, Any] = {"auto_power": auto, "cross_power": cross}
-            if plan.estimate == "local":
-                noise = fields["noise_power"] = _chosen(self._local(piece), keep)
-            else:
-                noise = self.noise
-            if not always:
-                fields["observing"] = observing
-            if plan.keeps_phases:
-                fields["slide_phases"] = self._read("slide_phases", piece)
-            if plan.templates:
-                names = self.powers.rows.arrays.keys() - _NOT_OF_TEMPLATES
-                measured = {name: self._read(name, piece) for name in sorted(names)}
-                fields |= plan.templates.fields(measured, noise, observing)
-            kept = keep[grouped[piece]]
-            fine_rows = slice(fine_rows.stop, fine_rows.stop + len(kept))
-            for name, values in self.powers.fine.arrays.items():
-                fields[name] = _chosen(values[fine_rows], kept)
-            yield fields
-
-    @cached_property
-    def _slices(self) -> list[slice]:
-        size, count = max(_VALUES // len(self.plan.bins.n_averages), 1), len(self.numbers)
-        return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-    def _read(self, name: str, piece: slice) -> NDArray[Any]:
-        return _chosen(self.powers.rows.arrays[name][piece], self.keep[piece])
-
-    def _powers(self, piece: slice) -> tuple[FloatArray, ComplexArray]:
-        auto, cross = self._read("auto", piece), self._read("cross", piece)
-        observing = self.usable[piece][self.keep[piece]]
-        if observing.all():
-            return auto, cross
-        both = np.column_stack([first & second for first, second in combinations(observing.T, 2)])
-        return auto * observing[:, None], np.where(both[:, None], cross, 0)
-
-    def _auto_and_filter(self, i: int, rows: slice) -> tuple[FloatArray, FloatArray]:
-        """Return detector `i`'s auto-power and filter in its usable segments of a range."""
-        arrays, chosen = self.powers.rows.arrays, self.usable[rows, i]
-        return arrays["auto"][rows][chosen, :, i], arrays["filter_psd"][rows][chosen, :, i]
-
-    def _stationary(self, i: int) -> FloatArray:
-        n_averages = self.plan.bins.n_averages
-        pieces = (self._auto_and_filter(i, piece) for piece in self._slices)
-        store = Scratch(len(self.numbers) * len(n_averages), self.powers.rows.folder)
-        return stationary_noise(pieces, n_averages, store)
-
-    def _known(self, detector: str) -> FloatArray:
-        """Return the auto-power that the known noise leads one to expect."""
-        psd, bins = self.plan.known[detector], self.plan.bins
-        if not isinstance(psd, NoiseCurve):
-            return np.full(len(bins.n_averages), psd)
-        from gwpopcorn.conditioning.whitening import whitener
-
-        size = round(self.plan.strain[detector][0].rate * bins.segment_duration)
-        return whitener(bins, size).expected_auto_power(psd)
-
-    def _local(self, piece: slice) -> FloatArray:
-        usable = self.usable[piece]
-        noise = np.empty((len(usable), len(self.plan.bins.n_averages), usable.shape[1]))
-        for i, chosen in enumerate(usable.T):
-            if chosen.any():
-                noise[chosen, :, i] = self._local_of(i, piece)
-            if not chosen.all():
-                noise[~chosen, :, i] = self._typical[i]
-        return noise
-
-    @cached_property
-    def _typical(self) -> list[FloatArray]:
-        """Each detector's median PSD: a positive placeholder for segments that it missed."""
-        typical = []
-        for i, usable in enumerate(self.usable.T):
-            fullest = self._slices[np.argmax([usable[x].sum() for x in self._slices])]
-            typical.append(np.median(self._local_of(i, fullest), axis=0))
-        return typical
-
-    def _local_of(self, i: int, piece: slice) -> FloatArray:
-        """Return detector `i`'s local noise in its usable segments of `piece`."""
-        bins, usable = self.plan.bins, self.usable[:, i]
-        reach = local_reach(bins.segment_duration)
-        depth = _DEPTH * reach
-        # No estimate crosses a gap longer than its reach, which bounds the search for neighbours.
-        low, high = max(piece.start - depth * (reach + 1), 0), piece.stop + depth * (reach + 1)
-        nearby = low + np.flatnonzero(usable[low:high])
-        first, last = np.searchsorted(nearby, [piece.start, piece.stop]).tolist()
-        skip = min(first, depth)
-        used = nearby[first - skip : last + depth]
-        auto, psd = self._auto_and_filter(i, slice(used[0], used[-1] + 1))
-        noise = local_noise(auto, psd, bins.n_averages, self.numbers[used], bins.segment_duration)
-        return noise[skip : skip + last - first]
-
-
-# Where the time went that is not in the spectra.
-
-
-class NoCommonDataError(InputError):
-    """The detectors that are `idle`, or all if none is named, share no usable segment."""
-
-    def __init__(self, message: str, idle: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.idle = idle
-
-
-AUTOGATED = "loud glitches"
-# The fraction of the time that may be lost with no warning. The ends of the data and the user's own
-# cuts are no surprise, and nor are a few glitches.
-_TOLERATED = {
-    **dict.fromkeys(["only one detector", "partial segments at the ends"], 1.0),
-    **{REASONS[option]: 1.0 for option in ("keep", "veto", "gates")},
-    AUTOGATED: 0.1,
-}
-
-
-def account(
-    dropped: Mapping[str, float],
-    passed: Mapping[str, _Mask],
-    recorded: _Mask,
-    detectors: Sequence[str],
-    bins: Bins,
-) -> dict[str, float]:
-    """Add the time that each test in `passed` cost to `dropped`, and tell the user of losses."""
-    duration = bins.segment_duration
-    dropped, notes, before, surprising = dict(dropped), [], recorded, False
-    for reason, after in passed.items():
-        dropped[reason] = (_paired(before).sum() - _paired(after).sum()) * duration
-        for name, count in zip(detectors, np.sum(before & ~after, axis=0), strict=True):
-            if count:
-                notes.append(f"{name} lost {count * duration:.10g} s ({reason})")
-                surprising |= count > _TOLERATED.get(reason, 0) * len(recorded)
-        before = after
-    left = before[_paired(before)]
-    dropped = {reason: round(float(lost), 6) for reason, lost in dropped.items() if lost > 1e-6}
-    causes = ", ".join(f"{lost:.10g} s ({reason})" for reason, lost in dropped.items())
-    summary = f"used {len(left) * duration:.10g} s of data"
-    if causes:
-        summary += f" and dropped {causes}"
-    summary = "; ".join([summary, *notes])
-
-    paired: Any = left.any(axis=0)
-    if not paired.all():
-        if "too little data to estimate the noise" in dropped:
-            summary += f"; a noise estimate needs {fewest_segments(duration)} whole segments"
-        idle = [name for name, used in zip(detectors, paired, strict=True) if not used]
-        cause = f"no usable segment is shared with another detector; {summary}"
-        raise NoCommonDataError(f"{', '.join(idle)}: {cause}", idle)
-    if surprising or any(reason not in _TOLERATED for reason in dropped):
-        warn(Finding(summary, Check.TIME_DROPPED))
-    return dropped
-
 
 # From a `SpectraPlan` to a Dataset: compute the powers, select segments, estimate the PSD.
 
@@ -331,7 +113,7 @@ def _concatenate(arrays: list[NDArray[Any]]) -> NDArray[Any]:
     return np.concatenate(arrays)
 
 
-def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], _Mask]:
+def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], Mask]:
     stretches, segment_duration = plan.strain, plan.bins.segment_duration
     numbers, recorded = recorded_segments(stretches, segment_duration)
     if not len(numbers):
@@ -349,7 +131,7 @@ def _common_segments(plan: SpectraPlan) -> tuple[NDArray[np.int64], _Mask]:
 def _measure(
     plan: SpectraPlan,
     numbers: NDArray[np.int64],
-    recorded: _Mask,
+    recorded: Mask,
     runner: Runner,
     folder: Path | None,
 ) -> tuple[VariableBuilder, dict[str, Any]]:

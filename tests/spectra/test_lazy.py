@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from gwpy.timeseries import TimeSeries
 
 import gwpopcorn as gp
-from gwpopcorn.spectra import compute, powers
+from gwpopcorn.spectra import compute, powers, variables
 from gwpopcorn.strain import read
 from gwpopcorn.strain.gwf import write_frames
 
@@ -75,7 +75,7 @@ def test_spectra_kept_on_disk_match_those_in_memory(noise, files, monkeypatch, t
     xr.testing.assert_identical(from_files(files, output=tmp_path / "a.nc", **options), whole)
     assert list(tmp_path.iterdir()) == [tmp_path / "a.nc"]
     # Pieces much shorter than the reach of the noise estimate.
-    monkeypatch.setattr(compute, "_VALUES", 200)
+    monkeypatch.setattr(variables, "_VALUES", 200)
     streamed = from_files(files, **options)
     assert streamed.auto_power.chunks
     # The stand-in for an absent detector's noise comes from one piece.
