@@ -177,8 +177,9 @@ def _sum_part(reader: BatchReader, size: int, part: xr.Dataset) -> Arrays:
         coarse = c.sum(axis=0), square.sum(axis=0), count
         fine = np.zeros((3, c.shape[1] * size))
         if groups:
-            arrays = np.broadcast_arrays(codes[..., b], cross[..., b], n_averages, inverse)
-            fine = _sum_groups(groups, size, square.sum(axis=1), *arrays)
+            arrays = codes[..., b], cross[..., b], n_averages, inverse
+            by_segment = (np.broadcast_to(each, c.shape) for each in arrays)
+            fine = _sum_groups(groups, size, square.sum(axis=1), *by_segment)
         sums = np.hstack([coarse, fine])
         rows.append(sums.conj() if swapped else sums)
     total, squares, counts = np.stack(rows, axis=1)
@@ -212,11 +213,11 @@ def _sum_groups(
     rows, edges = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
     members = csr_array((1.0 * (energy[rows] > 0), rows, edges), (len(groups), len(energy)))
     n = members.sum(axis=1)
-    means, energy = members / np.maximum(n, 1)[:, None], np.where(energy > 0, energy, 1)
+    divisor, energy = np.maximum(n, 1), np.where(energy > 0, energy, 1)
     # Two loud bursts in one segment make fringes like a comb's, but a line is in every segment.
-    geometric = np.exp(means @ np.log(energy))
-    weight = _TRANSIENT / np.maximum(means @ energy / geometric, _TRANSIENT)
-    scale = weight[:, None] * (means @ inverse_noise)
+    mean, geometric = members @ energy / divisor, np.exp(members @ np.log(energy) / divisor)
+    weight = _TRANSIENT / np.maximum(mean / geometric, _TRANSIENT)
+    scale = members @ inverse_noise * (weight / divisor)[:, None]
     real, imag = np.einsum("gk,gpkj->pkj", scale, sums[:, :2])
     square = np.einsum("gk,gkj->kj", scale**2, sums[:, 2])
     count = np.einsum("g,gkj->kj", n, sums[:, 2] > 0)

@@ -147,4 +147,4 @@ def whole_groups(part: xr.Dataset, size: int) -> tuple[list[NDArray[np.intp]], N
     order = np.lexsort((part["gps_start"].values, group))
     groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
     whole = [rows for rows in groups if len(rows) == sizes[rows[0]] >= size]
-    return whole, np.nan_to_num(codes).astype(np.uint32)
+    return whole, np.nan_to_num(codes).astype(np.uint32, copy=False)

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from gwpopcorn.conditioning.autogate import WhitenedEnergy
 from gwpopcorn.conditioning.bins import Bins
@@ -361,8 +361,18 @@ def _continuum_and_lines(psd: FloatArray, count: int) -> FloatArray:
     width = min(max(_CONTINUUM_AVERAGES // count, _NARROWEST), _LINE_BASELINE, len(psd) - 1) | 1
     if width < 3:
         return psd
-    continuum = signal.savgol_filter(np.where(is_line, baseline, ln_psd), width, 1)
+    continuum = _running_line(np.where(is_line, baseline, ln_psd), width)
     return np.exp(np.where(is_line, ln_psd, continuum))
+
+
+def _running_line(values: FloatArray, width: int) -> FloatArray:
+    """Return SciPy's first-order Savitzky-Golay smoothing, whose fits at the ends are slow."""
+    smooth = ndimage.uniform_filter1d(values, width)
+    half = width // 2
+    x = np.arange(-half, half + 1)
+    for ordered, out in ((values, smooth), (values[::-1], smooth[::-1])):
+        out[:half] = out[half] + x[:half] * (x @ ordered[:width] / (x @ x))
+    return smooth
 
 
 def _response(taps: FloatArray, length: int) -> FloatArray:

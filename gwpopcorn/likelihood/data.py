@@ -166,11 +166,11 @@ class BatchReader:
 
     def _checked(self, part: xr.Dataset, name: str) -> NDArray[Any]:
         variable, declared = part.variables[name], SPECTRA[name].dims
-        if "segment" in variable.dims:  # as xr.concat repeats what is the same in all
-            declared = tuple(dict.fromkeys(["segment", *declared]))
-        values = variable.set_dims(declared).values
+        # xr.concat adds ``segment`` to what is the same in all, and others may lack it.
+        dims = dict.fromkeys(["segment", *declared])
+        values = variable.transpose(*(dim for dim in dims if dim in variable.dims)).values
         check_values(name, values, self.source)
-        return values
+        return values if values.ndim >= len(declared) else values[None]
 
     def n_averages(self, part: xr.Dataset) -> FloatArray:
         """Return M, (segment, frequency), with one row if it is the same in all."""

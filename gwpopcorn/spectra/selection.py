@@ -82,10 +82,11 @@ def _without_lines(spectra: xr.Dataset, notched: NDArray[np.bool_]) -> xr.Datase
     nearest = np.interp(times[left], np.sort(centres), np.arange(len(order))).round().astype(int)
     cross[left] -= np.array(lines)[order[nearest]] * (cross[left] != 0)
     # No cross-power can exceed the geometric mean of the auto-powers.
-    auto = spectra["auto_power"].transpose("segment", "frequency", "detector").values
+    hit = notched.any(axis=1)
+    auto = spectra["auto_power"].transpose("segment", "frequency", "detector").values[:, hit]
     first, second = np.triu_indices(auto.shape[-1], 1)
     most = np.sqrt(auto[..., first]) * np.sqrt(auto[..., second])
-    cross *= np.minimum(most / np.maximum(np.abs(cross), 1e-300), 1)
+    cross[:, hit] *= np.minimum(most / np.maximum(np.abs(cross[:, hit]), 1e-300), 1)
     changed = {
         "cross_power": (dims, cross, spectra["cross_power"].attrs),
         "fine_cross_power": (dims, codes, spectra["fine_cross_power"].attrs),
