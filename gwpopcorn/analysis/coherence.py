@@ -167,7 +167,7 @@ def _sum_part(reader: BatchReader, size: int, part: xr.Dataset) -> Arrays:
     pairs = combinations(reader.detectors, 2)
     rows = []
     for (b, swapped), (i, j) in zip(reader.baselines, pairs, strict=True):
-        both = observing[:, i] * observing[:, j]
+        both = observing[:, i] * observing[:, j] * np.ones(len(cross))
         inverse = 1 / np.sqrt(noise[..., i] * noise[..., j])
         if not both.all():
             inverse = inverse * both[:, None]

@@ -180,10 +180,10 @@ class BatchReader:
         return n_averages
 
     def observing(self, part: xr.Dataset) -> FloatArray:
-        """Return 1 where a detector has data and 0 where not, in the Dataset's order of them."""
+        """Return whether there are data, (segment, detector), with one row if there always are."""
         if "observing" in part:
             return self.values(part, "observing")
-        return np.ones((part.sizes["segment"], part.sizes["detector"]))
+        return np.ones((1, part.sizes["detector"]))
 
     def filtered(self, part: xr.Dataset) -> dict[str, FloatArray]:
         """Return any matched filters' outputs, with ``gps_start`` and ``observing`` beside them."""

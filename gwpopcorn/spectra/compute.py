@@ -13,10 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gwpopcorn.conditioning.psd import (
-    fewest_segments,
-    has_local_noise,
-)
+from gwpopcorn.conditioning.psd import fewest_segments, has_local_noise
 from gwpopcorn.conditioning.screening import StopBandError
 from gwpopcorn.conditioning.segment_grid import has_segments, recorded_segments, unrecorded_seconds
 from gwpopcorn.conditioning.stop_bands import describe
