@@ -18,6 +18,7 @@ def file_lock(path: Path) -> BaseFileLock:
     On a disk without ``flock`` it is a lease: a file that its holder keeps touching. Acquiring that
     waits long enough to tell whether the holder is alive.
     """
+    path.open("a").close()  # lest a file that cannot be written pass for a disk without flock
     lock = FileLock(path, timeout=0, fallback_to_soft=False)
     try:
         with suppress(Timeout), lock:
