@@ -15,7 +15,7 @@ from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray, source_of
 from gwpopcorn.core.validation import check_result
 from gwpopcorn.io.files import PathLike, atomic_write
-from gwpopcorn.io.outputs import check_export
+from gwpopcorn.io.outputs import check_export, sealed
 from gwpopcorn.io.segment_lists import union
 from gwpopcorn.likelihood.data import Data
 from gwpopcorn.likelihood.model import Model
@@ -188,7 +188,8 @@ def notch_list(result: xr.Dataset) -> str:
         names = result["line_name"].values[result["notch_line"].values]
         rows += zip(result["notch_low"].values, result["notch_high"].values, names, strict=True)
     lines = [f"{float(low)}, {float(high)}, {name}\n" for low, high, name in sorted(rows)]
-    return "# lowest frequency (Hz), highest frequency (Hz), description\n" + "".join(lines)
+    header = "# lowest frequency (Hz), highest frequency (Hz), description\n"
+    return sealed("".join([header, *lines]).encode()).decode()
 
 
 def write_notches(result: xr.Dataset, path: PathLike) -> None:
@@ -211,4 +212,4 @@ def write_notches(result: xr.Dataset, path: PathLike) -> None:
         raise InputError(f"{source_of(result)} records no coherence: search the spectra again")
     check_export(path, result)
     with atomic_write(path) as temporary:
-        temporary.write_text(notch_list(result), encoding="utf-8")
+        temporary.write_bytes(notch_list(result).encode())

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gwpopcorn.core.errors import InputError
 from gwpopcorn.core.schema import SCHEMA_VERSION, SPECTRA, FloatArray, build, source_of
-from gwpopcorn.io.files import open_hdf5
+from gwpopcorn.io.files import HDF5_ERRORS, open_hdf5
 from gwpopcorn.io.migrate import opened_in_format_2
 from gwpopcorn.io.segment_lists import complement, overlapping
 
@@ -61,7 +61,7 @@ def closed_in_file(path: Path, by_marks_alone: bool = False) -> tuple[FloatArray
             version, duration = (
                 file.attrs[x].item() for x in ("schema_version", "segment_duration")
             )
-    except (OSError, KeyError):
+    except HDF5_ERRORS:
         return np.zeros(0), np.zeros(0, bool)
     opened = None if by_marks_alone else opened_in_format_2(path, version, has_slides)
     if opened is None:

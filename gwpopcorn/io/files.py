@@ -15,6 +15,7 @@ from typing import Any
 from gwpopcorn.core.errors import InputError, WriteError
 
 __all__ = [
+    "HDF5_ERRORS",
     "LARGEST_IN_MEMORY",
     "PathLike",
     "atomic_write",
@@ -72,6 +73,10 @@ def check_readable(path: PathLike) -> Path:
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer, not data: run 'git lfs pull'")
     return path
+
+
+HDF5_ERRORS = (OSError, RuntimeError, KeyError)
+"""What h5py raises for a damaged file, as it opens it or later."""
 
 
 def open_hdf5(path: PathLike) -> Any:

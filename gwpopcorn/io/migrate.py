@@ -7,6 +7,7 @@ a file holds is dropped. What it lacks is worked out, or else left for the code 
 import json
 import os
 import re
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,9 @@ import xarray as xr
 from gwpopcorn.core.attributes import finding_attrs, recorded
 from gwpopcorn.core.errors import Check, Finding
 from gwpopcorn.core.schema import SCHEMA_VERSION, FloatArray, encoded, is_result
-from gwpopcorn.io.files import open_hdf5
+from gwpopcorn.io.files import HDF5_ERRORS, open_hdf5
 from gwpopcorn.io.joining import LABELS, labelled
-from gwpopcorn.io.segment_lists import complement, union
+from gwpopcorn.io.segment_lists import complement, overlap, union
 
 __all__ = ["RETIRED", "migrate", "opened_in_format_2"]
 
@@ -98,7 +99,7 @@ def _last_open_run(folder: Path) -> FloatArray:
                 if "blind" in result.attrs:
                     return _NEVER
                 spans = np.c_[result["span_start"], result["span_end"]]
-    except (OSError, KeyError):
+    except HDF5_ERRORS:
         return _NEVER
     return spans  # SSC's, which sets no segment aside
 
@@ -112,9 +113,14 @@ def opened_in_format_2(file: Path, version: int, has_slides: bool) -> FloatArray
     """
     if version > 2 or not has_slides or not os.path.isfile(file):
         return None
-    folder = file.resolve().parent.parent
-    if not any((folder / name).exists() for name in ("settings.json", "searches.json", "ssc.nc")):
-        return None
+    # The file may be a link into a run's folder, or that folder's spectra a link to another disk.
+    folders = {Path(os.path.abspath(file)).parent.parent, file.resolve().parent.parent}
+    marks = "settings.json", "searches.json", "ssc.nc"
+    each = [_opened_in(x) for x in folders if any((x / name).exists() for name in marks)]
+    return reduce(overlap, each) if each else None
+
+
+def _opened_in(folder: Path) -> FloatArray:
     try:
         record: Any = json.loads((folder / "searches.json").read_bytes())
         if "opened" in record:  # a run has been here since

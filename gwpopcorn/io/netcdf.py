@@ -29,13 +29,13 @@ from gwpopcorn.core.validation import (
 )
 from gwpopcorn.io.box import with_marks
 from gwpopcorn.io.files import (
+    HDF5_ERRORS,
     LARGEST_IN_MEMORY,
     PathLike,
     atomic_write,
     check_inflation,
     check_name,
     check_readable,
-    expanded,
     file_stamp,
     format_of,
     open_hdf5,
@@ -465,16 +465,17 @@ def is_gwpopcorn_file(path: PathLike) -> bool:
     try:
         with open_hdf5(check_readable(path)) as file:
             return "schema_version" in file.attrs
-    except (OSError, InputError):
+    except (*HDF5_ERRORS, InputError):
         return False
 
 
 def is_evidence_file(path: PathLike) -> bool:
     """Tell a run's ``evidence.nc``, or a total of those, from any other file."""
-    if not is_gwpopcorn_file(path):
+    try:
+        with open_hdf5(check_readable(path)) as file:
+            return "schema_version" in file.attrs and "evidence_exposure" in file
+    except (*HDF5_ERRORS, InputError):
         return False
-    with open_hdf5(expanded(path)) as file:
-        return "evidence_exposure" in file
 
 
 def _plain(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:

@@ -1,5 +1,6 @@
 """What a command may write over: an earlier output of the same kind, and nothing else."""
 
+import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from enum import Enum
@@ -10,7 +11,7 @@ import xarray as xr
 
 from gwpopcorn.core.attributes import recorded
 from gwpopcorn.core.errors import InputError
-from gwpopcorn.io.files import PathLike, check_writable, expanded, open_hdf5
+from gwpopcorn.io.files import HDF5_ERRORS, PathLike, check_writable, expanded, open_hdf5
 
 __all__ = [
     "RESULTS",
@@ -23,6 +24,7 @@ __all__ = [
     "check_replaceable",
     "files_named_in",
     "is_run_folder",
+    "sealed",
 ]
 
 _LARGEST_MARKED = 2**28  # bytes; no report, list or plot of ours comes near this
@@ -49,19 +51,26 @@ _RECORDS = ("settings.json", "searches.json")
 _MARKS = {
     Output.REPORT: b"Written by gwpopcorn",
     Output.PLOT: b"Drawn by gwpopcorn",
-    Output.NOTCHES: b"# lowest frequency (Hz), highest frequency (Hz), description",
     Output.CROSS_CORRELATION: b"C(f)\tsigma(f)\n# baseline ",
 }
 
 
+def sealed(lines: bytes) -> bytes:
+    """Add a comment to a list that people edit, which shows later whether they have."""
+    return lines + f"# gwpopcorn's checksum: {hashlib.sha256(lines).hexdigest()[:8]}\n".encode()
+
+
 def _is_ours(path: Path, kind: Output) -> bool:
     try:
+        if kind is Output.NOTCHES:
+            content = path.read_bytes() if path.stat().st_size < _LARGEST_MARKED else b""
+            return content == sealed(b"".join(content.splitlines(keepends=True)[:-1]))
         if kind in _MARKS:
             return path.stat().st_size < _LARGEST_MARKED and _MARKS[kind] in path.read_bytes()
         with open_hdf5(path) as file:
             is_result = "ln_bayes_factor" in file
             return "schema_version" in file.attrs and is_result == (kind is Output.RESULT)
-    except OSError:
+    except HDF5_ERRORS:
         return False
 
 
@@ -85,7 +94,7 @@ def check_replaceable(given: PathLike, kind: Output, inputs: Iterable[Path]) -> 
     path = check_writable(given, inputs)
     if path.exists() and path.stat().st_size and not _is_ours(path, kind):
         raise InputError(
-            f"cannot write {path}: it exists, and is not {kind.value} that gwpopcorn wrote. "
+            f"cannot write {path}: it exists, and is not {kind.value} as gwpopcorn wrote it. "
             "Choose another name, or delete it first"
         )
 

@@ -17,7 +17,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -31,8 +31,9 @@ from gwpopcorn.core.errors import InputError, cause_of, check_number, warn
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.io.box import closed_in_file, marked, outside
-from gwpopcorn.io.catalogues import named_mergers
+from gwpopcorn.io.catalogues import named_mergers, write_catalogue
 from gwpopcorn.io.files import (
+    HDF5_ERRORS,
     atomic_write,
     check_folder,
     file_stamp,
@@ -184,13 +185,22 @@ class RunFolder:
             opened = overlap(spans, complement(union(closed))).tolist() if len(closed) else ALWAYS
             record = replace(record, opened=opened)
         if record.tables is None:
-            # A run writes its report last, so a table that is newer was changed by the user.
-            report = self.path / "report.html"
-            written = file_stamp(report)[1] if report.exists() else 0
-            files = [file for name in TABLES if (file := self.path / name).is_file()]
-            unchanged = [file for file in files if file_stamp(file)[1] <= written]
-            record = replace(record, tables={file.name: _checksum(file) for file in unchanged})
+            record = replace(record, tables=self._tables_as_written(record))
         return record
+
+    def _tables_as_written(self, record: RunRecord) -> dict[str, str]:
+        """Return the checksums that no run recorded, by writing the last run's tables again."""
+        if not (self.path / "dsi.nc").exists():
+            return {}
+        from gwpopcorn.report.candidates import write_candidates
+
+        with tempfile.TemporaryDirectory() as again:
+            with suppress(InputError):
+                write_candidates(load(self.path / "dsi.nc"), Path(again, "candidates.csv"))
+            # Without searches.json, the record's catalogue was read from the table itself.
+            if record.catalogue and (self.path / "searches.json").exists():
+                write_catalogue(record.catalogue, Path(again, "catalogue.csv"))
+            return {file.name: _checksum(file) for file in Path(again).iterdir()}
 
     def keep_record(self, record: RunRecord) -> None:
         """Write what a search of the folder is to start from."""
@@ -240,7 +250,7 @@ class RunFolder:
                 attrs = {
                     x: file.attrs[x] for x in ("job", "inputs", "empty_bands") if x in file.attrs
                 }
-        except OSError:
+        except HDF5_ERRORS:
             return None
         attrs = {name: x.decode() if isinstance(x, bytes) else x for name, x in attrs.items()}
         old = {"written": file_stamp(self.spectra(job))[1], "inputs": recorded(attrs, "inputs")}
@@ -392,7 +402,9 @@ class RunFolder:
         checksums = dict(record.tables or {})
 
         def must_stay(file: Path, new: Path) -> bool:
-            if not file.exists() or _checksum(file) == _checksum(new):
+            if not file.is_file():
+                return file.exists()
+            if _checksum(file) == _checksum(new):
                 return False
             return is_among(file, inputs) or _checksum(file) != checksums.get(file.name)
 

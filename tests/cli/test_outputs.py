@@ -83,6 +83,15 @@ def test_inputs_and_files_of_another_kind_are_kept(run, command):
     assert contents() == before
 
 
+def test_a_notch_list_that_the_user_added_to_is_kept(run):
+    command = f"{SEARCH} --write-notches x.txt".split()
+    assert run(*command)[0] == 0
+    written = Path("x.txt").read_text()
+    for edited in written + "59, 61, mains\n", written.replace("\n", "\n59, 61, mains\n", 1):
+        Path("x.txt").write_text(edited)
+        assert (run(*command)[0], Path("x.txt").read_text()) == (2, edited)
+
+
 def test_a_search_of_a_run_leaves_its_results(run):
     shutil.copytree(Path(__file__).parents[1] / "formats/run-2", "run")
     before = contents()

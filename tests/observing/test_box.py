@@ -232,6 +232,7 @@ def test_the_slide_of_the_injections_is_not_the_data(made, tmp_path):
     assert np.median(ratio) < 0.9
 
 
+@pytest.mark.parametrize("is_linked", [False, True])
 @pytest.mark.parametrize(
     ("changes", "results_are_blind", "is_closed"),
     [
@@ -242,9 +243,11 @@ def test_the_slide_of_the_injections_is_not_the_data(made, tmp_path):
     ],
 )
 def test_a_folder_of_format_2_is_closed_unless_a_run_opened_it(
-    tmp_path, changes, results_are_blind, is_closed
+    tmp_path, changes, results_are_blind, is_closed, is_linked
 ):
     folder = shutil.copytree(FORMATS / "run-2", tmp_path / "run")
+    if is_linked:
+        (folder / "spectra").symlink_to((folder / "spectra").rename(tmp_path / "scratch"))
     if changes:
         record = json.loads((FORMATS / "searches-2.json").read_text())
         (folder / "searches.json").write_text(json.dumps(record | changes))
@@ -252,3 +255,6 @@ def test_a_folder_of_format_2_is_closed_unless_a_run_opened_it(
         gp.save(gp.load(path).assign_attrs(blind=1), path)
     assert ("blind" in gp.search(folder, "ssc").attrs) == is_closed
     assert ("closed" in gp.load(files(folder)[0]).coords) == is_closed
+    if is_closed:
+        for source in folder / "spectra", files(folder), folder / "spectra/*.nc":
+            assert outcome(source) in ("blind", "refused")

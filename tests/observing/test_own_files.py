@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -172,3 +173,27 @@ def test_a_damaged_epoch_is_searched_again(folder, from_disk):
     for epoch in folder.glob("work/epochs/ssc-*"):
         os.truncate(epoch, epoch.stat().st_size // 2)
     assert gp.search(folder, "ssc").sigma == pytest.approx(from_disk[1]["ssc"].sigma.item())
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_release_recorded_no_checksums_and_a_copy_has_other_times(run, folder, is_edited):
+    record = json.loads((folder / "searches.json").read_text())
+    del record["tables"]
+    (folder / "searches.json").write_text(json.dumps(record))
+    tables = [folder / "candidates.csv", folder / "catalogue.csv"]
+    for table in tables:
+        table.write_bytes(table.read_bytes() + b"# mine\n" * is_edited)
+    os.utime(folder / "report.html", (2e9, 2e9) if is_edited else (1e9, 1e9))
+    with warnings.catch_warnings(action="ignore"):
+        run(folder, resolved=[MERGERS[1] - 0.05])
+    assert ["mine" in table.read_text() for table in tables] == [is_edited] * 2
+    assert len(list(folder.glob("*.new.csv"))) == 2 * is_edited
+
+
+def test_spectra_with_a_damaged_header_count_as_not_made(run, folder):
+    file = min(folder.glob("spectra/*.nc"))
+    whole, facts = file.read_bytes(), run(folder, dry_run=True)
+    # The first of HDF5's heaps of attributes, which is read only after the file is opened.
+    start = whole.index(b"FRHP") + 8
+    file.write_bytes(whole[:start] + bytes(64) + whole[start + 64 :])
+    assert run(folder, dry_run=True)["cpu_seconds"] > facts["cpu_seconds"]
