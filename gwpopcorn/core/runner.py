@@ -271,13 +271,14 @@ def _alone(work: Callable[[Any], Any], item: Any) -> Any:
 
 
 def _completed_on_threads(task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    pool = ThreadPoolExecutor(_local_cores())
-    waiting = {pool.submit(task, item): item for item in items}
-    try:
-        for future in as_completed(waiting):
-            yield waiting.pop(future), future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # An item begins only once another has been seen to end, so that a failure stops the rest.
+    left = iter(items)
+    with ThreadPoolExecutor(_local_cores()) as pool:
+        running = {pool.submit(task, item): item for item in islice(left, _local_cores())}
+        while running:
+            future = next(as_completed(running))
+            yield running.pop(future), future.result()
+            running |= {pool.submit(task, item): item for item in islice(left, 1)}
 
 
 def _completed_on_cluster(client: Any, task: Any, items: Sequence[Any]) -> Iterator[Any]:

@@ -114,11 +114,12 @@ class WholeMerger:
     ) -> "WholeMerger":
         """Take 16 quantiles in each e-fold of `omega`."""
         band, levels = np.round(np.log(omega)), (np.arange(16) + 0.5) / 16
-        nodes = np.unique(band)
-        columns = [
-            np.quantile(ratio[near], levels, weights=weights[near], method="inverted_cdf")
-            for near in band == nodes[:, None]
-        ]
+        nodes, columns = np.unique(band), []
+        for near in band == nodes[:, None]:
+            # Not np.quantile, since all the weights in an e-fold may be 0.
+            order = ratio[near].argsort()
+            below = weights[near][order].cumsum()
+            columns.append(ratio[near][order][np.searchsorted(below, levels * below[-1])])
         return cls(nodes, np.transpose(columns))
 
     def at(self, omega: FloatArray) -> FloatArray:

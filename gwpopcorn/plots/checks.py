@@ -37,7 +37,9 @@ def plot_peaks(result: xr.Dataset) -> Figure:
     draw_band(axes, odds, curves, COLOURS[2], "slides + fitted mergers, ±2σ")
     name = "the slide in place of the data" if "blind" in result.attrs else "data"
     axes.plot(odds, np.where(data >= 0.5, data, np.nan), ".", color=COLOURS[4], label=name)
-    axes.set(xscale="log", yscale="log", xlim=_ODDS, ylim=(0.01, 3 * max(*data, *both, 1)))
+    # The limits come first, since there may be no peak to scale the axes by.
+    axes.set(xlim=_ODDS, ylim=(0.01, 3 * max(*data, *both, 1)))
+    axes.set(xscale="log", yscale="log")
     which = "fitted" if rate > REAL_RATE else "real"
     axes.set(xlabel=f"odds of being a merger, at the {which} rate", ylabel="peaks with higher odds")
     axes.legend()
