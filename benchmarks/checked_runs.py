@@ -25,9 +25,8 @@ import gwpopcorn as gp
 from gwpopcorn.core.runner import Runner
 from gwpopcorn.dsi.settings import DSISettings
 from gwpopcorn.dsi.templates import TemplateSet
-from gwpopcorn.likelihood.settings import SearchSettings
-from gwpopcorn.observing.epochs import search_folder
 from gwpopcorn.report.checks import check_table
+from gwpopcorn.sources import Source
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from stand_in import write_file
@@ -161,11 +160,13 @@ def misused():
     """The sound mocks as one, with a veto that takes mergers, and with too near a population."""
     for name, z_max in ("unsafe veto", 10), ("too near", 0.5):
         population, priors = gp.Cosmological({"z_max": z_max}), {"merger_rate": LogUniform(1, 1e5)}
-        settings, results = SearchSettings("dsi", None, population, priors), []
+        options, results = {"method": "dsi", "population": population, "priors": priors}, []
         for folder in Path(sys.argv[1]).glob("sound-*"):
             times = pd.read_csv(folder / "mergers.csv").query("8 < observed_snr < 9").gps_time
             veto = [(x - 0.1, x + 0.1) for x in times if name == "unsafe veto"]
-            results.append(search_folder(folder, settings, (), Runner(), veto=veto or None))
+            results.append(
+                Source.of(folder).search(options, Runner(), {"veto": veto} if veto else {})
+            )
         describe(name, gp.combine(results), DENSE)
 
 
