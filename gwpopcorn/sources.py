@@ -20,7 +20,7 @@ from gwpopcorn.core.validation import check_evidence
 from gwpopcorn.inference.result import announced
 from gwpopcorn.io.cross_correlation import holds_cross_correlation, read_cross_correlation
 from gwpopcorn.io.migrate import migrate
-from gwpopcorn.io.netcdf import is_evidence_file, is_gwpopcorn_file, load, load_spectra
+from gwpopcorn.io.netcdf import is_gwpopcorn_file, load, load_spectra
 from gwpopcorn.io.outputs import is_run_folder
 from gwpopcorn.io.segment_lists import as_notches
 from gwpopcorn.likelihood.settings import SearchSettings
@@ -79,7 +79,8 @@ class Source:
         if not kinds:
             raise InputError("no files were given to search")
         (kind, path), *others = kinds.items()
-        for other, example in others:
+        if others:
+            other, example = others[0]
             raise InputError(
                 f"{path} holds {kind.value}, and {example} holds {other.value}: give one kind"
             )
@@ -212,7 +213,7 @@ def _kind_of(path: Path) -> Kind:
     if path.is_dir():
         return Kind.RUNS
     if is_gwpopcorn_file(path) or path.suffix == ".nc":
-        return Kind.EVIDENCE if is_evidence_file(path) else Kind.SPECTRA
+        return Kind.EVIDENCE if is_gwpopcorn_file(path, "evidence_exposure") else Kind.SPECTRA
     return Kind.PUBLISHED if holds_cross_correlation(path) else Kind.STRAIN
 
 

@@ -53,10 +53,8 @@ def search_evidence(
             "dsi, or search the run's folder"
         )
     likelihood, fit = Fit.of(partial(saved_likelihood, evidence), settings, runner)
-    posterior, constants = (
-        fit.posterior,
-        DSISettings(**recorded(evidence.attrs, "dsi_settings", {})),
-    )
+    posterior = fit.posterior
+    constants = DSISettings(**recorded(evidence.attrs, "dsi_settings", {}))
     fields = fit.fields | kept_ranks(likelihood, posterior)
     fields |= breakdown(likelihood, posterior, constants)
     for name, each in schema.RESULT.items():

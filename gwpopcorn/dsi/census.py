@@ -278,10 +278,8 @@ def census(
     model: BankModel, unresolved: Unresolved, n_slides: int, injected: Data | None
 ) -> dict[str, Any]:
     """Return the variables ``census_...`` and ``peak_...`` of a search's result."""
-    whole, population = (
-        unresolved.whole,
-        model.sources.lattice(model.population.predicted_omega or 1, {}),
-    )
+    whole = unresolved.whole
+    population = model.sources.lattice(model.population.predicted_omega or 1, {})
     uncut = model.terms
     if model.resolved_snr is not None:
         uncut = model.terms_below(whole, np.inf)

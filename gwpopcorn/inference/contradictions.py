@@ -20,6 +20,7 @@ __all__ = [
     "is_above_zero",
     "is_limit",
     "significance",
+    "ssc_estimate",
 ]
 
 DETECTION = 12.5
@@ -40,8 +41,11 @@ _CHANCE = 1e-3  # of so many loud segments, below which they are no accident
 _COHERENT_GLITCHES = 0.01
 
 
-def _cross_correlation(result: xr.Dataset) -> tuple[float, float, float]:
-    """Return SSC's estimate, its sigma, and the factor by which the segments scatter more."""
+def ssc_estimate(result: xr.Dataset) -> tuple[float, float, float]:
+    """Return SSC's estimate, its sigma, and the factor by which the segments scatter more.
+
+    The other searches make it as a check. Sigma is infinite if the result has none.
+    """
     prefix = "" if "sigma" in result else "ssc_"
     estimate = float(result.get(f"{prefix}point_estimate", 0.0))
     sigma = float(result.get(f"{prefix}sigma", np.inf))
@@ -50,7 +54,7 @@ def _cross_correlation(result: xr.Dataset) -> tuple[float, float, float]:
 
 def significance(result: xr.Dataset) -> float:
     """Return SSC's estimate in standard deviations, as measured from the segments' scatter."""
-    estimate, sigma, scatter = _cross_correlation(result)
+    estimate, sigma, scatter = ssc_estimate(result)
     return estimate / (sigma * scatter)
 
 
@@ -68,7 +72,7 @@ def is_limit(result: xr.Dataset) -> bool:
 
     SSC's prior may be so wide that its Occam factor hides an estimate which is clearly not 0.
     """
-    estimate, sigma, _ = _cross_correlation(result)
+    estimate, sigma, _ = ssc_estimate(result)
     if result.attrs["method"] == "ssc" and is_above_zero(result):
         is_measured = abs(_omega_gw(result, "median") - estimate) < _CLEAR * sigma
         return not is_measured and float(result["ln_bayes_factor"]) < HINT
@@ -85,7 +89,7 @@ def _below_zero(result: xr.Dataset) -> list[Finding]:
     """An energy density cannot be negative, in all the data, one baseline or part of the time."""
     if result.attrs["method"] == "dsi" and "notch_low" in result:
         return []  # coherent lines can do this, and do not harm the matched filters
-    deviates, scatter = {"the": significance(result)}, _cross_correlation(result)[2]
+    deviates, scatter = {"the": significance(result)}, ssc_estimate(result)[2]
     if result.sizes.get("table_baseline", 0) > 1:
         for row in result["table_by_baseline"].transpose("table_baseline", ...):
             filtered, precision = row.values
@@ -107,7 +111,7 @@ def _below_zero(result: xr.Dataset) -> list[Finding]:
 
 def _above_the_limit(result: xr.Dataset) -> list[Finding]:
     """The cross-correlation measures omega_gw whatever its prior."""
-    estimate, sigma, scatter = _cross_correlation(result)
+    estimate, sigma, scatter = ssc_estimate(result)
     limit = _omega_gw(result, "upper_limit")
     # The limits of SSI and DSI are on their bursts, and hold beside a steady background.
     if result.attrs["method"] != "ssc" or estimate - limit < _CLEAR * sigma * scatter:
@@ -121,7 +125,7 @@ def _above_the_limit(result: xr.Dataset) -> list[Finding]:
 
 def _hint_of_scatter(result: xr.Dataset) -> list[Finding]:
     """SSC's sigma is that of Gaussian noise, and glitches widen the scatter a little."""
-    estimate, sigma, scatter = _cross_correlation(result)
+    estimate, sigma, scatter = ssc_estimate(result)
     is_wider = scatter > 1 + _CLEAR / np.sqrt(2 * max(result.attrs["n_segments"], 1))
     if "sigma" not in result or not is_wider or is_above_zero(result):
         return []
@@ -145,7 +149,7 @@ def _other_index(result: xr.Dataset) -> list[Finding]:
     filtered = (result["cross_correlation"] * weights).sum("cross_baseline").values
     precision = weights.sum("cross_baseline").values
     shapes = result["cross_frequency"].values ** ALPHAS[:, None]
-    deviates = shapes @ filtered / np.sqrt(shapes**2 @ precision) / _cross_correlation(result)[2]
+    deviates = shapes @ filtered / np.sqrt(shapes**2 @ precision) / ssc_estimate(result)[2]
     if deviates.max() < _CLEAR_AT_ANY_ALPHA:
         return []
     message = (

@@ -17,6 +17,7 @@ from gwpopcorn.core.errors import InputError, WriteError
 __all__ = [
     "HDF5_ERRORS",
     "LARGEST_IN_MEMORY",
+    "TEMPORARY",
     "PathLike",
     "atomic_write",
     "check_folder",
@@ -162,6 +163,10 @@ def make_folder(path: PathLike) -> Path:
     return path
 
 
+TEMPORARY = ".gwpopcorn-"
+"""How the name of a folder for files that are not yet in place begins."""
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, whose file becomes `path` if the block ends without an error.
@@ -177,7 +182,7 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     try:
         # Beside the target, because a rename is atomic only within one file system.
-        with tempfile.TemporaryDirectory(prefix=".gwpopcorn-", dir=target.parent) as folder:
+        with tempfile.TemporaryDirectory(prefix=TEMPORARY, dir=target.parent) as folder:
             temporary = Path(folder) / path.name
             yield temporary
             with temporary.open("rb+") as file:

@@ -49,7 +49,6 @@ __all__ = [
     "NETCDF4_PYTHON_LOCK",
     "ONE_READER",
     "check_not_page",
-    "is_evidence_file",
     "is_gwpopcorn_file",
     "join_spectra",
     "load",
@@ -459,21 +458,14 @@ def _repeat_lazily(parts: Sequence[xr.Dataset], names: Iterable[Hashable]) -> No
                 part[name] = (("segment", *each.dims), values, each.attrs)
 
 
-def is_gwpopcorn_file(path: PathLike) -> bool:
-    """Tell a file of spectra or a result from anything else, such as strain in HDF5."""
+def is_gwpopcorn_file(path: PathLike, holding: str | None = None) -> bool:
+    """Tell a file of spectra or a result from anything else, such as strain in HDF5.
 
+    With `holding`, it must also have the variable of that name.
+    """
     try:
         with open_hdf5(check_readable(path)) as file:
-            return "schema_version" in file.attrs
-    except (*HDF5_ERRORS, InputError):
-        return False
-
-
-def is_evidence_file(path: PathLike) -> bool:
-    """Tell a run's ``evidence.nc``, or a total of those, from any other file."""
-    try:
-        with open_hdf5(check_readable(path)) as file:
-            return "schema_version" in file.attrs and "evidence_exposure" in file
+            return "schema_version" in file.attrs and (holding is None or holding in file)
     except (*HDF5_ERRORS, InputError):
         return False
 

@@ -34,6 +34,7 @@ from gwpopcorn.io.box import closed_in_file, marked, outside
 from gwpopcorn.io.catalogues import named_mergers, write_catalogue
 from gwpopcorn.io.files import (
     HDF5_ERRORS,
+    TEMPORARY,
     atomic_write,
     check_folder,
     file_stamp,
@@ -56,7 +57,6 @@ __all__ = ["RunFolder"]
 T = TypeVar("T")
 
 _PARTS = ("spectra", "injections", "work/strain", "work/notes", "work/epochs")
-_TEMPORARY = ".gwpopcorn-"
 _JOB = r"(\d{1,10})-(\d+)"  # its start and its duration
 
 _KEPT_JOBS = 4  # whose strain waits on the disk for a file that is missing
@@ -190,7 +190,7 @@ class RunFolder:
 
     def _tables_as_written(self, record: RunRecord) -> dict[str, str]:
         """Return the checksums that no run recorded, by writing the last run's tables again."""
-        if not (self.path / "dsi.nc").exists():
+        if not self.has_results:
             return {}
         from gwpopcorn.report.candidates import write_candidates
 
@@ -307,7 +307,7 @@ class RunFolder:
             found = (x for x in self.path.rglob("*") if not x.is_dir() or x.is_symlink())
             # These are left by a run that was stopped as it began.
             theirs = (
-                x for x in found if x != self.work / "lock" and _TEMPORARY not in x.parent.name
+                x for x in found if x != self.work / "lock" and TEMPORARY not in x.parent.name
             )
             if example := next(theirs, None):
                 raise InputError(
@@ -359,7 +359,7 @@ class RunFolder:
             make_folder(self.path / name)
         with hold(self.work / "lock", f"another run is using {self.path}"):
             for part in (".", *_PARTS):
-                for left in (self.path / part).glob(f"{_TEMPORARY}*"):
+                for left in (self.path / part).glob(f"{TEMPORARY}*"):
                     shutil.rmtree(left, ignore_errors=True)
             yield
 
@@ -391,7 +391,7 @@ class RunFolder:
     @contextmanager
     def staging(self) -> Iterator[Path]:
         """Yield a hidden folder for the results, so that a run which fails shows none of them."""
-        with tempfile.TemporaryDirectory(prefix=_TEMPORARY, dir=self.path) as name:
+        with tempfile.TemporaryDirectory(prefix=TEMPORARY, dir=self.path) as name:
             yield Path(name)
 
     def publish(self, staged: Path, record: RunRecord, inputs: Collection[Path]) -> RunRecord:

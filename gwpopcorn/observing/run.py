@@ -197,7 +197,7 @@ def carry_out(
     if not on_disk:
         settings.check_spectra(1024 * khz)
     if dry_run:
-        folder.record_so_far()  # which may be damaged
+        _ = folder.record  # which raises an error if it is damaged
         if on_disk and left == jobs:
             _check_headers(worker, jobs)
         return facts

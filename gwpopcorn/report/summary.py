@@ -1,5 +1,7 @@
 """The answer in words: the one summary that the terminal and the report both show."""
 
+import math
+
 import xarray as xr
 
 from gwpopcorn.core.attributes import recorded
@@ -10,6 +12,7 @@ from gwpopcorn.inference.contradictions import (
     is_above_zero,
     is_limit,
     significance,
+    ssc_estimate,
 )
 from gwpopcorn.inference.verdict import (
     count_bursts,
@@ -105,10 +108,9 @@ def answer_table(result: xr.Dataset) -> Table:
 
 def about_cross_correlation(result: xr.Dataset) -> str:
     """Return the sentence that gives SSC's estimate, which the other searches make as a check."""
-    prefix = "" if "sigma" in result else "ssc_"
-    if f"{prefix}sigma" not in result:
+    value, sigma, _ = ssc_estimate(result)
+    if math.isinf(sigma):
         return ""
-    value, sigma = result[f"{prefix}point_estimate"], result[f"{prefix}sigma"]
     return f"Cross-correlation of these data gives Ω_gw = {number(value)} ± {number(sigma)}."
 
 

@@ -19,6 +19,7 @@ from gwpopcorn.core.runner import Arrays, Runner
 from gwpopcorn.core.schema import FloatArray
 from gwpopcorn.core.scratch import Scratch
 from gwpopcorn.io.segment_lists import overlapping, union
+from gwpopcorn.spectra.accounts import paired
 from gwpopcorn.spectra.blocks import MARGIN, Powers, block_powers, plain_powers
 from gwpopcorn.spectra.plan import SpectraPlan
 from gwpopcorn.strain.stretches import ForwardReader, LazySamples, NetworkStrain, Stretch
@@ -226,9 +227,9 @@ def gather(
         if "stop_bands" in powers:
             raise StopBandError(json.loads(powers["stop_bands"].item()))
         if "cells" in powers:
-            paired = powers["ungated"].sum(axis=1) >= 2
-            cross = powers["cross"] if paired.all() else powers["cross"][paired]
-            groups.add(wanted[paired], cross, powers["cells"], powers["cell_sums"])
+            grouped = paired(powers["ungated"])
+            cross = powers["cross"] if grouped.all() else powers["cross"][grouped]
+            groups.add(wanted[grouped], cross, powers["cells"], powers["cell_sums"])
         gates.append(powers["gates"])
         masks.append({name: powers[name] for name in powers.keys() & _MASKS})
         rows.append({name: powers[name] for name in powers.keys() - _MASKS - _NOT_BY_SEGMENT})
