@@ -31,6 +31,7 @@ from gwpopcorn.io.box import with_marks
 from gwpopcorn.io.files import (
     HDF5_ERRORS,
     LARGEST_IN_MEMORY,
+    TEMPORARY,
     PathLike,
     atomic_write,
     check_inflation,
@@ -348,6 +349,9 @@ def _load(path: Path, lazy: bool, chunks: int | None = None, opens_box: bool = F
             f"{path} holds neither gwpopcorn spectra nor a result: it has no attribute "
             f"'schema_version'. Strain files are read with read_strain."
         )
+    # A run that is killed as it opens the box leaves its true results there.
+    if schema.is_result(dataset) and path.resolve().parent.name.startswith(TEMPORARY):
+        raise InputError(f"{path} was left by a command that did not finish: give that again")
     if opens_box:
         dataset.attrs.pop("closed", None)
     _validate(dataset)

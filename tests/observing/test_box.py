@@ -173,6 +173,22 @@ def test_a_run_that_does_not_finish_opens_nothing(here, monkeypatch, stop):
     assert (outcome("a"), outcome(files()[0])) == ("blind", "refused")
 
 
+def test_the_results_that_a_killed_run_leaves_cannot_be_read(here, monkeypatch):
+    def kill(results, path):
+        shutil.copytree(path.parent, f"{path.parent}-left")  # as no clean-up follows SIGKILL
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(page, "write_report", kill)
+    with pytest.raises(KeyboardInterrupt):
+        here()
+    left = list(Path("a").glob(".*-left/*.nc"))
+    assert len(left) == 4
+    for file in left:
+        for use in gp.load, gp.search, lambda path: gp.combine([path]):
+            with pytest.raises(gp.InputError, match="did not finish"):
+                use(file)
+
+
 def test_a_run_opens_its_own_span_and_a_blind_one_closes_it_again(here, capsys):
     first, second = files()
     here(dry_run=True)
